@@ -1,0 +1,1 @@
+"""Mathematics: arrays in, arrays out. No I/O and no clock."""

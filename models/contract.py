@@ -1,0 +1,100 @@
+"""What the engine asks of a model kind."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Protocol, Self, TypeAlias
+
+import numpy as np
+
+from models.arrays import Array, Floats, Ints
+from models.events import Batch, Events, Fields, History, Simulated
+from models.statistics import Layout, Statistics, Sums
+from models.tables import Tables
+
+
+@dataclass(frozen=True)
+class Ranking:
+    """For each key, names in falling order of probability. Zeros pad the short rows."""
+
+    label: str
+    names: Array
+    probability: Floats
+
+
+Predictions: TypeAlias = Mapping[str, "Array | Ranking | Predictions"]
+"""Shaped like the published document, with a row for each key at every leaf."""
+
+
+class Model(Protocol):
+    """A kind's settings with one set of parameters. Learning returns a new model."""
+
+    @property
+    def parameters(self) -> Any:
+        """A dataclass of numbers, text and arrays: what gets stored."""
+
+    @property
+    def event_fields(self) -> Fields: ...
+
+    @property
+    def layout(self) -> Layout: ...
+
+    def with_parameters(self, parameters: Any) -> Self: ...
+
+    def prepare(self) -> None:
+        """Work out ahead of time what predictions need. May run on any thread."""
+
+    def track(self, tables: Tables, types: Sequence[str]) -> "Tracker":
+        """Keep keys' state in `tables`. `types` names the type numbers, and goes on growing."""
+
+    def solve(self, statistics: Sums) -> Self:
+        """One closed-form step from the window's statistics."""
+
+    def fit(self, histories: Sequence[History]) -> Self:
+        """Iterate over the window's events, starting from these parameters."""
+
+    def log_likelihood(self, histories: Sequence[History]) -> float: ...
+
+    def predict_feed(self, summary: Sums) -> Predictions:
+        """The whole feed's prediction, from the sum of the shards' summaries."""
+
+    def observed(self, seen: Ints) -> Predictions:
+        """What a document says of the events so far, which are `seen[key, role]`."""
+
+    def describe(self) -> dict[str, Any]:
+        """The parameters as JSON data, in the user's names and in seconds."""
+
+    def example(self) -> Self:
+        """Plausible parameters, to simulate from when none have been learned."""
+
+    def simulate(
+        self, rng: np.random.Generator, keys: Sequence[str], seconds: float
+    ) -> Sequence[Simulated]:
+        """Events for each input, from time zero."""
+
+
+class Tracker(Protocol):
+    """The recursive state of one shard's keys.
+
+    Its tables never depend on the parameters; whatever does is a cache. Where `statistics` is
+    None, nothing is learned and only the tables need to be right.
+    """
+
+    def adopt(self, model: Any) -> bool:
+        """Use other parameters. True asks for the window's events to be passed to `hold` again."""
+
+    def advance(self, batch: Batch, statistics: Statistics | None) -> None:
+        """Add events, late ones at their true age. Equal times do not excite each other."""
+
+    def hold(self, events: Events, slots: Ints, sign: int) -> None:
+        """Count earlier events into (+1) or out of (-1) caches that are built from the window."""
+
+    def forget(self, slots: Ints, times: Floats, statistics: Statistics | None) -> None:
+        """End these keys' lives at `times`, leaving their slots ready for others."""
+
+    def settle(self, until: float, statistics: Statistics) -> None:
+        """Add the exposure that has built up until then."""
+
+    def predict(self, slots: Ints, now: float) -> Predictions: ...
+
+    def summarize(self, now: float, keys: int) -> Sums:
+        """This shard's share of the whole feed's prediction."""

@@ -1,0 +1,130 @@
+"""A window's clicks and conversions, prepared once so that each pass over them is cheap."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from models.arrays import Bools, Floats, Ints, floats, ints
+from models.conversion.chains import (
+    ORDERS,
+    ROWS,
+    Gaps,
+    age_chains,
+    densities,
+    gather,
+    matured,
+    scatter,
+    waiting,
+)
+from models.conversion.funnels import open_chains
+from models.conversion.parameters import CLICK, CONVERSION, Parameters, feature_bins
+from models.conversion.update import Evidence, Exposure, unnamed_intensity
+from models.events import Batch, History
+from models.intmap import IntMap
+
+_NEVER = 1e18
+"""A gap that nothing lasts through."""
+
+
+class Likelihood:
+    """The log-likelihood of the conversions given the clicks. `lifts` has an entry per click."""
+
+    def __init__(self, rates: Floats, keyed: bool, histories: Sequence[History]) -> None:
+        self._rates = rates
+        # Lives of different shards never meet, so the shards can be laid end to end.
+        starts = np.cumsum([0, *(len(history.life_end) for history in histories)])
+        clicks, conversions = (_joined(histories, starts, role) for role in (CLICK, CONVERSION))
+        life_end = np.concatenate([history.life_end for history in histories])
+        self.clicks, self.conversions = len(clicks.slot), len(conversions.slot)
+        self.bins, self.values = feature_bins(clicks.events, keyed), conversions.events["value"]
+        self._ages_s = (life_end[clicks.slot] - clicks.events["time"]).clip(0)
+
+        named, self._parents = _parents(clicks, conversions)
+        times = conversions.events["time"]
+        self._named = densities(rates, floats(times[named] - clicks.events["time"][self._parents]))
+        lives, times = conversions.slot[~named], times[~named]
+        self._gaps, self._followed = _gaps(clicks, lives, times)
+
+        older = _Older(rates, histories, starts)
+        self._older = rates * older.at(lives, times)[:, :ORDERS]
+        life_start = np.concatenate([history.life_start for history in histories])
+        before, after = (older.at(older.lives, at[older.lives]) for at in (life_start, life_end))
+        self._older_matured = (waiting(before) - waiting(after)).sum(axis=0)
+        self._key_seconds = sum(history.key_seconds for history in histories)
+        self.plain_exposure = self.exposure(np.ones(self.clicks))
+
+    def evidence(self, lifts: Floats) -> Evidence:
+        named = self._named * lifts[self._parents, None, None]
+        return Evidence(named, self._held(lifts), self._older)
+
+    def exposure(self, lifts: Floats) -> Exposure:
+        through, _ = matured(self._rates, self._ages_s, lifts, np.zeros((ORDERS, len(self._rates))))
+        return Exposure((through + self._older_matured).clip(0), self._key_seconds)
+
+    def costs(self, p: Parameters) -> Floats:
+        """Each click's expected conversions so far, at a lift of one."""
+        return matured(self._rates, self._ages_s, np.zeros(self.clicks), p.delay)[1]
+
+    def by_lifts(self, p: Parameters, lifts: Floats, costs: Floats) -> tuple[float, Floats]:
+        """The part that depends on `lifts`, and its gradient."""
+        unnamed = unnamed_intensity(p, self._held(lifts), self._older)
+        value = np.log(lifts[self._parents]).sum() + np.log(unnamed).sum() - lifts @ costs
+        gradient = np.bincount(self._parents, minlength=len(lifts)) / lifts - costs
+        shared = (1 - p.attributed) / unnamed
+        gradient[self._followed] += scatter(self._rates, self._gaps, p.delay, shared)
+        return float(value), gradient
+
+    def _held(self, lifts: Floats) -> Floats:
+        return gather(self._rates, self._gaps, lifts[self._followed])
+
+
+class _Older:
+    """The chains of the clicks that came before the window."""
+
+    def __init__(self, rates: Floats, histories: Sequence[History], starts: Ints) -> None:
+        stored = [open_chains(history.origin.copy(), rates).rows[1:] for history in histories]
+        self._rates, self._rows = rates, np.concatenate(stored)
+        self.lives = np.concatenate([starts[n] + np.arange(len(s)) for n, s in enumerate(stored)])
+
+    def at(self, lives: Ints, times: Floats) -> Floats:
+        chains, elapsed_s = np.zeros((len(lives), 1, ROWS, len(self._rates))), np.zeros(len(lives))
+        old = np.isin(lives, self.lives)
+        rows = self._rows[np.searchsorted(self.lives, lives[old])]
+        chains[old, 0], elapsed_s[old] = rows["chain"], (times[old] - rows["time"]).clip(0, _NEVER)
+        age_chains(chains, self._rates, elapsed_s)
+        return chains[:, 0]
+
+
+def _joined(histories: Sequence[History], starts: Ints, role: int) -> Batch:
+    parts = [history.batch.only(role) for history in histories]
+    return Batch(
+        np.concatenate([part.events for part in parts]),
+        np.concatenate([part.slot + starts[n] for n, part in enumerate(parts)]),
+        np.concatenate([part.arrival for part in parts]),
+    )
+
+
+def _parents(clicks: Batch, conversions: Batch) -> tuple[Bools, Ints]:
+    """Which conversions name an earlier click of their own life, and those clicks."""
+    index, with_id = IntMap(), np.flatnonzero(clicks.events["id"])
+    index.put(clicks.events["id"][with_id], with_id)
+    parents = index.get(conversions.events["link"])
+    named = parents >= 0
+    same_life = clicks.slot[parents[named]] == conversions.slot[named]
+    earlier = clicks.events["time"][parents[named]] <= conversions.events["time"][named]
+    named[named] = same_life & earlier
+    return named, parents[named]
+
+
+def _gaps(clicks: Batch, lives: Ints, times: Floats) -> tuple[Gaps, Ints]:
+    """For conversions of `lives` at `times`; and the clicks that any of them follows."""
+    click_times = clicks.events["time"]
+    # Complex numbers sort by one part and then the other: here by life, then time.
+    following = np.searchsorted(lives + 1j * times, clicks.slot + 1j * click_times, "right")
+    followed = np.flatnonzero(np.append(lives, -1)[following] == clicks.slot)
+    gaps = Gaps(
+        np.where(np.diff(lives, prepend=-1) == 0, np.diff(times, prepend=0), _NEVER),
+        ints(np.searchsorted(following[followed], np.arange(len(times) + 1))),
+        times[following[followed]] - click_times[followed],
+    )
+    return gaps, followed

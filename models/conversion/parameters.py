@@ -1,0 +1,102 @@
+"""The parameters of the way from clicks to conversions.
+
+A click with features `x` brings conversions at the rate
+
+    lift(x) * sum_{s, k} delay[s, k] * erlang(age; s + 1, rates[k])
+    lift(x) = sigmoid(bias + weights . x) / mean_probability
+
+so `delay` sums to the conversion rate of the average click, whose lift is one.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.special import expit, gammainc
+
+from models.arrays import Complexes, Floats, Ints, ratio
+from models.conversion.chains import ORDERS
+from models.events import FEATURE_BINS, Events
+from models.hawkes.parameters import Parameters as HawkesParameters
+
+CLICK, CONVERSION = 0, 1
+
+
+@dataclass(frozen=True)
+class Level:
+    """One value of a feature, kept by name for `inspect` and `simulate`."""
+
+    feature: str
+    value: str
+    share: float
+    lift: float
+
+
+@dataclass(frozen=True)
+class Parameters:
+    clicks: HawkesParameters
+    delay: Floats
+    organic: float
+    """Conversions per second and key that no click caused."""
+    attributed: float
+    """The share of a click's conversions that name it."""
+    bins: Ints
+    weights: Floats
+    """Of the hashed features `bins`; all others have none."""
+    bias: float = 0.0
+    mean_probability: float = 0.5
+    mean_value: float = 0.0
+    levels: tuple[Level, ...] = ()
+    fitted: bool = False
+
+    @classmethod
+    def blank(cls, clicks: HawkesParameters) -> "Parameters":
+        delay = np.full((ORDERS, len(clicks.rates)), 1e-9)
+        return cls(clicks, delay, 1e-12, 0.5, np.zeros(0, np.int64), np.zeros(0))
+
+    @property
+    def rates(self) -> Floats:
+        return self.clicks.rates
+
+    @property
+    def rate(self) -> float:
+        return float(self.delay.sum())
+
+    @cached_property
+    def dense_weights(self) -> Floats:
+        dense = np.zeros(FEATURE_BINS)
+        dense[self.bins] = self.weights
+        return dense
+
+    def lifts(self, bins: Ints) -> Floats:
+        """For clicks with the hashed features `bins[click, feature]`."""
+        return expit(self.bias + self.dense_weights[bins].sum(axis=1)) / self.mean_probability
+
+    def converted_by(self, age_s: float) -> float:
+        """The share of a click's conversions that have come by then."""
+        return float((self._mixture * gammainc(_STAGES, self.rates * age_s)).sum())
+
+    @property
+    def component_means_s(self) -> Floats:
+        return _STAGES / self.rates
+
+    def mean_delay_s(self) -> float:
+        return float((self._mixture * self.component_means_s).sum())
+
+    def transform(self, s: Complexes) -> Complexes:
+        """The Laplace transform of an average click's conversions."""
+        stage = self.rates / (self.rates + s[:, None, None])
+        return (self.delay * stage**_STAGES).sum(axis=(1, 2))
+
+    @property
+    def _mixture(self) -> Floats:
+        return ratio(self.delay, self.rate)
+
+
+_STAGES = np.arange(1, ORDERS + 1)[:, None]
+
+
+def feature_bins(clicks: Events, keyed: bool) -> Ints:
+    """`[click, feature]`. The key is a feature too: campaigns convert differently."""
+    key = [clicks["key"] % FEATURE_BINS] if keyed else []
+    return np.column_stack([clicks["features"], *key]).astype(np.int64)

@@ -1,0 +1,74 @@
+"""Weights that turn a key's chain into predictions, worked out once per set of parameters."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import gammainc
+
+from models.arrays import Floats, ratio
+from models.conversion.chains import FRESH, ORDERS
+from models.conversion.parameters import Parameters
+from models.hawkes.predictor import Predictor as ClickPredictor
+from models.settings import ModelSettings
+
+_MEMORIES_PER_WINDOW = 4
+_SURPRISE = 2.5
+"""In standard errors: how far a key must stray from the fit before its own record counts."""
+
+
+@dataclass(frozen=True)
+class Predictor:
+    """Weights are `[stage, rate]`."""
+
+    future_clicks: ClickPredictor
+    """Forecasts the conversions of clicks that are yet to come."""
+    pending: Floats
+    due: Floats
+    """With a last axis for the horizons."""
+    memory: int
+    """The rate of the grid at which "lately" fades."""
+    lately: Floats
+    """The conversions that should have come, each faded by its age."""
+
+    @classmethod
+    def of(cls, p: Parameters, settings: ModelSettings) -> "Predictor":
+        horizons_s = settings.horizon_seconds
+        pending, due = (
+            np.zeros((FRESH, len(p.rates))),
+            np.zeros((FRESH, len(p.rates), len(horizons_s))),
+        )
+        for order in range(ORDERS):
+            for stage in range(order + 1):
+                pending[stage] += p.delay[order]
+                through = gammainc(order - stage + 1, np.outer(p.rates, horizons_s))
+                due[stage] += p.delay[order, :, None] * through
+        memory = int(np.abs(np.log(p.rates * settings.window / _MEMORIES_PER_WINDOW)).argmin())
+        future_clicks = ClickPredictor.of(p.clicks, horizons_s, settings.key_ttl, p.transform)
+        return cls(future_clicks, pending, due, memory, _lately(p, memory))
+
+
+def own_factor(observed: Floats, expected: Floats) -> Floats:
+    """How much better than the fit says each key has been converting, from faded counts.
+
+    It is one unless the gap is beyond chance, as for a key that is newer than the fit.
+    """
+    gap = observed - expected
+    # Fading halves the variance of a Poisson count.
+    believed = 1 - ratio(_SURPRISE**2 * (np.maximum(observed, expected) + 1) / 2, gap**2, 1.0)
+    return 1 + believed.clip(0) * gap / (expected + 1)
+
+
+def _lately(p: Parameters, memory: int) -> Floats:
+    weights = np.zeros((FRESH, len(p.rates)))
+    for k, rate in enumerate(p.rates):
+        if k == memory:
+            weights[1:, k] += p.delay[:, k]
+            continue
+        # Fading is one more exponential stage, so partial fractions give it in the chain's terms.
+        faded = np.zeros_like(weights)
+        faded[0, memory] = 1.0
+        for order in range(ORDERS):
+            faded[order, k] -= 1.0
+            faded *= rate / (rate - p.rates[memory])
+            weights += p.delay[order, k] * faded
+    return weights

@@ -1,0 +1,49 @@
+"""Exact simulation of conversions: each click draws whether it converts, and after how long."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from models.arrays import Array
+from models.conversion.parameters import Parameters
+from models.events import FEATURE_BINS, Simulated, feature_bin, hashed
+from models.hawkes.simulate import Sample
+
+
+def convert(
+    p: Parameters,
+    rng: np.random.Generator,
+    clicks: Sample,
+    keys: Sequence[str],
+    features: Sequence[str],
+    seconds: float,
+) -> tuple[Simulated, Simulated]:
+    """`clicks` with ids and features, and their conversions before `seconds` with organic ones."""
+    count, names = len(clicks.time), np.array(keys, object)
+    ids = np.char.add(f"{rng.integers(1 << 32):08x}-", np.arange(count).astype(str)).astype(object)
+    columns: dict[str, Array] = {"key": names[clicks.key], "id": ids}
+    bins = [hashed(keys)[clicks.key] % FEATURE_BINS]
+    for index, feature in enumerate(features):
+        shares = {level.value: level.share for level in p.levels if level.feature == feature}
+        values, chances = list(shares) or [""], np.array(list(shares.values()) or [1.0])
+        drawn = rng.choice(len(values), count, p=chances / chances.sum())
+        columns[f"feature{index}"] = np.array(values, object)[drawn]
+        bins.append(np.array([feature_bin(feature, value) for value in values])[drawn])
+
+    expected = p.rate * p.lifts(np.column_stack(bins))
+    parents = np.repeat(np.arange(count), (expected + rng.random(count)).astype(np.int64))
+    component = rng.choice(p.delay.size, len(parents), p=p.delay.ravel() / p.rate)
+    order, rate = np.divmod(component, len(p.rates))
+    organic = rng.poisson(p.organic * len(keys) * seconds)
+    delays_s = rng.gamma(order + 1, 1 / p.rates[rate])
+
+    time = np.append(clicks.time[parents] + delays_s, rng.uniform(0, seconds, organic))
+    key = np.append(clicks.key[parents], rng.integers(len(keys), size=organic))
+    link = np.append(ids[parents], np.full(organic, None))
+    link[: len(parents)][rng.random(len(parents)) >= p.attributed] = None
+    shown = np.argsort(time)[: np.count_nonzero(time < seconds)]
+    value = np.round(rng.exponential(p.mean_value, len(shown)), 2)
+    conversions = Simulated(
+        time[shown], {"key": names[key[shown]], "link": link[shown], "value": value}
+    )
+    return Simulated(clicks.time, columns), conversions

@@ -1,0 +1,136 @@
+"""One shard's clicks and pending conversions: advancing them, and reading predictions off them."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from models.arrays import Floats, Ints, floats, ratio
+from models.contract import Predictions
+from models.conversion.chains import ALL, HELD, LIFTED, ORDERS, densities, stages, weighted
+from models.conversion.funnels import Funnels
+from models.conversion.parameters import CLICK, CONVERSION, feature_bins
+from models.conversion.predictor import own_factor
+from models.conversion.update import Evidence, explain
+from models.events import Batch, Events
+from models.hawkes.traces import Traces
+from models.statistics import Statistics, Sums
+from models.tables import Tables
+
+if TYPE_CHECKING:
+    from models.conversion.model import Conversion
+
+
+class ConversionTracker:
+    def __init__(self, tables: Tables, types: Sequence[str], model: "Conversion") -> None:
+        self._model = model
+        self._clicks = model.clicks.track(tables.within("clicks"), types)
+        self._funnels = Funnels(tables, model.parameters.rates)
+        self._converted = Traces(tables.within("conversions"), model.parameters.rates)
+
+    def adopt(self, model: "Conversion") -> bool:
+        old, new = self._model.parameters, model.parameters
+        self._model = model
+        self._clicks.adopt(model.clicks)
+        if old.bias == new.bias and np.array_equal(old.dense_weights, new.dense_weights):
+            return False
+        self._funnels.release_all()
+        return True
+
+    def advance(self, batch: Batch, statistics: Statistics | None) -> None:
+        events, conversions = batch.events, batch.only(CONVERSION)
+        self._clicks.advance(batch.only(CLICK), statistics)
+        self._converted.add(
+            conversions.slot, 0 * conversions.slot, floats(conversions.events["time"])
+        )
+
+        p, is_click = self._model.parameters, events["role"] == CLICK
+        delays_s = events["time"] - events["linked_time"]
+        named = ~is_click & (delays_s >= 0)
+        rest = np.flatnonzero(~named)
+        if not len(rest):
+            found, exposure = self._funnels.at(rest, 0.0), np.zeros_like(p.delay)
+        else:
+            found, exposure = self._funnels.advance(
+                batch.slot[rest], events["time"][rest], self._lifts(events)[rest], is_click[rest]
+            )
+        if statistics is None:
+            return
+        found = p.rates * found[:, :, :ORDERS]
+        older = (found[:, ALL] - found[:, HELD]).clip(0)
+        evidence = Evidence(densities(p.rates, delays_s[named]), found[:, LIFTED].clip(0), older)
+        _, counts = explain(p, evidence)
+        values = conversions.events["value"]
+        statistics.add_totals(
+            **vars(counts),
+            matured=exposure,
+            conversions=len(values),
+            value=np.nansum(values),
+            valued=np.isfinite(values).sum(),
+        )
+
+    def hold(self, events: Events, slots: Ints, sign: int) -> None:
+        is_click = events["role"] == CLICK
+        clicks = events[is_click]
+        self._funnels.hold(slots[is_click], clicks["time"], self._lifts(clicks), sign)
+
+    def forget(self, slots: Ints, times: Floats, statistics: Statistics | None) -> None:
+        self._clicks.forget(slots, times, statistics)
+        self._converted.remove(slots)
+        exposure = self._funnels.forget(slots, times)
+        if statistics is not None:
+            statistics.add_totals(matured=exposure)
+
+    def settle(self, until: float, statistics: Statistics) -> None:
+        self._clicks.settle(until, statistics)
+        statistics.add_totals(matured=self._funnels.settle(until))
+
+    def predict(self, slots: Ints, now: float) -> Predictions:
+        model, predictor = self._model, self._model.predictor
+        intensity, clicks = self._clicks.expect(slots, now, model.clicks.predictor)
+        _, future = self._clicks.expect(slots, now, predictor.future_clicks)
+        layers = self._funnels.at(slots, now)
+
+        bounds, rows = self._converted.of(slots)
+        observed = np.zeros(len(slots))
+        observed[np.diff(bounds) > 0] = self._converted.counts(rows, now)[:, predictor.memory]
+        expected = np.tensordot(stages(weighted(layers)), predictor.lately).clip(0)
+        # How long the key has lived is not known here, so its organic part is only bounded.
+        organic = model.parameters.organic / model.parameters.rates[predictor.memory]
+        factor = own_factor(observed - (observed - expected).clip(0, organic), expected)
+
+        outlook = self._outlook(layers, future, 1, factor)
+        return model.document(intensity=intensity, clicks=clicks, whole_feed=False, **outlook)
+
+    def summarize(self, now: float, keys: int) -> Sums:
+        intensity, clicks = self._clicks.expect_all(now, keys, self._model.clicks.predictor)
+        _, future = self._clicks.expect_all(now, keys, self._model.predictor.future_clicks)
+        outlook = self._outlook(self._funnels.total_at(now), future[None], keys, np.ones(1))
+        totals = {name: column[0] for name, column in outlook.items()}
+        return Sums.of_totals(intensity=intensity.sum(), clicks=clicks, **totals)
+
+    def _outlook(
+        self, layers: Floats, future: Floats, keys: int, factor: Floats
+    ) -> dict[str, Floats]:
+        """Sums that add up over shards. `future` is from clicks to come, at the average lift."""
+        p, predictor = self._model.parameters, self._model.predictor
+        chain = stages(weighted(layers)).clip(0) * factor[:, None, None]
+        recent = stages(layers[:, ALL])[:, 0, predictor.memory].clip(0)
+        lifted = chain[:, 0, predictor.memory]
+        from_clicks = (
+            np.tensordot(chain, predictor.due) + future * mean_lift(lifted, recent)[:, None]
+        )
+        return {
+            "conversions": from_clicks + keys * p.organic * self._model.settings.horizon_seconds,
+            "pending": np.tensordot(chain, predictor.pending),
+            "recent": recent,
+            "lifted": lifted,
+        }
+
+    def _lifts(self, clicks: Events) -> Floats:
+        return self._model.parameters.lifts(feature_bins(clicks, self._model.settings.keyed))
+
+
+def mean_lift(lifted: Floats, clicks: Floats) -> Floats:
+    """Of recent clicks. It returns to the average once they have faded."""
+    return ratio(lifted + 1e-3, clicks + 1e-3)

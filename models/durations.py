@@ -1,0 +1,36 @@
+"""Durations as people write them: `250ms`, `10m`, `24h`, `7d`."""
+
+import re
+from typing import Annotated
+
+from pydantic import AfterValidator, BeforeValidator, PlainSerializer
+
+_UNITS = {"w": 604_800.0, "d": 86_400.0, "h": 3_600.0, "m": 60.0, "s": 1.0, "ms": 0.001}
+_PART = re.compile(r"(\d+(?:\.\d+)?) ?(ms|[smhdw]) ?")
+
+
+def parse_duration(text: object) -> float:
+    """Seconds. Parts add up, as in `1h30m`."""
+    if text in (0, "0"):
+        return 0.0
+    if not isinstance(text, str) or not re.fullmatch(f"(?:{_PART.pattern})+", text.strip()):
+        raise ValueError(f"{text!r} is not a duration. Write it like 250ms, 30s, 10m, 24h or 7d")
+    return sum(float(number) * _UNITS[unit] for number, unit in _PART.findall(text))
+
+
+def format_duration(seconds: float) -> str:
+    """For reading, to three digits."""
+    unit = next((unit for unit in "dhms" if seconds >= _UNITS[unit]), "ms")
+    return f"{float(f'{seconds / _UNITS[unit]:.3g}'):g}{unit}"
+
+
+def positive(seconds: float) -> float:
+    if seconds <= 0:
+        raise ValueError("must be longer than zero")
+    return seconds
+
+
+Seconds = Annotated[
+    float, BeforeValidator(parse_duration), PlainSerializer(lambda seconds: f"{seconds:f}s")
+]
+PositiveSeconds = Annotated[Seconds, AfterValidator(positive)]

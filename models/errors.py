@@ -1,0 +1,2 @@
+class ExplosionError(ValueError):
+    """A simulation would not fit in memory."""

@@ -1,0 +1,104 @@
+"""Events as models see them: rows of a structured array, with numbers in place of names.
+
+Every event has `time`, `key` (a hash of the name), `type` and `role` (which of the model's inputs
+it came from). A kind whose events refer to each other adds the fields of `linked_fields`.
+"""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from xxhash import xxh3_64_intdigest
+
+from models.arrays import Array, Bools, Floats, Ints
+from models.tables import Tables
+
+Events = Array
+Fields = list[tuple[Any, ...]]
+
+BASIC_FIELDS: Fields = [("time", "f8"), ("key", "i8"), ("type", "i4"), ("role", "i1")]
+NO_ID = 0
+NO_NAME = ""
+FEATURE_BINS = 1 << 18
+
+
+def linked_fields(features: int) -> Fields:
+    """`link` is the `id` of the event that caused this one, `linked_time` its time if known."""
+    return [
+        *BASIC_FIELDS,
+        ("id", "i8"),
+        ("link", "i8"),
+        ("linked_time", "f8"),
+        ("value", "f8"),
+        ("features", "i4", (features,)),
+    ]
+
+
+def hashed(names: Iterable[str]) -> Ints:
+    """A stable 64-bit hash of each name."""
+    return np.fromiter(map(xxh3_64_intdigest, map(str.encode, names)), np.uint64).view(np.int64)
+
+
+NO_KEY = int(hashed([NO_NAME])[0])
+"""The key of a feed that is one history, and of events whose key could not be found."""
+
+
+def feature_bin(feature: str, value: str) -> int:
+    return xxh3_64_intdigest(f"{feature}\0{value}".encode()) % FEATURE_BINS
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Events in time order, with the slot (row number) of each one's key."""
+
+    events: Events
+    slot: Ints
+    arrival: Bools
+    """The event opens its key's life, so it is no evidence for the baseline."""
+
+    def only(self, role: int) -> "Batch":
+        chosen = self.events["role"] == role
+        return Batch(self.events[chosen], self.slot[chosen], self.arrival[chosen])
+
+
+@dataclass(frozen=True)
+class History:
+    """One shard's window, laid out for a fit.
+
+    A life runs from a key's first event until `key_ttl` of silence. Lives take the place of slots:
+    those that began before `start` keep the number that they have in `origin`.
+    """
+
+    batch: Batch
+    """Ordered by life, then time."""
+    origin: Tables
+    """The tracker's tables as of `start`."""
+    start: float
+    end: float
+    life_start: Floats
+    life_end: Floats
+    types: Sequence[str]
+    feature_values: Sequence[tuple[str, str]]
+
+    @property
+    def key_seconds(self) -> float:
+        return float((self.life_end - self.life_start).sum())
+
+    @property
+    def departed(self) -> Bools:
+        return (self.life_start < self.life_end) & (self.life_end < self.end)
+
+
+@dataclass(frozen=True)
+class Simulated:
+    """Simulated events of one input. Columns are named like the fields of `Input`."""
+
+    time: Floats
+    columns: dict[str, Array]
+
+    def between(self, start: float, end: float) -> "Simulated":
+        span = slice(*np.searchsorted(self.time, [start, end]))
+        return Simulated(
+            self.time[span], {name: column[span] for name, column in self.columns.items()}
+        )

@@ -1,0 +1,1 @@
+"""Multivariate Hawkes processes with sums of exponential kernels, at full or low rank."""

@@ -1,0 +1,111 @@
+"""A window's events, prepared once so that each pass over them is cheap."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import reduce
+from operator import add
+
+import numpy as np
+
+from models.arrays import Floats, Ints, floats, ints, sum_rows
+from models.events import History
+from models.hawkes.parameters import Parameters
+from models.hawkes.passes import Carried, Lives, backward, forward
+from models.hawkes.traces import Traces
+from models.hawkes.update import Counts, Exposure, Gradients, compensator
+
+
+@dataclass(frozen=True)
+class Trade:
+    """The log-likelihood to second order, as each rate is scaled at the baseline's expense."""
+
+    level: Floats
+    """`[type, rate]`: the baseline that would cause as many events as the rate does."""
+    slope: Floats
+    curvature: Floats
+
+
+class Likelihood:
+    """The log-likelihood of events given each life's first, for parameters shaped like `p`."""
+
+    def __init__(self, p: Parameters, histories: Sequence[History]) -> None:
+        prepared = [_prepare(p, history) for history in histories]
+        self._shards = [(lives, carried) for lives, carried, _ in prepared]
+        self.exposure = reduce(add, (exposure for *_, exposure in prepared))
+
+    def evaluate(self, p: Parameters) -> tuple[float, Counts]:
+        value = -compensator(p, self.exposure)
+        weights, sums = p.weights(), Gradients.zeros(len(p.types), p)
+        source_sums = np.zeros_like(p.source)
+        for lives, carried in self._shards:
+            inverses = forward(lives, carried, weights, sums, np.zeros((0, 0)))
+            value -= float(np.log(inverses[~lives.arrivals]).sum())
+            if not p.full_rank:
+                backward(lives, carried, weights, inverses, source_sums)
+        source = None if p.full_rank else p.source * source_sums
+        return value, replace(Counts.of(p, sums), source=source)
+
+    def against_baseline(self, p: Parameters) -> Trade:
+        state, weights, size = self.exposure.state, p.weights(), len(p.rates)
+        caused = p.own * state + np.einsum("ukj,kj->uk", weights.reach, state.T @ p.source)
+        level = caused / max(self.exposure.key_seconds, 1e-9)
+        slope, curvature = np.zeros(size), np.zeros((size, size))
+        for lives, carried in self._shards:
+            shares = np.zeros_like(lives.found)
+            inverses = forward(lives, carried, weights, Gradients.zeros(len(p.types), p), shares)
+            for k in range(size):
+                shares[:, k] -= level[lives.types, k] * inverses
+            slope += shares.sum(axis=0)
+            curvature += shares.T @ shares
+        return Trade(level, slope, curvature)
+
+    def narrow(self, kept: Ints) -> None:
+        """From now on, take parameters that have only the rates `kept`."""
+        self._shards = [
+            (
+                lives._replace(decay=lives.decay.take(kept, 1), found=lives.found.take(kept, 1)),
+                carried._replace(decayed=carried.decayed.take(kept, 1)),
+            )
+            for lives, carried in self._shards
+        ]
+        old = self.exposure
+        self.exposure = replace(old, state=old.state[:, kept], lost=old.lost[kept])
+
+
+def _prepare(p: Parameters, history: History) -> tuple[Lives, Carried, Exposure]:
+    batch, rows = history.batch, p.rows(history.types)
+    times, local_types = floats(batch.events["time"]), ints(batch.events["type"])
+    active, firsts = np.unique(batch.slot, return_index=True)
+    traces = Traces(history.origin.copy(), p.rates)
+
+    def state_by_type(lives: Ints, at: Floats) -> Floats:
+        bounds, found = traces.of(lives)
+        counts = traces.counts(found, np.repeat(at[lives], np.diff(bounds)))
+        return sum_rows(rows[traces.types(found)], counts, len(p.types))
+
+    bounds, brought = traces.of(active)
+    carried = Carried(bounds, rows[traces.types(brought)], traces.counts(brought, history.start))
+    everyone, departed = np.arange(len(history.life_end)), np.flatnonzero(history.departed)
+    before = state_by_type(everyone, history.life_start)
+
+    gaps = np.diff(times, prepend=history.start)
+    gaps[firsts] = times[firsts] - history.life_start[active]
+    later = gaps > 0
+    later[firsts] = True
+    decay = np.outer(gaps, -p.rates)
+    np.exp(decay, out=decay)
+    decay[decay < 1e-40] = 0.0  # Subnormal numbers are slow.
+    types, found = rows[local_types], traces.add(batch.slot, local_types, times)
+
+    events = floats(np.bincount(types, minlength=len(p.types)))
+    exposure = Exposure(
+        state=(before + events[:, None] - state_by_type(everyone, history.life_end)).clip(0),
+        key_seconds=history.key_seconds,
+        seconds=history.end - history.start,
+        events=events,
+        arrivals=floats(np.bincount(types, batch.arrival, len(p.types))),
+        departures=len(departed),
+        lost=state_by_type(departed, history.life_end).sum(axis=0),
+    )
+    lives = Lives(np.append(firsts, len(times)), types, batch.arrival, later, decay, found)
+    return lives, carried, exposure

@@ -1,0 +1,165 @@
+"""The `hawkes` kind, as the engine sees it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from models.arrays import Floats, Ints, floats, ratio
+from models.contract import Predictions, Ranking
+from models.events import BASIC_FIELDS, Fields, History, Simulated, hashed
+from models.hawkes.fit import covering, fit
+from models.hawkes.forecast import Forecast, branching_ratio
+from models.hawkes.likelihood import Likelihood
+from models.hawkes.parameters import Parameters
+from models.hawkes.predictor import Predictor
+from models.hawkes.simulate import simulate
+from models.hawkes.start import Rank
+from models.hawkes.tracker import HawkesTracker
+from models.hawkes.update import Counts, Exposure, guess, update
+from models.settings import ModelSettings
+from models.statistics import Layout, Sums
+from models.tables import Tables
+from models.volumes import volumes
+
+_DESCRIBED_TYPES = 200
+"""The excitation matrix is spelled out for this many of the busiest types."""
+
+
+@dataclass(frozen=True)
+class Hawkes:
+    settings: ModelSettings
+    rank: Rank
+    top_types: int
+    parameters: Parameters
+
+    @classmethod
+    def blank(cls, settings: ModelSettings, rank: Rank, top_types: int) -> Self:
+        return cls(settings, rank, top_types, Parameters.without_groups((), settings.rates))
+
+    @property
+    def event_fields(self) -> Fields:
+        return BASIC_FIELDS
+
+    @cached_property
+    def layout(self) -> Layout:
+        p = self.parameters
+        size = (len(p.rates),)
+        if p.full_rank:
+            members = "\0".join(p.types[row] for row in np.flatnonzero(p.source.any(axis=1)))
+            name = f"full {hashed([members])[0]} {'fitted' if p.founded_on else 'guessed'}"
+        else:
+            name = f"rank {p.rank} from {p.founded_on}"
+        by_type: Fields = [(field, "f8") for field in ("events", "arrivals", "baseline")]
+        by_type += [("exposure", "f8", size), ("own", "f8", size)]
+        by_type += [("target", "f8", (0 if p.full_rank else p.rank,))]
+        return Layout(name, by_type, [("mixing", "f8", p.mixing.shape), ("lost", "f8", size)])
+
+    @cached_property
+    def predictor(self) -> Predictor:
+        return Predictor.of(self.parameters, self.settings.horizon_seconds, self.settings.key_ttl)
+
+    def with_parameters(self, parameters: Parameters) -> Self:
+        return replace(self, parameters=parameters)
+
+    def prepare(self) -> None:
+        _ = self.predictor
+
+    def track(self, tables: Tables, types: Sequence[str]) -> HawkesTracker:
+        return HawkesTracker(tables, types, self)
+
+    def solve(self, statistics: Sums) -> Self:
+        p = self.parameters
+        sums = Sums.merged([statistics], p.types)
+        rows = sums.by_type
+        if not rows["events"].any():
+            return self
+        exposure = Exposure(
+            state=rows["exposure"].clip(0),
+            key_seconds=max(float(sums.total("key_seconds")), 0.0),
+            seconds=float(sums.total("seconds")),
+            events=floats(rows["events"]),
+            arrivals=floats(rows["arrivals"]),
+            departures=float(sums.total("departures")),
+            lost=sums.total("lost"),
+        )
+        if not p.founded_on:
+            return self.with_parameters(guess(sums.types, p.rates, exposure))
+        counts = Counts(rows["baseline"], rows["own"], sums.total("mixing"), rows["target"])
+        return self.with_parameters(
+            update(p.extended(sums.types[len(p.types) :]), counts, exposure)
+        )
+
+    def fit(self, histories: Sequence[History]) -> Self:
+        return self.with_parameters(fit(self.parameters, self.rank, histories))
+
+    def log_likelihood(self, histories: Sequence[History]) -> float:
+        p = covering(self.parameters, histories)
+        return Likelihood(p, histories).evaluate(p)[0]
+
+    def predict_feed(self, summary: Sums) -> Predictions:
+        intensity, by_type = summary.totals["intensity"], summary.by_type["weight"]
+        best = np.argsort(-by_type, kind="stable")[None, : self.top_types]
+        names = np.array(summary.types, object)
+        ranking = Ranking("type", names[best], ratio(by_type[best], intensity))
+        return self.document(intensity, ranking, summary.totals["events"], self.predictor.for_feed)
+
+    def observed(self, seen: Ints) -> Predictions:
+        return {"events_seen": seen[:, 0]}
+
+    def document(
+        self, intensity: Floats, ranking: Ranking, means: Floats, forecast: Forecast
+    ) -> Predictions:
+        return {
+            "intensity": intensity,
+            "next": ranking,
+            "events": volumes(self.settings.horizons, means, forecast.dispersion),
+            "supercritical": np.full(len(means), self.predictor.branching_ratio >= 1),
+        }
+
+    def describe(self) -> dict[str, Any]:
+        p = self.parameters
+        activity = p.baseline + p.arrivals + p.target.sum(axis=1) * p.baseline.sum()
+        busiest = np.sort(np.argsort(-activity, kind="stable")[:_DESCRIBED_TYPES])
+        names = [p.types[row] for row in busiest]
+        by_rate = ratio(activity, activity.sum()) @ p.offspring()
+        return {
+            "types": len(p.types),
+            "rank": "full" if p.full_rank else p.rank,
+            "branching_ratio": branching_ratio(p),
+            "new_keys_per_second": float(p.arrivals.sum()),
+            "timescales": [
+                {"seconds": 1 / rate, "share": share}
+                for rate, share in np.column_stack(
+                    [p.rates, ratio(by_rate, by_rate.sum())]
+                ).tolist()
+                if share > 0
+            ],
+            "baseline": dict(zip(p.types, p.baseline.tolist(), strict=True)),
+            "excitation": {
+                name: dict(zip(names, row, strict=True))
+                for name, row in zip(names, p.matrix(busiest).tolist(), strict=True)
+            },
+        }
+
+    def example(self) -> Self:
+        rates = self.settings.rates
+        if self.settings.inputs[0].type is None:
+            types, baseline, matrix = ["event"], [0.02], [[0.6]]
+        else:
+            types, baseline = ["post", "reply", "share"], [0.012, 0.002, 0.004]
+            matrix = [[0.05, 0.6, 0.3], [0.0, 0.45, 0.05], [0.0, 0.15, 0.35]]
+        excitation = np.zeros((len(rates), len(types), len(types)))
+        excitation[min(1, len(rates) - 1)] = matrix
+        return self.with_parameters(
+            Parameters.from_matrix(types, rates, floats(baseline), excitation)
+        )
+
+    def simulate(
+        self, rng: np.random.Generator, keys: Sequence[str], seconds: float
+    ) -> Sequence[Simulated]:
+        sample = simulate(self.parameters, rng, len(keys), seconds)
+        types = np.array(self.parameters.types, object)[sample.type]
+        return [Simulated(sample.time, {"key": np.array(keys, object)[sample.key], "type": types})]

@@ -1,0 +1,146 @@
+"""The parameters of a Hawkes process.
+
+With `state[v, k]` the events of type `v` so far, each decayed at `rates[k]`:
+
+    intensity[u] = baseline[u] + sum_k rates[k] * (own[u, k] * state[u, k]
+                                                   + sum_j reach[u, k, j] * groups[k, j])
+    groups[k, j]   = sum_v source[v, j] * state[v, k]
+    reach[u, k, j] = sum_i mixing[k, j, i] * target[u, i]
+
+Weights are expected numbers of offspring. At full rank each type is a group of its own.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from models.arrays import Array, Floats, Ints
+
+_GUESSED_BRANCHING = 0.5
+
+
+class Weights(NamedTuple):
+    """What kernels need of the parameters, for some of the types."""
+
+    rates: Floats
+    baseline: Floats
+    own: Floats
+    reach: Floats
+    source: Floats
+
+
+@dataclass(frozen=True)
+class Parameters:
+    types: tuple[str, ...]
+    rates: Floats
+    baseline: Floats
+    """Events per second and key."""
+    own: Floats
+    source: Floats
+    mixing: Floats
+    target: Floats
+    """Each column sums to one."""
+    arrivals: Floats
+    """New keys per second and shard, by the type of their first event."""
+    departure: float
+    """The share of keys that expires each second."""
+    leak: Floats
+    """The share of the state at each rate that expires with them."""
+    full_rank: bool = True
+    founded_on: int = 0
+    """How many events the groups were first found from. Zero until the first fit."""
+
+    @classmethod
+    def without_groups(cls, types: Sequence[str], rates: Floats) -> "Parameters":
+        d, k = len(types), len(rates)
+        return cls(
+            tuple(types),
+            rates,
+            baseline=np.zeros(d),
+            own=np.zeros((d, k)),
+            source=np.zeros((d, 0)),
+            mixing=np.zeros((k, 0, 0)),
+            target=np.zeros((d, 0)),
+            arrivals=np.zeros(d),
+            departure=0.0,
+            leak=np.zeros(k),
+        )
+
+    @classmethod
+    def from_matrix(
+        cls, types: Sequence[str], rates: Floats, baseline: Floats, excitation: Floats
+    ) -> "Parameters":
+        """Full rank, from `excitation[rate, from type, to type]`."""
+        identity = np.eye(len(types))
+        return replace(
+            cls.without_groups(types, rates),
+            baseline=np.array(baseline, float),
+            own=np.einsum("kuu->uk", excitation).copy(),
+            source=identity,
+            mixing=excitation * (1 - identity),
+            target=identity,
+            founded_on=1,
+        )
+
+    @property
+    def rank(self) -> int:
+        return self.source.shape[1]
+
+    def rows(self, types: Sequence[str]) -> Ints:
+        """Each type's row. Unknown ones get the row that `extended` would add next."""
+        row_of = {name: row for row, name in enumerate(self.types)}
+        return np.array([row_of.get(name, len(row_of)) for name in types], np.int64)
+
+    def weights(self, rows: Ints | slice = slice(None)) -> Weights:
+        reach = np.tensordot(self.target[rows], self.mixing, (1, 2))
+        return Weights(self.rates, self.baseline[rows], self.own[rows], reach, self.source[rows])
+
+    def offspring(self) -> Floats:
+        """`[v, k]`: the children of one event of type `v`, of all types together."""
+        return self.own + self.source @ self.mixing.sum(axis=2).T
+
+    def matrix(self, rows: Ints) -> Floats:
+        """`[v, u]`: the children of type `u` of one event of type `v`, among the types `rows`."""
+        crossed = self.source[rows] @ self.mixing.sum(axis=0) @ self.target[rows].T
+        return crossed + np.diag(self.own[rows].sum(axis=1))
+
+    def extended(self, types: Sequence[str]) -> "Parameters":
+        """With rows for more types, which are rare and otherwise like the average one."""
+
+        def grown(rows: Array, new: Floats | float) -> Array:
+            return np.concatenate([rows, np.broadcast_to(new, (len(types), *rows.shape[1:]))])
+
+        known = len(self.types) > 0
+        return replace(
+            self,
+            types=(*self.types, *types),
+            baseline=grown(self.baseline, max(self.baseline.sum() * 1e-4, 1e-12)),
+            own=grown(self.own, self.own.mean(0) if known else guessed_own(self.rates)),
+            source=grown(self.source, 0.0 if self.full_rank else self.source.mean(0)),
+            target=grown(self.target, 0.0),
+            arrivals=grown(self.arrivals, 0.0),
+        )
+
+    def scaled(self, factors: Floats | float) -> "Parameters":
+        """With the excitation at each rate multiplied by its factor."""
+        by_rate = np.broadcast_to(factors, self.rates.shape)
+        return replace(self, own=self.own * by_rate, mixing=self.mixing * by_rate[:, None, None])
+
+    def on_rates(self, rates: Floats) -> "Parameters":
+        """On a wider or narrower grid. Rates that are new to it have no weight."""
+        same = (rates[:, None] == self.rates).astype(float)
+        return replace(
+            self,
+            rates=rates,
+            own=self.own @ same.T,
+            mixing=np.tensordot(same, self.mixing, 1),
+            leak=same @ self.leak,
+        )
+
+
+def guessed_own(rates: Floats, longest_s: float = np.inf) -> Floats:
+    """Self-excitation for want of a fit: spread evenly over the timescales up to `longest_s`."""
+    used = rates >= min(1 / longest_s, rates[0])
+    return _GUESSED_BRANCHING * used / used.sum()

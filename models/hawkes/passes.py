@@ -1,0 +1,122 @@
+"""The two passes over a window's events that make one MM iteration."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from models.arrays import Bools, Floats, Ints, kernel
+from models.hawkes.parameters import Weights
+from models.hawkes.update import Gradients
+
+
+class Lives(NamedTuple):
+    """Events, ordered by life and then time."""
+
+    bounds: Ints
+    """Life `n` has the events `bounds[n] : bounds[n + 1]`."""
+    types: Ints
+    arrivals: Bools
+    later: Bools
+    """The event is later than the one before it, or first in its life."""
+    decay: Floats
+    """`[event, rate]`: over the gap before the event."""
+    found: Floats
+    """`[event, rate]`: the state of the event's own type just before it."""
+
+
+class Carried(NamedTuple):
+    """The traces that lives bring into the window."""
+
+    bounds: Ints
+    types: Ints
+    decayed: Floats
+
+
+@kernel
+def forward(
+    events: Lives, origin: Carried, weights: Weights, sums: Gradients, shares: Floats
+) -> Floats:
+    """Add to the `Gradients`, and return `1 / intensity` for each event, zero for arrivals.
+
+    Unless it is empty, `shares[i, rate]` gets the part of each intensity that the rate gave.
+    """
+    lives, types, arrivals, later, decay, found = events
+    carried, carried_types, carried_counts = origin
+    rates, baseline, own, reach, source = weights
+    baseline_sums, own_sums, group_sums = sums
+    size, rank = len(rates), source.shape[1]
+    inverses = np.zeros(len(types))
+    groups, fresh, excited = np.zeros((size, rank)), np.zeros(rank), np.zeros(size)
+    for n in range(len(lives) - 1):
+        for j in range(rank):
+            fresh[j] = 0.0
+            for k in range(size):
+                groups[k, j] = 0.0
+        for e in range(carried[n], carried[n + 1]):
+            for k in range(size):
+                for j in range(rank):
+                    groups[k, j] += source[carried_types[e], j] * carried_counts[e, k]
+
+        for i in range(lives[n], lives[n + 1]):
+            u = types[i]
+            if later[i]:
+                for k in range(size):
+                    for j in range(rank):
+                        groups[k, j] = (groups[k, j] + fresh[j]) * decay[i, k]
+                for j in range(rank):
+                    fresh[j] = 0.0
+            for j in range(rank):
+                fresh[j] += source[u, j]
+            if arrivals[i]:
+                continue
+
+            intensity = baseline[u]
+            for k in range(size):
+                total = own[u, k] * found[i, k]
+                for j in range(rank):
+                    total += reach[u, k, j] * groups[k, j]
+                excited[k] = rates[k] * total
+                intensity += excited[k]
+            inverse = inverses[i] = 1.0 / intensity
+            baseline_sums[u] += inverse
+            for k in range(size):
+                own_sums[u, k] += found[i, k] * inverse
+                for j in range(rank):
+                    group_sums[u, k, j] += groups[k, j] * inverse
+            if len(shares):
+                for k in range(size):
+                    shares[i, k] = excited[k] * inverse
+    return inverses
+
+
+@kernel
+def backward(
+    events: Lives, origin: Carried, weights: Weights, inverses: Floats, source_sums: Floats
+) -> None:
+    """Add to `source_sums[v, j]` the gradient of the log-intensities by `source[v, j]`."""
+    lives, types, _, later, decay, _ = events
+    carried, carried_types, carried_counts = origin
+    rates, reach = weights.rates, weights.reach
+    size, rank = len(rates), reach.shape[2]
+    ahead, level = np.zeros((size, rank)), np.zeros((size, rank))
+    for n in range(len(lives) - 1):
+        for i in range(lives[n + 1] - 1, lives[n] - 1, -1):
+            u = types[i]
+            for k in range(size):
+                weight = rates[k] * inverses[i]
+                for j in range(rank):
+                    source_sums[u, j] += ahead[k, j]
+                    level[k, j] += reach[u, k, j] * weight
+            if later[i]:
+                for k in range(size):
+                    for j in range(rank):
+                        ahead[k, j] = (ahead[k, j] + level[k, j]) * decay[i, k]
+                        level[k, j] = 0.0
+
+        for e in range(carried[n], carried[n + 1]):
+            for k in range(size):
+                for j in range(rank):
+                    source_sums[carried_types[e], j] += ahead[k, j] * carried_counts[e, k]
+        for k in range(size):
+            for j in range(rank):
+                ahead[k, j] = 0.0

@@ -1,0 +1,45 @@
+"""All that is worked out once from a set of parameters, so that predictions are cheap."""
+
+from dataclasses import dataclass, replace
+
+from models.arrays import Floats
+from models.hawkes.forecast import Forecast, Transform, branching_ratio, forecast
+from models.hawkes.next_type import NextTypes
+from models.hawkes.parameters import Parameters
+
+
+def with_unknown_type(p: Parameters) -> Parameters:
+    """One more row, for every type that has appeared since the parameters were made."""
+    return p.extended([""])
+
+
+@dataclass(frozen=True)
+class Predictor:
+    p: Parameters
+    """With the row for unknown types."""
+    offspring: Floats
+    for_key: Forecast
+    for_feed: Forecast
+    next_types: NextTypes
+    branching_ratio: float
+
+    @classmethod
+    def of(
+        cls,
+        parameters: Parameters,
+        horizons_s: Floats,
+        key_ttl_s: float,
+        effect: Transform | None = None,
+    ) -> "Predictor":
+        p = with_unknown_type(parameters)
+        known_only = p.baseline.copy()
+        known_only[-1] = 0.0
+        p = replace(p, baseline=known_only)
+        return cls(
+            p,
+            p.offspring(),
+            forecast(p, horizons_s, turnover=False, effect=effect),
+            forecast(p, horizons_s, turnover=True, effect=effect),
+            NextTypes.of(p, key_ttl_s),
+            branching_ratio(parameters),
+        )

@@ -1,0 +1,152 @@
+"""The recursive state: decayed counts of events, kept sparsely and decayed lazily.
+
+A trace is a row `[time, fresh, decayed count at each rate]`. Events at exactly `time` wait in
+`fresh` until time moves on, so that equal times do not excite each other.
+"""
+
+import numpy as np
+
+from models.arrays import Floats, Ints, floats, ints, kernel
+from models.intmap import MISSING, IntMap
+from models.tables import Pool, Table, Tables
+
+TIME, FRESH, COUNTS = 0, 1, 2
+_END = -1
+
+
+def blank_trace(rates: Floats) -> Floats:
+    return np.concatenate([[-np.inf], np.zeros(1 + len(rates))])
+
+
+def stored_counts(traces: Floats) -> Floats:
+    """`[trace, rate]`: the decayed counts as of each trace's own time."""
+    return traces[:, COUNTS:] + traces[:, FRESH, None]
+
+
+class Traces:
+    """A trace for each pair of key and type that has had an event."""
+
+    def __init__(self, tables: Tables, rates: Floats) -> None:
+        self.rates = rates
+        self.values = tables.open("traces", float, (COUNTS + len(rates),))
+        self._pairs = tables.open("pairs", np.int64)
+        used = np.flatnonzero(self._pairs.rows)
+        self._pool = Pool(self._pairs.rows != 0)
+        self._index = IntMap()
+        # Each slot's traces form a linked list.
+        self._first, self._next = Table.empty(np.int64), Table.empty(np.int64)
+        self._enter(used)
+
+    def find(self, slots: Ints, types: Ints) -> Ints:
+        """The trace of each pair, which is created if need be."""
+        pairs = (slots + 1) << 32 | types
+        rows = self._index.get(pairs)
+        if (absent := rows == MISSING).any():
+            new_pairs, inverse = np.unique(pairs[absent], return_inverse=True)
+            new_rows = self._pool.take(len(new_pairs))
+            for table, content in (self._pairs, new_pairs), (self.values, blank_trace(self.rates)):
+                table.grow(self._pool.size)
+                table.put(new_rows, content)
+            self._enter(new_rows)
+            rows[absent] = new_rows[inverse]
+        return rows
+
+    def add(self, slots: Ints, types: Ints, times: Floats) -> Floats:
+        """Count events in. Returns `[event, rate]`: what each one found in its own trace."""
+        rows = self.find(slots, types)
+        self.values.touch(rows)
+        return add_events(self.values.rows, self.rates, rows, times)
+
+    def of(self, slots: Ints) -> tuple[Ints, Ints]:
+        """`(bounds, rows)`: the traces of `slots[n]` are `rows[bounds[n] : bounds[n + 1]]`."""
+        self._first.grow(int(slots.max(initial=-1)) + 1, _END)
+        return _walk(self._first.rows, self._next.rows, slots)
+
+    def types(self, rows: Ints) -> Ints:
+        return self._pairs.rows[rows] & 0xFFFFFFFF
+
+    def counts(self, rows: Ints, times: Floats | float) -> Floats:
+        """`[row, rate]`: the decayed counts at `times`."""
+        return counts_at(self.values.rows, self.rates, rows, floats(times + np.zeros(len(rows))))
+
+    def remove(self, slots: Ints) -> None:
+        _, rows = self.of(slots)
+        self._index.remove(self._pairs.rows[rows])
+        self._pairs.put(rows, 0)
+        self.values.put(rows, 0.0)
+        self._pool.give_back(rows.tolist())
+        self._first.rows[slots] = _END
+
+    def _enter(self, rows: Ints) -> None:
+        pairs = self._pairs.rows[rows]
+        slots = ints((pairs >> 32) - 1)
+        self._index.put(pairs, rows)
+        self._first.grow(int(slots.max(initial=-1)) + 1, _END)
+        self._next.grow(self._pool.size)
+        _link(self._first.rows, self._next.rows, slots, rows)
+
+
+@kernel
+def _decay(exponent: float) -> float:
+    # Most fast rates have run out; this also keeps slow subnormal numbers away.
+    return np.exp(-exponent) if exponent < 100.0 else 0.0
+
+
+@kernel
+def add_events(traces: Floats, rates: Floats, rows: Ints, times: Floats) -> Floats:
+    """Count event `i` into `traces[rows[i]]`. Returns `[i, rate]`: the counts that it found."""
+    found = np.empty((len(rows), len(rates)))
+    for i in range(len(rows)):
+        row = rows[i]
+        elapsed_s = times[i] - traces[row, TIME]
+        if elapsed_s > 0:
+            for k in range(len(rates)):
+                count = traces[row, COUNTS + k] + traces[row, FRESH]
+                traces[row, COUNTS + k] = count * _decay(rates[k] * elapsed_s)
+            traces[row, TIME], traces[row, FRESH] = times[i], 0.0
+        for k in range(len(rates)):
+            found[i, k] = traces[row, COUNTS + k]
+        if elapsed_s >= 0:
+            traces[row, FRESH] += 1.0
+        else:
+            for k in range(len(rates)):
+                traces[row, COUNTS + k] += _decay(-rates[k] * elapsed_s)
+    return found
+
+
+@kernel
+def counts_at(traces: Floats, rates: Floats, rows: Ints, times: Floats) -> Floats:
+    """`[i, rate]`: the counts of `traces[rows[i]]` at `times[i]`, or at its own time if later."""
+    counts = np.empty((len(rows), len(rates)))
+    for i in range(len(rows)):
+        row = rows[i]
+        elapsed_s = max(times[i] - traces[row, TIME], 0.0)
+        for k in range(len(rates)):
+            count = traces[row, COUNTS + k] + traces[row, FRESH]
+            counts[i, k] = count * _decay(rates[k] * elapsed_s)
+    return counts
+
+
+@kernel
+def _link(first: Ints, following: Ints, slots: Ints, rows: Ints) -> None:
+    for i in range(len(rows)):
+        following[rows[i]] = first[slots[i]]
+        first[slots[i]] = rows[i]
+
+
+@kernel
+def _walk(first: Ints, following: Ints, slots: Ints) -> tuple[Ints, Ints]:
+    bounds = np.zeros(len(slots) + 1, np.int64)
+    for n in range(len(slots)):
+        bounds[n + 1] = bounds[n]
+        row = first[slots[n]]
+        while row != _END:
+            bounds[n + 1] += 1
+            row = following[row]
+    rows = np.empty(bounds[-1], np.int64)
+    for n in range(len(slots)):
+        row = first[slots[n]]
+        for position in range(bounds[n], bounds[n + 1]):
+            rows[position] = row
+            row = following[row]
+    return bounds, rows

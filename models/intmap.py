@@ -1,0 +1,89 @@
+"""A hash map over whole columns of integers, so that look-ups cost no Python per event."""
+
+import numpy as np
+
+from models.arrays import Array, Ints, ints, kernel
+
+MISSING = -1
+_EMPTY = 0
+
+
+class IntMap:
+    """Maps non-zero 64-bit integers to 64-bit integers, by linear probing."""
+
+    def __init__(self) -> None:
+        self._cells = np.zeros((16, 2), np.int64)
+        self._size = 0
+
+    def __len__(self) -> int:
+        return self._size
+
+    def get(self, keys: Array) -> Ints:
+        """Each key's value, or `MISSING`."""
+        return _get(self._cells, ints(keys))
+
+    def put(self, keys: Array, values: Array) -> None:
+        needed = (self._size + len(keys)) * 3 // 2
+        if needed >= len(self._cells):
+            used = self._cells[self._cells[:, 0] != _EMPTY]
+            self._cells = np.zeros((1 << needed.bit_length(), 2), np.int64)
+            _put(self._cells, ints(used[:, 0]), ints(used[:, 1]))
+        self._size += _put(self._cells, ints(keys), ints(values))
+
+    def remove(self, keys: Array) -> None:
+        self._size -= _remove(self._cells, ints(keys))
+
+
+@kernel
+def _home(key: int, mask: int) -> int:
+    mixed = (key ^ (key >> 31)) * 0x2545F4914F6CDD1D
+    return (mixed ^ (mixed >> 32)) & mask
+
+
+@kernel
+def _find(cells: Ints, key: int) -> int:
+    """The cell that holds `key`, or the empty one where it would go."""
+    mask = len(cells) - 1
+    cell = _home(key, mask)
+    while cells[cell, 0] != key and cells[cell, 0] != _EMPTY:
+        cell = (cell + 1) & mask
+    return cell
+
+
+@kernel
+def _get(cells: Ints, keys: Ints) -> Ints:
+    values = np.empty(len(keys), np.int64)
+    for i in range(len(keys)):
+        cell = _find(cells, keys[i])
+        values[i] = MISSING if cells[cell, 0] == _EMPTY else cells[cell, 1]
+    return values
+
+
+@kernel
+def _put(cells: Ints, keys: Ints, values: Ints) -> int:
+    added = 0
+    for i in range(len(keys)):
+        cell = _find(cells, keys[i])
+        added += cells[cell, 0] == _EMPTY
+        cells[cell, 0], cells[cell, 1] = keys[i], values[i]
+    return added
+
+
+@kernel
+def _remove(cells: Ints, keys: Ints) -> int:
+    mask = len(cells) - 1
+    removed = 0
+    for key in keys:
+        hole = _find(cells, key)
+        if cells[hole, 0] == _EMPTY:
+            continue
+        removed += 1
+        # Pull later cells of the run into the hole; tombstones would pile up over months.
+        cell = (hole + 1) & mask
+        while cells[cell, 0] != _EMPTY:
+            if (cell - _home(cells[cell, 0], mask)) & mask >= (cell - hole) & mask:
+                cells[hole, 0], cells[hole, 1] = cells[cell, 0], cells[cell, 1]
+                hole = cell
+            cell = (cell + 1) & mask
+        cells[hole, 0] = _EMPTY
+    return removed
