@@ -1,0 +1,48 @@
+"""Sending records to a topic."""
+
+import asyncio
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+
+from aiokafka import AIOKafkaProducer
+from aiokafka.errors import KafkaError
+
+from connectors.errors import SourceError
+from connectors.kafka.client import Cluster
+
+
+class KafkaWriter:
+    def __init__(self, producer: AIOKafkaProducer) -> None:
+        self._producer = producer
+        self._unconfirmed: list[asyncio.Future[object]] = []
+
+    async def send(self, topic: str, value: bytes, key: str | None) -> None:
+        """Records with the same key go to the same partition, as with Kafka's own producer."""
+        sent = await self._producer.send(topic, value, key.encode() if key else None)
+        self._unconfirmed.append(sent)
+        if len(self._unconfirmed) >= 20_000:
+            await self.flush()
+
+    async def flush(self) -> None:
+        unconfirmed, self._unconfirmed = self._unconfirmed, []
+        await self._producer.flush()
+        # Every outcome is fetched, or asyncio would log each failure again.
+        for error in [sent.exception() for sent in unconfirmed]:
+            if error:
+                raise error
+
+
+@asynccontextmanager
+async def kafka_writer(cluster: Cluster) -> AsyncIterator[KafkaWriter]:
+    producer = AIOKafkaProducer(
+        **cluster.client_options(), enable_idempotence=True, linger_ms=10, max_batch_size=1 << 16
+    )
+    await cluster.start(producer)
+    try:
+        writer = KafkaWriter(producer)
+        yield writer
+        await writer.flush()
+    except KafkaError as error:
+        raise SourceError(f"Cannot write to Kafka at {cluster.servers}: {error}") from error
+    finally:
+        await producer.stop()

@@ -1,0 +1,58 @@
+"""Records as they come from a topic or a file, before decoding."""
+
+import base64
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import msgspec
+import numpy as np
+from numpy.typing import NDArray
+
+_KEPT_BYTES = 8_192
+
+
+class Partition(NamedTuple):
+    stream: str
+    """A topic's name, or `file_stream` of a source."""
+    number: int
+
+
+def file_stream(source: str) -> str:
+    # No topic has a colon in its name.
+    return f"file:{source}"
+
+
+@dataclass(frozen=True)
+class Records:
+    partition: Partition
+    offsets: NDArray[np.int64]
+    values: Sequence[bytes | None]
+    end: int
+    """Where reading has got to. Offsets have gaps, so this can be past the last record."""
+
+
+class DeadLetter(msgspec.Struct, frozen=True, omit_defaults=True):
+    """A refused record, with the reason."""
+
+    source: str
+    partition: int
+    offset: int
+    reason: str
+    detail: str
+    models: list[str]
+    """Those that refused it. Others may have had all that they need."""
+    value: str | None = None
+    value_base64: str | None = None
+    """In place of `value` when the record is not UTF-8."""
+    truncated: bool = False
+
+    def with_value(self, value: bytes | None) -> "DeadLetter":
+        if value is None:
+            return self
+        kept, truncated = value[:_KEPT_BYTES], len(value) > _KEPT_BYTES
+        try:
+            text = {"value": kept.decode(errors="ignore" if truncated else "strict")}
+        except UnicodeDecodeError:
+            text = {"value_base64": base64.b64encode(kept).decode()}
+        return msgspec.structs.replace(self, truncated=truncated, **text)

@@ -1,0 +1,85 @@
+"""Reading times, as epoch seconds."""
+
+import math
+from dataclasses import dataclass
+from datetime import UTC, datetime, tzinfo
+from typing import Any, Literal
+
+import numpy as np
+
+from connectors.columns import Column, as_number, each, missing, wrong_type
+from connectors.errors import BadValueError
+
+TimeUnit = Literal["auto", "s", "ms", "us", "ns"]
+
+MAX_AHEAD_S = 300.0
+
+_PER_SECOND = {"s": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9}
+_EARLIEST_GUESSED_S = 1e8
+"""March 1973. From there each unit has a range of sizes to itself."""
+_EARLIEST_S = -62_135_596_800.0
+"""The year 1."""
+
+
+@dataclass(frozen=True)
+class TimeField:
+    path: str
+    unit: TimeUnit = "auto"
+    zone: tzinfo = UTC
+    """For times that are written without one."""
+
+    def read(self, values: list[Any], now: float) -> Column:
+        """Times that cannot be right are problems, and NaN in the column."""
+        column = self._parse(values)
+        times, problems = column.values, column.problems
+        earliest = _EARLIEST_GUESSED_S if self.unit == "auto" else _EARLIEST_S
+        for row in np.flatnonzero((times < earliest) | (times > now + MAX_AHEAD_S)).tolist():
+            problems[row] = self._implausible(values[row], times[row] > now)
+            times[row] = math.nan
+        return column
+
+    def write(self, times: Any) -> list[Any]:
+        """Epoch seconds as values that `read` takes back."""
+        return np.round(times * _PER_SECOND.get(self.unit, 1.0), 6).tolist()
+
+    def _parse(self, values: list[Any]) -> Column:
+        if bool not in (kinds := set(map(type, values))) and kinds <= {int, float, str}:
+            try:
+                numbers = np.array(values, float)
+            except (ValueError, OverflowError):
+                pass
+            else:
+                if np.isfinite(numbers).all():
+                    return Column(numbers / self._per_second(numbers))
+        return each(self._parse_one, values, math.nan, float)
+
+    def _parse_one(self, value: Any) -> float:
+        if value is None or value == "":
+            raise missing(self.path)
+        if isinstance(value, str) and ("-" in value[4:5] or "T" in value[8:9]):
+            try:
+                moment = datetime.fromisoformat(value)
+            except ValueError:
+                raise wrong_type(self.path, value, "an ISO 8601 time") from None
+            return (moment if moment.tzinfo else moment.replace(tzinfo=self.zone)).timestamp()
+        try:
+            number = as_number(self.path, value)
+        except BadValueError as problem:
+            if problem.reason == "wrong_type":
+                raise wrong_type(self.path, value, "an ISO 8601 time or an epoch number") from None
+            raise
+        return number / float(self._per_second(number))
+
+    def _per_second(self, numbers: Any) -> Any:
+        if self.unit != "auto":
+            return _PER_SECOND[self.unit]
+        steps = sum(numbers >= _EARLIEST_GUESSED_S * size for size in (1e3, 1e6, 1e9))
+        return 1e3**steps
+
+    def _implausible(self, value: Any, ahead: bool) -> BadValueError:
+        shown = f"{self.path} is {str(value)[:40]}"
+        if ahead:
+            detail = f"{shown}, over five minutes ahead of the clock. Is time_unit right?"
+            return BadValueError("future_time", detail)
+        detail = f'{shown}, which is too early to be meant. If it is, set time_unit, such as "s"'
+        return BadValueError("early_time", detail)

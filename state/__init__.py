@@ -1,0 +1,1 @@
+"""What a shard remembers, and how Redis holds it."""

@@ -1,0 +1,127 @@
+"""Values and tables as bytes. Decoding builds only numbers, text and arrays; it runs nothing."""
+
+import zlib
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import msgspec
+import numpy as np
+from numpy.lib.format import dtype_to_descr
+
+from models.arrays import Array, Ints
+from models.tables import Table
+from state.errors import StateError
+
+FORMAT = 1
+HEADER = b"header"
+
+_PAGE_BYTES = 1024
+_NAMES_PER_PAGE = 32
+_T = TypeVar("_T")
+
+
+def encode(value: object) -> bytes:
+    """The format version, the value as MessagePack, and a checksum."""
+    return _sealed(bytes([FORMAT]) + msgspec.msgpack.encode(value, enc_hook=_to_plain))
+
+
+def decode(data: bytes, as_type: type[_T], what: str) -> _T:
+    if data and data[0] > FORMAT:
+        raise StateError(
+            f"{what} is in format {data[0]}, and this release reads up to format {FORMAT}. "
+            "Upgrade hawkes-streamer, or the data is damaged."
+        )
+    try:
+        return msgspec.msgpack.decode(_unsealed(data)[1:], type=as_type, dec_hook=_from_plain)
+    except (ValueError, TypeError, msgspec.MsgspecError) as error:
+        raise damaged(what, error) from error
+
+
+def damaged(what: str, cause: object) -> StateError:
+    return StateError(
+        f"{what} is damaged ({cause}). Restore Redis from a backup, or start over with "
+        "`streamer reset`."
+    )
+
+
+@dataclass(frozen=True)
+class _Header:
+    dtype: Any
+    shape: tuple[int, ...]
+    page_rows: int
+
+
+def encode_pages(table: Table, rows: Ints) -> list[bytes]:
+    """Fields and values in turn: a header, and the pages of about a kilobyte that hold `rows`."""
+    array = table.rows
+    row_bytes = max(array[:1].nbytes, 1)
+    size = _NAMES_PER_PAGE if array.dtype == object else max(_PAGE_BYTES // row_bytes, 1)
+    pairs = [HEADER, encode(_Header(dtype_to_descr(array.dtype), array.shape, size))]
+    pages = np.flatnonzero(np.bincount(rows // size)).tolist()
+    if array.dtype == object:
+        contents = [
+            msgspec.msgpack.encode(array[n * size : (n + 1) * size].tolist()) for n in pages
+        ]
+    else:
+        raw, step = array.reshape(-1).view(np.uint8).data, size * row_bytes
+        contents = [bytes(raw[n * step : (n + 1) * step]) for n in pages]
+    for page, content in zip(pages, contents, strict=True):
+        pairs += b"%d" % page, _sealed(content)
+    return pairs
+
+
+def encode_table(table: Table) -> dict[bytes, bytes]:
+    pairs = encode_pages(table, np.arange(len(table)))
+    return dict(zip(pairs[::2], pairs[1::2], strict=True))
+
+
+def decode_table(fields: dict[bytes, bytes], what: str) -> Table:
+    if HEADER not in fields:
+        raise damaged(what, "it is missing; Redis may have evicted it")
+    header = decode(fields[HEADER], _Header, what)
+    try:
+        dtype = _dtype(header.dtype)
+        pages = [
+            _unsealed(fields[b"%d" % n]) for n in range(-(-header.shape[0] // header.page_rows))
+        ]
+        if dtype == np.dtype(object):
+            names = [
+                name for page in pages for name in msgspec.msgpack.decode(page, type=list[str])
+            ]
+            return Table(np.array(names, object).reshape(header.shape))
+        return Table(np.frombuffer(bytearray().join(pages), dtype).reshape(header.shape))
+    except KeyError as error:
+        raise damaged(what, "a page is missing") from error
+    except (ValueError, TypeError, msgspec.MsgspecError) as error:
+        raise damaged(what, error) from error
+
+
+def _sealed(content: bytes) -> bytes:
+    return content + zlib.crc32(content).to_bytes(4, "little")
+
+
+def _unsealed(data: bytes) -> memoryview:
+    content = memoryview(data)[:-4]
+    if zlib.crc32(content).to_bytes(4, "little") != data[-4:]:
+        raise ValueError("its checksum is wrong")
+    return content
+
+
+def _dtype(description: Any) -> np.dtype[Any]:
+    if isinstance(description, str):
+        return np.dtype(description)
+    return np.dtype([(name, kind, *map(tuple, shape)) for name, kind, *shape in description])
+
+
+def _to_plain(value: object) -> object:
+    if isinstance(value, np.ndarray):
+        return dtype_to_descr(value.dtype), value.shape, value.tobytes()
+    if isinstance(value, np.generic):
+        return value.item()
+    raise NotImplementedError(type(value))
+
+
+def _from_plain(as_type: type, value: Any) -> Array:
+    description, shape, content = value
+    # `frombuffer` refuses object arrays, so stored bytes never become pointers.
+    return np.frombuffer(bytearray(content), _dtype(description)).reshape(shape)

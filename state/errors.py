@@ -1,0 +1,6 @@
+class StateError(Exception):
+    """Stored state cannot be used. The message names the cause and the way out."""
+
+
+class RefusedError(Exception):
+    """Redis no longer holds what a writer last saw, so its write was not made."""

@@ -1,0 +1,123 @@
+"""A shard's window as a refit sees it, read from the shard's tables."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from models.arrays import Floats
+from models.contract import Model
+from models.events import Batch, History
+from models.settings import ModelSettings
+from models.statistics import Statistics, Sums
+from models.tables import Tables
+from state.links import Links
+from state.names import Features, Vocabulary
+from state.population import TRACKER, Population
+from state.shard import NAMES, ORIGIN, Head
+from state.window import EVENTS, STATISTICS, bucket_tables, chunk_table, in_time_order
+
+FOR_STEP = (NAMES, STATISTICS)
+FOR_REFIT = (NAMES, ORIGIN, EVENTS)
+"""The scopes of the tables that each needs."""
+
+_REPLAYED_AT_ONCE = 50_000
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    head: Head
+    tables: Tables
+
+    def statistics(self, model: Model) -> list[Sums]:
+        """Of each bucket that is complete, if they suit `model`."""
+        if self.head.extent.layout != model.layout.name:
+            return []
+        types = Vocabulary(self.tables.within(NAMES)).names
+        # The open bucket lacks exposure unless it is settled, as it is before the first fit.
+        buckets = self.head.extent.buckets[: -1 if self.head.fit else None]
+        return [
+            Statistics(bucket_tables(self.tables, b), model.layout).named(types) for b in buckets
+        ]
+
+
+class Past:
+    """The events that a snapshot holds, and the state that they start from."""
+
+    def __init__(self, settings: ModelSettings, snapshot: Snapshot) -> None:
+        self._settings, self._head = settings, snapshot.head
+        names, blank = snapshot.tables.within(NAMES), settings.model()
+        self._types = Vocabulary(names).names
+        self._feature_values = list(Features(names, settings.features).named_values())
+        self._tables = snapshot.tables.within(ORIGIN).copy()
+        origin = Population(settings, blank, self._tables, self._types)
+        self._start = origin.clock
+
+        chunks = [
+            chunk_table(snapshot.tables, c, blank.event_fields) for c in self._head.extent.chunks
+        ]
+        events = np.concatenate([np.zeros(0, blank.event_fields), *(c.rows for c in chunks)])
+        # Links that came before their target can be followed now.
+        links = Links()
+        links.add(events)
+        links.resolve(events)
+        events = in_time_order(events)
+        early = int(np.searchsorted(events["time"], self._start))
+        origin.advance(events[:early], None)
+        self._keys, self.events = origin.keys, events[early:]
+
+    def history(self, until: float = np.inf) -> History:
+        """The window, or the part of it before `until`."""
+        ttl_s, end = self._settings.lifetime_s, max(min(until, self._head.clock), self._start)
+        events = self.events[: np.searchsorted(self.events["time"], until)]
+        events = events.take(np.argsort(events["key"], kind="stable"))
+        times, carried = events["time"], self._keys.table.rows
+
+        slots = self._keys.find(events["key"])
+        opens = np.ones(len(events), bool)
+        opens[1:] = events["key"][1:] != events["key"][:-1]
+        previous = np.roll(times, 1)
+        previous[opens] = np.append(carried["last"], 0.0)[slots[opens]]
+        arrival = (times > previous + ttl_s) | (opens & (slots < 0))
+        firsts = np.flatnonzero(opens | arrival)
+        numbers = np.where(arrival, len(carried) + np.cumsum(arrival) - 1, slots)[firsts]
+        lives = np.repeat(numbers, np.diff(firsts, append=len(events)))
+
+        life_start = np.append(np.full(len(carried), self._start), times[arrival])
+        last: Floats = np.append(carried["last"], times[arrival])
+        np.maximum.at(last, lives, times)
+        life_end = np.clip(last + ttl_s, life_start, end)
+        life_end[np.flatnonzero(~self._keys.in_use)] = self._start
+
+        order = np.argsort(lives, kind="stable")
+        return History(
+            Batch(events.take(order), lives[order], arrival[order]),
+            self._tables.within(TRACKER),
+            self._start,
+            end,
+            life_start,
+            life_end,
+            self._types,
+            self._feature_values,
+        )
+
+    def rebuilt_statistics(self, model: Model) -> Tables:
+        """What the closed buckets would hold had `model` been in use all along."""
+        tables, rebuilt = self._tables.copy(), Tables()
+        population = Population(self._settings, model, tables, self._types)
+        population.tracker.settle(self._start, Statistics(Tables(), model.layout))
+        times = np.ascontiguousarray(self.events["time"])
+        for bucket in self._head.extent.buckets[:-1]:
+            if bucket.end <= self._start:
+                continue
+            whole = bucket.start >= self._start
+            statistics = Statistics(
+                bucket_tables(rebuilt if whole else Tables(), bucket), model.layout
+            )
+            start, end = np.searchsorted(times, [bucket.start, bucket.end])
+            for first in range(start, end, _REPLAYED_AT_ONCE):
+                population.advance(
+                    self.events[first : min(first + _REPLAYED_AT_ONCE, end)], statistics
+                )
+            population.elapse(bucket.end, statistics)
+            population.tracker.settle(bucket.end, statistics)
+        return rebuilt

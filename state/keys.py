@@ -1,0 +1,95 @@
+"""The keys that are alive, each in a slot: its row in every per-key table."""
+
+import numpy as np
+
+from models.arrays import Array, Bools, Floats, Ints, ints
+from models.events import NO_NAME, Batch, Events
+from models.intmap import MISSING, IntMap
+from models.tables import Pool, Table, Tables
+
+
+class Keys:
+    def __init__(self, tables: Tables, roles: int) -> None:
+        fields = [("key", "i8"), ("first", "f8"), ("last", "f8"), ("seen", "i8", (roles,))]
+        self.table = tables.open("keys", fields)
+        self._pool = Pool(self.in_use)
+        self._slot_of = IntMap()
+        self._slot_of.put(self.table.rows["key"][self.slots], self.slots)
+
+    def __len__(self) -> int:
+        return len(self._slot_of)
+
+    @property
+    def in_use(self) -> Bools:
+        return self.table.rows["key"] != 0
+
+    @property
+    def slots(self) -> Ints:
+        return np.flatnonzero(self.in_use)
+
+    @property
+    def last(self) -> Floats:
+        return self.table.rows["last"]
+
+    def find(self, keys: Ints) -> Ints:
+        """Each key's slot, or `MISSING`."""
+        return self._slot_of.get(keys)
+
+    def admit(self, events: Events) -> Batch:
+        """Count in `events`, which are in time order, giving new keys a slot."""
+        keys, times = ints(events["key"]), events["time"]
+        slots, arrival = self.find(keys), np.zeros(len(keys), bool)
+        if len(absent := np.flatnonzero(slots == MISSING)):
+            new, firsts, inverse = np.unique(keys[absent], return_index=True, return_inverse=True)
+            taken = self._pool.take(len(new))
+            self._slot_of.put(new, taken)
+            self.table.grow(self._pool.size)
+            rows = self.table.rows
+            rows["key"][taken], rows["first"][taken], rows["last"][taken] = new, np.inf, -np.inf
+            slots[absent], arrival[absent[firsts]] = taken[inverse], True
+        rows = self.table.rows
+        np.minimum.at(rows["first"], slots, times)
+        np.maximum.at(rows["last"], slots, times)
+        for role in range(rows["seen"].shape[1]):
+            np.add.at(rows["seen"][:, role], slots[events["role"] == role], 1)
+        self.table.touch(slots)
+        return Batch(events, slots, arrival)
+
+    def remove(self, slots: Ints) -> None:
+        self._slot_of.remove(self.table.rows["key"][slots])
+        self.table.put(slots, 0)
+        self._pool.give_back(slots.tolist())
+
+
+class Roster:
+    """The name in each slot, and what has happened to keys since they were last published."""
+
+    def __init__(self, tables: Tables) -> None:
+        self._names = tables.open("names", object)
+        self._changed = Table(np.ones(len(self._names), bool))
+        self._expired: set[str] = set()
+
+    @property
+    def names(self) -> Array:
+        """`NO_NAME` in free slots."""
+        return self._names.rows
+
+    @property
+    def changed(self) -> Bools:
+        """By slot. Whoever publishes a key clears its entry."""
+        return self._changed.rows
+
+    def note(self, batch: Batch, names: Array) -> None:
+        self._names.grow(int(batch.slot.max()) + 1, NO_NAME)
+        self._changed.grow(len(self._names))
+        self._names.put(batch.slot[batch.arrival], names[batch.arrival])
+        self._expired.difference_update(names[batch.arrival])
+        self.changed[batch.slot] = True
+
+    def remove(self, slots: Ints) -> None:
+        self._expired.update(self.names[slots])
+        self._names.put(slots, NO_NAME)
+
+    def take_expired(self) -> list[str]:
+        expired, self._expired = self._expired, set()
+        return list(expired - {NO_NAME})

@@ -1,0 +1,108 @@
+"""Keys with their recursive state, moving through event time."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from models.arrays import Array, Floats, Ints
+from models.contract import Model
+from models.events import Events
+from models.intmap import MISSING
+from models.settings import ModelSettings
+from models.statistics import Statistics
+from models.tables import Tables
+from state.keys import Keys, Roster
+
+TRACKER = "model"
+"""The scope of the tracker's tables."""
+
+
+class Population:
+    """A key expires at exactly `key_ttl` after its last event, however late that is noticed."""
+
+    def __init__(
+        self,
+        settings: ModelSettings,
+        model: Model,
+        tables: Tables,
+        types: Sequence[str],
+        roster: Roster | None = None,
+    ) -> None:
+        self.keys = Keys(tables, len(settings.inputs))
+        self.tracker = model.track(tables.within(TRACKER), types)
+        self._ttl_s = settings.lifetime_s
+        self.roster = roster
+        self._clock = tables.open("clock")
+        self._clock.grow(1, -np.inf)
+
+    @property
+    def clock(self) -> float:
+        """The time up to which keys have been observed."""
+        return float(self._clock.rows[0])
+
+    def advance(
+        self, events: Events, statistics: Statistics | None, names: Array | None = None
+    ) -> None:
+        """Add events that are in time order, and move the clock to the last."""
+        for span in self._within_lifetime(events):
+            part = events[span]
+            if self.clock == -np.inf:
+                self.elapse(float(part["time"][0]), statistics)
+            self._expire(self._silent_before(part), statistics)
+            batch = self.keys.admit(part)
+            self.tracker.advance(batch, statistics)
+            self._observe(part["time"][batch.arrival], +1, statistics)
+            if self.roster is not None and names is not None:
+                self.roster.note(batch, names[span])
+        if statistics is not None:
+            statistics.add_totals(events=len(events))
+        if len(events):
+            self.elapse(float(events["time"][-1]), statistics)
+
+    def elapse(self, until: float, statistics: Statistics | None) -> None:
+        if until > self.clock:
+            if statistics is not None and self.clock > -np.inf:
+                seconds = until - self.clock
+                statistics.add_totals(seconds=seconds, key_seconds=seconds * len(self.keys))
+            self._clock.put(np.zeros(1, np.int64), until)
+        silent = self.keys.last + self._ttl_s < self.clock
+        self._expire(np.flatnonzero(silent & self.keys.in_use), statistics)
+
+    def hold(self, events: Events, sign: int) -> None:
+        """Pass to the tracker those of `events` that belong to a life still going on."""
+        slots = self.keys.find(events["key"])
+        current = slots != MISSING
+        current[current] = events["time"][current] >= self.keys.table.rows["first"][slots[current]]
+        if current.any():
+            self.tracker.hold(events[current], slots[current], sign)
+
+    def _within_lifetime(self, events: Events) -> Iterator[slice]:
+        """Parts so short that no key can have an event and then expire within one."""
+        times, start = np.ascontiguousarray(events["time"]), 0
+        while start < len(times):
+            end = int(np.searchsorted(times, times[start] + self._ttl_s, "right"))
+            yield slice(start, end)
+            start = end
+
+    def _silent_before(self, events: Events) -> Ints:
+        """The slots of keys that expired before their first of `events`."""
+        slots = self.keys.find(events["key"])
+        known = slots != MISSING
+        slots, times = slots[known], events["time"][known]
+        beyond = times > self.keys.last[slots] + self._ttl_s
+        return np.setdiff1d(slots[beyond], slots[~beyond]) if beyond.any() else slots[:0]
+
+    def _expire(self, slots: Ints, statistics: Statistics | None) -> None:
+        if len(slots):
+            times = self.keys.last[slots] + self._ttl_s
+            if self.roster is not None:
+                self.roster.remove(slots)
+            self.tracker.forget(slots, times, statistics)
+            self.keys.remove(slots)
+            self._observe(times, -1, statistics)
+
+    def _observe(self, times: Floats, sign: int, statistics: Statistics | None) -> None:
+        """Correct the exposure for keys that came (+1) or went (-1) at another time than now."""
+        if statistics is not None and len(times):
+            key_seconds = sign * (self.clock - times).sum()
+            statistics.add_totals(key_seconds=key_seconds, departures=len(times) * (sign < 0))

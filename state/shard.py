@@ -1,0 +1,194 @@
+"""One model's memory of one shard: its keys' state now, and the window behind it."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from models.arrays import Array
+from models.events import NO_KEY, NO_NAME, Events, hashed
+from models.settings import ModelSettings
+from models.statistics import Sums
+from models.tables import Tables
+from state.keys import Roster
+from state.links import Links
+from state.names import Features, Vocabulary
+from state.offsets import Offsets
+from state.population import Population
+from state.versions import Version
+from state.window import Extent, Window, bucket_tables, in_time_order
+
+Columns = Mapping[str, Array]
+"""Decoded events of one input: `time`, and a column for each field that the input maps."""
+
+LIVE, ORIGIN, NAMES = "live", "origin", "names"
+"""Scopes of tables."""
+
+_ONLY_TYPE = np.array(["event"], object)
+_RECALLED_AT_ONCE = 100_000
+
+
+@dataclass
+class Head:
+    """What a shard remembers apart from its tables."""
+
+    seen: list[int]
+    """Events so far, by input."""
+    extent: Extent = field(default_factory=Extent)
+    clock: float = -np.inf
+    began: float = np.inf
+    fit: int = 0
+    """The refit whose statistics are installed."""
+    newest: float = -np.inf
+    """The time of the latest event."""
+    live: bool = False
+    """That event was read from a topic at about its own time."""
+    offsets: dict[str, Offsets] = field(default_factory=dict)
+    """By input and partition."""
+    identities: dict[str, str] = field(default_factory=dict)
+    """By topic or file: what it was when the offsets were taken."""
+
+
+class Shard:
+    """`live` is the state now. `origin` trails it, as of the oldest event that the window holds,
+    so that a refit starts from each key's true past and not from nothing.
+    """
+
+    def __init__(
+        self, settings: ModelSettings, version: Version, tables: Tables, head: Head
+    ) -> None:
+        self.settings, self.version, self.tables, self.head = settings, version, tables, head
+        model = version.model
+        self.types = Vocabulary(tables.within(NAMES))
+        self._features = Features(tables.within(NAMES), settings.features)
+        self.roster = Roster(tables.within(LIVE))
+        self.live = Population(settings, model, tables.within(LIVE), self.types.names, self.roster)
+        self._origin = Population(
+            settings, settings.model(), tables.within(ORIGIN), self.types.names
+        )
+        self.window = Window(settings, model.event_fields, model.layout, tables, head.extent)
+        self._links = Links()
+        for chunk in head.extent.chunks:
+            self._links.add(self.window.events_of(chunk).rows)
+        self._start_recall()
+
+    @classmethod
+    def new(cls, settings: ModelSettings, version: Version) -> "Shard":
+        return cls(settings, version, Tables(), Head([0] * len(settings.inputs)))
+
+    def advance(self, inputs: Sequence[tuple[int, Columns]]) -> None:
+        """Add events, given as pairs of a role and its columns, in any order."""
+        events = np.concatenate([self._encode(role, columns) for role, columns in inputs])
+        names = np.concatenate([_key_names(columns) for _, columns in inputs])
+        order = np.lexsort((events["role"], events["time"]))
+        events, names = events.take(order), names[order]
+        times = np.ascontiguousarray(events["time"])
+        self.head.began = min(self.head.began, float(times[0]))
+        self.head.newest = max(self.head.newest, float(times[-1]))
+        for role, columns in inputs:
+            self.head.seen[role] += len(columns["time"])
+        start = 0
+        while start < len(events):
+            self._reach(float(times[start]))
+            end = int(np.searchsorted(times, self.window.end))
+            self._add(events[start:end], names[start:end])
+            start = end
+
+    def elapse(self, until: float) -> None:
+        """Move the clock with no events."""
+        self._reach(until)
+        self.live.elapse(until, self.window.statistics)
+        self._slide()
+
+    def settle(self) -> None:
+        """Bring the open bucket's statistics up to the clock."""
+        if self.head.extent.buckets:
+            self.live.tracker.settle(self.head.clock, self.window.statistics)
+
+    def adopt(self, version: Version) -> None:
+        if version.model.layout.name != self.head.extent.layout:
+            self.settle()
+        self.version = version
+        self.window.use_layout(version.model.layout)
+        if self.live.tracker.adopt(version.model):
+            self._start_recall()
+        self.recall()
+
+    def install(self, rebuilt: Tables) -> None:
+        """Take a refit's statistics for the closed buckets that it covered."""
+        self.head.fit = self.version.stamp.fit
+        for bucket in self.head.extent.buckets[:-1]:
+            if (tables := bucket_tables(rebuilt, bucket).copy()).named:
+                bucket_tables(self.tables, bucket).replace(tables)
+
+    @property
+    def can_predict(self) -> bool:
+        """Not while caches are rebuilt, nor in the moment between the first events and step."""
+        return not self.recalling and (self.version.stamp.version > 0 or not any(self.head.seen))
+
+    @property
+    def recalling(self) -> bool:
+        return bool(self._to_recall)
+
+    def recall(self) -> None:
+        """Rebuild another part of the caches. Events can be added between the parts."""
+        done = 0
+        for chunk in self.head.extent.chunks:
+            if done < _RECALLED_AT_ONCE and (count := self._to_recall.pop(chunk.number, 0)):
+                self.live.hold(self.window.events_of(chunk).rows[:count], +1)
+                done += count
+
+    def summary(self) -> Sums:
+        now = self.head.clock if self.head.extent.buckets else 0.0
+        return self.live.tracker.summarize(now, len(self.live.keys))
+
+    def slot_of(self, key: str) -> int | None:
+        slot = int(self.live.keys.find(hashed([key]))[0])
+        return slot if slot >= 0 else None
+
+    def _encode(self, role: int, columns: Columns) -> Events:
+        events = np.zeros(len(columns["time"]), self.version.model.event_fields)
+        events["time"], events["role"] = columns["time"], role
+        events["key"] = hashed(columns["key"].tolist()) if "key" in columns else NO_KEY
+        events["type"] = self.types.numbers(columns.get("type", _ONLY_TYPE))
+        if "link" in (events.dtype.names or ()):
+            events["linked_time"], events["value"] = np.nan, columns.get("value", np.nan)
+            for name in {"id", "link"} & columns.keys():
+                events[name] = hashed(columns[name].tolist()) * (columns[name] != NO_NAME)
+            for index in range(len(self.settings.inputs[role].features)):
+                events["features"][:, index] = self._features.bins(
+                    index, columns[f"feature{index}"]
+                )
+        return events
+
+    def _reach(self, time: float) -> None:
+        """Close buckets until the open one holds `time`."""
+        while time >= (end := self.window.end):
+            if self.head.extent.buckets:
+                self.live.elapse(end, self.window.statistics)
+                self.live.tracker.settle(end, self.window.statistics)
+            self.window.open_bucket(time)
+            self._slide()
+
+    def _add(self, events: Events, names: Array) -> None:
+        self._links.add(events)
+        self._links.resolve(events)
+        self.live.advance(events, self.window.statistics, names)
+        self.window.append(events)
+        self._slide()
+
+    def _slide(self) -> None:
+        self.head.clock = self.live.clock
+        for chunk, events in self.window.slide(self.head.clock):
+            self._links.remove(events)
+            self.live.hold(events[self._to_recall.pop(chunk.number, 0) :], -1)
+            self._origin.advance(in_time_order(events), None)
+        if (start := self.head.extent.buckets[0].start) > self._origin.clock:
+            self._origin.elapse(start, None)
+
+    def _start_recall(self) -> None:
+        self._to_recall = {chunk.number: chunk.events for chunk in self.head.extent.chunks}
+
+
+def _key_names(columns: Columns) -> Array:
+    return columns["key"] if "key" in columns else np.full(len(columns["time"]), NO_NAME, object)

@@ -1,0 +1,1 @@
+"""How Redis holds shards, parameters and predictions."""

@@ -1,0 +1,52 @@
+"""The way to one pipeline's keys in Redis."""
+
+from dataclasses import dataclass, field
+from typing import Any
+from urllib.parse import urlsplit
+
+from redis.asyncio import Redis
+from redis.asyncio.retry import Retry
+from redis.backoff import NoBackoff
+
+_CONNECT_TIMEOUT_S = 5.0
+
+
+@dataclass(frozen=True)
+class Address:
+    prefix: str
+    url: str = field(repr=False)
+    password: str | None = field(default=None, repr=False)
+    timeout_s: float = 30.0
+
+    @property
+    def server(self) -> str:
+        """Safe to show."""
+        parts = urlsplit(self.url)
+        return parts.netloc.rpartition("@")[2] or parts.path
+
+
+class Store:
+    def __init__(self, address: Address) -> None:
+        self.address = address
+        # Left to itself the client sends a command again after a timeout, and it may apply twice.
+        self.redis: Any = Redis.from_url(
+            address.url,
+            password=address.password,
+            retry=Retry(NoBackoff(), 0),
+            socket_connect_timeout=min(_CONNECT_TIMEOUT_S, address.timeout_s),
+            socket_timeout=address.timeout_s,
+        )
+
+    def key(self, *parts: object) -> str:
+        return ":".join(map(str, (self.address.prefix, *parts)))
+
+    def tagged(self, section: str, *parts: object) -> str:
+        """The stem of keys that one script writes. Its hash tag keeps them in one cluster slot."""
+        return f"{self.key(section)}:{{{self.key(*parts)}}}"
+
+    async def run(self, script: str, keys: list[str], arguments: list[Any]) -> Any:
+        # The first line makes Redis refuse the whole script when it is out of memory or read-only.
+        return await self.redis.eval(f"#!lua\n{script}", len(keys), *keys, *arguments)
+
+    async def close(self) -> None:
+        await self.redis.aclose()

@@ -1,0 +1,19 @@
+"""The newest refused records, as a capped Redis list of JSON documents."""
+
+from collections.abc import Sequence
+
+from state.store.connection import Store
+
+
+class DeadLetterStore:
+    def __init__(self, store: Store, keep: int) -> None:
+        self._redis, self._key, self._keep = store.redis, store.key("dead-letters"), keep
+
+    async def add(self, letters: Sequence[bytes]) -> None:
+        if letters:
+            transaction = self._redis.pipeline().rpush(self._key, *letters)
+            await transaction.ltrim(self._key, -self._keep, -1).execute()
+
+    async def all(self) -> list[bytes]:
+        """Oldest first. A crash can repeat a letter, which is then shown once."""
+        return list(dict.fromkeys(await self._redis.lrange(self._key, 0, -1)))

@@ -1,0 +1,89 @@
+"""A model's parameters through time: the version in use, and the refits kept to compare with."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from models.contract import Model
+from models.settings import ModelSettings
+from models.tables import Tables
+
+_RECENT_REFITS = 4
+_SPACED_REFITS = 8
+
+
+@dataclass(frozen=True)
+class Stamp:
+    """Which parameters these are, and how much of the feed they have seen."""
+
+    version: int = 0
+    as_of: float = -np.inf
+    events: int = 0
+    fit: int = 0
+    """The version that the last refit made. Zero until the first."""
+
+    @property
+    def status(self) -> str:
+        return "ready" if self.fit else "warming"
+
+
+@dataclass(frozen=True)
+class Version:
+    stamp: Stamp
+    model: Model
+
+    @classmethod
+    def initial(cls, settings: ModelSettings) -> "Version":
+        return cls(Stamp(), settings.model())
+
+
+@dataclass(frozen=True)
+class Progress:
+    """How far a model's shards have come."""
+
+    clocks: dict[int, float] = field(default_factory=dict)
+    events: int = 0
+
+    @property
+    def clock(self) -> float:
+        return max(self.clocks.values(), default=-np.inf)
+
+
+@dataclass(frozen=True)
+class Ledger:
+    current: Stamp = field(default_factory=Stamp)
+    refits: tuple[Stamp, ...] = ()
+    """Those whose parameters are kept, oldest first."""
+    attempted: Progress = field(default_factory=Progress)
+    """As of the last refit, whether or not its result was taken."""
+
+    @property
+    def versions(self) -> set[int]:
+        return {stamp.version for stamp in (self.current, *self.refits)}
+
+    def next_stamp(self, progress: Progress, *, refit: bool) -> Stamp:
+        version = max(self.versions) + 1
+        return Stamp(
+            version, progress.clock, progress.events, version if refit else self.current.fit
+        )
+
+    def with_refit(self, stamp: Stamp, spacing_s: float) -> "Ledger":
+        """Keeps the last few refits, and before them some that are at least `spacing_s` apart."""
+        refits = (*self.refits, stamp)
+        spaced: list[Stamp] = []
+        for older in refits[:-_RECENT_REFITS]:
+            if not spaced or older.as_of >= spaced[-1].as_of + spacing_s:
+                spaced.append(older)
+        kept = (*spaced[-_SPACED_REFITS:], *refits[-_RECENT_REFITS:])
+        return replace(self, current=stamp, refits=kept)
+
+
+@dataclass(frozen=True)
+class Update:
+    """What a writer of parameters leaves behind."""
+
+    ledger: Ledger
+    version: Version | None = None
+    rebuilt: Mapping[int, Tables] = field(default_factory=dict)
+    """Statistics for each shard's owner to install."""
