@@ -1,0 +1,1 @@
+"""The program: configuration, engine, refits, metrics, HTTP and the command line."""

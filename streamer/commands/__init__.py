@@ -1,0 +1,1 @@
+"""Commands other than `run` and `demo`, one to a file."""

@@ -1,0 +1,43 @@
+import time
+
+import msgspec
+import numpy as np
+
+from state.store.shards import Standing
+from streamer.config import Config
+from streamer.documents import feed_document, key_documents
+from streamer.errors import RunError, UsageError
+from streamer.ownership import restored
+from streamer.servers import ModelStore, connected, model_store
+
+
+async def print_prediction(config: Config, model: str, key: str | None) -> None:
+    async with connected(config) as redis:
+        document = await evaluate(model_store(redis, config, model), key, time.time())
+    print(msgspec.json.format(document).decode())
+
+
+async def evaluate(store: ModelStore, key: str | None, now: float) -> bytes:
+    """From the committed state: at `now` if the feed is live, and at its own clock if not."""
+    if key is not None and not store.settings.keyed:
+        raise UsageError(f"Model {store.name} has no keys. Leave the key out.")
+    stored, (_, version) = await store.shards.standings(), await store.parameters.current()
+    standings, shard = [], None
+    for number, standing in stored.items():
+        shard = restored(store, version, await store.shards.snapshot(number))
+        if shard.head.live:
+            shard.elapse(now)
+        if key is None:
+            standings.append(Standing(shard.head, standing.commit, shard.summary()))
+        elif (slot := shard.slot_of(key)) is not None:
+            slots = np.array([slot])
+            return key_documents(
+                store.name, shard, slots, number=number, commit=standing.commit, now=now
+            )[0]
+    if not stored:
+        raise RunError(
+            f"Model {store.name} has no state yet. Start the daemon with `streamer run`."
+        )
+    if key is not None:
+        raise RunError(f"Model {store.name} has no key {key!r}: it was never seen, or has expired.")
+    return feed_document(store.name, version, standings, now, shard)[1]

@@ -1,0 +1,78 @@
+import json
+from collections.abc import Callable, Iterator
+from datetime import UTC, datetime
+from typing import Any
+
+from rich import box
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+from models.durations import format_duration
+from streamer.config import Config
+from streamer.descriptions import describe_model
+from streamer.servers import connected, model_store
+
+_ROWS = 15
+
+
+async def print_parameters(config: Config, model: str, *, as_json: bool) -> None:
+    async with connected(config) as redis:
+        store = model_store(redis, config, model)
+        description = describe_model(store, (await store.parameters.current())[1])
+    if as_json:
+        print(json.dumps(description, indent=2))
+        return
+    console, values = Console(), Table(box=None, show_header=False, pad_edge=False)
+    for label, value in _single_values(description):
+        values.add_row(label, Text(value))
+    console.print(values)
+    for name, (headings, rows_of) in _LISTINGS.items():
+        if rows := rows_of(description.get(name, {})):
+            console.print(_listing(headings, rows))
+
+
+_Rows = list[tuple[Any, ...]]
+_LISTINGS: dict[str, tuple[tuple[str, ...], Callable[[dict[str, Any]], _Rows]]] = {
+    "baseline": (("type", "baseline events per second and key"), lambda data: list(data.items())),
+    "excitation": (
+        ("an event of type", "sets off type", "this many times"),
+        lambda data: [(cause, *effect) for cause, row in data.items() for effect in row.items()],
+    ),
+    "features": (
+        ("feature", "value", "conversion rate", "share of clicks"),
+        lambda data: [(f, v, at["rate"], at["share"]) for f in data for v, at in data[f].items()],
+    ),
+}
+"""Parts that are keyed by the user's own names. Rows are ranked by their last column."""
+
+
+def _single_values(data: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, str]]:
+    for name, value in data.items():
+        label = f"{prefix}{name}"
+        if isinstance(value, list):
+            parts = (" ".join(_shown(*field) for field in entry.items()) for entry in value)
+            yield label, ", ".join(parts) or "none"
+        elif not isinstance(value, dict):
+            yield label, _shown(label, value)
+        elif name not in _LISTINGS:
+            yield from _single_values(value, f"{label}.")
+
+
+def _listing(headings: tuple[str, ...], rows: _Rows) -> Table:
+    caption = f"the top {_ROWS} of {len(rows):,}" if len(rows) > _ROWS else None
+    table = Table(*headings, caption=caption, caption_justify="left", box=box.SIMPLE_HEAD)
+    for row in sorted(rows, key=lambda row: -row[-1])[:_ROWS]:
+        table.add_row(*(Text(_shown("", cell)) for cell in row))
+    return table
+
+
+def _shown(label: str, value: Any) -> str:
+    if not isinstance(value, float):
+        text = "-" if value is None else str(value)
+        return text if text.isprintable() else repr(text)
+    if label == "as_of":
+        return datetime.fromtimestamp(value, UTC).isoformat(timespec="seconds")
+    if "seconds" in label:
+        return format_duration(value)
+    return f"{value:.0%}" if label == "share" else f"{value:.4g}"

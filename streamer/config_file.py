@@ -1,0 +1,65 @@
+"""Reading a configuration file, with errors that name the setting."""
+
+import tomllib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, get_args
+
+from pydantic import BaseModel, ValidationError
+from pydantic_core import ErrorDetails
+from pydantic_settings import SettingsError
+
+from models.registry import KINDS
+from streamer.config import Config, suggestion
+from streamer.errors import UsageError
+
+
+def load_config(path: Path) -> Config:
+    try:
+        config = Config(**_with_safe_names(tomllib.loads(path.read_text("utf-8-sig")), path))
+    except OSError as error:
+        raise UsageError(f"Cannot read {path}: {error.strerror}") from error
+    except (tomllib.TOMLDecodeError, UnicodeDecodeError) as error:
+        raise UsageError(f"{path}: not valid TOML: {error}") from error
+    except SettingsError as error:
+        raise UsageError(f"A STREAMER_ variable is wrong: {error}") from error
+    except ValidationError as error:
+        raise UsageError("\n".join(f"{path}: {_explain(e)}" for e in error.errors())) from None
+    sources = {
+        name: source.model_copy(update={"file": path.parent / source.file})
+        if source.file
+        else source
+        for name, source in config.sources.items()
+    }
+    return config.model_copy(update={"sources": sources, "data_dir": path.parent / config.data_dir})
+
+
+def _with_safe_names(data: dict[str, Any], path: Path) -> dict[str, Any]:
+    # pydantic-settings would take these as options of its own.
+    if hidden := [name for name in data if name.startswith("_")]:
+        raise UsageError(f"{path}: {hidden[0]}: unknown setting.")
+    return data
+
+
+def _explain(error: ErrorDetails) -> str:
+    """Never shows the input, which may be a secret."""
+    place = [str(part) for part in error["loc"] if part != "[key]"]
+    if error["type"] == "extra_forbidden":
+        known = {name for section in (Config, *KINDS.values()) for name in _names_in(section)}
+        problem = f"unknown setting.{suggestion(place[-1], known - {place[-1]})}"
+    elif error["type"] == "missing":
+        problem = "this setting is required."
+    elif error["type"] == "model_type":
+        problem = "must be a table of settings."
+    else:
+        problem = error["msg"].removeprefix("Value error, ").replace("Input should", "must")
+    return f"{'.'.join(place)}: {problem}" if place else problem
+
+
+def _names_in(annotation: Any) -> Iterator[str]:
+    if isinstance(annotation, type) and issubclass(annotation, BaseModel):
+        for name, field in annotation.model_fields.items():
+            yield name
+            yield from _names_in(field.annotation)
+    for inner in get_args(annotation):
+        yield from _names_in(inner)

@@ -1,0 +1,82 @@
+"""`streamer run`: puts the parts together, runs them, and stops them in order."""
+
+import asyncio
+import gc
+import logging
+import signal
+from collections.abc import Coroutine
+from contextlib import AsyncExitStack
+from typing import Any
+
+from streamer.config import Config
+from streamer.feeds import open_feeds, open_files
+from streamer.health import Health
+from streamer.http import Routes, serving
+from streamer.learning.learner import Learner
+from streamer.learning.process import RefitProcess
+from streamer.metrics import Metrics
+from streamer.rehearsal import rehearse
+from streamer.servers import connected, model_store
+from streamer.worker import Worker
+
+log = logging.getLogger(__name__)
+
+_STALL_S = 120.0
+
+
+async def run_daemon(config: Config, *, until_idle: bool) -> None:
+    stop = stop_signal()
+    files = await asyncio.to_thread(open_files, config)
+    metrics, health = Metrics(config), Health(_STALL_S)
+
+    async with AsyncExitStack() as stack:
+        store = await stack.enter_async_context(connected(config))
+        log.info("Keeping state and predictions in Redis at %s.", store.address.server)
+        stores = {name: model_store(store, config, name) for name in config.models}
+        await stack.enter_async_context(serving(config.http, Routes(stores, metrics, health)))
+        process = await stack.enter_async_context(RefitProcess(config.refit_timeout))
+        await process.start(config.models.values())
+        feeds = await stack.enter_async_context(
+            open_feeds(config, files, topics_must_exist=until_idle)
+        )
+
+        # Compiling in the main loop would hold up heartbeats, and the group would give up on us.
+        for settings in config.models.values():
+            await asyncio.to_thread(rehearse, settings)
+        relax_garbage_collector()
+
+        learners = {name: Learner(stores[name], process, metrics) for name in stores}
+        helpers = [learner.run() for learner in learners.values()]
+        helpers += [feeds.group.stay()] if feeds.group else []
+        worker = Worker(config, store, feeds, learners, metrics, health)
+        await supervise(worker.run(stop, until_idle=until_idle), helpers)
+    log.info("Committed and stopped.")
+
+
+def stop_signal() -> asyncio.Event:
+    stop = asyncio.Event()
+    for number in signal.SIGTERM, signal.SIGINT, signal.SIGHUP:
+        if number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN:  # As by nohup.
+            asyncio.get_running_loop().add_signal_handler(number, stop.set)
+    return stop
+
+
+def relax_garbage_collector() -> None:
+    """A fetch makes many short-lived objects with no cycles. Scanning them would cost a third."""
+    gc.freeze()
+    gc.set_threshold(200_000)
+
+
+async def supervise(
+    main: Coroutine[Any, Any, Any], helpers: list[Coroutine[Any, Any, None]]
+) -> None:
+    """Run until `main` returns. Helpers end only by failing, and then all ends."""
+    tasks = [asyncio.create_task(work) for work in (main, *helpers)]
+    try:
+        done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
+    finally:
+        # A cancellation that lands as a client's own timeout ends can be swallowed, so insist.
+        while running := [task for task in tasks if task.cancel()]:
+            await asyncio.wait(running, timeout=0.1)
+    for task in done:
+        task.result()

@@ -1,0 +1,1 @@
+"""`streamer demo`: the real daemon on simulated traffic, beside the truth."""

@@ -1,0 +1,127 @@
+"""Starts the servers and the daemon, feeds them, and shows what comes out."""
+
+import asyncio
+import os
+import sys
+import tempfile
+import time
+from collections.abc import AsyncIterator
+from contextlib import AsyncExitStack, asynccontextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+import msgspec
+from rich.console import Console
+from rich.live import Live
+
+from connectors.kafka.embedded import embedded_kafka
+from connectors.kafka.writer import KafkaWriter, kafka_writer
+from state.store.connection import Store
+from state.store.embedded import free_port
+from streamer.config import Config
+from streamer.config_file import load_config
+from streamer.daemon import stop_signal, supervise
+from streamer.demo.traffic import CONFIGURATION, KEYS, LONGEST_S, Traffic
+from streamer.demo.view import view
+from streamer.errors import RunError
+from streamer.servers import connected, kafka_cluster, model_store
+
+_SEND_EVERY_S = 0.1
+_DRAW_EVERY_S = 0.5
+_PRINT_EVERY_S = 4.0
+
+
+async def run_demo(duration_s: float | None, listen: str | None) -> None:
+    stop = stop_signal()
+    asyncio.get_running_loop().call_later(min(duration_s or LONGEST_S, LONGEST_S), stop.set)
+    # They could point the demo at a real deployment.
+    for name in [name for name in os.environ if name.upper().startswith("STREAMER_")]:
+        del os.environ[name]
+    listen = listen or f"127.0.0.1:{free_port(9464)}"
+
+    async with AsyncExitStack() as stack:
+        folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
+        broker = stack.enter_context(embedded_kafka())
+        path = folder / "demo.toml"
+        path.write_text(CONFIGURATION.format(servers=broker.servers, listen=listen))
+        config = load_config(path)
+        for topic in config.sources:
+            broker.create_topic(topic, 2)
+        store = await stack.enter_async_context(connected(config))
+        writer = await stack.enter_async_context(kafka_writer(kafka_cluster(config)))
+        traffic = Traffic(config, time.time())
+        await _send(writer, traffic)
+        daemon = await stack.enter_async_context(_daemon(path))
+        print(
+            "Starting the daemon on an hour of simulated history. Ctrl-C stops everything.",
+            flush=True,
+        )
+        helpers = [
+            _keep_sending(writer, traffic),
+            _show(config, store, traffic),
+            _watch(daemon, path, stop),
+        ]
+        await supervise(stop.wait(), helpers)
+
+
+@asynccontextmanager
+async def _daemon(path: Path) -> AsyncIterator[asyncio.subprocess.Process]:
+    with path.with_suffix(".log").open("w") as log:
+        command = (sys.executable, "-P", "-m", "streamer", "run", str(path))
+        daemon = await asyncio.create_subprocess_exec(*command, stdout=log, stderr=log)
+    try:
+        yield daemon
+    finally:
+        with suppress(ProcessLookupError):
+            daemon.terminate()
+        await daemon.wait()
+
+
+async def _watch(daemon: asyncio.subprocess.Process, path: Path, stop: asyncio.Event) -> None:
+    await daemon.wait()
+    if not stop.is_set():
+        raise RunError(f"The daemon stopped:\n{path.with_suffix('.log').read_text().strip()}")
+
+
+async def _send(writer: KafkaWriter, traffic: Traffic) -> None:
+    for topic, value, key in traffic.due(time.time()):
+        await writer.send(topic, value, key)
+    await writer.flush()
+
+
+async def _keep_sending(writer: KafkaWriter, traffic: Traffic) -> None:
+    while True:
+        await asyncio.sleep(_SEND_EVERY_S)
+        await _send(writer, traffic)
+
+
+async def _show(config: Config, store: Store, traffic: Traffic) -> None:
+    console = Console()
+    where = f"Metrics: http://{config.http.listen}/metrics   Redis: {store.address.server}"
+    with Live(console=console, auto_refresh=False, transient=not console.is_terminal) as live:
+        while True:
+            published = {name: await _published(config, store, name) for name in KEYS}
+            if not all(published.values()):
+                await asyncio.sleep(_DRAW_EVERY_S)
+                continue
+            truth = {
+                name: await asyncio.to_thread(
+                    traffic.truth, name, max(d["as_of"] for d in documents.values())
+                )
+                for name, documents in published.items()
+            }
+            burst = f"Burst on {' and '.join(keys[0] for keys in KEYS.values())}!"
+            frame = view(
+                f"{where}\n{burst if traffic.is_bursting(time.time()) else ''}", published, truth
+            )
+            if console.is_terminal:
+                live.update(frame, refresh=True)
+            else:
+                console.print(frame)
+            await asyncio.sleep(_DRAW_EVERY_S if console.is_terminal else _PRINT_EVERY_S)
+
+
+async def _published(config: Config, store: Store, name: str) -> dict[str, Any]:
+    predictions = model_store(store, config, name).predictions
+    found = {key: await predictions.get(key) for key in KEYS[name]}
+    return {key: msgspec.json.decode(document) for key, document in found.items() if document}

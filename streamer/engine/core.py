@@ -1,0 +1,122 @@
+"""One shard of every model, driven by batches of records and a clock."""
+
+from collections import deque
+from collections.abc import Collection, Iterable, Mapping
+
+import numpy as np
+
+from connectors.errors import BadValueError
+from connectors.records import DeadLetter, Partition, Records
+from state.shard import Shard
+from streamer.config import Config
+from streamer.engine.intake import Intake
+from streamer.engine.mapping import Mapped, Mapper
+from streamer.engine.ordering import Frontier
+from streamer.engine.tally import Tally
+
+_QUIET_S = 3.0
+_AHEAD_EVENTS = 30_000
+
+
+class Engine:
+    """Call `offer` with what was read, then `advance`. To commit, call `checkpoint` first."""
+
+    def __init__(self, config: Config, shards: Mapping[str, Shard]) -> None:
+        self.shards = shards
+        self.partitions: set[Partition] = set()
+        self._config = config
+        self._intakes = {
+            name: Intake(name, shard, config.lateness) for name, shard in shards.items()
+        }
+        self._mappers = {
+            source: Mapper(
+                config.time_field(source), (wanted for *_, wanted in config.inputs(source))
+            )
+            for source in config.used_sources
+        }
+        self._frontiers: dict[tuple[str, Partition], Frontier] = {}
+        self._tally = Tally(deque(maxlen=config.dead_letters.keep))
+        self._last_offer = -np.inf
+
+    def open(self, partitions: Iterable[Partition]) -> None:
+        for partition in set(partitions) - self.partitions:
+            self.partitions.add(partition)
+            for source in self._sources_of(partition):
+                frontier = self._frontiers[source, partition] = Frontier()
+                for model, role, _ in self._config.inputs(source):
+                    self._intakes[model].open((role, partition), frontier)
+
+    def resume_offsets(self, partition: Partition) -> list[int | None]:
+        """Where each of the partition's readers would go on after a restart."""
+        return [
+            queue.offsets.resume_at
+            for intake in self._intakes.values()
+            for (_, its_partition), queue in intake.queues.items()
+            if its_partition == partition
+        ]
+
+    def shards_reading(self, partition: Partition) -> list[Shard]:
+        return [i.shard for i in self._intakes.values() if any(p == partition for _, p in i.queues)]
+
+    def offer(self, records: Records, now: float) -> None:
+        self._last_offer = now
+        for source in self._sources_of(records.partition):
+            mapped = Mapped(self._mappers[source], records, now)
+            self._frontiers[source, records.partition].note(mapped.readable_times)
+            taken = np.zeros(len(records.offsets), bool)
+            refusals: dict[int, dict[str, BadValueError]] = {}
+            for model, role, wanted in self._config.inputs(source):
+                lane = role, records.partition
+                chosen, refused = self._intakes[model].accept(
+                    lane, *mapped.columns(wanted), records.end
+                )
+                taken |= chosen
+                for row, problem in refused.items():
+                    refusals.setdefault(row, {})[model] = problem
+            self._tally.taken[source] += int(taken.sum())
+            self._refuse(source, records, refusals)
+
+    def advance(self, unread: Collection[Partition], now: float, *, final: bool = False) -> None:
+        """Let in the events whose turn has come. `unread` partitions have more records to give."""
+        quiet = final or now - self._last_offer > _QUIET_S
+        for intake in self._intakes.values():
+            intake.shard.recall()
+            intake.release(unread, now, quiet, self._tally)
+
+    def follow_clock(self, unread: Collection[Partition], now: float) -> None:
+        """Move models that are caught up on a live feed to the present."""
+        for intake in self._intakes.values():
+            if intake.shard.head.live and not any(p in unread for _, p in intake.queues):
+                intake.shard.elapse(now)
+
+    def ahead(self, unread: Collection[Partition]) -> set[Partition]:
+        """Partitions that are far enough ahead of the others not to be read for now."""
+        behind = [(frontier.time, p) for (_, p), frontier in self._frontiers.items() if p in unread]
+        if not behind:
+            return set()
+        queues = [lane for intake in self._intakes.values() for lane in intake.queues.items()]
+        return {p for (_, p), queue in queues if len(queue) > _AHEAD_EVENTS} - {min(behind)[1]}
+
+    def checkpoint(self) -> Tally:
+        """Make the shards ready to be committed, and hand over what happened since last time."""
+        for intake in self._intakes.values():
+            intake.note_offsets()
+            if not intake.shard.head.fit:
+                intake.shard.settle()
+        tally, self._tally = self._tally, Tally(deque(maxlen=self._tally.letters.maxlen))
+        return tally
+
+    def _sources_of(self, partition: Partition) -> list[str]:
+        return [s for s in self._mappers if self._config.stream_of(s) == partition.stream]
+
+    def _refuse(
+        self, source: str, records: Records, refusals: dict[int, dict[str, BadValueError]]
+    ) -> None:
+        for row, by_model in sorted(refusals.items()):
+            problem, place = next(iter(by_model.values())), records.partition.number
+            self._tally.rejected[source, problem.reason] += 1
+            offset = int(records.offsets[row])
+            letter = DeadLetter(
+                source, place, offset, problem.reason, problem.detail, list(by_model)
+            )
+            self._tally.letters.append(letter.with_value(records.values[row]))

@@ -1,0 +1,108 @@
+"""One model's side of a shard: its queues, and the rule for when their events are let in."""
+
+from collections.abc import Collection, Mapping
+
+import numpy as np
+
+from connectors.errors import BadValueError
+from connectors.records import Partition
+from models.arrays import Array, Bools
+from state.offsets import Offsets
+from state.shard import Shard
+from streamer.engine.ordering import Frontier, Queue
+from streamer.engine.tally import Tally
+
+LIVE_S = 3_600.0
+"""An event that is read within this of its own time makes the feed live."""
+
+_JUMP_S = 3_600.0
+_SLACK_S = 1.0
+_MOST_WAITING = 1_000_000
+_MOST_STRAYS = 4
+
+Lane = tuple[int, Partition]
+"""An input's role, and a partition that it reads."""
+
+
+class Intake:
+    def __init__(self, name: str, shard: Shard, lateness_s: float) -> None:
+        self.name, self.shard, self._lateness_s = name, shard, lateness_s
+        self.queues: dict[Lane, Queue] = {}
+        self._frontiers: dict[Lane, Frontier] = {}
+
+    def open(self, lane: Lane, frontier: Frontier) -> None:
+        self.queues[lane] = Queue(self.shard.head.offsets.get(_label(lane), Offsets()))
+        self._frontiers[lane] = frontier
+
+    def accept(
+        self, lane: Lane, columns: Mapping[str, Array], problems: dict[int, BadValueError], end: int
+    ) -> tuple[Bools, dict[int, BadValueError]]:
+        """Queue the rows that are new and sound. Returns those, and the problems of the rest."""
+        queue = self.queues[lane]
+        chosen = queue.is_new(columns["offset"])
+        too_late = np.flatnonzero(
+            columns["time"] < self.shard.head.clock - self.shard.settings.window
+        )
+        problem = BadValueError("too_late", "the event is older than the model's window")
+        problems = dict.fromkeys(too_late.tolist(), problem) | problems
+        refused = {row: problem for row, problem in problems.items() if chosen[row]}
+        chosen[list(refused)] = False
+        queue.push(columns, chosen, end)
+        return chosen, refused
+
+    def release(self, unread: Collection[Partition], now: float, quiet: bool, tally: Tally) -> None:
+        waiting = np.concatenate([np.zeros(0), *(queue.times for queue in self.queues.values())])
+        if not len(waiting):
+            return
+        head, holding = (
+            self.shard.head,
+            [f.time for (_, p), f in self._frontiers.items() if p in unread],
+        )
+        if holding:
+            until = max(min(holding) - self._lateness_s, head.clock)
+        else:
+            until = self._plausible(now)
+            if quiet:
+                self._pull_back_strays(until, tally)
+                until = np.inf
+        if len(waiting) > _MOST_WAITING:
+            until = max(until, float(np.median(waiting)))
+
+        released = [(role, queue.release(until)) for (role, _), queue in self.queues.items()]
+        if released := [(role, columns) for role, columns in released if len(columns["time"])]:
+            times = np.concatenate([columns["time"] for _, columns in released])
+            tally.late[self.name] += int((times < head.newest - self._lateness_s).sum())
+            if times.max() >= head.newest:
+                head.live = bool(now - times.max() < LIVE_S)
+            self.shard.advance(released)
+
+    def note_offsets(self) -> None:
+        """Write into the shard's head which records it has counted."""
+        for lane, queue in self.queues.items():
+            self.shard.head.offsets[_label(lane)] = queue.offsets
+
+    def _plausible(self, now: float) -> float:
+        """With all caught up, only an event that jumps ahead of the others still waits."""
+        front = max(
+            self.shard.head.clock, *(frontier.time for frontier in self._frontiers.values())
+        )
+        return max(front, min(front + _JUMP_S, now)) + _SLACK_S
+
+    def _pull_back_strays(self, front: float, tally: Tally) -> None:
+        """Count lone jumps at the feed's own time if the feed has since gone on without them.
+
+        At their own time they would slide the window past everything, and expire every key.
+        """
+        settings = self.shard.settings
+        far = front + min(settings.window, settings.lifetime_s)
+        strays = sum(int((queue.times > far).sum()) for queue in self.queues.values())
+        if 0 < strays <= _MOST_STRAYS and all(f.latest <= far for f in self._frontiers.values()):
+            latest = max(frontier.latest for frontier in self._frontiers.values())
+            for queue in self.queues.values():
+                queue.times[queue.times > far] = latest
+            tally.strays[self.name] += strays
+
+
+def _label(lane: Lane) -> str:
+    role, partition = lane
+    return f"{role}/{partition.number}"

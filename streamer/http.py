@@ -1,0 +1,116 @@
+"""The read-only HTTP routes."""
+
+import asyncio
+import logging
+from collections.abc import AsyncIterator, Mapping
+from contextlib import asynccontextmanager
+
+from aiohttp import web
+from aiohttp.typedefs import Handler
+from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4, generate_latest
+from redis.exceptions import RedisError
+
+from streamer.config import Http
+from streamer.descriptions import describe_model, describe_stamp
+from streamer.errors import RunError
+from streamer.health import Health
+from streamer.metrics import Metrics
+from streamer.servers import ModelStore
+
+log = logging.getLogger(__name__)
+
+
+class _NotFoundError(Exception):
+    pass
+
+
+class Routes:
+    def __init__(self, stores: Mapping[str, ModelStore], metrics: Metrics, health: Health) -> None:
+        self._stores, self._metrics, self._health = stores, metrics, health
+
+    def table(self) -> list[web.RouteDef]:
+        return [
+            web.get("/", self.index),
+            web.get("/metrics", self.metrics),
+            web.get("/healthz", self.healthz),
+            web.get("/readyz", self.readyz),
+            web.get("/v1/models", self.models),
+            web.get("/v1/models/{model}", self.model),
+            web.get("/v1/predictions/{model}", self.prediction),
+            web.get(r"/v1/predictions/{model}/{key:[\s\S]+}", self.prediction),
+        ]
+
+    async def index(self, request: web.Request) -> web.Response:
+        per_model = [
+            f"/v1/{what}/{name}" for name in self._stores for what in ("models", "predictions")
+        ]
+        return web.json_response(
+            {"routes": ["/metrics", "/healthz", "/readyz", "/v1/models", *per_model]}
+        )
+
+    async def metrics(self, request: web.Request) -> web.Response:
+        body = generate_latest(self._metrics.registry)
+        return web.Response(body=body, headers={"Content-Type": CONTENT_TYPE_PLAIN_0_0_4})
+
+    async def healthz(self, request: web.Request) -> web.Response:
+        return _verdict(self._health.alive, "the main loop is making no progress")
+
+    async def readyz(self, request: web.Request) -> web.Response:
+        return _verdict(self._health.alive and self._health.ready, "not ready")
+
+    async def models(self, request: web.Request) -> web.Response:
+        listed = [
+            describe_stamp(s, (await s.parameters.ledger()).current) for s in self._stores.values()
+        ]
+        return web.json_response({"models": listed})
+
+    async def model(self, request: web.Request) -> web.Response:
+        store = self._store(request)
+        _, version = await store.parameters.current()
+        return web.json_response(await asyncio.to_thread(describe_model, store, version))
+
+    async def prediction(self, request: web.Request) -> web.Response:
+        document = await self._store(request).predictions.get(request.match_info.get("key"))
+        if document is None:
+            raise _NotFoundError("no prediction: the key is unknown or has expired")
+        return web.Response(body=document, content_type="application/json")
+
+    def _store(self, request: web.Request) -> ModelStore:
+        if (store := self._stores.get(request.match_info["model"])) is None:
+            raise _NotFoundError(f"no such model; there are: {', '.join(self._stores)}")
+        return store
+
+
+@asynccontextmanager
+async def serving(settings: Http, routes: Routes) -> AsyncIterator[None]:
+    application = web.Application(middlewares=[_errors_as_json])
+    application.add_routes(routes.table())
+    runner = web.AppRunner(application, access_log=None, shutdown_timeout=1.0)
+    await runner.setup()
+    try:
+        host, _, port = settings.listen.rpartition(":")
+        try:
+            await web.TCPSite(runner, host.strip("[]"), int(port)).start()
+        except OSError as error:
+            raise RunError(
+                f"Cannot listen on {settings.listen} ({error.strerror}). "
+                "Set http.listen to a free address."
+            ) from error
+        log.info("Serving http://%s:%d", host, runner.addresses[0][1])
+        yield
+    finally:
+        await runner.cleanup()
+
+
+@web.middleware
+async def _errors_as_json(request: web.Request, handler: Handler) -> web.StreamResponse:
+    try:
+        return await handler(request)
+    except _NotFoundError as error:
+        return web.json_response({"error": str(error)}, status=404)
+    except RedisError:
+        return web.json_response({"error": "Redis is not answering"}, status=503)
+
+
+def _verdict(good: bool, otherwise: str) -> web.Response:
+    return web.Response(text="ok\n" if good else f"{otherwise}\n", status=200 if good else 503)

@@ -1,0 +1,89 @@
+"""Decides after each commit whether a model's parameters should move, and moves them."""
+
+import asyncio
+import logging
+import time
+
+from redis.exceptions import RedisError
+
+from state.errors import RefusedError
+from state.history import FOR_STEP
+from streamer.errors import RunError
+from streamer.learning.process import RefitProcess
+from streamer.learning.schedule import refit_is_due, step_mark
+from streamer.learning.updates import step
+from streamer.metrics import Metrics
+from streamer.servers import ModelStore
+
+log = logging.getLogger(__name__)
+
+_LONGEST_PAUSE_S = 300.0
+_PATIENCE = 3
+
+
+class Learner:
+    """Every owner of a shard runs one. The lease decides whose acts."""
+
+    def __init__(self, store: ModelStore, process: RefitProcess, metrics: Metrics) -> None:
+        self.store, self._process, self._metrics = store, process, metrics
+        self._woken = asyncio.Event()
+        self._stepped_at: tuple[float, ...] | None = None
+        self._failures, self._retry_at = 0, 0.0
+
+    def wake(self) -> None:
+        self._woken.set()
+
+    async def run(self) -> None:
+        while await self._woken.wait():
+            self._woken.clear()
+            try:
+                await self._learn()
+            except (RedisError, RefusedError) as error:
+                log.debug("Model %s did not learn this time: %s", self.store.name, error)
+
+    async def is_idle(self) -> bool:
+        """Whether the parameters have caught up with the last commit."""
+        if self._failures >= _PATIENCE:
+            raise RunError(f"The refit of model {self.store.name} failed {self._failures} times.")
+        return await self._due() == (False, None)
+
+    async def _due(self) -> tuple[bool, tuple[float, ...] | None]:
+        """Whether a refit is due, and the mark of a step if one is."""
+        ledger = await self.store.parameters.ledger()
+        heads = {number: s.head for number, s in (await self.store.shards.standings()).items()}
+        mark = step_mark(ledger, heads)
+        refit_due = refit_is_due(ledger, heads, self.store.settings.refit_every)
+        return refit_due, None if mark == self._stepped_at else mark
+
+    async def _learn(self) -> None:
+        refit_due, mark = await self._due()
+        if mark:
+            async with self.store.parameters.lease() as token:
+                if token:
+                    await self._step(token)
+                    self._stepped_at = mark
+        if refit_due and time.monotonic() >= self._retry_at:
+            async with self._process.turn, self.store.parameters.lease() as token:
+                if token and (await self._due())[0]:
+                    await self._refit(token)
+
+    async def _step(self, token: str) -> None:
+        ledger, current = await self.store.parameters.current()
+        snapshots = await self.store.shards.snapshots(FOR_STEP)
+        if update := await asyncio.to_thread(step, ledger, current.model, snapshots):
+            await self.store.parameters.write(token, ledger, update)
+
+    async def _refit(self, token: str) -> None:
+        answer, name = await self._process.refit(self.store, token), self.store.name
+        self._metrics.refits.labels(name, answer.outcome).inc()
+        self._failures = self._failures + 1 if answer.outcome == "failed" else 0
+        if self._failures:
+            self._retry_at = time.monotonic() + min(
+                2.0 ** min(self._failures - 1, 10), _LONGEST_PAUSE_S
+            )
+        if answer.outcome == "published":
+            log.info("Refitted model %s: %s.", name, answer.detail)
+        else:
+            log.warning(
+                "Model %s keeps its parameters. Refit %s: %s.", name, answer.outcome, answer.detail
+            )

@@ -1,0 +1,68 @@
+"""The worker's end of the refit process."""
+
+import asyncio
+import sys
+from collections.abc import Iterable
+from contextlib import suppress
+from subprocess import PIPE
+from typing import Self
+
+import msgspec
+
+from models.settings import ModelSettings
+from streamer.learning.refit import Answer, Request
+from streamer.servers import ModelStore
+
+
+class RefitProcess:
+    """Does one refit at a time, and is started again after it dies or overruns."""
+
+    def __init__(self, timeout_s: float) -> None:
+        self.turn = asyncio.Lock()
+        self._timeout_s = timeout_s
+        self._child: asyncio.subprocess.Process | None = None
+
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(self, *error: object) -> None:
+        await self._kill()
+
+    async def start(self, to_rehearse: Iterable[ModelSettings] = ()) -> asyncio.subprocess.Process:
+        # -P keeps the current folder, which may hold someone's models.py, off the import path.
+        self._child = child = await asyncio.create_subprocess_exec(
+            *(sys.executable, "-P", "-m", "streamer.learning.refit"),
+            stdin=PIPE,
+            stdout=PIPE,
+            start_new_session=True,
+        )
+        _send(child, [settings.model_dump(mode="json") for settings in to_rehearse])
+        return child
+
+    async def refit(self, store: ModelStore, token: str) -> Answer:
+        """Hold `turn` while calling this."""
+        child = (
+            self._child if self._child and self._child.returncode is None else await self.start()
+        )
+        settings, shards = store.settings.model_dump(mode="json"), store.shards
+        _send(child, Request(shards.store.address, store.name, settings, shards.meaning, token))
+        assert child.stdout
+        try:
+            if line := await asyncio.wait_for(child.stdout.readline(), self._timeout_s):
+                return msgspec.json.decode(line, type=Answer)
+            detail = f"the refit process ended with code {await child.wait()}"
+        except TimeoutError:
+            detail = f"it took longer than refit_timeout ({self._timeout_s:g}s)"
+        await self._kill()
+        return Answer("failed", detail)
+
+    async def _kill(self) -> None:
+        if self._child:
+            with suppress(ProcessLookupError):
+                self._child.kill()
+            await self._child.wait()
+
+
+def _send(child: asyncio.subprocess.Process, message: object) -> None:
+    assert child.stdin
+    child.stdin.write(msgspec.json.encode(message) + b"\n")

@@ -1,0 +1,85 @@
+"""A refit from Redis to Redis. Run as a module, this is the refit process.
+
+It reads a request on each line of its input, and answers each on a line of its output.
+"""
+
+import asyncio
+import os
+import queue
+import sys
+import threading
+from dataclasses import dataclass
+from typing import Any
+
+import msgspec
+
+from state.history import FOR_REFIT, Past, Snapshot
+from state.store.connection import Address, Store
+from streamer.config import model_settings
+from streamer.learning.updates import Outcome, Refitting
+from streamer.rehearsal import rehearse
+from streamer.servers import ModelStore
+
+
+@dataclass(frozen=True)
+class Request:
+    address: Address
+    model: str
+    settings: dict[str, Any]
+    meaning: dict[str, str]
+    token: str
+
+
+@dataclass(frozen=True)
+class Answer:
+    outcome: Outcome
+    detail: str
+
+
+async def refit(store: ModelStore, token: str) -> Answer:
+    """`token` is that of the lease, which the caller holds."""
+    ledger, current = await store.parameters.current()
+    snapshots = await store.shards.snapshots(FOR_REFIT)
+    if not any(snapshot.head.extent.held for snapshot in snapshots.values()):
+        return Answer("failed", "the window holds no events")
+    refitting = await asyncio.to_thread(Refitting, store.settings, ledger, snapshots)
+    del snapshots
+    rival = await store.parameters.load(stamp) if (stamp := refitting.rival) else None
+    result = await asyncio.to_thread(refitting.run, current.model, rival)
+    await store.parameters.write(token, ledger, result.update)
+    return Answer(result.outcome, result.detail)
+
+
+async def _answer(request: Request) -> Answer:
+    store = Store(request.address)
+    try:
+        settings = model_settings(request.settings)
+        return await refit(
+            ModelStore.of(store, request.model, settings, request.meaning), request.token
+        )
+    except Exception as error:
+        return Answer("failed", f"{type(error).__name__}: {error}")
+    finally:
+        await store.close()
+
+
+def _serve() -> None:
+    lines: queue.SimpleQueue[bytes] = queue.SimpleQueue()
+
+    def listen() -> None:
+        for line in sys.stdin.buffer:
+            lines.put(line)
+        os._exit(0)  # The worker is gone, however it went.
+
+    threading.Thread(target=listen, daemon=True).start()
+    os.nice(5)
+    for data in msgspec.json.decode(lines.get()):
+        shard = rehearse(settings := model_settings(data))
+        shard.version.model.fit([Past(settings, Snapshot(shard.head, shard.tables)).history()])
+    while True:
+        answer = asyncio.run(_answer(msgspec.json.decode(lines.get(), type=Request)))
+        print(msgspec.json.encode(answer).decode(), flush=True)
+
+
+if __name__ == "__main__":
+    _serve()

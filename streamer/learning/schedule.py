@@ -1,0 +1,35 @@
+"""When a step or a refit is due. All times are event time."""
+
+from collections.abc import Mapping
+
+from state.shard import Head
+from state.versions import Ledger, Progress
+
+FIRST_FIT_EVENTS = 2_000
+
+
+def progress_of(heads: Mapping[int, Head]) -> Progress:
+    clocks = {number: head.clock for number, head in heads.items() if any(head.seen)}
+    return Progress(clocks, sum(sum(head.seen) for head in heads.values()))
+
+
+def refit_is_due(ledger: Ledger, heads: Mapping[int, Head], every_s: float) -> bool:
+    now, last = progress_of(heads), ledger.attempted
+    if not any(head.extent.held for head in heads.values()):
+        return False
+    # A young model learns much from each doubling of its events, however short a time that took.
+    if now.events >= max(2 * last.events, last.events + FIRST_FIT_EVENTS):
+        return True
+    return any(
+        clock - last.clocks.get(number, heads[number].began) >= every_s
+        for number, clock in now.clocks.items()
+    )
+
+
+def step_mark(ledger: Ledger, heads: Mapping[int, Head]) -> tuple[float, ...] | None:
+    """What the window's statistics have come to, if the parameters have not seen that yet."""
+    current, now = ledger.current, progress_of(heads)
+    if not current.fit:
+        return (now.events,) if now.events > current.events else None
+    closed = tuple(head.extent.buckets[-1].start for head in heads.values() if head.extent.buckets)
+    return closed if max(closed, default=current.as_of) > current.as_of else None

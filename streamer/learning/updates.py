@@ -1,0 +1,112 @@
+"""New parameters from snapshots of the shards. Like the engine, this does no I/O."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, fields, is_dataclass, replace
+from typing import Literal
+
+import numpy as np
+
+from models.contract import Model
+from models.settings import ModelSettings
+from models.statistics import Sums
+from state.history import Past, Snapshot
+from state.versions import Ledger, Stamp, Update, Version
+from state.window import BUCKETS
+from streamer.learning.schedule import progress_of
+
+Outcome = Literal["published", "worse", "failed"]
+
+_HELD_OUT = (0.1, 0.5)
+"""The least and the most of the window's events that a comparison may hold out."""
+_CLEARLY_WORSE = 0.2
+"""Log-likelihood per held-out event."""
+_LEAST_LOSS = 30.0
+
+
+@dataclass(frozen=True)
+class Refit:
+    outcome: Outcome
+    detail: str
+    update: Update
+
+
+def step(ledger: Ledger, current: Model, snapshots: Mapping[int, Snapshot]) -> Update | None:
+    """One MM step from the window's statistics, unless they cover too little of it."""
+    parts = [
+        sums
+        for s in snapshots.values()
+        if s.head.fit == ledger.current.fit
+        for sums in s.statistics(current)
+    ]
+    if not parts:
+        return None
+    sums, heads = Sums.merged(parts), {number: s.head for number, s in snapshots.items()}
+    if sums.total("events") <= sum(head.extent.held for head in heads.values()) / 2:
+        return None
+    model, progress = current.solve(sums), progress_of(heads)
+    if not is_finite(model.parameters):
+        return None
+    stamp = ledger.next_stamp(progress, refit=False)
+    return Update(replace(ledger, current=stamp), Version(stamp, model))
+
+
+class Refitting:
+    """A refit over the window. `rival` names the earlier parameters that it must not lose to."""
+
+    def __init__(
+        self, settings: ModelSettings, ledger: Ledger, snapshots: Mapping[int, Snapshot]
+    ) -> None:
+        self._spacing_s = settings.window / BUCKETS
+        self._progress = progress_of({number: s.head for number, s in snapshots.items()})
+        self._ledger = replace(ledger, attempted=self._progress)
+        self._pasts = {n: Past(settings, snapshots[n]) for n in self._progress.clocks}
+        self._times = np.concatenate([past.events["time"] for past in self._pasts.values()])
+
+    @property
+    def rival(self) -> Stamp | None:
+        least, most = (share * max(len(self._times), 1) for share in _HELD_OUT)
+        newest_first = reversed(self._ledger.refits)
+        return next(
+            (s for s in newest_first if least <= (self._times > s.as_of).sum() <= most), None
+        )
+
+    def run(self, current: Model, rival: Version | None) -> Refit:
+        histories, model = [past.history() for past in self._pasts.values()], current
+        if rival:
+            split = float(np.nextafter(rival.stamp.as_of, np.inf))
+            earlier = [past.history(split) for past in self._pasts.values()]
+            model = model.fit(earlier)
+            ours, theirs = (
+                m.log_likelihood(histories) - m.log_likelihood(earlier)
+                for m in (model, rival.model)
+            )
+            held_out = int((self._times >= split).sum())
+            if theirs - ours > max(_CLEARLY_WORSE * held_out, _LEAST_LOSS):
+                loss = (theirs - ours) / held_out
+                return self._discard(
+                    "worse", f"{loss:.2f} per event below version {rival.stamp.version}"
+                )
+        model = model.fit(histories)
+        if not is_finite(model.parameters):
+            return self._discard("failed", "the result is not finite")
+        model.prepare()  # If this fails, let it be here and not in the workers.
+
+        stamp = self._ledger.next_stamp(self._progress, refit=True)
+        rebuilt = {number: past.rebuilt_statistics(model) for number, past in self._pasts.items()}
+        update = Update(
+            self._ledger.with_refit(stamp, self._spacing_s), Version(stamp, model), rebuilt
+        )
+        return Refit(
+            "published", f"version {stamp.version}, from {len(self._times):,} events", update
+        )
+
+    def _discard(self, outcome: Outcome, detail: str) -> Refit:
+        return Refit(outcome, detail, Update(self._ledger))
+
+
+def is_finite(value: object) -> bool:
+    if is_dataclass(value):
+        return is_finite([getattr(value, field.name) for field in fields(value)])
+    if isinstance(value, np.ndarray | float):
+        return bool(np.isfinite(value).all())
+    return isinstance(value, str) or not isinstance(value, Iterable) or all(map(is_finite, value))

@@ -1,0 +1,82 @@
+"""A shard that this worker owns: its engine, and the steps that make its work last."""
+
+import asyncio
+from collections.abc import Mapping
+
+import msgspec
+
+from state.history import Snapshot
+from state.shard import Shard
+from state.store.dead_letters import DeadLetterStore
+from state.store.shards import Claim
+from state.versions import Version
+from streamer.config import Config
+from streamer.engine.core import Engine
+from streamer.engine.tally import Tally
+from streamer.metrics import Metrics
+from streamer.publisher import Publisher
+from streamer.servers import ModelStore
+
+
+def restored(store: ModelStore, version: Version, snapshot: Snapshot | None) -> Shard:
+    if snapshot is None:
+        return Shard.new(store.settings, version)
+    shard = Shard(store.settings, version, snapshot.tables, snapshot.head)
+    while shard.recalling:
+        shard.recall()
+    return shard
+
+
+class Owned:
+    """One model's part of the shard."""
+
+    def __init__(self, store: ModelStore, shard: Shard, claim: Claim, metrics: Metrics) -> None:
+        self.store, self.shard, self.claim = store, shard, claim
+        self.publisher = Publisher(store, shard, claim, metrics)
+
+    async def adopt(self, version: Version) -> None:
+        if version.stamp != self.shard.version.stamp:
+            self.shard.adopt(version)
+        if version.stamp.fit != self.shard.head.fit:
+            self.shard.install(
+                await self.store.parameters.rebuilt(self.claim.number, version.stamp.fit)
+            )
+
+
+class Ownership:
+    def __init__(self, config: Config, models: Mapping[str, Owned], metrics: Metrics) -> None:
+        self.models, self._metrics = models, metrics
+        self.engine = Engine(config, {name: owned.shard for name, owned in models.items()})
+
+    @classmethod
+    async def claim(
+        cls,
+        config: Config,
+        number: int,
+        stores: Mapping[str, ModelStore],
+        versions: Mapping[str, Version],
+        metrics: Metrics,
+    ) -> "Ownership":
+        models = {}
+        for name, store in stores.items():
+            claim, snapshot = await store.shards.claim(number)
+            shard = await asyncio.to_thread(restored, store, versions[name], snapshot)
+            models[name] = Owned(store, shard, claim, metrics)
+        return cls(config, models, metrics)
+
+    async def commit(self, dead_letters: DeadLetterStore) -> Tally:
+        """What may be written twice goes first, since a crash after the commit would lose it."""
+        tally = self.engine.checkpoint()
+        await dead_letters.add(list(map(msgspec.json.encode, tally.letters)))
+        for owned in self.models.values():
+            await owned.publisher.withdraw()
+            with self._metrics.commit_seconds.time():
+                await owned.claim.commit(owned.shard, owned.shard.summary())
+        return tally
+
+    async def publish(self, now: float, *, everything: bool) -> None:
+        for owned in self.models.values():
+            while everything and owned.shard.recalling:
+                owned.shard.recall()
+            with self._metrics.publish_seconds.time():
+                await owned.publisher.publish(now, everything=everything)

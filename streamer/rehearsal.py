@@ -1,0 +1,29 @@
+"""A short run on simulated events, which makes numba compile or load the kernels ahead of need."""
+
+import numpy as np
+
+from models.events import NO_NAME, Simulated
+from models.settings import Input, ModelSettings
+from state.shard import Columns, Shard
+from state.versions import Stamp, Version
+
+
+def as_columns(wanted: Input, events: Simulated, start: float = 0.0) -> Columns:
+    """Simulated events as the input's mapping would deliver them."""
+    columns = {name: events.columns[name] for name in wanted.columns()}
+    if "link" in columns:
+        columns["link"] = np.array([link or NO_NAME for link in columns["link"]], object)
+    return {"time": events.time + start, **columns}
+
+
+def rehearse(settings: ModelSettings) -> Shard:
+    model = settings.model().example()
+    shard = Shard.new(settings, Version(Stamp(), model))
+    simulated = model.simulate(np.random.default_rng(0), ["a", "b"], 600.0)
+    # Squeezed into a fraction of the window, which may be short.
+    squeeze = min(settings.window / 1_200, 1.0)
+    inputs = [Simulated(events.time * squeeze, events.columns) for events in simulated]
+    shard.advance([(role, as_columns(settings.inputs[role], e)) for role, e in enumerate(inputs)])
+    shard.live.tracker.predict(shard.live.keys.slots, shard.head.clock)
+    shard.summary()
+    return shard
