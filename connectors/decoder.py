@@ -51,6 +51,9 @@ class JsonDecoder:
         try:
             # Only a long record can be over a limit.
             if max(map(len, values), default=0) <= 2 * MAX_NESTING:
+                b"\n".join(
+                    values
+                ).decode()  # The decoder does not look inside fields that it skips.
                 return Decoded(list(map(self._decode, values)), problems, self._routes)
         except (TypeError, ValueError, msgspec.MsgspecError):
             pass
@@ -69,6 +72,7 @@ class JsonDecoder:
         if len(value) > 2 * MAX_NESTING:
             _check_limits(value)
         try:
+            value.decode()
             return self._decode(value)
         except (ValueError, RecursionError, msgspec.MsgspecError) as error:
             raise _diagnose(value, error) from None

@@ -17,6 +17,10 @@ class Partition(NamedTuple):
     """A topic's name, or `file_stream` of a source."""
     number: int
 
+    @property
+    def is_file(self) -> bool:
+        return self.stream.startswith(file_stream(""))
+
 
 def file_stream(source: str) -> str:
     # No topic has a colon in its name.

@@ -29,10 +29,12 @@ class Intake:
         self.name, self.shard, self._lateness_s = name, shard, lateness_s
         self.queues: dict[Lane, Queue] = {}
         self._frontiers: dict[Lane, Frontier] = {}
+        self._has_topics = False
 
     def open(self, lane: Lane, frontier: Frontier) -> None:
         self.queues[lane] = Queue(self.shard.head.offsets.get(_label(lane), Offsets()))
         self._frontiers[lane] = frontier
+        self._has_topics |= not lane[1].is_file
 
     def accept(
         self, lane: Lane, columns: Mapping[str, Array], problems: dict[int, BadValueError], end: int
@@ -73,7 +75,7 @@ class Intake:
             times = np.concatenate([columns["time"] for _, columns in released])
             tally.late[self.name] += int((times < head.newest - self._lateness_s).sum())
             if times.max() >= head.newest:
-                head.live = bool(now - times.max() < LIVE_S)
+                head.live = self._has_topics and bool(now - times.max() < LIVE_S)
             self.shard.advance(released)
 
     def note_offsets(self) -> None:

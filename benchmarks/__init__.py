@@ -1,0 +1,1 @@
+"""Measurements, run from the top folder as `python -m benchmarks.NAME`."""

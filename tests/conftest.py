@@ -1,0 +1,75 @@
+import os
+
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+import uuid
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+from state.store.connection import Address, Store
+from tests.support.kafka import any_broker
+from tests.support.pipeline import Pipeline
+from tests.support.redis import RedisServer
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def need():
+    """Skips a test for want of a server, or fails it where CI insists on having them all."""
+
+    def check(present, what):
+        if not present:
+            end = pytest.fail if os.environ.get("STREAMER_TEST_REQUIRE_SERVERS") else pytest.skip
+            end(f"needs {what}")
+
+    return check
+
+
+@pytest.fixture(scope="session")
+def redis(tmp_path_factory):
+    with RedisServer(tmp_path_factory.mktemp("redis")) as server:
+        yield server
+
+
+@pytest.fixture
+async def store(redis):
+    store = Store(Address(f"test-{uuid.uuid4().hex[:10]}", redis.url))
+    yield store
+    await store.close()
+
+
+@pytest.fixture(scope="session")
+def broker(tmp_path_factory):
+    with any_broker(tmp_path_factory.mktemp("kafka")) as found:
+        yield found
+
+
+@pytest.fixture
+def kafka(broker, need):
+    need(broker.real, "Apache Kafka: set STREAMER_TEST_KAFKA, or install Docker or Java and Maven")
+    return broker
+
+
+@pytest.fixture
+def pipeline(tmp_path, redis):
+    """Makes pipelines, and ends their daemons afterwards."""
+    made = []
+
+    def make(broker=None, redis=redis, **settings):
+        made.append(Pipeline(tmp_path, redis, broker, **settings))
+        return made[-1]
+
+    yield make
+    for each in made:
+        each.close()
+
+
+@pytest.fixture
+def data():
+    if not (folder := os.environ.get("STREAMER_DATA")):
+        pytest.skip("needs the real logs: set STREAMER_DATA to their folder")
+    return Path(folder).resolve()

@@ -1,0 +1,168 @@
+"""What the engine relies on, checked for every kind in the registry."""
+
+import json
+
+import numpy as np
+import pytest
+
+from models.registry import KINDS
+from models.statistics import Sums
+from models.tables import Tables
+from state import codec
+from state.history import Snapshot
+from state.shard import Head, Shard
+from state.versions import Stamp, Version
+from streamer.learning.updates import is_finite
+from tests.support.worlds import (
+    START,
+    assert_same_outlook,
+    assert_same_sums,
+    between,
+    fitted,
+    leaves,
+    past_of,
+    settings_for,
+    shard_after,
+    simulated,
+)
+
+
+@pytest.fixture(params=KINDS)
+def model(request):
+    """Its window slides and its keys expire within the events below."""
+    return settings_for(request.param, window="20m", key_ttl="45s").model().example()
+
+
+@pytest.fixture
+def inputs(model):
+    return simulated(model, 12, 3_000, grid_s=1.0)
+
+
+def window_sums(shard, tables=None):
+    return Sums.merged(Snapshot(shard.head, tables or shard.tables).statistics(shard.version.model))
+
+
+def test_the_batch_size_changes_no_prediction(model, inputs):
+    assert_same_outlook(shard_after(model, inputs), shard_after(model, inputs, batches=300))
+
+
+def test_the_batch_size_changes_no_statistic(model, inputs):
+    whole, split = shard_after(model, inputs), shard_after(model, inputs, batches=300)
+    assert_same_sums(window_sums(whole), window_sums(split))
+
+
+def test_equal_times_do_not_excite_each_other_across_batches(model):
+    inputs = simulated(model, 2, 1_000, grid_s=20.0)
+    one_by_one = Shard.new(model.settings, Version(Stamp(1, fit=1), model))
+    one_by_one.head.fit = 1
+    order = sorted(
+        (t, role, row) for role, c in enumerate(inputs) for row, t in enumerate(c["time"])
+    )
+    for _, role, row in order:
+        one_by_one.advance(
+            [(role, {n: column[row : row + 1] for n, column in inputs[role].items()})]
+        )
+    assert_same_sums(window_sums(shard_after(model, inputs)), window_sums(one_by_one))
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_late_events_are_added_at_their_true_age(kind):
+    model = settings_for(kind).model().example()
+    inputs = simulated(model, 5, 600)
+    shuffled = Shard.new(model.settings, Version(Stamp(1, fit=1), model))
+    for start in np.random.default_rng(0).permutation(np.arange(0, 600, 50)) + START:
+        shuffled.advance(between(inputs, start, start + 50))
+    assert_same_outlook(shard_after(model, inputs), shuffled)
+
+
+def test_the_changed_pages_alone_restore_a_shard(model, inputs):
+    shard, stored, seen = Shard.new(model.settings, Version(Stamp(1, fit=1), model)), {}, {}
+    shard.head.fit = 1
+    for start in np.arange(0, 3_000, 100) + START:
+        shard.advance(between(inputs, start, start + 100))
+        for name, table in shard.tables.named.items():
+            if seen.get(name) is not table:
+                stored[name] = {}
+            pairs = codec.encode_pages(table, table.take_changed())
+            stored[name].update(zip(pairs[::2], pairs[1::2], strict=True))
+        seen = dict(shard.tables.named)
+        # Carry on from what was stored, so that any row that was not marked is lost.
+        seen = {name: codec.decode_table(stored[name], name) for name in seen}
+        head = codec.decode(codec.encode(shard.head), Head, "head")
+        shard = Shard(model.settings, shard.version, Tables(dict(seen)), head)
+        shard.recall()
+    uninterrupted = shard_after(model, inputs)
+    assert_same_outlook(uninterrupted, shard)
+    assert_same_sums(window_sums(uninterrupted), window_sums(shard))
+
+
+def test_a_refit_rebuilds_the_statistics_that_were_gathered_live(model):
+    shard = shard_after(model, simulated(model, 12, 1_100, grid_s=1.0), batches=20)
+    live = window_sums(shard)
+    shard.install(past_of(shard).rebuilt_statistics(model))
+    assert_same_sums(live, window_sums(shard))
+
+
+def test_adopting_parameters_is_like_having_had_them(model, inputs):
+    shard = shard_after(model.settings.model(), inputs, batches=5)
+    shard.adopt(Version(Stamp(2, fit=2), model))
+    assert_same_outlook(shard_after(model, inputs), shard)
+
+
+def test_the_likelihood_of_two_shards_is_the_sum(model):
+    one, two = (
+        past_of(shard_after(model, simulated(model, 6, 2_000, seed=s))).history() for s in (1, 2)
+    )
+    both = model.log_likelihood([one, two])
+    assert both == pytest.approx(
+        model.log_likelihood([one]) + model.log_likelihood([two]), rel=1e-12
+    )
+
+
+def test_a_step_from_a_fit_stays_at_the_fit(model):
+    settings = settings_for(model.settings.kind, window="2h")
+    inputs = simulated(settings.model().example(), 20, 7_000)
+    fit = fitted(settings, inputs)
+    shard = shard_after(fit, inputs)
+    histories = [past_of(shard).history()]
+    stepped = fit.solve(window_sums(shard))
+    assert stepped.log_likelihood(histories) == pytest.approx(fit.log_likelihood(histories), abs=3)
+
+
+@pytest.mark.parametrize("events", [1, 2, 5, 30])
+@pytest.mark.parametrize("tied", [False, True])
+def test_a_handful_of_events_gives_finite_parameters_and_predictions(model, inputs, events, tied):
+    few = [{name: column[:events] for name, column in columns.items()} for columns in inputs]
+    for columns in few if tied else ():
+        columns["time"] = np.full(len(columns["time"]), START)
+    shard = Shard.new(model.settings, Version.initial(model.settings))
+    shard.advance(list(enumerate(few)))
+    shard.settle()
+    guess = shard.version.model.solve(window_sums(shard))
+    for learned in guess, guess.fit([past_of(shard).history()]):
+        shard.adopt(Version(Stamp(1), learned))
+        predictions = shard.live.tracker.predict(shard.live.keys.slots, shard.head.clock)
+        numbers = leaves(predictions) | leaves(learned.predict_feed(shard.summary()), "feed")
+        assert is_finite(learned.parameters) and is_finite(list(numbers.values()))
+        json.dumps(learned.describe(), allow_nan=False)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_forecasts_are_sensible_before_the_first_fit(kind):
+    settings = settings_for(kind, horizons=["10m"])
+    inputs = simulated(settings.model().example(), 20, 2_400)
+    shard = Shard.new(settings, Version.initial(settings))
+    shard.advance(between(inputs, START, START + 1_800))
+    shard.settle()
+    shard.adopt(Version(Stamp(1), shard.version.model.solve(window_sums(shard))))
+    predicted = shard.version.model.predict_feed(shard.summary())
+    for role, columns in between(inputs, START + 1_800, START + 2_400):
+        mean = predicted[settings.inputs[role].name]["10m"]["mean"][0]
+        assert mean == pytest.approx(len(columns["time"]), rel=0.4)
+
+
+def test_parameters_survive_storage(model, inputs):
+    fit = fitted(model.settings, inputs)
+    stored = codec.decode(codec.encode(fit.parameters), type(fit.parameters), "parameters")
+    assert fit.with_parameters(stored).describe() == fit.describe()
+    assert_same_outlook(shard_after(fit, inputs), shard_after(fit.with_parameters(stored), inputs))

@@ -1,0 +1,147 @@
+import json
+from dataclasses import replace
+
+import pytest
+import redis
+
+from state.errors import RefusedError, StateError
+from state.shard import Shard
+from state.store.embedded import embedded_redis
+from state.versions import Ledger, Progress, Stamp, Update, Version
+from streamer.ownership import restored
+from streamer.servers import ModelStore
+from tests.support.worlds import (
+    START,
+    assert_same_outlook,
+    between,
+    settings_for,
+    shard_after,
+    simulated,
+)
+
+SETTINGS = settings_for("hawkes", window="10m")
+VERSION = Version(Stamp(1, fit=1), SETTINGS.model().example())
+
+
+@pytest.fixture
+def model(store):
+    return ModelStore.of(store, "m", SETTINGS, {"key": "user"})
+
+
+async def commit(claim, shard):
+    await claim.commit(shard, shard.summary())
+
+
+async def test_a_claim_resumes_from_the_last_commit_and_leaves_no_dropped_table(model, store):
+    inputs = simulated(VERSION.model, 30, 2_000)
+    for start in range(0, 2_000, 500):
+        claim, snapshot = await model.shards.claim(0)
+        shard = restored(model, VERSION, snapshot)
+        for part in start, start + 250:
+            shard.advance(between(inputs, START + part, START + part + 250))
+            await commit(claim, shard)
+    assert_same_outlook(
+        shard_after(VERSION.model, inputs), restored(model, VERSION, await model.shards.snapshot(0))
+    )
+    assert len(await store.redis.keys(model.shards.key(0, "*"))) == len(shard.tables.named) + 1
+
+
+async def test_a_commit_costs_what_changed(model, store):
+    shard = shard_after(VERSION.model, inputs := simulated(VERSION.model, 5_000, 300))
+    claim, _ = await model.shards.claim(0)
+
+    async def bytes_sent():
+        before = (await store.redis.info("stats"))["total_net_input_bytes"]
+        await commit(claim, shard)
+        return (await store.redis.info("stats"))["total_net_input_bytes"] - before
+
+    everything = await bytes_sent()
+    shard.advance([(0, {name: column[-3:] for name, column in inputs[0].items()})])
+    assert await bytes_sent() < 20_000 < everything / 100
+
+
+async def test_a_stale_owner_is_refused(model):
+    (stale, _), (current, _) = await model.shards.claim(0), await model.shards.claim(0)
+    with pytest.raises(RefusedError):
+        await commit(stale, Shard.new(SETTINGS, VERSION))
+    await commit(current, Shard.new(SETTINGS, VERSION))
+    assert (await model.shards.standings())[0].commit == 1
+
+
+@pytest.mark.parametrize("drift", [-1, 1], ids=["sent again", "lost in a failover"])
+async def test_a_commit_must_follow_the_stored_one(model, drift):
+    (claim, _), shard = await model.shards.claim(0), Shard.new(SETTINGS, VERSION)
+    await commit(claim, shard)
+    claim.commits += drift
+    with pytest.raises(RefusedError):
+        await commit(claim, shard)
+
+
+async def test_other_settings_are_refused_and_do_not_fence_the_owner(model, store):
+    (claim, _), shard = await model.shards.claim(0), Shard.new(SETTINGS, VERSION)
+    await commit(claim, shard)
+    with pytest.raises(StateError, match=r"key = user, and it is now session.*streamer reset"):
+        await ModelStore.of(store, "m", SETTINGS, {"key": "session"}).shards.claim(0)
+    await commit(claim, shard)
+
+
+async def test_parameters_have_one_writer(model):
+    update = Update(Ledger(VERSION.stamp), VERSION)
+    async with model.parameters.lease() as token, model.parameters.lease() as second:
+        assert token and second is None
+        await model.parameters.write(token, Ledger(), update)
+        with pytest.raises(RefusedError):
+            await model.parameters.write(token, Ledger(), update)
+    with pytest.raises(RefusedError):
+        await model.parameters.write(token, update.ledger, update)
+    assert (await model.parameters.current())[1].model.describe() == VERSION.model.describe()
+
+
+def test_the_ledger_keeps_recent_refits_and_some_older_ones():
+    ledger = Ledger()
+    for minute in range(1_000):
+        ledger = ledger.with_refit(
+            ledger.next_stamp(Progress({0: minute * 60.0}), refit=True), 3_600
+        )
+    ages = [(ledger.current.as_of - stamp.as_of) / 60 for stamp in ledger.refits]
+    assert ages[-4:] == [3, 2, 1, 0] and len(ages) == 12 and ages[0] > 7 * 60
+
+
+async def test_versions_that_leave_the_ledger_are_deleted(model):
+    first, second = Ledger(Stamp(1)), Ledger(Stamp(2))
+    async with model.parameters.lease() as token:
+        await model.parameters.write(
+            token, Ledger(), Update(first, replace(VERSION, stamp=first.current))
+        )
+        await model.parameters.write(
+            token, first, Update(second, replace(VERSION, stamp=second.current))
+        )
+    assert [bool(await model.parameters.load(Stamp(n))) for n in (1, 2)] == [False, True]
+
+
+def document(shard, commit):
+    return b'{"shard":%d,"commit":%d}' % (shard, commit)
+
+
+async def test_a_write_never_replaces_a_newer_prediction(model):
+    for number in 5, 4:
+        await model.predictions.put(0, number, ["k"], [document(0, number)])
+    await model.predictions.delete(0, 4, ["k"])
+    assert json.loads(await model.predictions.get("k"))["commit"] == 5
+
+
+async def test_a_key_of_another_shard_is_reported_and_left_alone(model):
+    await model.predictions.put(0, 1, ["k"], [document(0, 1)])
+    assert await model.predictions.put(1, 9, ["j", "k"], [document(1, 9)] * 2) == ["k"]
+    assert await model.predictions.get("k") == document(0, 1)
+
+
+def test_the_embedded_server_is_shared_and_keeps_its_data(tmp_path):
+    with embedded_redis(tmp_path) as url:
+        with embedded_redis(tmp_path) as same:
+            redis.from_url(same).set("kept", "yes")
+        assert redis.from_url(url).ping()
+    with pytest.raises(redis.ConnectionError):
+        redis.from_url(url).ping()
+    with embedded_redis(tmp_path) as again:
+        assert (again, redis.from_url(again).get("kept")) == (url, b"yes")

@@ -1,0 +1,90 @@
+from pathlib import Path
+
+import pytest
+
+from streamer.config import model_settings
+from streamer.config_file import load_config
+from streamer.errors import UsageError
+from tests.support.pipeline import as_toml, merged
+from tests.support.worlds import EXAMPLES
+
+BASE = {"sources": {"posts": {"topic": "posts"}}, "models": {"m": EXAMPLES["hawkes"]}}
+
+
+@pytest.fixture
+def load(tmp_path):
+    def load(**changes):
+        (tmp_path / "streamer.toml").write_text(as_toml(merged(BASE, changes)))
+        return load_config(tmp_path / "streamer.toml")
+
+    return load
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        (
+            {"models": {"m": {"windw": "1d"}}},
+            'models.m.windw: unknown setting. Did you mean "window"?',
+        ),
+        ({"models": {"m": {"window": 7}}}, "models.m.window: 7 is not a duration"),
+        ({"models": {"m": {"horizons": ["0s"]}}}, "models.m.horizons: must be longer than zero"),
+        ({"models": {"m": {"rank": 0}}}, "models.m.rank: 0 is not a rank"),
+        (
+            {"models": {"m": {"kind": "hawks"}}},
+            'models.m: kind must be one of hawkes, conversion. Did you mean "hawkes"?',
+        ),
+        ({"models": {"m": {"events": None}}}, "models.m.events: this setting is required"),
+        (
+            {"models": {"m": {"events": {"source": "post"}}}},
+            'models.m.events.source: there is no source "post"',
+        ),
+        ({"sources": {"posts": {"file": "x.csv"}}}, "sources.posts: set either topic or file"),
+        ({"kafka": {"partitioning": "keyed"}}, "kafka.partitioning: must be 'single' or 'by-key'"),
+        ({"kafka": {"bootstrap_servers": "a:b"}}, "kafka.bootstrap_servers: write it like"),
+        (
+            {"kafka": {"partitioning": "by-key"}, "models": {"m": {"events": {"key": None}}}},
+            "models.m.events.key: needed",
+        ),
+        ({"redis": {"url": "localhost"}}, "redis.url: must start with redis://"),
+        ({"http": {"listen": "9464"}}, "http.listen: '9464' is not an address"),
+        ({"timezone": "Paris"}, "timezone: 'Paris' is not a time zone"),
+        ({"name": "a:b"}, "name: 'a:b' cannot be a name"),
+    ],
+)
+def test_a_wrong_setting_is_named(load, changes, message):
+    with pytest.raises(UsageError) as error:
+        load(**changes)
+    assert f"streamer.toml: {message}" in str(error.value)
+
+
+def test_variables_override_the_file(load, monkeypatch):
+    monkeypatch.setenv("STREAMER_REDIS__URL", "redis://127.0.0.1:1/2")
+    monkeypatch.setenv("STREAMER_MODELS__M__WINDOW", "2h")
+    monkeypatch.setenv("STREAMER_DATA", "not a setting")
+    config = load()
+    assert (config.redis.url.get_secret_value(), config.models["m"].window) == (
+        "redis://127.0.0.1:1/2",
+        7_200,
+    )
+    assert config.models["m"].events.key == "user"
+
+
+def test_files_are_relative_to_the_configuration(load, tmp_path):
+    assert (
+        load(sources={"posts": {"topic": None, "file": "a.csv"}}).sources["posts"].file
+        == tmp_path / "a.csv"
+    )
+
+
+@pytest.mark.parametrize("kind", EXAMPLES)
+def test_settings_survive_the_way_to_the_refit_process(kind):
+    settings = model_settings(EXAMPLES[kind] | {"refit_every": "250ms"})
+    assert model_settings(settings.model_dump(mode="json")) == settings
+
+
+@pytest.mark.parametrize(
+    "path", sorted(Path(__file__).parents[2].glob("examples/*.toml")), ids=lambda p: p.name
+)
+def test_the_examples_are_valid(path):
+    assert load_config(path).models

@@ -1,0 +1,200 @@
+"""The engine alone: records go in as lists, and a crash is a marker among them."""
+
+import copy
+import json
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from connectors.records import Partition, Records
+from state.shard import Shard
+from state.versions import Stamp, Version
+from streamer.config import Config
+from streamer.engine.core import Engine
+from tests.support.worlds import EXAMPLES, START, assert_same_outlook
+
+NOW = START + 1e8
+A, B = Partition("posts", 0), Partition("posts", 1)
+
+
+def post(time, user="u", action="post", **more):
+    return json.dumps({"timestamp": START + time, "user": user, "action": action, **more}).encode()
+
+
+class Run:
+    """Reads logs as a worker would, and keeps commits in memory."""
+
+    def __init__(self, logs, models=None, **settings):
+        models = models or {"m": EXAMPLES["hawkes"] | {"window": "1d"}}
+        self.config = Config(sources={"posts": {"topic": "posts"}}, models=models, **settings)
+        self.logs, self.committed, self.tallies = logs, {}, []
+        self.crash()
+
+    @property
+    def shard(self):
+        return self.engine.shards["m"]
+
+    @property
+    def unread(self):
+        return {p for p, log in self.logs.items() if self.positions[p] < len(log)}
+
+    def crash(self):
+        shards = {}
+        for name, model in self.config.models.items():
+            version = Version(Stamp(1), model.model().example())
+            tables, head = self.committed.get(name, (None, None))
+            fresh = tables is None
+            shards[name] = (
+                Shard.new(model, version)
+                if fresh
+                else Shard(model, version, tables.copy(), copy.deepcopy(head))
+            )
+        self.engine = Engine(self.config, shards)
+        self.engine.open(self.logs)
+        self.positions = {
+            p: min(at or 0 for at in self.engine.resume_offsets(p)) for p in self.logs
+        }
+
+    def read(self, partition, count=10**9, now=NOW):
+        start = self.positions[partition]
+        end = self.positions[partition] = min(start + count, len(self.logs[partition]))
+        if end > start:
+            self.engine.offer(
+                Records(partition, np.arange(start, end), self.logs[partition][start:end], end), now
+            )
+        self.engine.advance(self.unread, now)
+
+    def commit(self):
+        self.tallies.append(self.engine.checkpoint())
+        self.committed = {
+            n: (s.tables.copy(), copy.deepcopy(s.head)) for n, s in self.engine.shards.items()
+        }
+
+    def finish(self):
+        for partition in self.logs:
+            self.read(partition)
+        self.engine.advance((), NOW, final=True)
+        self.commit()
+        return self
+
+    def total(self, what):
+        return sum(sum(getattr(tally, what).values()) for tally in self.tallies)
+
+
+times = st.lists(st.none() | st.integers(0, 60), min_size=1, max_size=25)
+steps = st.lists(
+    st.tuples(st.sampled_from([A, B]), st.integers(1, 6)) | st.sampled_from(["commit", "crash"]),
+    max_size=30,
+)
+
+
+@settings(max_examples=60)
+@given(times, times, steps)
+def test_any_order_of_reads_commits_and_crashes_counts_each_record_once(one, two, script):
+    logs = {
+        p: [post(30), *(b"{" if t is None else post(t, f"u{t % 3}") for t in ts)]
+        for p, ts in ((A, one), (B, two))
+    }
+    run = Run(logs)
+    for step in script:
+        getattr(run, step)() if isinstance(step, str) else run.read(*step)
+    assert_same_outlook(Run(logs).finish().shard, run.finish().shard)
+    bad = (one + two).count(None)
+    assert run.shard.head.seen == [len(one + two) + 2 - bad]
+
+
+@settings(max_examples=40)
+@given(
+    st.lists(st.tuples(st.sampled_from([A, B]), st.integers(1, 40)), max_size=30), st.integers(0, 9)
+)
+def test_disorder_within_lateness_makes_no_event_late(script, seed):
+    rng = np.random.default_rng(seed)
+    run = Run(
+        {
+            p: [post(t + rng.uniform(0, 4)) for t in range(0, 100, step)]
+            for p, step in ((A, 1), (B, 3))
+        }
+    )
+    for step in script:
+        run.read(*step)
+        assert run.shard.head.newest <= START + 104
+    assert run.finish().total("late") == 0
+
+
+def test_a_partition_holds_time_back_only_while_it_has_unread_records():
+    run = Run({A: [post(t) for t in range(100)], B: [post(0), post(1)], Partition("posts", 2): []})
+    run.read(A)
+    assert run.shard.head.seen == [0]
+    run.read(B)
+    assert run.shard.head.seen == [102]
+
+
+def test_a_partition_that_is_far_ahead_is_paused_and_the_laggard_never():
+    run = Run({A: [post(1_000)] * 40_000, B: [post(0)] * 40_000})
+    run.read(A, 35_000)
+    run.read(B, 35_000)
+    assert run.engine.ahead(run.unread) == {A}
+
+
+def test_a_late_event_is_added_and_one_older_than_the_window_is_refused():
+    run = Run({A: [post(200_000), post(199_000), post(10)]})
+    run.read(A, 1)
+    run.engine.advance((), NOW, final=True)
+    run.finish()
+    assert (run.shard.head.seen, run.total("late")) == ([2], 1)
+    assert [(letter.offset, letter.reason) for letter in run.tallies[0].letters] == [
+        (2, "too_late")
+    ]
+
+
+@pytest.mark.parametrize("batch", [1, 3, 100])
+def test_a_lone_jump_is_counted_and_makes_no_neighbour_late(batch):
+    run = Run({A: [*map(post, range(20)), post(5e7), *map(post, range(20, 40))]})
+    while run.unread:
+        run.read(A, batch)
+    run.finish()
+    assert (run.shard.head.seen, run.shard.head.clock) == ([41], START + 39)
+    assert (run.total("late"), run.total("rejected"), run.total("strays")) == (0, 0, 1)
+
+
+def test_a_real_gap_is_crossed():
+    run = Run({A: [*map(post, range(20)), post(5e6)]})
+    run.read(A)
+    assert run.shard.head.seen == [20]
+    run.engine.advance((), NOW + 10)
+    assert (run.shard.head.seen, run.shard.head.clock) == ([21], START + 5e6)
+
+
+@pytest.mark.parametrize(
+    ("read_after_s", "unread", "follows"), [(5, (), True), (5, [A], False), (7_200, (), False)]
+)
+def test_the_clock_follows_the_wall_only_on_a_live_feed_that_is_caught_up(
+    read_after_s, unread, follows
+):
+    run = Run({A: [post(0)]})
+    run.read(A, now=START + read_after_s)
+    run.engine.follow_clock(unread, START + 9_000)
+    assert run.shard.head.clock == START + 9_000 * follows
+
+
+def test_a_record_is_refused_only_by_the_models_that_cannot_read_it():
+    pages = {"kind": "hawkes", "events": {"source": "posts", "type": "page"}}
+    run = Run(
+        {A: [post(0, page="home"), post(1), b"junk"]}, {"m": EXAMPLES["hawkes"], "pages": pages}
+    ).finish()
+    assert [shard.head.seen for shard in run.engine.shards.values()] == [[2], [1]]
+    assert [(letter.reason, letter.models) for letter in run.tallies[0].letters] == [
+        ("missing_field", ["pages"]),
+        ("invalid_json", ["m", "pages"]),
+    ]
+    assert (run.total("taken"), run.total("rejected")) == (2, 2)
+
+
+def test_a_model_that_is_added_reads_the_past_without_the_others_counting_it_again():
+    first = Run({A: list(map(post, range(30)))}).finish()
+    both = Run(first.logs, dict.fromkeys(["m", "new"], EXAMPLES["hawkes"] | {"window": "1d"}))
+    both.committed = first.committed
+    both.crash()
+    assert [shard.head.seen for shard in both.finish().engine.shards.values()] == [[30], [30]]

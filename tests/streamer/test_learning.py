@@ -1,0 +1,91 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from models.hawkes.model import Hawkes
+from state.history import Snapshot
+from state.versions import Ledger, Progress, Stamp, Version
+from streamer.learning.schedule import progress_of, refit_is_due, step_mark
+from streamer.learning.updates import Refitting, step
+from tests.support.worlds import START, between, hawkes_model, settings_for, shard_after, simulated
+
+SETTINGS = settings_for("hawkes", window="1h")
+BEFORE = hawkes_model(SETTINGS, [0.01, 0.01], [[0.1, 0.6], [0.1, 0.1]])
+AFTER = hawkes_model(SETTINGS, [0.01, 0.01], [[0.1, 0.1], [0.6, 0.1]])
+
+
+def snapshots(*shards):
+    return {number: Snapshot(shard.head, shard.tables) for number, shard in enumerate(shards)}
+
+
+@pytest.mark.parametrize(
+    ("keys", "seconds", "due"), [(5, 300, False), (5, 700, True), (500, 300, True)]
+)
+def test_the_first_fit_is_due_after_enough_events_or_enough_time(keys, seconds, due):
+    heads = {0: shard_after(BEFORE, simulated(BEFORE, keys, seconds)).head}
+    assert refit_is_due(Ledger(), heads, 600) == due
+    assert not refit_is_due(Ledger(attempted=progress_of(heads)), heads, 600)
+
+
+def test_a_step_is_due_when_a_bucket_has_closed():
+    shard = shard_after(BEFORE, simulated(BEFORE, 5, 300))
+    ledger = Ledger(Stamp(1, shard.head.clock, fit=1))
+    assert step_mark(ledger, {0: shard.head}) is None
+    shard.elapse(shard.window.end)
+    assert step_mark(ledger, {0: shard.head})
+
+
+def test_steps_alone_move_the_parameters_after_a_change():
+    shard, ledger = shard_after(BEFORE, simulated(BEFORE, 100, 3_600)), Ledger(Stamp(1, fit=1))
+    later = simulated(AFTER, 100, 3 * 3_600, seed=1, start=START + 3_600)
+    for start in START + np.arange(3_600, 4 * 3_600, 150):
+        shard.advance(between(later, start, start + 150))
+        update = step(ledger, shard.version.model, snapshots(shard))
+        ledger = update.ledger
+        shard.adopt(update.version)
+    matrix = shard.version.model.parameters.matrix(np.arange(2))
+    np.testing.assert_allclose(matrix, [[0.1, 0.1], [0.6, 0.1]], atol=0.05)
+
+
+def test_shards_merge_into_what_one_worker_would_have():
+    [events] = simulated(BEFORE, 40, 3_000)
+    odd = np.array([int(key[1:]) % 2 for key in events["key"]], bool)
+    parts = [
+        {name: column[mask] for name, column in events.items()} for mask in (odd, ~odd, odd | True)
+    ]
+    *halves, whole = [shard_after(BEFORE, [part]) for part in parts]
+    merged, single = (
+        step(Ledger(Stamp(1, fit=1)), BEFORE, snapshots(*s)).version.model
+        for s in (halves, [whole])
+    )
+    for name in "baseline", "own", "mixing":
+        np.testing.assert_allclose(
+            getattr(merged.parameters, name), getattr(single.parameters, name), rtol=1e-9
+        )
+
+
+@pytest.fixture
+def refitting():
+    ledger = Ledger(
+        Stamp(2, START + 2_900, fit=2),
+        (Stamp(1, START + 2_400, fit=1), Stamp(2, START + 2_900, fit=2)),
+    )
+    return Refitting(SETTINGS, ledger, snapshots(shard_after(BEFORE, simulated(BEFORE, 50, 3_000))))
+
+
+def test_a_refit_is_compared_with_a_version_that_has_not_seen_the_newest_part(refitting):
+    assert refitting.rival.version == 1
+    result = refitting.run(AFTER, Version(refitting.rival, BEFORE))
+    assert (result.outcome, result.update.version.stamp.fit) == ("published", 3)
+
+
+@pytest.mark.parametrize(("factor", "outcome"), [(30.0, "worse"), (np.nan, "failed")])
+def test_a_bad_refit_is_not_published(refitting, monkeypatch, factor, outcome):
+    bad = BEFORE.with_parameters(
+        replace(BEFORE.parameters, baseline=BEFORE.parameters.baseline * factor)
+    )
+    monkeypatch.setattr(Hawkes, "fit", lambda self, histories: bad)
+    result = refitting.run(BEFORE, Version(refitting.rival, BEFORE))
+    assert (result.outcome, result.update.version) == (outcome, None)
+    assert result.update.ledger.attempted != Progress()

@@ -1,0 +1,1 @@
+"""Servers, processes and slow references for the tests and the benchmarks."""

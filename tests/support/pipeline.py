@@ -1,0 +1,165 @@
+"""A configuration on disk, driven through the real command as a user would."""
+
+import json
+import re
+import signal
+import subprocess
+import sys
+import urllib.error
+import urllib.request
+import uuid
+from pathlib import Path
+
+from prometheus_client.parser import text_string_to_metric_families
+
+from streamer.config_file import load_config
+from tests.support.waiting import wait_for
+
+COMMAND = Path(sys.executable).with_name("streamer")
+
+
+def as_toml(settings):
+    def value(item):
+        if isinstance(item, dict):
+            return (
+                "{ " + ", ".join(f"{name} = {value(inner)}" for name, inner in item.items()) + " }"
+            )
+        return json.dumps(item)
+
+    return "".join(f"{name} = {value(item)}\n" for name, item in settings.items())
+
+
+def merged(base, changes):
+    """Tables are merged name by name, and None removes a setting."""
+    result = dict(base)
+    for name, item in changes.items():
+        both = isinstance(item, dict) and isinstance(base.get(name), dict)
+        result[name] = merged(base[name], item) if both else item
+    return {name: item for name, item in result.items() if item is not None}
+
+
+class Pipeline:
+    def __init__(self, folder, redis=None, broker=None, **settings):
+        self.name, self.redis, self.daemons = f"test-{uuid.uuid4().hex[:10]}", redis, []
+        self.folder, self.path = folder, folder / f"{self.name}.toml"
+        self.settings = {
+            "name": self.name,
+            "commit_every": "200ms",
+            "http": {"listen": "127.0.0.1:0"},
+        }
+        if redis:
+            self.settings["redis"] = {"url": redis.url}
+        if broker:
+            self.settings["kafka"] = {"bootstrap_servers": broker.servers, "session_timeout": "3s"}
+        self.configure(**settings)
+
+    def configure(self, **changes):
+        self.settings = merged(self.settings, changes)
+        self.path.write_text(as_toml(self.settings))
+
+    @property
+    def config(self):
+        return load_config(self.path)
+
+    def command(self, name, *arguments, expect=0, env=None):
+        words = [COMMAND, name, self.path, *map(str, arguments)]
+        done = subprocess.run(
+            words, capture_output=True, text=True, timeout=240, cwd=self.folder, env=env
+        )
+        assert done.returncode == expect and "Traceback" not in done.stderr, done.stderr
+        return done
+
+    def catch_up(self, **options):
+        return self.command("run", "--until-idle", **options)
+
+    def parameters(self, model):
+        return json.loads(self.command("inspect", model, "--json").stdout)
+
+    def start(self):
+        self.daemons.append(Daemon(self, self.folder / f"{self.name}-{len(self.daemons)}.log"))
+        return self.daemons[-1]
+
+    def prediction(self, model, key=None):
+        """As any application reads it."""
+        name = f"{self.name}:prediction:{model}" + ("" if key is None else f":{key}")
+        return json.loads(self.redis.client.get(name) or "null")
+
+    def predictions(self, model):
+        names = list(self.redis.client.scan_iter(f"{self.name}:prediction:{model}:*", 10_000))
+        documents = map(json.loads, filter(None, self.redis.client.mget(names) if names else []))
+        return {document["key"]: document for document in documents}
+
+    def wait_for(self, model, condition, key=None, timeout_s=90):
+        def current():
+            return (document := self.prediction(model, key)) and condition(document) and document
+
+        def context():
+            logs = "\n".join(daemon.log[-2000:] for daemon in self.daemons[-3:])
+            return f"a prediction other than {self.prediction(model, key)}\n{logs}"
+
+        return wait_for(current, context, timeout_s)
+
+    def wait_for_events(self, model, count, **options):
+        return self.wait_for(model, lambda document: document["events_seen"] == count, **options)
+
+    def close(self):
+        for daemon in self.daemons:
+            daemon.kill()
+
+
+class Daemon:
+    def __init__(self, pipeline, log):
+        self._log = log
+        with log.open("w") as output:
+            command = [COMMAND, "run", pipeline.path]
+            self.process = subprocess.Popen(
+                command, stdout=output, stderr=output, cwd=pipeline.folder
+            )
+
+    @property
+    def log(self):
+        return self._log.read_text()
+
+    def wait_for_log(self, pattern):
+        return wait_for(lambda: re.search(pattern, self.log), lambda: f"{pattern} in:\n{self.log}")
+
+    def http(self, route, **headers):
+        """The status and the body."""
+        address = self.wait_for_log(r"Serving (http://\S+)")[1]
+        opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+        try:
+            response = opener.open(
+                urllib.request.Request(address + route, headers=headers), timeout=30
+            )
+        except urllib.error.HTTPError as error:
+            response = error
+        with response:
+            return response.status, response.read().decode()
+
+    def json(self, route):
+        return json.loads(self.http(route)[1])
+
+    def wait_until_ready(self):
+        wait_for(lambda: self.http("/readyz")[0] == 200, lambda: f"readiness:\n{self.log}")
+        return self
+
+    def metric(self, name, **labels):
+        """The sum of the matching series."""
+        families = text_string_to_metric_families(self.http("/metrics")[1])
+        samples = [
+            sample for family in families for sample in family.samples if sample.name == name
+        ]
+        return sum(sample.value for sample in samples if labels.items() <= sample.labels.items())
+
+    def wait_for_metric(self, name, least, **labels):
+        wait_for(
+            lambda: self.metric(name, **labels) >= least, lambda: f"{name} {least}:\n{self.log}"
+        )
+
+    def stop(self):
+        self.process.send_signal(signal.SIGTERM)
+        assert self.process.wait(60) == 0 and "Traceback" not in self.log, self.log
+
+    def kill(self):
+        self.process.kill()
+        self.process.wait()

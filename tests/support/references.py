@@ -1,0 +1,93 @@
+"""Slow, obvious versions of what the kernels compute: plain sums over all pairs of events."""
+
+import numpy as np
+from scipy.stats import gamma
+
+from models.events import FEATURE_BINS, feature_bin, hashed
+
+
+def lives(inputs, ttl_s):
+    """For each life of each key: when it ends, and its events as `(time, role, row)`."""
+    by_key = {}
+    for role, columns in enumerate(inputs):
+        for row, (time, key) in enumerate(zip(columns["time"], columns["key"], strict=True)):
+            by_key.setdefault(key, []).append((time, role, row))
+    for events in by_key.values():
+        events.sort()
+        breaks = [i for i in range(1, len(events)) if events[i][0] > events[i - 1][0] + ttl_s]
+        for first, stop in zip([0, *breaks], [*breaks, len(events)], strict=True):
+            yield events[stop - 1][0] + ttl_s, events[first:stop]
+
+
+def excitation(p):
+    """`[from type, to type, rate]`"""
+    crossed = np.einsum("vj,kji,ui->vuk", p.source, p.mixing, p.target)
+    return crossed + np.eye(len(p.types))[:, :, None] * p.own[:, None, :]
+
+
+def hawkes_log_likelihood(p, inputs, ttl_s, start, end):
+    """Of the first input's events from `start` to `end`, given all before and each life's first."""
+    weights, names, total = excitation(p), inputs[0].get("type"), 0.0
+    for expiry, events in lives(inputs, ttl_s):
+        since, until = max(events[0][0], start), min(expiry, end)
+        if until < since:
+            continue
+        own = [(time, row) for time, role, row in events if role == 0]
+        times = np.array([time for time, _ in own])
+        types = np.array([0 if names is None else p.types.index(names[row]) for _, row in own], int)
+        for index, (time, u) in enumerate(zip(times, types, strict=True)):
+            if time >= start and not (index == 0 and events[0][1] == 0):
+                earlier = times < time
+                kernels = p.rates * np.exp(-np.outer(time - times[earlier], p.rates))
+                total += np.log(p.baseline[u] + (weights[types[earlier], u] * kernels).sum())
+        fired = np.exp(-np.outer((since - times).clip(0), p.rates))
+        fired -= np.exp(-np.outer(until - times, p.rates))
+        total -= p.baseline.sum() * (until - since) + (weights[types].sum(axis=1) * fired).sum()
+    return total
+
+
+def delay_density(p, ages_s):
+    return _over_delays(p, gamma.pdf, ages_s)
+
+
+def delay_distribution(p, ages_s):
+    """Like `delay_density`, this integrates to the conversion rate and not to one."""
+    return _over_delays(p, gamma.cdf, ages_s)
+
+
+def _over_delays(p, function, ages_s):
+    orders = np.arange(1, len(p.delay) + 1)[:, None]
+    return (p.delay * function(ages_s[:, None, None], orders, scale=1 / p.rates)).sum(axis=(1, 2))
+
+
+def click_lifts(p, clicks):
+    weight = dict(zip(p.bins, p.weights, strict=True))
+    keys = hashed(clicks["key"]) % FEATURE_BINS
+    devices = [feature_bin("device", value) for value in clicks["feature0"]]
+    scores = [
+        p.bias + weight.get(a, 0) + weight.get(b, 0) for a, b in zip(keys, devices, strict=True)
+    ]
+    return 1 / (1 + np.exp(-np.array(scores))) / p.mean_probability
+
+
+def conversion_log_likelihood(p, inputs, ttl_s, start, end):
+    """Of the conversions given the clicks. A click before `start` has lost its id and features."""
+    (clicks, conversions), total = inputs, 0.0
+    all_lifts = np.where(clicks["time"] >= start, click_lifts(p, clicks), 1.0)
+    for expiry, events in lives(inputs, ttl_s):
+        since, until = max(events[0][0], start), min(expiry, end)
+        if until < since:
+            continue
+        rows = np.array([row for _, role, row in events if role == 0], int)
+        times, lifts, ids = clicks["time"][rows], all_lifts[rows], clicks["id"][rows]
+        held = times >= start
+        for time, row in [(time, row) for time, role, row in events if role == 1 and time >= start]:
+            densities = lifts * delay_density(p, time - times)
+            if (named := held & (ids == conversions["link"][row])).any():
+                total += np.log(p.attributed * densities[named].sum())
+            else:
+                unnamed = densities * (times < time) * np.where(held, 1 - p.attributed, 1.0)
+                total += np.log(p.organic + unnamed.sum())
+        matured = delay_distribution(p, until - times) - delay_distribution(p, since - times)
+        total -= p.organic * (until - since) + lifts @ matured
+    return total

@@ -1,0 +1,135 @@
+"""Settings, simulated events and shards for tests that need no server."""
+
+import numpy as np
+
+from models.hawkes.parameters import Parameters
+from state.history import Past, Snapshot
+from state.shard import Shard
+from state.versions import Stamp, Version
+from streamer.commands.simulate import as_records
+from streamer.config import model_settings
+from streamer.rehearsal import as_columns
+
+START = 1_600_000_000.0
+
+EXAMPLES = {
+    "hawkes": {"kind": "hawkes", "events": {"source": "posts", "key": "user", "type": "action"}},
+    "conversion": {
+        "kind": "conversion",
+        "clicks": {"source": "clicks", "key": "campaign", "id": "id", "features": ["device"]},
+        "conversions": {"source": "orders", "key": "campaign", "click_id": "id", "value": "paid"},
+    },
+}
+
+
+def settings_for(kind, **changes):
+    return model_settings(EXAMPLES[kind] | changes)
+
+
+def hawkes_model(settings, baseline, matrix, timescale_s=4.0):
+    """Full rank, with one exponential from the grid."""
+    matrix = np.array(matrix, float)
+    excitation = np.isclose(settings.rates, 1 / timescale_s)[:, None, None] * matrix
+    types = [f"t{index}" for index in range(len(matrix))]
+    parameters = Parameters.from_matrix(types, settings.rates, baseline, excitation)
+    return settings.model().with_parameters(parameters)
+
+
+def key_names(count):
+    return [f"k{index}" for index in range(count)]
+
+
+def simulated(model, keys, seconds, *, seed=0, start=START, grid_s=None):
+    """Columns by role. `grid_s` rounds the times, which makes ties."""
+    streams = model.simulate(np.random.default_rng(seed), key_names(keys), seconds)
+    inputs = [
+        as_columns(wanted, s, start)
+        for wanted, s in zip(model.settings.inputs, streams, strict=True)
+    ]
+    if grid_s:
+        for columns in inputs:
+            columns["time"] = np.floor(columns["time"] / grid_s) * grid_s
+    return inputs
+
+
+def records(config, name, model, keys, seconds, *, seed=0, start=START):
+    """By source: the time, key and JSON of each simulated event."""
+    streams = model.simulate(np.random.default_rng(seed), key_names(keys), seconds)
+    return {
+        wanted.source: list(
+            zip(s.time + start, s.columns["key"], as_records(config, wanted, s, start), strict=True)
+        )
+        for wanted, s in zip(config.models[name].inputs, streams, strict=True)
+    }
+
+
+def between(inputs, start, end):
+    """What `Shard.advance` takes, for the events of that span."""
+    spans = [(columns["time"] >= start) & (columns["time"] < end) for columns in inputs]
+    return [
+        (role, {name: column[span] for name, column in columns.items()})
+        for role, (columns, span) in enumerate(zip(inputs, spans, strict=True))
+        if span.any()
+    ]
+
+
+def shard_after(model, inputs, batches=1):
+    """A shard that has used `model` throughout."""
+    shard = Shard.new(model.settings, Version(Stamp(1, fit=1), model))
+    shard.head.fit = 1
+    times = np.concatenate([columns["time"] for columns in inputs])
+    edges = np.linspace(times.min(), times.max() + 1, batches + 1)
+    for start, end in zip(edges, edges[1:], strict=False):
+        if part := between(inputs, start, end):
+            shard.advance(part)
+    return shard
+
+
+def past_of(shard):
+    return Past(shard.settings, Snapshot(shard.head, shard.tables))
+
+
+def fitted(settings, inputs):
+    blank = settings.model()
+    return blank.fit([past_of(shard_after(blank, inputs)).history()])
+
+
+def leaves(predictions, path=""):
+    """Every number of a prediction, by its path."""
+    if hasattr(predictions, "probability"):
+        return {path: predictions.probability}
+    if not isinstance(predictions, dict):
+        return {path: np.asarray(predictions, float)}
+    return {
+        k: v
+        for name, node in predictions.items()
+        for k, v in leaves(node, f"{path}/{name}").items()
+    }
+
+
+def outlook(shard):
+    """Each key's counts and predictions, whichever slots the keys are in."""
+    slots = shard.live.keys.slots
+    slots = slots[np.argsort(shard.roster.names[slots])]
+    seen = shard.live.keys.table.rows["seen"][slots]
+    numbers = leaves(shard.live.tracker.predict(slots, shard.head.clock))
+    numbers |= leaves(shard.version.model.predict_feed(shard.summary()), "feed")
+    means = {path: value for path, value in numbers.items() if not path.endswith(("low", "high"))}
+    return shard.roster.names[slots].tolist(), seen.tolist(), means
+
+
+def assert_same_outlook(one, other):
+    (names, seen, numbers), (other_names, other_seen, other_numbers) = outlook(one), outlook(other)
+    assert (one.head.seen, names, seen) == (other.head.seen, other_names, other_seen)
+    for path, value in numbers.items():
+        np.testing.assert_allclose(other_numbers[path], value, rtol=1e-7, atol=1e-9, err_msg=path)
+
+
+def assert_same_sums(one, other):
+    other = type(other).merged([other], one.types)
+    assert set(one.types) == set(other.types)
+    for ours, theirs in (one.by_type, other.by_type), (one.totals, other.totals):
+        for field in ours.dtype.names:
+            np.testing.assert_allclose(
+                theirs[field], ours[field], rtol=1e-7, atol=1e-6, err_msg=field
+            )

@@ -1,0 +1,94 @@
+"""The command line on file sources, which need no broker."""
+
+import json
+import random
+import socket
+import subprocess
+import sys
+
+import psutil
+import pytest
+
+from state.store.embedded import free_port
+from tests.support.pipeline import COMMAND
+from tests.support.worlds import EXAMPLES
+
+
+@pytest.fixture
+def on_files(pipeline, tmp_path):
+    def make(**settings):
+        sources = {
+            name: {"file": f"simulated/{name}.jsonl"} for name in ("posts", "clicks", "orders")
+        }
+        made = pipeline(sources=sources, models=EXAMPLES, **settings)
+        for model in EXAMPLES:
+            made.command("simulate", model, "--example", "--keys", 20)
+        return made
+
+    return make
+
+
+def lines(path):
+    return path.read_text().splitlines()
+
+
+def test_from_simulated_files_to_predictions_with_the_embedded_store(on_files, tmp_path):
+    (tmp_path / "models.py").write_text("raise SystemExit('this is not ours')")
+    made, posts = on_files(redis=None), tmp_path / "simulated/posts.jsonl"
+    rows = lines(posts)
+    posts.write_text("\n".join([*random.Random(0).sample(rows, len(rows)), "junk"]))
+    made.catch_up()
+
+    feed, key = (json.loads(made.command("get", "hawkes", *key).stdout) for key in ([], ["key3"]))
+    assert (feed["events_seen"], feed["status"], feed["key"]) == (len(rows), "ready", None)
+    assert key["events_seen"] == sum('"key3"' in row for row in rows)
+    assert key["as_of"] == max(json.loads(row)["timestamp"] for row in rows)
+    assert sum(entry["probability"] for entry in key["next"]) == pytest.approx(1, abs=1e-4)
+    assert json.loads(made.command("dead-letters").stdout)["value"] == "junk"
+
+    assert made.parameters("hawkes")["excitation"]["post"]["reply"] == pytest.approx(0.6, abs=0.1)
+    assert "sets off type" in made.command("inspect", "hawkes").stdout
+    assert "delay_seconds.p50" in made.command("inspect", "conversion").stdout
+    version = made.parameters("conversion")["version"]
+    assert f"version {version + 1}" in made.command("refit", "conversion").stdout
+    made.command("simulate", "hawkes", "--keys", 20, "--out", "again")
+    assert len(lines(tmp_path / "again/posts.jsonl")) == pytest.approx(len(rows), rel=0.2)
+    assert "no key 'nobody'" in made.command("get", "hawkes", "nobody", expect=1).stderr
+    assert not psutil.pid_exists(int((tmp_path / ".streamer" / made.name / "pid").read_text()))
+
+
+def test_rows_appended_to_a_file_are_counted_once(on_files, tmp_path):
+    made, posts = on_files(), tmp_path / "simulated/posts.jsonl"
+    rows = lines(posts)
+    for count in 500, len(rows), len(rows):
+        posts.write_text("\n".join(rows[:count]))
+        made.catch_up()
+        assert made.prediction("hawkes")["events_seen"] == count
+
+
+def test_wrong_usage_exits_2_and_names_the_setting(on_files):
+    made = on_files()
+    assert 'Did you mean "hawkes"' in made.command("get", "hawks", expect=2).stderr
+    made.configure(models={"hawkes": {"events": {"type": "actions"}}})
+    assert 'models.hawkes.events.type: no field "actions"' in made.catch_up(expect=2).stderr
+    made.configure(models={"hawkes": {"window": "soon"}})
+    assert "models.hawkes.window" in made.catch_up(expect=2).stderr
+
+
+def test_a_server_that_cannot_be_used_is_named(pipeline):
+    closed = f"127.0.0.1:{free_port()}"
+    made = pipeline(sources={"posts": {"topic": "posts"}}, models={"m": EXAMPLES["hawkes"]})
+    made.configure(kafka={"bootstrap_servers": closed})
+    assert f"Cannot reach Kafka at {closed}" in made.command("run", expect=1).stderr
+    with socket.create_server(("127.0.0.1", 0)) as taken:
+        made.configure(http={"listen": f"127.0.0.1:{taken.getsockname()[1]}"})
+        assert "http.listen" in made.command("run", expect=1).stderr
+    made.configure(redis={"url": f"redis://{closed}"})
+    assert f"Cannot use Redis at {closed}" in made.command("run", expect=1).stderr
+
+
+def test_help_does_not_load_the_numerical_libraries():
+    done = subprocess.run(
+        [sys.executable, "-X", "importtime", COMMAND, "--help"], capture_output=True, text=True
+    )
+    assert "inspect" in done.stdout and "numba" not in done.stderr
