@@ -170,7 +170,7 @@ def main() -> None:
         if not broker.real:
             raise SystemExit("This needs Apache Kafka. See docs/development.md.")
         print(
-            "| Model | Bare loop | Worker | Of bare | With Redis | Refit CPU | Worker MB | Refit MB |"
+            "| Model | Bare loop | Worker | Of bare | With Redis | Refits | Worker MB | Refit MB |"
         )
         print("|---" * 8 + "|")
         for name, (model, data) in cases.items():

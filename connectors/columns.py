@@ -5,6 +5,7 @@ Each reader has a fast way for a column of one kind of value, and goes value by 
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -25,15 +26,13 @@ class Column:
 
 def read_text(values: list[Any], path: str, *, required: bool) -> Column:
     """Names. Numbers become text, so that 42, 42.0 and "42" are one key. Absent ones are empty."""
-    kinds = set(map(type, values))
-    if kinds == {int}:
+    if values and type(values[0]) is int and set(map(type, values)) == {int}:
         values = list(map(str, values))
-    if (
-        kinds in ({int}, {str})
-        and max(map(len, values)) <= MAX_TEXT_LENGTH
-        and (all(values) or not required)
-    ):
-        return Column(np.array(values, object))
+    with suppress(TypeError):
+        # Joining is the quickest proof that all are text, and often that none is too long.
+        short = len("".join(values)) <= MAX_TEXT_LENGTH or max(map(len, values)) <= MAX_TEXT_LENGTH
+        if short and (not required or all(values)):
+            return Column(np.fromiter(values, object, len(values)))
 
     def read(value: Any) -> str:
         if value is None or value == "":

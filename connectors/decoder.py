@@ -2,7 +2,9 @@
 
 import re
 from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
 from itertools import accumulate, repeat
+from operator import attrgetter
 from typing import Any
 
 import msgspec
@@ -28,6 +30,8 @@ class Decoded:
     def field(self, path: str) -> list[Any]:
         """None where a record lacks it."""
         values = self._rows
+        with suppress(AttributeError):
+            return list(map(attrgetter(".".join(self._routes[path])), values))
         for attribute in self._routes[path]:
             values = list(map(getattr, values, repeat(attribute), repeat(None)))
         return values

@@ -18,13 +18,12 @@ from xxhash import xxh3_64
 
 from connectors.decoder import MAX_RECORD_BYTES, JsonDecoder, nest, paths_in
 from connectors.errors import MappingError, SourceError
-from connectors.records import Partition, Records
+from connectors.records import BATCH_RECORDS, Partition, Records
 from connectors.times import TimeField
 
 log = logging.getLogger(__name__)
 
 _SAMPLE = 100
-_BATCH = 20_000
 
 
 def read_records(path: Path) -> list[bytes]:
@@ -76,8 +75,8 @@ def check_fields(
 def read_times(records: list[bytes], time: TimeField) -> np.ndarray:
     """NaN for rows whose time cannot be read."""
     decoder, parts = JsonDecoder([time.path]), [np.zeros(0)]
-    for start in range(0, len(records), _BATCH):
-        values = decoder.decode(records[start : start + _BATCH]).field(time.path)
+    for start in range(0, len(records), BATCH_RECORDS):
+        values = decoder.decode(records[start : start + BATCH_RECORDS]).field(time.path)
         parts.append(time.read(values, math.inf).values)
     return np.concatenate(parts)
 
@@ -111,7 +110,10 @@ class FileReader:
         return f"{','.join(map(str, sizes))} {self._digest(sizes[-1])}"
 
     def read(self) -> Records:
-        start, self._position = self._position, min(self._position + _BATCH, len(self.records))
+        start, self._position = (
+            self._position,
+            min(self._position + BATCH_RECORDS, len(self.records)),
+        )
         values = [self.records[row] for row in self._order[start : self._position].tolist()]
         return Records(self.partition, np.arange(start, self._position), values, self._position)
 

@@ -9,6 +9,9 @@ import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
+BATCH_RECORDS = 2_048
+"""Few enough that their Python objects stay in the processor's cache while they are decoded."""
+
 _KEPT_BYTES = 8_192
 
 

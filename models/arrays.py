@@ -1,44 +1,17 @@
-"""Array types, and the decorator that compiles kernels."""
+"""Array types and small operations on arrays."""
 
-import os
-import tempfile
-from collections.abc import Callable
-from pathlib import Path
-from typing import Any, TypeVar, cast
+from typing import Any
 
-import numba
 import numpy as np
 from numpy.typing import NDArray
+
+from models.kernels import kernel
 
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
 Bools = NDArray[np.bool_]
 Complexes = NDArray[np.complex128]
 Array = NDArray[Any]
-
-_F = TypeVar("_F", bound=Callable[..., Any])
-
-# Reordering sums lets them vectorise. The rest of fastmath would hide NaN.
-_compile = numba.njit(cache=True, nogil=True, fastmath={"reassoc", "contract"}, error_model="numpy")
-
-
-def kernel(function: _F) -> _F:
-    """Compile `function`, keeping the machine code on disk.
-
-    numba notices edits only to a kernel's own file, so kernels call no kernel of another file.
-    """
-    try:
-        return cast(_F, _compile(function))
-    except RuntimeError:  # A read-only install and no home folder.
-        numba.config.CACHE_DIR = _private_folder()
-        return cast(_F, _compile(function))
-
-
-def _private_folder() -> str:
-    folder = Path(tempfile.gettempdir(), f"hawkes-streamer-{os.getuid()}")
-    folder.mkdir(mode=0o700, exist_ok=True)
-    # Cached kernels get executed, so never take them from a folder that someone else made.
-    return str(folder) if folder.lstat().st_uid == os.getuid() else tempfile.mkdtemp()
 
 
 def ints(values: Any) -> Ints:
@@ -65,3 +38,9 @@ def sum_rows(groups: Ints, rows: Floats, size: int) -> Floats:
         for column in range(rows.shape[1]):
             total[groups[i], column] += rows[i, column]
     return total
+
+
+def distinct(numbers: Ints) -> tuple[Ints, Ints]:
+    """`np.unique` with its inverse, for small non-negative numbers. It needs no sorting."""
+    present = np.bincount(numbers) > 0
+    return np.flatnonzero(present), (np.cumsum(present) - 1)[numbers]

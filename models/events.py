@@ -35,6 +35,11 @@ def linked_fields(features: int) -> Fields:
     ]
 
 
+def joined(parts: Sequence[Events]) -> Events:
+    # As plain bytes, because numpy copies structured rows one field at a time.
+    return np.concatenate([part.view(np.uint8) for part in parts]).view(parts[0].dtype)
+
+
 def hashed(names: Iterable[str]) -> Ints:
     """A stable 64-bit hash of each name."""
     return np.fromiter(map(xxh3_64_intdigest, map(str.encode, names)), np.uint64).view(np.int64)
@@ -58,8 +63,9 @@ class Batch:
     """The event opens its key's life, so it is no evidence for the baseline."""
 
     def only(self, role: int) -> "Batch":
-        chosen = self.events["role"] == role
-        return Batch(self.events[chosen], self.slot[chosen], self.arrival[chosen])
+        if len(chosen := np.flatnonzero(self.events["role"] == role)) == len(self.slot):
+            return self
+        return Batch(self.events.take(chosen), self.slot[chosen], self.arrival[chosen])
 
 
 @dataclass(frozen=True)

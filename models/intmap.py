@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from models.arrays import Array, Ints, ints, kernel
+from models.arrays import Array, Ints, ints
+from models.kernels import inlined, kernel, prefetch
 
 MISSING = -1
 _EMPTY = 0
@@ -40,7 +41,7 @@ def _home(key: int, mask: int) -> int:
     return (mixed ^ (mixed >> 32)) & mask
 
 
-@kernel
+@inlined
 def _find(cells: Ints, key: int) -> int:
     """The cell that holds `key`, or the empty one where it would go."""
     mask = len(cells) - 1
@@ -50,10 +51,16 @@ def _find(cells: Ints, key: int) -> int:
     return cell
 
 
+@inlined
+def _look_ahead(cells: Ints, keys: Ints, i: int) -> None:
+    prefetch(cells, _home(keys[min(i + 12, len(keys) - 1)], len(cells) - 1))
+
+
 @kernel
 def _get(cells: Ints, keys: Ints) -> Ints:
     values = np.empty(len(keys), np.int64)
     for i in range(len(keys)):
+        _look_ahead(cells, keys, i)
         cell = _find(cells, keys[i])
         values[i] = MISSING if cells[cell, 0] == _EMPTY else cells[cell, 1]
     return values
@@ -63,6 +70,7 @@ def _get(cells: Ints, keys: Ints) -> Ints:
 def _put(cells: Ints, keys: Ints, values: Ints) -> int:
     added = 0
     for i in range(len(keys)):
+        _look_ahead(cells, keys, i)
         cell = _find(cells, keys[i])
         added += cells[cell, 0] == _EMPTY
         cells[cell, 0], cells[cell, 1] = keys[i], values[i]
@@ -73,8 +81,9 @@ def _put(cells: Ints, keys: Ints, values: Ints) -> int:
 def _remove(cells: Ints, keys: Ints) -> int:
     mask = len(cells) - 1
     removed = 0
-    for key in keys:
-        hole = _find(cells, key)
+    for i in range(len(keys)):
+        _look_ahead(cells, keys, i)
+        hole = _find(cells, keys[i])
         if cells[hole, 0] == _EMPTY:
             continue
         removed += 1

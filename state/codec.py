@@ -1,6 +1,7 @@
 """Values and tables as bytes. Decoding builds only numbers, text and arrays; it runs nothing."""
 
 import zlib
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
@@ -51,28 +52,20 @@ class _Header:
     page_rows: int
 
 
-def encode_pages(table: Table, rows: Ints) -> list[bytes]:
-    """Fields and values in turn: a header, and the pages of about a kilobyte that hold `rows`."""
+def encode_pages(table: Table, rows: Ints) -> Iterator[tuple[bytes, bytes]]:
+    """A header, and the pages of about a kilobyte that hold `rows`, each with its field name."""
     array = table.rows
-    row_bytes = max(array[:1].nbytes, 1)
-    size = _NAMES_PER_PAGE if array.dtype == object else max(_PAGE_BYTES // row_bytes, 1)
-    pairs = [HEADER, encode(_Header(dtype_to_descr(array.dtype), array.shape, size))]
-    pages = np.flatnonzero(np.bincount(rows // size)).tolist()
-    if array.dtype == object:
-        contents = [
-            msgspec.msgpack.encode(array[n * size : (n + 1) * size].tolist()) for n in pages
-        ]
-    else:
-        raw, step = array.reshape(-1).view(np.uint8).data, size * row_bytes
-        contents = [bytes(raw[n * step : (n + 1) * step]) for n in pages]
-    for page, content in zip(pages, contents, strict=True):
-        pairs += b"%d" % page, _sealed(content)
-    return pairs
+    named = array.dtype == object
+    size = _NAMES_PER_PAGE if named else max(_PAGE_BYTES // max(array[:1].nbytes, 1), 1)
+    yield HEADER, encode(_Header(dtype_to_descr(array.dtype), array.shape, size))
+    for page in np.flatnonzero(np.bincount(rows // size)).tolist():
+        part = array[page * size : (page + 1) * size]
+        content = msgspec.msgpack.encode(part.tolist()) if named else part.tobytes()
+        yield b"%d" % page, _sealed(content)
 
 
 def encode_table(table: Table) -> dict[bytes, bytes]:
-    pairs = encode_pages(table, np.arange(len(table)))
-    return dict(zip(pairs[::2], pairs[1::2], strict=True))
+    return dict(encode_pages(table, np.arange(len(table))))
 
 
 def decode_table(fields: dict[bytes, bytes], what: str) -> Table:

@@ -6,15 +6,15 @@ import numpy as np
 
 from models.arrays import Floats
 from models.contract import Model
-from models.events import Batch, History
+from models.events import Batch, History, joined
 from models.settings import ModelSettings
 from models.statistics import Statistics, Sums
 from models.tables import Tables
+from state.encoding import NAMES, Encoder, type_table
 from state.links import Links
-from state.names import Features, Vocabulary
 from state.population import TRACKER, Population
-from state.shard import NAMES, ORIGIN, Head
-from state.window import EVENTS, STATISTICS, bucket_tables, chunk_table, in_time_order
+from state.shard import ORIGIN, Head
+from state.window import EVENTS, STATISTICS, bucket_tables, chunk_table, time_order
 
 FOR_STEP = (NAMES, STATISTICS)
 FOR_REFIT = (NAMES, ORIGIN, EVENTS)
@@ -32,7 +32,7 @@ class Snapshot:
         """Of each bucket that is complete, if they suit `model`."""
         if self.head.extent.layout != model.layout.name:
             return []
-        types = Vocabulary(self.tables.within(NAMES)).names
+        types = type_table(self.tables).rows.tolist()
         # The open bucket lacks exposure unless it is settled, as it is before the first fit.
         buckets = self.head.extent.buckets[: -1 if self.head.fit else None]
         return [
@@ -45,9 +45,9 @@ class Past:
 
     def __init__(self, settings: ModelSettings, snapshot: Snapshot) -> None:
         self._settings, self._head = settings, snapshot.head
-        names, blank = snapshot.tables.within(NAMES), settings.model()
-        self._types = Vocabulary(names).names
-        self._feature_values = list(Features(names, settings.features).named_values())
+        blank = settings.model()
+        encoder = Encoder(settings, blank.event_fields, snapshot.tables)
+        self._types, self._feature_values = encoder.types, list(encoder.feature_values())
         self._tables = snapshot.tables.within(ORIGIN).copy()
         origin = Population(settings, blank, self._tables, self._types)
         self._start = origin.clock
@@ -55,12 +55,12 @@ class Past:
         chunks = [
             chunk_table(snapshot.tables, c, blank.event_fields) for c in self._head.extent.chunks
         ]
-        events = np.concatenate([np.zeros(0, blank.event_fields), *(c.rows for c in chunks)])
+        events = joined([np.zeros(0, blank.event_fields), *(c.rows for c in chunks)])
         # Links that came before their target can be followed now.
         links = Links()
         links.add(events)
         links.resolve(events)
-        events = in_time_order(events)
+        events = events.take(time_order(events))
         early = int(np.searchsorted(events["time"], self._start))
         origin.advance(events[:early], None)
         self._keys, self.events = origin.keys, events[early:]

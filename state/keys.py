@@ -2,9 +2,10 @@
 
 import numpy as np
 
-from models.arrays import Array, Bools, Floats, Ints, ints
+from models.arrays import Array, Bools, Floats, Ints, floats, ints
 from models.events import NO_NAME, Batch, Events
 from models.intmap import MISSING, IntMap
+from models.kernels import kernel
 from models.tables import Pool, Table, Tables
 
 
@@ -37,7 +38,7 @@ class Keys:
 
     def admit(self, events: Events) -> Batch:
         """Count in `events`, which are in time order, giving new keys a slot."""
-        keys, times = ints(events["key"]), events["time"]
+        keys = ints(events["key"])
         slots, arrival = self.find(keys), np.zeros(len(keys), bool)
         if len(absent := np.flatnonzero(slots == MISSING)):
             new, firsts, inverse = np.unique(keys[absent], return_index=True, return_inverse=True)
@@ -47,11 +48,7 @@ class Keys:
             rows = self.table.rows
             rows["key"][taken], rows["first"][taken], rows["last"][taken] = new, np.inf, -np.inf
             slots[absent], arrival[absent[firsts]] = taken[inverse], True
-        rows = self.table.rows
-        np.minimum.at(rows["first"], slots, times)
-        np.maximum.at(rows["last"], slots, times)
-        for role in range(rows["seen"].shape[1]):
-            np.add.at(rows["seen"][:, role], slots[events["role"] == role], 1)
+        _count_in(self.table.rows, slots, floats(events["time"]), ints(events["role"]))
         self.table.touch(slots)
         return Batch(events, slots, arrival)
 
@@ -59,6 +56,14 @@ class Keys:
         self._slot_of.remove(self.table.rows["key"][slots])
         self.table.put(slots, 0)
         self._pool.give_back(slots.tolist())
+
+
+@kernel
+def _count_in(rows: Array, slots: Ints, times: Floats, roles: Ints) -> None:
+    for i in range(len(slots)):
+        row = rows[slots[i]]
+        row["first"], row["last"] = min(row["first"], times[i]), max(row["last"], times[i])
+        row["seen"][roles[i]] += 1
 
 
 class Roster:

@@ -38,4 +38,6 @@ class Links:
 
 
 def _with(field: str, events: Events) -> Events:
-    return events[events[field] != NO_ID] if field in (events.dtype.names or ()) else events[:0]
+    if field not in (events.dtype.names or ()):
+        return events[:0]
+    return events.take(np.flatnonzero(events[field] != NO_ID))

@@ -74,7 +74,7 @@ class Population:
         current = slots != MISSING
         current[current] = events["time"][current] >= self.keys.table.rows["first"][slots[current]]
         if current.any():
-            self.tracker.hold(events[current], slots[current], sign)
+            self.tracker.hold(events.compress(current), slots[current], sign)
 
     def _within_lifetime(self, events: Events) -> Iterator[slice]:
         """Parts so short that no key can have an event and then expire within one."""

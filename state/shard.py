@@ -1,30 +1,26 @@
 """One model's memory of one shard: its keys' state now, and the window behind it."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from models.arrays import Array
-from models.events import NO_KEY, NO_NAME, Events, hashed
+from models.events import Events, hashed
 from models.settings import ModelSettings
 from models.statistics import Sums
 from models.tables import Tables
+from state.encoding import Coded, Columns, Encoder
 from state.keys import Roster
 from state.links import Links
-from state.names import Features, Vocabulary
 from state.offsets import Offsets
 from state.population import Population
 from state.versions import Version
-from state.window import Extent, Window, bucket_tables, in_time_order
+from state.window import Extent, Window, bucket_tables, time_order
 
-Columns = Mapping[str, Array]
-"""Decoded events of one input: `time`, and a column for each field that the input maps."""
-
-LIVE, ORIGIN, NAMES = "live", "origin", "names"
+LIVE, ORIGIN = "live", "origin"
 """Scopes of tables."""
 
-_ONLY_TYPE = np.array(["event"], object)
 _RECALLED_AT_ONCE = 100_000
 
 
@@ -59,13 +55,10 @@ class Shard:
     ) -> None:
         self.settings, self.version, self.tables, self.head = settings, version, tables, head
         model = version.model
-        self.types = Vocabulary(tables.within(NAMES))
-        self._features = Features(tables.within(NAMES), settings.features)
-        self.roster = Roster(tables.within(LIVE))
-        self.live = Population(settings, model, tables.within(LIVE), self.types.names, self.roster)
-        self._origin = Population(
-            settings, settings.model(), tables.within(ORIGIN), self.types.names
-        )
+        self.encoder = Encoder(settings, model.event_fields, tables)
+        self.roster, types = Roster(tables.within(LIVE)), self.encoder.types
+        self.live = Population(settings, model, tables.within(LIVE), types, self.roster)
+        self._origin = Population(settings, settings.model(), tables.within(ORIGIN), types)
         self.window = Window(settings, model.event_fields, model.layout, tables, head.extent)
         self._links = Links()
         for chunk in head.extent.chunks:
@@ -77,21 +70,23 @@ class Shard:
         return cls(settings, version, Tables(), Head([0] * len(settings.inputs)))
 
     def advance(self, inputs: Sequence[tuple[int, Columns]]) -> None:
-        """Add events, given as pairs of a role and its columns, in any order."""
-        events = np.concatenate([self._encode(role, columns) for role, columns in inputs])
-        names = np.concatenate([_key_names(columns) for _, columns in inputs])
-        order = np.lexsort((events["role"], events["time"]))
-        events, names = events.take(order), names[order]
+        """Encode and add events, given as pairs of a role and its columns."""
+        self.add(Coded.joined([self.encoder.encode(role, columns) for role, columns in inputs]))
+
+    def add(self, coded: Coded) -> None:
+        """Add one or more events, in any order."""
+        coded = coded.take(time_order(coded.events))
+        events, names = coded.events, coded.names
         times = np.ascontiguousarray(events["time"])
         self.head.began = min(self.head.began, float(times[0]))
         self.head.newest = max(self.head.newest, float(times[-1]))
-        for role, columns in inputs:
-            self.head.seen[role] += len(columns["time"])
+        for role, count in enumerate(np.bincount(events["role"]).tolist()):
+            self.head.seen[role] += count
         start = 0
         while start < len(events):
             self._reach(float(times[start]))
             end = int(np.searchsorted(times, self.window.end))
-            self._add(events[start:end], names[start:end])
+            self._add_to_bucket(events[start:end], names[start:end])
             start = end
 
     def elapse(self, until: float) -> None:
@@ -146,21 +141,6 @@ class Shard:
         slot = int(self.live.keys.find(hashed([key]))[0])
         return slot if slot >= 0 else None
 
-    def _encode(self, role: int, columns: Columns) -> Events:
-        events = np.zeros(len(columns["time"]), self.version.model.event_fields)
-        events["time"], events["role"] = columns["time"], role
-        events["key"] = hashed(columns["key"].tolist()) if "key" in columns else NO_KEY
-        events["type"] = self.types.numbers(columns.get("type", _ONLY_TYPE))
-        if "link" in (events.dtype.names or ()):
-            events["linked_time"], events["value"] = np.nan, columns.get("value", np.nan)
-            for name in {"id", "link"} & columns.keys():
-                events[name] = hashed(columns[name].tolist()) * (columns[name] != NO_NAME)
-            for index in range(len(self.settings.inputs[role].features)):
-                events["features"][:, index] = self._features.bins(
-                    index, columns[f"feature{index}"]
-                )
-        return events
-
     def _reach(self, time: float) -> None:
         """Close buckets until the open one holds `time`."""
         while time >= (end := self.window.end):
@@ -170,7 +150,7 @@ class Shard:
             self.window.open_bucket(time)
             self._slide()
 
-    def _add(self, events: Events, names: Array) -> None:
+    def _add_to_bucket(self, events: Events, names: Array) -> None:
         self._links.add(events)
         self._links.resolve(events)
         self.live.advance(events, self.window.statistics, names)
@@ -182,13 +162,9 @@ class Shard:
         for chunk, events in self.window.slide(self.head.clock):
             self._links.remove(events)
             self.live.hold(events[self._to_recall.pop(chunk.number, 0) :], -1)
-            self._origin.advance(in_time_order(events), None)
+            self._origin.advance(events.take(time_order(events)), None)
         if (start := self.head.extent.buckets[0].start) > self._origin.clock:
             self._origin.elapse(start, None)
 
     def _start_recall(self) -> None:
         self._to_recall = {chunk.number: chunk.events for chunk in self.head.extent.chunks}
-
-
-def _key_names(columns: Columns) -> Array:
-    return columns["key"] if "key" in columns else np.full(len(columns["time"]), NO_NAME, object)

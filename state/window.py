@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import DTypeLike
 
+from models.arrays import Ints
 from models.events import Events, Fields
 from models.settings import ModelSettings
 from models.statistics import Layout, Statistics
@@ -128,9 +129,7 @@ class Window:
         return dropped
 
 
-def in_time_order(events: Events) -> Events:
+def time_order(events: Events) -> Ints:
     """At equal times, earlier roles go first: a click before its conversion."""
-    times = events["time"]
-    if (times[1:] > times[:-1]).all():
-        return events
-    return events.take(np.lexsort((events["role"], times)))
+    by_role = np.argsort(events["role"], kind="stable")
+    return by_role[np.argsort(events["time"][by_role], kind="stable")]

@@ -4,7 +4,8 @@ import numpy as np
 
 from models.events import NO_NAME, Simulated
 from models.settings import Input, ModelSettings
-from state.shard import Columns, Shard
+from state.encoding import Columns
+from state.shard import Shard
 from state.versions import Stamp, Version
 
 

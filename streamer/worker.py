@@ -25,6 +25,7 @@ from streamer.ownership import Ownership
 log = logging.getLogger(__name__)
 
 _POLL_S = 0.1
+_ROUND_RECORDS = 20_000
 _RETRY_S = 1.0
 _BACKLOG_RECORDS = 20_000
 _BACKLOG_PATIENCE = 8
@@ -95,12 +96,14 @@ class Worker:
         """Returns whether every source is caught up."""
         engines = [ownership.engine for ownership in self._owned.values()]
         paused = {p for engine in engines for p in engine.ahead(self._unread())}
-        batches = await self._feeds.poll(paused, min(_POLL_S, self._config.commit_every))
+        wait_s, read = min(_POLL_S, self._config.commit_every), 0
+        while read < _ROUND_RECORDS and (batches := await self._feeds.poll(paused, wait_s)):
+            wait_s, read = 0.0, read + sum(len(records.values) + 1 for records in batches)
+            for records in batches:
+                engine = next(e for e in engines if records.partition in e.partitions)
+                engine.offer(records, time.time())
         unread, now = self._unread(), time.time()
         for engine in engines:
-            for records in batches:
-                if records.partition in engine.partitions:
-                    engine.offer(records, now)
             engine.advance(unread, now)
             if follow_clock and self._sync_is_due():
                 engine.follow_clock(unread, now)

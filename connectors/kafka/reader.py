@@ -10,11 +10,10 @@ from aiokafka.errors import KafkaError, OffsetOutOfRangeError
 
 from connectors.errors import SourceError
 from connectors.kafka.client import Cluster
-from connectors.records import Partition, Records
+from connectors.records import BATCH_RECORDS, Partition, Records
 
 _FETCH_WAIT_MS = 100
-_FETCH_BYTES = 8 << 20
-_MAX_RECORDS = 20_000
+_FETCH_BYTES = 4 << 20
 _SILENCE_S = 5.0
 
 
@@ -70,7 +69,7 @@ class KafkaReader:
         consumer.pause(*(TopicPartition(*p) for p in paused if p not in were_paused))
         consumer.resume(*(p for p in were_paused if p not in paused))
         try:
-            fetched = await consumer.getmany(timeout_ms=wait_s * 1000, max_records=_MAX_RECORDS)
+            fetched = await consumer.getmany(timeout_ms=wait_s * 1000, max_records=BATCH_RECORDS)
         except OffsetOutOfRangeError as error:
             await self.assign({p: [at] for p, at in self._positions.items()})
             raise SourceError(f"Kafka no longer has the next record to read: {error}") from error

@@ -10,7 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from models.arrays import Bools, Floats, Ints, kernel
+from models.arrays import Bools, Floats, Ints
+from models.kernels import decayed, inlined, kernel, prefetch
 
 ORDERS = 4
 FRESH = ORDERS + 1
@@ -49,30 +50,32 @@ def weighted(layers: Floats) -> Floats:
     return layers[..., ALL, :, :] - layers[..., HELD, :, :] + layers[..., LIFTED, :, :]
 
 
-@kernel
+@inlined
 def _spread(cells: Floats, rates: Floats, age_s: float) -> None:
     """Set `cells[stage, rate]` to where one click of that age is."""
     for k in range(len(rates)):
         x = rates[k] * age_s
-        cells[0, k] = np.exp(-x) if x < 100.0 else 0.0
-    for s in range(1, FRESH):
-        step = age_s / s
-        for k in range(len(rates)):
-            cells[s, k] = cells[s - 1, k] * rates[k] * step
+        share = decayed(x)
+        for s in range(FRESH):
+            cells[s, k] = share
+            share *= x * (1 / (s + 1))
 
 
-@kernel
+@inlined
 def _move(chains: Floats, n: int, cells: Floats) -> None:
     """Age the layers of `chains[n]` by the time that `cells` stands for."""
-    for layer in range(chains.shape[1]):
-        for k in range(cells.shape[1]):
-            chains[n, layer, 0, k] += chains[n, layer, FRESH, k]
+    # Written out for the five stages, so that they stay in registers.
+    for k in range(cells.shape[1]):
+        c0, c1, c2, c3, c4 = cells[0, k], cells[1, k], cells[2, k], cells[3, k], cells[4, k]
+        for layer in range(chains.shape[1]):
+            s0, s1 = chains[n, layer, 0, k] + chains[n, layer, FRESH, k], chains[n, layer, 1, k]
+            s2, s3, s4 = chains[n, layer, 2, k], chains[n, layer, 3, k], chains[n, layer, 4, k]
+            chains[n, layer, 0, k] = c0 * s0
+            chains[n, layer, 1, k] = c0 * s1 + c1 * s0
+            chains[n, layer, 2, k] = c0 * s2 + c1 * s1 + c2 * s0
+            chains[n, layer, 3, k] = c0 * s3 + c1 * s2 + c2 * s1 + c3 * s0
+            chains[n, layer, 4, k] = c0 * s4 + c1 * s3 + c2 * s2 + c3 * s1 + c4 * s0
             chains[n, layer, FRESH, k] = 0.0
-            for s in range(FRESH - 1, -1, -1):
-                total = 0.0
-                for earlier in range(s + 1):
-                    total += chains[n, layer, earlier, k] * cells[s - earlier, k]
-                chains[n, layer, s, k] = total if abs(total) > 1e-200 else 0.0
 
 
 @kernel
@@ -100,6 +103,7 @@ def advance_chains(
     found = np.empty((len(times) - is_click.sum(), layers, ROWS, size))
     cells, seen = np.empty((FRESH, size)), 0
     for i in range(len(times)):
+        prefetch(chains, rows[min(i + 1, len(rows) - 1)])
         n = rows[i]
         elapsed_s = times[i] - chain_times[n]
         if elapsed_s > 0:

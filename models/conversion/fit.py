@@ -9,7 +9,7 @@ from scipy.special import expit, logit
 
 from models.arrays import Floats
 from models.conversion.likelihood import Likelihood
-from models.conversion.parameters import Level, Parameters
+from models.conversion.parameters import Level, Parameters, scores
 from models.conversion.update import Prior, compensator, explain, guess, update
 from models.events import History, feature_bin
 from models.squarem import converge
@@ -131,16 +131,16 @@ class _Features:
         clicks = np.bincount(likelihood.bins.ravel())
         self._bins = np.flatnonzero(clicks)
         self._clicks = clicks[self._bins]
-        self._columns = np.cumsum(clicks > 0)[likelihood.bins] - 1
+        self._columns = (np.cumsum(clicks > 0, dtype=np.int32) - 1)[likelihood.bins]
         self.size = len(self._bins)
 
     def recentred(self, p: Parameters) -> Parameters:
         """With the bias at which the mean probability is about the conversion rate."""
         weights = p.dense_weights[self._bins]
-        scores, wanted = weights[self._columns].sum(axis=1), logit(np.clip(p.rate, 1e-6, 0.5))
+        effects, wanted = scores(weights, self._columns), logit(np.clip(p.rate, 1e-6, 0.5))
         bias = float(wanted)
         for _ in range(3):
-            bias += float(wanted - logit(expit(bias + scores).mean()))
+            bias += float(wanted - logit(expit(bias + effects).mean()))
         return self._with(replace(p, bias=bias), weights)
 
     def improved(self, p: Parameters) -> Parameters:
@@ -164,7 +164,7 @@ class _Features:
         return self._with(p, found.x * scale)
 
     def _chances(self, p: Parameters, weights: Floats) -> Floats:
-        return expit(p.bias + weights[self._columns].sum(axis=1)).clip(1e-100)
+        return expit(p.bias + scores(weights, self._columns)).clip(1e-100)
 
     def _with(self, p: Parameters, weights: Floats) -> Parameters:
         mean = float(self._chances(p, weights).mean())
@@ -177,7 +177,7 @@ def _levels(
     """The commonest values of each feature, with the mean lift of their clicks."""
     lifts, bins = p.lifts(likelihood.bins), likelihood.bins
     clicks = np.bincount(bins.ravel())
-    lifted = np.bincount(bins.ravel(), np.repeat(lifts, bins.shape[1]))
+    lifted = sum((np.bincount(column, lifts, len(clicks)) for column in bins.T), 0.0 * clicks)
     by_feature: dict[str, list[Level]] = {}
     for feature, value in dict.fromkeys(pair for h in histories for pair in h.feature_values):
         if (at := feature_bin(feature, value)) < len(clicks) and clicks[at]:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from models.arrays import Bools, Floats, Ints, floats, ints
+from models.arrays import Array, Bools, Floats, Ints, floats, ints
 from models.conversion.chains import (
     ALL,
     LIFTED,
@@ -12,6 +12,7 @@ from models.conversion.chains import (
     waiting,
     weighted,
 )
+from models.kernels import kernel
 from models.tables import Table, Tables
 
 _SHARD = np.zeros(1, np.int64)
@@ -44,7 +45,7 @@ class Funnels:
         # Once the sum has moved to the end, adding to it needs no further moves.
         self._age(float(times.max()))
         self._add(np.zeros(is_click.sum(), np.int64), times[is_click], amounts[is_click])
-        self._store(np.append(_SHARD, np.unique(slots) + 1))
+        self._store(np.append(_SHARD, np.flatnonzero(np.bincount(slots)) + 1))
         return found, before - self._waiting()
 
     def hold(self, slots: Ints, times: Floats, lifts: Floats, sign: int) -> None:
@@ -100,6 +101,14 @@ class Funnels:
 
     def _store(self, rows: Ints) -> None:
         self._stored.grow(len(self._times), (-np.inf, 0.0))
-        self._stored.rows["time"][rows] = self._times.rows[rows]
-        self._stored.rows["chain"][rows] = self._layers.rows[rows, ALL]
+        _copy_out(self._layers.rows, self._times.rows, rows, self._stored.rows)
         self._stored.touch(rows)
+
+
+@kernel
+def _copy_out(layers: Floats, times: Floats, rows: Ints, stored: Array) -> None:
+    for row in rows:
+        stored[row]["time"], chain = times[row], stored[row]["chain"]
+        for stage in range(chain.shape[0]):
+            for k in range(chain.shape[1]):
+                chain[stage, k] = layers[row, ALL, stage, k]

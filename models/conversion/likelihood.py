@@ -19,7 +19,7 @@ from models.conversion.chains import (
 from models.conversion.funnels import open_chains
 from models.conversion.parameters import CLICK, CONVERSION, Parameters, feature_bins
 from models.conversion.update import Evidence, Exposure, unnamed_intensity
-from models.events import Batch, History
+from models.events import Batch, History, joined
 from models.intmap import IntMap
 
 _NEVER = 1e18
@@ -33,7 +33,7 @@ class Likelihood:
         self._rates = rates
         # Lives of different shards never meet, so the shards can be laid end to end.
         starts = np.cumsum([0, *(len(history.life_end) for history in histories)])
-        clicks, conversions = (_joined(histories, starts, role) for role in (CLICK, CONVERSION))
+        clicks, conversions = (_of_role(histories, starts, role) for role in (CLICK, CONVERSION))
         life_end = np.concatenate([history.life_end for history in histories])
         self.clicks, self.conversions = len(clicks.slot), len(conversions.slot)
         self.bins, self.values = feature_bins(clicks.events, keyed), conversions.events["value"]
@@ -95,10 +95,12 @@ class _Older:
         return chains[:, 0]
 
 
-def _joined(histories: Sequence[History], starts: Ints, role: int) -> Batch:
+def _of_role(histories: Sequence[History], starts: Ints, role: int) -> Batch:
     parts = [history.batch.only(role) for history in histories]
+    if len(parts) == 1:
+        return parts[0]
     return Batch(
-        np.concatenate([part.events for part in parts]),
+        joined([part.events for part in parts]),
         np.concatenate([part.slot + starts[n] for n, part in enumerate(parts)]),
         np.concatenate([part.arrival for part in parts]),
     )

@@ -14,7 +14,7 @@ from functools import cached_property
 import numpy as np
 from scipy.special import expit, gammainc
 
-from models.arrays import Complexes, Floats, Ints, ratio
+from models.arrays import Array, Complexes, Floats, Ints, ratio
 from models.conversion.chains import ORDERS
 from models.events import FEATURE_BINS, Events
 from models.hawkes.parameters import Parameters as HawkesParameters
@@ -68,9 +68,9 @@ class Parameters:
         dense[self.bins] = self.weights
         return dense
 
-    def lifts(self, bins: Ints) -> Floats:
+    def lifts(self, bins: Array) -> Floats:
         """For clicks with the hashed features `bins[click, feature]`."""
-        return expit(self.bias + self.dense_weights[bins].sum(axis=1)) / self.mean_probability
+        return expit(self.bias + scores(self.dense_weights, bins)) / self.mean_probability
 
     def converted_by(self, age_s: float) -> float:
         """The share of a click's conversions that have come by then."""
@@ -96,7 +96,11 @@ class Parameters:
 _STAGES = np.arange(1, ORDERS + 1)[:, None]
 
 
-def feature_bins(clicks: Events, keyed: bool) -> Ints:
+def feature_bins(clicks: Events, keyed: bool) -> Array:
     """`[click, feature]`. The key is a feature too: campaigns convert differently."""
-    key = [clicks["key"] % FEATURE_BINS] if keyed else []
-    return np.column_stack([clicks["features"], *key]).astype(np.int64)
+    key = [(clicks["key"] % FEATURE_BINS).astype(np.int32)] if keyed else []
+    return np.column_stack([clicks["features"], *key])
+
+
+def scores(weights: Floats, bins: Array) -> Floats:
+    return sum((weights.take(column) for column in bins.T), np.zeros(len(bins)))

@@ -27,7 +27,6 @@ class ConversionSettings(ModelSettings):
     clicks: ClickFields
     conversions: ConversionFields
     window: PositiveSeconds = 30 * DAY
-    max_window_events: int = Field(2_000_000, ge=1_000)
 
     @model_validator(mode="after")
     def _conversions_can_find_their_key(self) -> Self:

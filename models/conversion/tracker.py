@@ -71,7 +71,7 @@ class ConversionTracker:
 
     def hold(self, events: Events, slots: Ints, sign: int) -> None:
         is_click = events["role"] == CLICK
-        clicks = events[is_click]
+        clicks = events.compress(is_click)
         self._funnels.hold(slots[is_click], clicks["time"], self._lifts(clicks), sign)
 
     def forget(self, slots: Ints, times: Floats, statistics: Statistics | None) -> None:

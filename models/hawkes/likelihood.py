@@ -1,7 +1,7 @@
 """A window's events, prepared once so that each pass over them is cheap."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import reduce
 from operator import add
 
@@ -10,19 +10,11 @@ import numpy as np
 from models.arrays import Floats, Ints, floats, ints, sum_rows
 from models.events import History
 from models.hawkes.parameters import Parameters
-from models.hawkes.passes import Carried, Lives, backward, forward
+from models.hawkes.passes import Carried, Lives, Trade, backward, forward
 from models.hawkes.traces import Traces
 from models.hawkes.update import Counts, Exposure, Gradients, compensator
 
-
-@dataclass(frozen=True)
-class Trade:
-    """The log-likelihood to second order, as each rate is scaled at the baseline's expense."""
-
-    level: Floats
-    """`[type, rate]`: the baseline that would cause as many events as the rate does."""
-    slope: Floats
-    curvature: Floats
+_NO_TRADE = Trade(np.zeros((0, 0)), np.zeros(0), np.zeros((0, 0)))
 
 
 class Likelihood:
@@ -38,7 +30,7 @@ class Likelihood:
         weights, sums = p.weights(), Gradients.zeros(len(p.types), p)
         source_sums = np.zeros_like(p.source)
         for lives, carried in self._shards:
-            inverses = forward(lives, carried, weights, sums, np.zeros((0, 0)))
+            inverses = forward(lives, carried, weights, sums, _NO_TRADE)
             value -= float(np.log(inverses[~lives.arrivals]).sum())
             if not p.full_rank:
                 backward(lives, carried, weights, inverses, source_sums)
@@ -49,15 +41,10 @@ class Likelihood:
         state, weights, size = self.exposure.state, p.weights(), len(p.rates)
         caused = p.own * state + np.einsum("ukj,kj->uk", weights.reach, state.T @ p.source)
         level = caused / max(self.exposure.key_seconds, 1e-9)
-        slope, curvature = np.zeros(size), np.zeros((size, size))
+        trade = Trade(floats(level), np.zeros(size), np.zeros((size, size)))
         for lives, carried in self._shards:
-            shares = np.zeros_like(lives.found)
-            inverses = forward(lives, carried, weights, Gradients.zeros(len(p.types), p), shares)
-            for k in range(size):
-                shares[:, k] -= level[lives.types, k] * inverses
-            slope += shares.sum(axis=0)
-            curvature += shares.T @ shares
-        return Trade(level, slope, curvature)
+            forward(lives, carried, weights, Gradients.zeros(len(p.types), p), trade)
+        return trade._replace(curvature=trade.curvature + np.tril(trade.curvature, -1).T)
 
     def narrow(self, kept: Ints) -> None:
         """From now on, take parameters that have only the rates `kept`."""

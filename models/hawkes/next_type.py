@@ -9,8 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from models.arrays import Floats, Ints, floats, kernel
+from models.arrays import Floats, Ints, floats
 from models.hawkes.parameters import Parameters
+from models.kernels import inlined, kernel
 
 _STEPS_PER_DOUBLING = 1.5
 _BLOCK = 16
@@ -139,7 +140,7 @@ def _best_types(
     return best, chances
 
 
-@kernel
+@inlined
 def _dot(matrix: Floats, row: int, vector: Floats) -> float:
     total = 0.0
     for column in range(len(vector)):
@@ -147,7 +148,7 @@ def _dot(matrix: Floats, row: int, vector: Floats) -> float:
     return total
 
 
-@kernel
+@inlined
 def _keep_best(best: Ints, chances: Floats, n: int, candidate: int, chance: float) -> None:
     place = best.shape[1] - 1
     if chance > chances[n, place]:

@@ -6,10 +6,11 @@ time. With it an event costs rates times rank, however many types and events cam
 
 import numpy as np
 
-from models.arrays import Bools, Floats, Ints, kernel
+from models.arrays import Bools, Floats, Ints
 from models.hawkes.parameters import Weights
 from models.hawkes.traces import COUNTS, FRESH, TIME
 from models.hawkes.update import Gradients
+from models.kernels import decayed, kernel, prefetch
 
 
 @kernel
@@ -32,12 +33,12 @@ def advance_groups(
     (rates, baseline, own, reach, source), (baseline_sums, own_sums, group_sums) = weights, sums
     fresh, rank = len(rates), source.shape[1]
     for i in range(len(times)):
+        prefetch(caches, slots[min(i + 1, len(slots) - 1)])
         slot, u = slots[i], which[i]
         elapsed_s = times[i] - cache_times[slot]
         if elapsed_s > 0 and rank:
             for k in range(fresh):
-                exponent = rates[k] * elapsed_s
-                decay = np.exp(-exponent) if exponent < 100.0 else 0.0
+                decay = decayed(rates[k] * elapsed_s)
                 for j in range(rank):
                     caches[slot, k, j] = (caches[slot, k, j] + caches[slot, fresh, j]) * decay
             for j in range(rank):
@@ -63,7 +64,7 @@ def advance_groups(
                 caches[slot, fresh, j] += source[u, j]
         else:
             for k in range(fresh):
-                decay = np.exp(rates[k] * elapsed_s)
+                decay = decayed(-rates[k] * elapsed_s)
                 for j in range(rank):
                     caches[slot, k, j] += source[u, j] * decay
 
@@ -95,7 +96,7 @@ def rebuild_groups(
             waiting = traces[e, FRESH] if age_s == 0 else 0.0
             for k in range(fresh):
                 count = traces[e, COUNTS + k] + (traces[e, FRESH] - waiting)
-                count *= np.exp(-rates[k] * age_s)
+                count *= decayed(rates[k] * age_s)
                 for j in range(rank):
                     caches[slot, k, j] += source[rows[e], j] * count
             for j in range(rank):

@@ -4,9 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from models.arrays import Bools, Floats, Ints, kernel
+from models.arrays import Bools, Floats, Ints
 from models.hawkes.parameters import Weights
 from models.hawkes.update import Gradients
+from models.kernels import kernel
 
 
 class Lives(NamedTuple):
@@ -32,18 +33,28 @@ class Carried(NamedTuple):
     decayed: Floats
 
 
+class Trade(NamedTuple):
+    """The log-likelihood to second order, as each rate is scaled at the baseline's expense."""
+
+    level: Floats
+    """`[type, rate]`: the baseline that would cause as many events as the rate does."""
+    slope: Floats
+    curvature: Floats
+
+
 @kernel
 def forward(
-    events: Lives, origin: Carried, weights: Weights, sums: Gradients, shares: Floats
+    events: Lives, origin: Carried, weights: Weights, sums: Gradients, trade: Trade
 ) -> Floats:
     """Add to the `Gradients`, and return `1 / intensity` for each event, zero for arrivals.
 
-    Unless it is empty, `shares[i, rate]` gets the part of each intensity that the rate gave.
+    Adds to the slope and curvature of `trade` too, unless it is empty.
     """
     lives, types, arrivals, later, decay, found = events
     carried, carried_types, carried_counts = origin
     rates, baseline, own, reach, source = weights
     baseline_sums, own_sums, group_sums = sums
+    level, slope, curvature = trade
     size, rank = len(rates), source.shape[1]
     inverses = np.zeros(len(types))
     groups, fresh, excited = np.zeros((size, rank)), np.zeros(rank), np.zeros(size)
@@ -83,9 +94,12 @@ def forward(
                 own_sums[u, k] += found[i, k] * inverse
                 for j in range(rank):
                     group_sums[u, k, j] += groups[k, j] * inverse
-            if len(shares):
+            if len(slope):
                 for k in range(size):
-                    shares[i, k] = excited[k] * inverse
+                    excited[k] = (excited[k] - level[u, k]) * inverse
+                    slope[k] += excited[k]
+                    for other in range(k + 1):
+                        curvature[k, other] += excited[k] * excited[other]
     return inverses
 
 

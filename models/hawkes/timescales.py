@@ -11,8 +11,8 @@ import numpy as np
 from scipy.optimize import nnls
 
 from models.arrays import Bools, Floats
-from models.hawkes.likelihood import Trade
 from models.hawkes.parameters import Parameters
+from models.hawkes.passes import Trade
 from models.hawkes.update import Counts
 
 _LEAST_GAIN = 3.0

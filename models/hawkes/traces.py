@@ -6,8 +6,9 @@ A trace is a row `[time, fresh, decayed count at each rate]`. Events at exactly 
 
 import numpy as np
 
-from models.arrays import Floats, Ints, floats, ints, kernel
+from models.arrays import Floats, Ints, floats, ints
 from models.intmap import MISSING, IntMap
+from models.kernels import decayed, kernel, prefetch
 from models.tables import Pool, Table, Tables
 
 TIME, FRESH, COUNTS = 0, 1, 2
@@ -87,22 +88,17 @@ class Traces:
 
 
 @kernel
-def _decay(exponent: float) -> float:
-    # Most fast rates have run out; this also keeps slow subnormal numbers away.
-    return np.exp(-exponent) if exponent < 100.0 else 0.0
-
-
-@kernel
 def add_events(traces: Floats, rates: Floats, rows: Ints, times: Floats) -> Floats:
     """Count event `i` into `traces[rows[i]]`. Returns `[i, rate]`: the counts that it found."""
     found = np.empty((len(rows), len(rates)))
     for i in range(len(rows)):
+        prefetch(traces, rows[min(i + 8, len(rows) - 1)])
         row = rows[i]
         elapsed_s = times[i] - traces[row, TIME]
         if elapsed_s > 0:
             for k in range(len(rates)):
                 count = traces[row, COUNTS + k] + traces[row, FRESH]
-                traces[row, COUNTS + k] = count * _decay(rates[k] * elapsed_s)
+                traces[row, COUNTS + k] = count * decayed(rates[k] * elapsed_s)
             traces[row, TIME], traces[row, FRESH] = times[i], 0.0
         for k in range(len(rates)):
             found[i, k] = traces[row, COUNTS + k]
@@ -110,7 +106,7 @@ def add_events(traces: Floats, rates: Floats, rows: Ints, times: Floats) -> Floa
             traces[row, FRESH] += 1.0
         else:
             for k in range(len(rates)):
-                traces[row, COUNTS + k] += _decay(-rates[k] * elapsed_s)
+                traces[row, COUNTS + k] += decayed(-rates[k] * elapsed_s)
     return found
 
 
@@ -123,7 +119,7 @@ def counts_at(traces: Floats, rates: Floats, rows: Ints, times: Floats) -> Float
         elapsed_s = max(times[i] - traces[row, TIME], 0.0)
         for k in range(len(rates)):
             count = traces[row, COUNTS + k] + traces[row, FRESH]
-            counts[i, k] = count * _decay(rates[k] * elapsed_s)
+            counts[i, k] = count * decayed(rates[k] * elapsed_s)
     return counts
 
 

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from models.arrays import Floats, Ints, floats, ints, kernel
+from models.arrays import Floats, Ints, distinct, floats, ints
 from models.contract import Predictions, Ranking
 from models.events import Batch, Events
 from models.hawkes.online import advance_groups, rebuild_groups
@@ -14,6 +14,7 @@ from models.hawkes.predictor import Predictor, with_unknown_type
 from models.hawkes.totals import Totals
 from models.hawkes.traces import Traces
 from models.hawkes.update import Counts, Gradients
+from models.kernels import kernel
 from models.statistics import Statistics, Sums
 from models.tables import Table, Tables
 
@@ -48,7 +49,7 @@ class HawkesTracker:
         if statistics is not None:
             self._refresh_caches(batch.slot)
         found = self._traces.add(batch.slot, event_types, times)
-        types, which = np.unique(event_types, return_inverse=True)
+        types, which = distinct(event_types)
         exposure = self._totals.add(types, which, times)
         if statistics is None:
             return

@@ -1,5 +1,6 @@
 """The way to one pipeline's keys in Redis."""
 
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 from urllib.parse import urlsplit
@@ -7,8 +8,10 @@ from urllib.parse import urlsplit
 from redis.asyncio import Redis
 from redis.asyncio.retry import Retry
 from redis.backoff import NoBackoff
+from redis.exceptions import ConnectionError
 
 _CONNECT_TIMEOUT_S = 5.0
+_SENT_AT_ONCE = 1 << 20
 
 
 @dataclass(frozen=True)
@@ -46,7 +49,36 @@ class Store:
 
     async def run(self, script: str, keys: list[str], arguments: list[Any]) -> Any:
         # The first line makes Redis refuse the whole script when it is out of memory or read-only.
-        return await self.redis.eval(f"#!lua\n{script}", len(keys), *keys, *arguments)
+        command = "EVAL", f"#!lua\n{script}", len(keys), *keys, *arguments
+        pool = self.redis.connection_pool
+        connection = await pool.get_connection()
+        try:
+            for piece in _pieces(command):
+                # The client would reconnect, and Redis would take the rest for commands.
+                if not connection.is_connected:
+                    raise ConnectionError("the connection closed in the middle of a command")
+                await connection.send_packed_command([piece], check_health=False)
+            return await connection.read_response()
+        except BaseException:
+            await connection.disconnect(nowait=True)
+            raise
+        finally:
+            await pool.release(connection)
 
     async def close(self) -> None:
         await self.redis.aclose()
+
+
+def _pieces(command: Sequence[Any]) -> Iterator[bytes]:
+    """The command in Redis's protocol. The client would copy a large commit three times."""
+    piece = bytearray(b"*%d\r\n" % len(command))
+    for argument in command:
+        data = argument if isinstance(argument, bytes | bytearray) else str(argument).encode()
+        piece += b"$%d\r\n" % len(data)
+        for start in range(0, len(data), _SENT_AT_ONCE):
+            piece += data[start : start + _SENT_AT_ONCE]
+            if len(piece) >= _SENT_AT_ONCE:
+                yield bytes(piece)
+                piece.clear()
+        piece += b"\r\n"
+    yield bytes(piece)

@@ -17,18 +17,19 @@ from state.shard import Head, Shard
 from state.store.connection import Store
 
 # KEYS: the head, then tables. ARGV: owner, expected commit number, head, summary, then for each
-# table whether to drop it first, the number of fields and values, and those.
+# table: whether to drop it first, a list of `field:size`, and the values end to end. The client
+# takes longer over an argument than Redis over a write, so pages share arguments.
 _COMMIT = """
 local stored = redis.call('HMGET', KEYS[1], 'owner', 'commit')
 if stored[1] ~= ARGV[1] or (stored[2] or '0') ~= ARGV[2] then return 0 end
-local at = 5
 for index = 2, #KEYS do
-  if ARGV[at] == '1' then redis.call('UNLINK', KEYS[index]) end
-  local last = at + 1 + tonumber(ARGV[at + 1])
-  for first = at + 2, last, 2000 do
-    redis.call('HSET', KEYS[index], unpack(ARGV, first, math.min(first + 1999, last)))
+  local drop, sizes, values = unpack(ARGV, 3 * index - 1, 3 * index + 1)
+  if drop == '1' then redis.call('UNLINK', KEYS[index]) end
+  local done = 0
+  for field, size in string.gmatch(sizes, '(%w+):(%d+)') do
+    redis.call('HSET', KEYS[index], field, string.sub(values, done + 1, done + size))
+    done = done + size
   end
-  at = last + 1
 end
 redis.call('HSET', KEYS[1], 'head', ARGV[3], 'summary', ARGV[4])
 return redis.call('HINCRBY', KEYS[1], 'commit', 1)
@@ -152,13 +153,16 @@ class Claim:
         arguments: list[Any] = [self._token, self.commits, encode(head), encode(summary)]
         for name in self._stored.keys() - tables.keys():
             keys.append(shards.key(self.number, name))
-            arguments += 1, 0
+            arguments += 1, b"", b""
         for name, table in tables.items():
             rows, new = table.take_changed(), self._stored.get(name) is not table
             if new or len(rows):
-                pairs = encode_pages(table, np.arange(len(table)) if new else rows)
+                sizes, values = bytearray(), bytearray()
+                for field, page in encode_pages(table, np.arange(len(table)) if new else rows):
+                    sizes += b"%s:%d " % (field, len(page))
+                    values += page
                 keys.append(shards.key(self.number, name))
-                arguments += int(new), len(pairs), *pairs
+                arguments += int(new), sizes, values
         self._stored = dict(tables)
         if not await shards.store.run(_COMMIT, keys, arguments):
             raise RefusedError(

@@ -6,7 +6,8 @@ import numpy as np
 
 from connectors.errors import BadValueError
 from connectors.records import Partition
-from models.arrays import Array, Bools
+from models.arrays import Array, Bools, Floats
+from state.encoding import Coded
 from state.offsets import Offsets
 from state.shard import Shard
 from streamer.engine.ordering import Frontier, Queue
@@ -49,17 +50,16 @@ class Intake:
         problems = dict.fromkeys(too_late.tolist(), problem) | problems
         refused = {row: problem for row, problem in problems.items() if chosen[row]}
         chosen[list(refused)] = False
-        queue.push(columns, chosen, end)
+        if not chosen.all():
+            columns = {name: column[chosen] for name, column in columns.items()}
+        queue.push(self.shard.encoder.encode(lane[0], columns), columns["offset"], end)
         return chosen, refused
 
     def release(self, unread: Collection[Partition], now: float, quiet: bool, tally: Tally) -> None:
-        waiting = np.concatenate([np.zeros(0), *(queue.times for queue in self.queues.values())])
-        if not len(waiting):
+        waiting, head = sum(map(len, self.queues.values())), self.shard.head
+        if not waiting:
             return
-        head, holding = (
-            self.shard.head,
-            [f.time for (_, p), f in self._frontiers.items() if p in unread],
-        )
+        holding = [front.time for (_, p), front in self._frontiers.items() if p in unread]
         if holding:
             until = max(min(holding) - self._lateness_s, head.clock)
         else:
@@ -67,21 +67,24 @@ class Intake:
             if quiet:
                 self._pull_back_strays(until, tally)
                 until = np.inf
-        if len(waiting) > _MOST_WAITING:
-            until = max(until, float(np.median(waiting)))
+        if waiting > _MOST_WAITING:
+            until = max(until, float(np.median(np.concatenate(self._waiting_times()))))
 
-        released = [(role, queue.release(until)) for (role, _), queue in self.queues.items()]
-        if released := [(role, columns) for role, columns in released if len(columns["time"])]:
-            times = np.concatenate([columns["time"] for _, columns in released])
+        if parts := [part for queue in self.queues.values() for part in queue.release(until)]:
+            released = Coded.joined(parts)
+            times = released.events["time"]
             tally.late[self.name] += int((times < head.newest - self._lateness_s).sum())
             if times.max() >= head.newest:
                 head.live = self._has_topics and bool(now - times.max() < LIVE_S)
-            self.shard.advance(released)
+            self.shard.add(released)
 
     def note_offsets(self) -> None:
         """Write into the shard's head which records it has counted."""
         for lane, queue in self.queues.items():
             self.shard.head.offsets[_label(lane)] = queue.offsets
+
+    def _waiting_times(self) -> list[Floats]:
+        return [times for queue in self.queues.values() for times in queue.times]
 
     def _plausible(self, now: float) -> float:
         """With all caught up, only an event that jumps ahead of the others still waits."""
@@ -97,11 +100,11 @@ class Intake:
         """
         settings = self.shard.settings
         far = front + min(settings.window, settings.lifetime_s)
-        strays = sum(int((queue.times > far).sum()) for queue in self.queues.values())
+        strays = sum(int((times > far).sum()) for times in self._waiting_times())
         if 0 < strays <= _MOST_STRAYS and all(f.latest <= far for f in self._frontiers.values()):
             latest = max(frontier.latest for frontier in self._frontiers.values())
-            for queue in self.queues.values():
-                queue.times[queue.times > far] = latest
+            for times in self._waiting_times():
+                times[times > far] = latest
             tally.strays[self.name] += strays
 
 

@@ -1,10 +1,11 @@
 """Holding events back until their place in event time is known."""
 
-from collections.abc import Mapping
+from dataclasses import dataclass
 
 import numpy as np
 
-from models.arrays import Array, Bools, Floats, Ints
+from models.arrays import Bools, Floats, Ints, ints
+from state.encoding import Coded
 from state.offsets import Offsets
 
 _RECENT = 9
@@ -26,37 +27,54 @@ class Frontier:
             self.latest = float(times[-1])
 
 
+@dataclass(frozen=True)
+class _Part:
+    coded: Coded
+    offsets: Ints
+
+    def take(self, chosen: Bools) -> "_Part":
+        rows = np.flatnonzero(chosen)
+        return _Part(self.coded.take(rows), self.offsets[rows])
+
+
 class Queue:
     """The waiting events of one model's input from one partition, in the order of their offsets."""
 
     def __init__(self, committed: Offsets) -> None:
         self._read = committed
-        self._columns: dict[str, Array] = {"time": np.zeros(0), "offset": np.zeros(0, np.int64)}
+        self._parts: list[_Part] = []
 
     def __len__(self) -> int:
-        return len(self.times)
+        return sum(len(part.offsets) for part in self._parts)
 
     @property
-    def times(self) -> Floats:
-        return self._columns["time"]
+    def times(self) -> list[Floats]:
+        """Views, which can be written to."""
+        return [part.coded.events["time"] for part in self._parts]
 
     @property
     def offsets(self) -> Offsets:
         """To commit. Waiting events are not stored; they are read again after a restart."""
-        return self._read.except_for(self._columns["offset"])
+        return self._read.except_for(np.concatenate([ints([]), *(p.offsets for p in self._parts)]))
 
     def is_new(self, offsets: Ints) -> Bools:
         return self._read.uncounted(offsets)
 
-    def push(self, columns: Mapping[str, Array], chosen: Bools, end: int) -> None:
+    def push(self, coded: Coded, offsets: Ints, end: int) -> None:
         self._read = self._read.after_reading(end)
-        new = {name: column[chosen] for name, column in columns.items()}
-        if len(self):
-            new = {name: np.concatenate([self._columns[name], new[name]]) for name in new}
-        self._columns = new
+        if len(offsets):
+            self._parts.append(_Part(coded, offsets))
 
-    def release(self, until: float) -> dict[str, Array]:
-        due = self.times <= until
-        released = {name: column[due] for name, column in self._columns.items()}
-        self._columns = {name: column[~due] for name, column in self._columns.items()}
+    def release(self, until: float) -> list[Coded]:
+        released, kept = [], []
+        for part in self._parts:
+            due = part.coded.events["time"] <= until
+            if due.all():
+                released.append(part.coded)
+            elif not due.any():
+                kept.append(part)
+            else:
+                released.append(part.take(due).coded)
+                kept.append(part.take(~due))
+        self._parts = kept
         return released

@@ -83,8 +83,7 @@ def test_the_changed_pages_alone_restore_a_shard(model, inputs):
         for name, table in shard.tables.named.items():
             if seen.get(name) is not table:
                 stored[name] = {}
-            pairs = codec.encode_pages(table, table.take_changed())
-            stored[name].update(zip(pairs[::2], pairs[1::2], strict=True))
+            stored[name].update(codec.encode_pages(table, table.take_changed()))
         seen = dict(shard.tables.named)
         # Carry on from what was stored, so that any row that was not marked is lost.
         seen = {name: codec.decode_table(stored[name], name) for name in seen}

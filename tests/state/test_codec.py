@@ -44,7 +44,7 @@ def test_any_damage_is_noticed(rows, data):
 def test_only_the_pages_of_changed_rows_are_written():
     table = Table(np.zeros((100_000, 13)))
     table.put(np.array([5, 70_000]), 1.0)
-    assert sum(map(len, codec.encode_pages(table, table.take_changed()))) < 2_200
+    assert sum(map(len, dict(codec.encode_pages(table, table.take_changed())).values())) < 2_200
 
 
 def test_a_newer_format_is_refused_clearly():

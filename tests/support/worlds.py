@@ -1,5 +1,7 @@
 """Settings, simulated events and shards for tests that need no server."""
 
+from itertools import pairwise
+
 import numpy as np
 
 from models.hawkes.parameters import Parameters
@@ -79,7 +81,7 @@ def shard_after(model, inputs, batches=1):
     shard.head.fit = 1
     times = np.concatenate([columns["time"] for columns in inputs])
     edges = np.linspace(times.min(), times.max() + 1, batches + 1)
-    for start, end in zip(edges, edges[1:], strict=False):
+    for start, end in pairwise(edges):
         if part := between(inputs, start, end):
             shard.advance(part)
     return shard

@@ -1,0 +1,72 @@
+"""Compiling kernels, and the helpers that they share.
+
+numba notices edits only to a kernel's own file. So kernels share nothing but what is here, and an
+edit here needs the `__pycache__` folders deleted.
+"""
+
+import os
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+import numpy as np
+from llvmlite import ir
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+_F = TypeVar("_F", bound=Callable[..., Any])
+
+# Reordering sums lets them vectorise. The rest of fastmath would hide NaN.
+_compile = numba.njit(cache=True, nogil=True, fastmath={"reassoc", "contract"}, error_model="numpy")
+
+
+def kernel(function: _F) -> _F:
+    """Compile `function`, keeping the machine code on disk."""
+    try:
+        return cast(_F, _compile(function))
+    except RuntimeError:  # A read-only install and no home folder.
+        numba.config.CACHE_DIR = _private_folder()
+        return cast(_F, _compile(function))
+
+
+def inlined(function: _F) -> _F:
+    """A helper of kernels that is compiled into them, since passing arrays in a call is slow."""
+    return cast(_F, numba.njit(inline="always")(function))
+
+
+def _private_folder() -> str:
+    folder = Path(tempfile.gettempdir(), f"hawkes-streamer-{os.getuid()}")
+    folder.mkdir(mode=0o700, exist_ok=True)
+    # Cached kernels get executed, so never take them from a folder that someone else made.
+    return str(folder) if folder.lstat().st_uid == os.getuid() else tempfile.mkdtemp()
+
+
+@intrinsic  # type: ignore[untyped-decorator]
+def prefetch(context: Any, array: Any, row: Any) -> Any:
+    """In a kernel: start loading `array[row]` into the cache. Keys' rows lie far apart, and
+    waiting for them takes longer than the arithmetic.
+    """
+
+    def generate(target: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        view = target.make_array(signature.args[0])(target, builder, arguments[0])
+        stride, word = builder.extract_value(view.strides, 0), ir.IntType(32)
+        start = builder.bitcast(view.data, cgutils.voidptr_t)
+        start = builder.gep(start, [builder.mul(arguments[1], stride)])
+        hint = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, word, word, word])
+        call = cgutils.get_or_insert_function(builder.module, hint, "llvm.prefetch.p0")
+        lines = builder.add(builder.udiv(stride, stride.type(64)), stride.type(2))
+        with cgutils.for_range(builder, lines) as line:
+            address = builder.gep(start, [builder.mul(line.index, stride.type(64))])
+            builder.call(call, [address, word(1), word(3), word(1)])
+
+    return numba.void(array, numba.intp), generate
+
+
+@inlined
+def decayed(x: float) -> float:
+    """`exp(-x)` for `x >= 0`. With rates from seconds to weeks, most are near one or run out."""
+    if x < 1e-3:
+        return 1 - x * (1 - x * (1 / 2 - x * (1 / 6 - x * (1 / 24))))
+    return np.exp(-x) if x < 100.0 else 0.0
