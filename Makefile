@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint install
+.PHONY: demo test lint install dev
 
 demo: install
 	$(BIN)/streamer demo $(ARGS)
@@ -16,6 +16,8 @@ lint: .venv/.dev
 	$(BIN)/lint-imports
 
 install: .venv/.installed
+
+dev: .venv/.dev
 
 .venv/.installed: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install --quiet --editable .

@@ -16,7 +16,7 @@ import numpy as np
 import psutil
 from aiokafka import AIOKafkaConsumer
 
-from streamer.daemon import relax_garbage_collector
+from streamer.tuning import relax_garbage_collector
 from tests.support.kafka import Broker, any_broker
 from tests.support.pipeline import Pipeline
 from tests.support.redis import RedisServer

@@ -118,20 +118,20 @@ class Shard:
 
     @property
     def can_predict(self) -> bool:
-        """Not while caches are rebuilt, nor in the moment between the first events and step."""
-        return not self.recalling and (self.version.stamp.version > 0 or not any(self.head.seen))
+        """Not in the moment between the first events and the first step."""
+        return self.version.stamp.version > 0 or not any(self.head.seen)
 
     @property
     def recalling(self) -> bool:
         return bool(self._to_recall)
 
-    def recall(self) -> None:
+    def recall(self, *, everything: bool = False) -> None:
         """Rebuild another part of the caches. Events can be added between the parts."""
-        done = 0
+        budget = np.inf if everything else _RECALLED_AT_ONCE
         for chunk in self.head.extent.chunks:
-            if done < _RECALLED_AT_ONCE and (count := self._to_recall.pop(chunk.number, 0)):
+            if budget > 0 and (count := self._to_recall.pop(chunk.number, 0)):
                 self.live.hold(self.window.events_of(chunk).rows[:count], +1)
-                done += count
+                budget -= count
 
     def summary(self) -> Sums:
         now = self.head.clock if self.head.extent.buckets else 0.0

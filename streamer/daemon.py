@@ -1,7 +1,6 @@
 """`streamer run`: puts the parts together, runs them, and stops them in order."""
 
 import asyncio
-import gc
 import logging
 import signal
 from collections.abc import Coroutine
@@ -17,6 +16,7 @@ from streamer.learning.process import RefitProcess
 from streamer.metrics import Metrics
 from streamer.rehearsal import rehearse
 from streamer.servers import connected, model_store
+from streamer.tuning import relax_garbage_collector, return_freed_memory
 from streamer.worker import Worker
 
 log = logging.getLogger(__name__)
@@ -25,6 +25,7 @@ _STALL_S = 120.0
 
 
 async def run_daemon(config: Config, *, until_idle: bool) -> None:
+    return_freed_memory()
     stop = stop_signal()
     files = await asyncio.to_thread(open_files, config)
     metrics, health = Metrics(config), Health(_STALL_S)
@@ -59,12 +60,6 @@ def stop_signal() -> asyncio.Event:
         if number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN:  # As by nohup.
             asyncio.get_running_loop().add_signal_handler(number, stop.set)
     return stop
-
-
-def relax_garbage_collector() -> None:
-    """A fetch makes many short-lived objects with no cycles. Scanning them would cost a third."""
-    gc.freeze()
-    gc.set_threshold(200_000)
 
 
 async def supervise(

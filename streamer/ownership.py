@@ -22,8 +22,7 @@ def restored(store: ModelStore, version: Version, snapshot: Snapshot | None) -> 
     if snapshot is None:
         return Shard.new(store.settings, version)
     shard = Shard(store.settings, version, snapshot.tables, snapshot.head)
-    while shard.recalling:
-        shard.recall()
+    shard.recall(everything=True)
     return shard
 
 
@@ -69,6 +68,7 @@ class Ownership:
         tally = self.engine.checkpoint()
         await dead_letters.add(list(map(msgspec.json.encode, tally.letters)))
         for owned in self.models.values():
+            owned.shard.recall(everything=True)
             await owned.publisher.withdraw()
             with self._metrics.commit_seconds.time():
                 await owned.claim.commit(owned.shard, owned.shard.summary())
@@ -76,7 +76,5 @@ class Ownership:
 
     async def publish(self, now: float, *, everything: bool) -> None:
         for owned in self.models.values():
-            while everything and owned.shard.recalling:
-                owned.shard.recall()
             with self._metrics.publish_seconds.time():
                 await owned.publisher.publish(now, everything=everything)

@@ -62,7 +62,10 @@ class Worker:
                     if await self._finish():
                         break
                 elif self._sync_is_due():
-                    await self._sync()
+                    await self._adopt()
+                    # Go on reading while caches are rebuilt for the new parameters.
+                    if not any(ownership.engine.recalling for ownership in self._owned.values()):
+                        await self._sync()
                 self._health.progressed(ready=self._feeds.joined)
             except (RefusedError, RedisError) as error:
                 await self._drop_shards(error)
@@ -96,7 +99,8 @@ class Worker:
         """Returns whether every source is caught up."""
         engines = [ownership.engine for ownership in self._owned.values()]
         paused = {p for engine in engines for p in engine.ahead(self._unread())}
-        wait_s, read = min(_POLL_S, self._config.commit_every), 0
+        busy = any(engine.recalling for engine in engines)
+        wait_s, read = 0.0 if busy else min(_POLL_S, self._config.commit_every), 0
         while read < _ROUND_RECORDS and (batches := await self._feeds.poll(paused, wait_s)):
             wait_s, read = 0.0, read + sum(len(records.values) + 1 for records in batches)
             for records in batches:
@@ -114,18 +118,23 @@ class Worker:
         for ownership in self._owned.values():
             ownership.engine.advance((), time.time(), final=True)
         if self._sync_is_due():
+            await self._adopt()
             await self._sync()
             if all([await learner.is_idle() for learner in self._learners.values()]):
+                await self._adopt()
                 await self._sync(everything=True)
                 return True
         return False
 
-    async def _sync(self, *, everything: bool = False) -> None:
-        started = time.monotonic()
+    async def _adopt(self) -> None:
         await self._load_versions()
         for ownership in self._owned.values():
             for name, owned in ownership.models.items():
                 await owned.adopt(self._versions[name])
+
+    async def _sync(self, *, everything: bool = False) -> None:
+        started = time.monotonic()
+        for ownership in self._owned.values():
             self._account(await ownership.commit(self._dead_letters))
             await ownership.publish(time.time(), everything=everything)
         if self._owned:

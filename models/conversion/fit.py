@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
-from scipy.optimize import minimize
+import scipy
 from scipy.special import expit, logit
 
 from models.arrays import Floats
@@ -158,7 +158,7 @@ class _Features:
             return _RIDGE * weights @ weights / 2 - value, (_RIDGE * weights - gradient) * scale
 
         start = p.weights / scale
-        found = minimize(
+        found = scipy.optimize.minimize(
             loss, start, jac=True, method="L-BFGS-B", options={"maxiter": _FEATURE_STEPS}
         )
         return self._with(p, found.x * scale)

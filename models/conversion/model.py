@@ -6,7 +6,7 @@ from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
-from scipy.optimize import brentq
+import scipy
 from scipy.special import expit, logit
 
 from models.arrays import Floats, Ints, floats, ratio
@@ -181,7 +181,9 @@ class Conversion:
 
     def _delay_quantile_s(self, share: float) -> float:
         p = self.parameters
-        return brentq(lambda age_s: p.converted_by(age_s) - share, 0, 50 / p.rates[-1])
+        return scipy.optimize.brentq(
+            lambda age_s: p.converted_by(age_s) - share, 0, 50 / p.rates[-1]
+        )
 
 
 def _of_clicks(histories: Sequence[History]) -> list[History]:

@@ -8,7 +8,7 @@ factor per timescale crosses it at once, and timescales that explain no more tha
 from dataclasses import replace
 
 import numpy as np
-from scipy.optimize import nnls
+import scipy
 
 from models.arrays import Bools, Floats
 from models.hawkes.parameters import Parameters
@@ -34,7 +34,9 @@ def best_factors(trade: Trade, kept: Bools) -> tuple[float, Floats]:
         curvature = trade.curvature[np.ix_(kept, kept)] / np.outer(scale, scale)
         root = np.linalg.cholesky(curvature + 1e-9 * np.eye(len(scale)))
         pull = (trade.slope + trade.curvature.sum(axis=1))[kept] / scale
-        factors[kept] = nnls(root.T, np.linalg.solve(root, pull), maxiter=1_000)[0] / scale
+        factors[kept] = (
+            scipy.optimize.nnls(root.T, np.linalg.solve(root, pull), maxiter=1_000)[0] / scale
+        )
     move = factors - 1
     return float(trade.slope @ move - move @ trade.curvature @ move / 2), factors
 

@@ -38,6 +38,10 @@ class Engine:
         self._tally = Tally(deque(maxlen=config.dead_letters.keep))
         self._last_offer = -np.inf
 
+    @property
+    def recalling(self) -> bool:
+        return any(shard.recalling for shard in self.shards.values())
+
     def open(self, partitions: Iterable[Partition]) -> None:
         for partition in set(partitions) - self.partitions:
             self.partitions.add(partition)

@@ -1,7 +1,6 @@
 """The worker's end of the refit process."""
 
 import asyncio
-import os
 import sys
 from collections.abc import Iterable
 from contextlib import suppress
@@ -36,8 +35,6 @@ class RefitProcess:
             stdin=PIPE,
             stdout=PIPE,
             start_new_session=True,
-            # Makes glibc give large arrays back to the system, where it would keep them.
-            env={"MALLOC_MMAP_THRESHOLD_": str(4 << 20), "MALLOC_ARENA_MAX": "1", **os.environ},
         )
         _send(child, [settings.model_dump(mode="json") for settings in to_rehearse])
         return child

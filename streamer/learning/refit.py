@@ -19,6 +19,7 @@ from streamer.config import model_settings
 from streamer.learning.updates import Outcome, Refitting
 from streamer.rehearsal import rehearse
 from streamer.servers import ModelStore
+from streamer.tuning import return_freed_memory
 
 
 @dataclass(frozen=True)
@@ -73,6 +74,7 @@ def _serve() -> None:
 
     threading.Thread(target=listen, daemon=True).start()
     os.nice(5)
+    return_freed_memory()
     for data in msgspec.json.decode(lines.get()):
         shard = rehearse(settings := model_settings(data))
         shard.version.model.fit([Past(settings, Snapshot(shard.head, shard.tables)).history()])

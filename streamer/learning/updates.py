@@ -7,6 +7,7 @@ from typing import Literal
 import numpy as np
 
 from models.contract import Model
+from models.events import History
 from models.settings import ModelSettings
 from models.statistics import Sums
 from state.history import Past, Snapshot
@@ -71,22 +72,16 @@ class Refitting:
         )
 
     def run(self, current: Model, rival: Version | None) -> Refit:
-        histories, model = [past.history() for past in self._pasts.values()], current
+        model = current
         if rival:
             split = float(np.nextafter(rival.stamp.as_of, np.inf))
-            earlier = [past.history(split) for past in self._pasts.values()]
-            model = model.fit(earlier)
-            ours, theirs = (
-                m.log_likelihood(histories) - m.log_likelihood(earlier)
-                for m in (model, rival.model)
-            )
+            model = model.fit(self._histories(split))
+            loss = self._score(rival.model, split) - self._score(model, split)
             held_out = int((self._times >= split).sum())
-            if theirs - ours > max(_CLEARLY_WORSE * held_out, _LEAST_LOSS):
-                loss = (theirs - ours) / held_out
-                return self._discard(
-                    "worse", f"{loss:.2f} per event below version {rival.stamp.version}"
-                )
-        model = model.fit(histories)
+            if loss > max(_CLEARLY_WORSE * held_out, _LEAST_LOSS):
+                detail = f"{loss / held_out:.2f} per event below version {rival.stamp.version}"
+                return self._discard("worse", detail)
+        model = model.fit(self._histories())
         if not is_finite(model.parameters):
             return self._discard("failed", "the result is not finite")
         model.prepare()  # If this fails, let it be here and not in the workers.
@@ -98,6 +93,14 @@ class Refitting:
         )
         return Refit(
             "published", f"version {stamp.version}, from {len(self._times):,} events", update
+        )
+
+    def _histories(self, until: float = np.inf) -> list[History]:
+        return [past.history(until) for past in self._pasts.values()]
+
+    def _score(self, model: Model, since: float) -> float:
+        return model.log_likelihood(self._histories()) - model.log_likelihood(
+            self._histories(since)
         )
 
     def _discard(self, outcome: Outcome, detail: str) -> Refit:
