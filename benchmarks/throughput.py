@@ -111,7 +111,7 @@ def daemon_usage(pipeline: Pipeline, redis: RedisServer, events: int) -> Usage:
     daemon = pipeline.start()
     daemon.wait_for_log("Took over")
     worker = psutil.Process(daemon.process.pid)
-    processes = worker, psutil.Process(redis.process.pid), worker.children()[0]
+    processes = worker, psutil.Process(redis.process.pid), daemon.refit_process
     before = [sum(process.cpu_times()[:2]) for process in processes]
     pipeline.wait_for_events("m", events, timeout_s=900)
     spent = [sum(p.cpu_times()[:2]) - start for p, start in zip(processes, before, strict=True)]

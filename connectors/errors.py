@@ -2,6 +2,10 @@ class SourceError(Exception):
     """A topic or file cannot be read. The message names the cause and the way out."""
 
 
+class UnavailableError(SourceError):
+    """The broker is not answering, and may do so again."""
+
+
 class MappingError(SourceError):
     """The configured fields do not fit the data."""
 

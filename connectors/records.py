@@ -54,6 +54,16 @@ class DeadLetter(msgspec.Struct, frozen=True, omit_defaults=True):
     """In place of `value` when the record is not UTF-8."""
     truncated: bool = False
 
+    @property
+    def place(self) -> str:
+        return f"{self.source}/{self.partition}/{self.offset}"
+
+    @property
+    def record(self) -> bytes | None:
+        if self.value is not None:
+            return self.value.encode()
+        return None if self.value_base64 is None else base64.b64decode(self.value_base64)
+
     def with_value(self, value: bytes | None) -> "DeadLetter":
         if value is None:
             return self

@@ -44,3 +44,11 @@ def distinct(numbers: Ints) -> tuple[Ints, Ints]:
     """`np.unique` with its inverse, for small non-negative numbers. It needs no sorting."""
     present = np.bincount(numbers) > 0
     return np.flatnonzero(present), (np.cumsum(present) - 1)[numbers]
+
+
+def require(name: str, values: Any, shape: tuple[int, ...], least: float = 0.0) -> None:
+    """Kernels check no bounds, so what comes from outside must be checked first."""
+    if np.shape(values) != shape or np.asarray(values).dtype != float:
+        raise ValueError(f"{name} is not real numbers in the shape {shape}")
+    if not (np.isfinite(values) & (np.asarray(values) >= least)).all():
+        raise ValueError(f"{name} is not finite, or out of range")

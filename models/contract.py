@@ -40,6 +40,9 @@ class Model(Protocol):
 
     def with_parameters(self, parameters: Any) -> Self: ...
 
+    def verify(self) -> None:
+        """Raise ValueError unless the parameters are sound and suit the settings."""
+
     def prepare(self) -> None:
         """Work out ahead of time what predictions need. May run on any thread."""
 

@@ -55,6 +55,8 @@ class ModelSettings(Section):
     key_ttl: PositiveSeconds = 30 * DAY
     horizons: tuple[str, ...] = Field(("1h", "24h"), min_length=1)
     timescales: tuple[PositiveSeconds, PositiveSeconds] = (1.0, 12 * DAY)
+    max_keys: int = Field(1_000_000, ge=1)
+    max_types: int = Field(100_000, ge=1)
     max_window_events: int = Field(500_000, ge=1_000)
 
     @field_validator("horizons")

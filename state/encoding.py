@@ -6,7 +6,7 @@ from itertools import repeat
 
 import numpy as np
 
-from models.arrays import Array, Ints
+from models.arrays import Array, Bools, Ints
 from models.events import NO_ID, NO_KEY, NO_NAME, Events, Fields, feature_bin, hashed, joined
 from models.settings import ModelSettings
 from models.tables import Table, Tables
@@ -28,13 +28,22 @@ class Coded:
 
     events: Events
     names: Array
+    ids: Ints
+    """For finding duplicates. `NO_ID` where there is none."""
+
+    def __len__(self) -> int:
+        return len(self.events)
 
     def take(self, rows: Ints) -> "Coded":
-        return Coded(self.events.take(rows), self.names.take(rows))
+        return Coded(self.events.take(rows), self.names.take(rows), self.ids.take(rows))
 
     @classmethod
     def joined(cls, parts: Sequence["Coded"]) -> "Coded":
-        return cls(joined([p.events for p in parts]), np.concatenate([p.names for p in parts]))
+        names, ids = (
+            np.concatenate([p.names for p in parts]),
+            np.concatenate([p.ids for p in parts]),
+        )
+        return cls(joined([p.events for p in parts]), names, ids)
 
 
 def type_table(tables: Tables) -> Table:
@@ -64,12 +73,20 @@ class Encoder:
         if "link" in (self._dtype.names or ()):
             events["linked_time"], events["value"] = np.nan, columns.get("value", np.nan)
             for name in {"id", "link"} & columns.keys():
-                ids = hashed(columns[name].tolist())
-                events[name] = np.where(ids == hashed([NO_NAME]), NO_ID, ids)
+                events[name] = _ids(columns[name])
             for n, feature in enumerate(self._features if self._inputs[role].features else ()):
                 events["features"][:, n] = feature.bins(columns[f"feature{n}"].tolist())
         names = columns["key"] if "key" in columns else np.full(len(events), NO_NAME, object)
-        return Coded(events, names)
+        # Two inputs may read one record, and each must count it.
+        ids = (
+            _ids(columns["event_id"], role)
+            if "event_id" in columns
+            else np.full(len(events), NO_ID)
+        )
+        return Coded(events, names, ids)
+
+    def is_new_type(self, names: Array) -> Bools:
+        return _look_up(self._type_numbers, names.tolist()) < 0
 
     def feature_values(self) -> Iterator[tuple[str, str]]:
         for feature in self._features:
@@ -105,6 +122,11 @@ class _Feature:
                 self.named.append([value for value in new if value not in known][:room])
             bins = _look_up(self._bins, values)
         return bins
+
+
+def _ids(names: Array, salt: int = 0) -> Ints:
+    ids = hashed(names.tolist())
+    return np.where(ids == hashed([NO_NAME]), NO_ID, ids ^ salt)
 
 
 def _look_up(numbers: dict[str, int], names: list[str]) -> Ints:

@@ -4,3 +4,7 @@ class StateError(Exception):
 
 class RefusedError(Exception):
     """Redis no longer holds what a writer last saw, so its write was not made."""
+
+    def __init__(self, message: str, *, by_worker: bool = False) -> None:
+        super().__init__(message)
+        self.by_worker = by_worker

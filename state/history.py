@@ -1,5 +1,6 @@
 """A shard's window as a refit sees it, read from the shard's tables."""
 
+from copy import copy
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,6 +15,7 @@ from state.encoding import NAMES, Encoder, type_table
 from state.links import Links
 from state.population import TRACKER, Population
 from state.shard import ORIGIN, Head
+from state.versions import Periods
 from state.window import EVENTS, STATISTICS, bucket_tables, chunk_table, time_order
 
 FOR_STEP = (NAMES, STATISTICS)
@@ -28,15 +30,16 @@ class Snapshot:
     head: Head
     tables: Tables
 
-    def statistics(self, model: Model) -> list[Sums]:
-        """Of each bucket that is complete, if they suit `model`."""
+    def statistics(self, model: Model, ignored: Periods = ()) -> list[Sums]:
+        """Of each bucket that is complete and clear of `ignored`, if they suit `model`."""
         if self.head.extent.layout != model.layout.name:
             return []
         types = type_table(self.tables).rows.tolist()
         # The open bucket lacks exposure unless it is settled, as it is before the first fit.
-        buckets = self.head.extent.buckets[: -1 if self.head.fit else None]
         return [
-            Statistics(bucket_tables(self.tables, b), model.layout).named(types) for b in buckets
+            Statistics(bucket_tables(self.tables, bucket), model.layout).named(types)
+            for bucket in self.head.extent.buckets[: -1 if self.head.fit else None]
+            if not any(start < bucket.end and bucket.start < end for start, end in ignored)
         ]
 
 
@@ -48,10 +51,6 @@ class Past:
         blank = settings.model()
         encoder = Encoder(settings, blank.event_fields, snapshot.tables)
         self._types, self._feature_values = encoder.types, list(encoder.feature_values())
-        self._tables = snapshot.tables.within(ORIGIN).copy()
-        origin = Population(settings, blank, self._tables, self._types)
-        self._start = origin.clock
-
         chunks = [
             chunk_table(snapshot.tables, c, blank.event_fields) for c in self._head.extent.chunks
         ]
@@ -60,10 +59,21 @@ class Past:
         links = Links()
         links.add(events)
         links.resolve(events)
-        events = events.take(time_order(events))
-        early = int(np.searchsorted(events["time"], self._start))
-        origin.advance(events[:early], None)
-        self._keys, self.events = origin.keys, events[early:]
+        self.events, self._tables = events.take(time_order(events)), snapshot.tables.within(ORIGIN)
+        self._start_at(-np.inf)
+
+    def histories(self, ignored: Periods, until: float = np.inf) -> list[History]:
+        """One for each stretch between ignored periods. Their events still excite what follows."""
+        histories, rest, end = [], self, min(until, np.nextafter(self._head.clock, np.inf))
+        for stop, resume in (*ignored, (np.inf, np.inf)):
+            if rest._start < min(stop, end):
+                histories.append(rest.history(min(stop, until)))
+            if resume >= end:
+                break
+            if resume > rest._start:
+                rest = copy(rest)
+                rest._start_at(resume)
+        return histories
 
     def history(self, until: float = np.inf) -> History:
         """The window, or the part of it before `until`."""
@@ -121,3 +131,13 @@ class Past:
             population.elapse(bucket.end, statistics)
             population.tracker.settle(bucket.end, statistics)
         return rebuilt
+
+    def _start_at(self, time: float) -> None:
+        """Fold into the origin the events before `time`, and late ones from before its clock."""
+        self._tables = self._tables.copy()
+        origin = Population(self._settings, self._settings.model(), self._tables, self._types)
+        self._start = max(time, origin.clock)
+        early = int(np.searchsorted(self.events["time"], self._start))
+        origin.advance(self.events[:early], None)
+        origin.elapse(self._start, None)
+        self._keys, self.events = origin.keys, self.events[early:]

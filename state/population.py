@@ -68,6 +68,13 @@ class Population:
         silent = self.keys.last + self._ttl_s < self.clock
         self._expire(np.flatnonzero(silent & self.keys.in_use), statistics)
 
+    def remove(self, keys: Ints, statistics: Statistics | None) -> bool:
+        """End these keys' lives now. Returns whether any was alive."""
+        slots = self.keys.find(keys)
+        slots = slots[slots != MISSING]
+        self._expire(slots, statistics, self.clock)
+        return bool(len(slots))
+
     def hold(self, events: Events, sign: int) -> None:
         """Pass to the tracker those of `events` that belong to a life still going on."""
         slots = self.keys.find(events["key"])
@@ -92,9 +99,9 @@ class Population:
         beyond = times > self.keys.last[slots] + self._ttl_s
         return np.setdiff1d(slots[beyond], slots[~beyond]) if beyond.any() else slots[:0]
 
-    def _expire(self, slots: Ints, statistics: Statistics | None) -> None:
+    def _expire(self, slots: Ints, statistics: Statistics | None, latest: float = np.inf) -> None:
         if len(slots):
-            times = self.keys.last[slots] + self._ttl_s
+            times = np.minimum(self.keys.last[slots] + self._ttl_s, latest)
             if self.roster is not None:
                 self.roster.remove(slots)
             self.tracker.forget(slots, times, statistics)

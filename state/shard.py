@@ -10,6 +10,7 @@ from models.events import Events, hashed
 from models.settings import ModelSettings
 from models.statistics import Sums
 from models.tables import Tables
+from state.duplicates import Duplicates
 from state.encoding import Coded, Columns, Encoder
 from state.keys import Roster
 from state.links import Links
@@ -39,6 +40,9 @@ class Head:
     """The time of the latest event."""
     live: bool = False
     """That event was read from a topic at about its own time."""
+    since: float = -np.inf
+    """Earlier events are skipped."""
+    ids_until: dict[int, float] = field(default_factory=dict)
     offsets: dict[str, Offsets] = field(default_factory=dict)
     """By input and partition."""
     identities: dict[str, str] = field(default_factory=dict)
@@ -60,6 +64,9 @@ class Shard:
         self.live = Population(settings, model, tables.within(LIVE), types, self.roster)
         self._origin = Population(settings, settings.model(), tables.within(ORIGIN), types)
         self.window = Window(settings, model.event_fields, model.layout, tables, head.extent)
+        self.duplicates = Duplicates(tables, head.ids_until)
+        self.replayed = tables.open("replayed", np.int64)
+        """Marks of the dead letters that have been counted after all."""
         self._links = Links()
         for chunk in head.extent.chunks:
             self._links.add(self.window.events_of(chunk).rows)
@@ -74,7 +81,9 @@ class Shard:
         self.add(Coded.joined([self.encoder.encode(role, columns) for role, columns in inputs]))
 
     def add(self, coded: Coded) -> None:
-        """Add one or more events, in any order."""
+        """Add events, in any order."""
+        if not len(coded):
+            return
         coded = coded.take(time_order(coded.events))
         events, names = coded.events, coded.names
         times = np.ascontiguousarray(events["time"])
@@ -88,6 +97,24 @@ class Shard:
             end = int(np.searchsorted(times, self.window.end))
             self._add_to_bucket(events[start:end], names[start:end])
             start = end
+
+    def without_duplicates(self, coded: Coded, span_s: float) -> Coded:
+        """Those of events about to be added whose ids are new. The ids are kept for `span_s`."""
+        if not coded.ids.any():
+            return coded
+        until = max(self.head.clock, float(coded.events["time"].max())) + span_s
+        return coded.take(np.flatnonzero(self.duplicates.firsts(coded.ids, until)))
+
+    def erase(self, key: str) -> bool:
+        """Remove all that is held of a key. Returns whether there was anything."""
+        found = False
+        for population in self.live, self._origin:
+            learning = population is self.live and self.head.extent.buckets
+            found |= population.remove(hashed([key]), self.window.statistics if learning else None)
+        for events in self.window.remove(int(hashed([key])[0])):
+            self._links.remove(events)
+            found = True
+        return found
 
     def elapse(self, until: float) -> None:
         """Move the clock with no events."""
@@ -120,6 +147,11 @@ class Shard:
     def can_predict(self) -> bool:
         """Not in the moment between the first events and the first step."""
         return self.version.stamp.version > 0 or not any(self.head.seen)
+
+    @property
+    def held_s(self) -> float:
+        """The span of the events that are held for refits."""
+        return max(self.head.clock - self._origin.clock, 0.0)
 
     @property
     def recalling(self) -> bool:

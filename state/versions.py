@@ -9,6 +9,8 @@ from models.contract import Model
 from models.settings import ModelSettings
 from models.tables import Tables
 
+Periods = tuple[tuple[float, float], ...]
+
 _RECENT_REFITS = 4
 _SPACED_REFITS = 8
 
@@ -57,6 +59,11 @@ class Ledger:
     """Those whose parameters are kept, oldest first."""
     attempted: Progress = field(default_factory=Progress)
     """As of the last refit, whether or not its result was taken."""
+    revision: int = 0
+    """Counts the writes, so that none is based on a stale ledger."""
+    pinned: bool = False
+    ignored: Periods = ()
+    """Not to be learned from. In the order of their starts."""
 
     @property
     def versions(self) -> set[int]:

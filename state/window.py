@@ -116,6 +116,18 @@ class Window:
             self.events_of(last).append(part)
             last.events += len(part)
 
+    def remove(self, key: int) -> list[Events]:
+        """Take out one key's events, and return them."""
+        removed = []
+        for chunk in self.extent.chunks:
+            events = self.events_of(chunk).rows
+            if (its := events["key"] == key).any():
+                removed.append(events[its])
+                self._drop(chunk)
+                self.events_of(chunk).append(events[~its])
+                chunk.events -= int(its.sum())
+        return removed
+
     def slide(self, clock: float) -> list[tuple[Chunk, Events]]:
         """Drop the buckets that have left the window. Returns the chunks that go, oldest first."""
         buckets, chunks = self.extent.buckets, self.extent.chunks
@@ -125,8 +137,11 @@ class Window:
         while chunks and (chunks[0].bucket < buckets[0].number or self.extent.held > self._cap):
             chunk = chunks.pop(0)
             dropped.append((chunk, self.events_of(chunk).rows))
-            self._tables.within(f"{EVENTS}.{chunk.number}").clear()
+            self._drop(chunk)
         return dropped
+
+    def _drop(self, chunk: Chunk) -> None:
+        self._tables.within(f"{EVENTS}.{chunk.number}").clear()
 
 
 def time_order(events: Events) -> Ints:

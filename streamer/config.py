@@ -22,6 +22,7 @@ from connectors.times import TimeField, TimeUnit
 from models.durations import PositiveSeconds, Seconds
 from models.registry import KINDS
 from models.settings import FieldPath, Input, ModelSettings, Section
+from streamer.credentials import Sasl, Tls
 
 
 def suggestion(name: str, known: Collection[str]) -> str:
@@ -59,6 +60,8 @@ class Kafka(Section):
     bootstrap_servers: str = "localhost:9092"
     partitioning: Literal["single", "by-key"] = "single"
     session_timeout: PositiveSeconds = 10.0
+    tls: Tls | None = None
+    sasl: Sasl | None = None
 
     @field_validator("bootstrap_servers", mode="before")
     @classmethod
@@ -73,6 +76,10 @@ class Kafka(Section):
 
 class Redis(Section):
     url: SecretStr = SecretStr("redis://localhost:6379/0")
+    username: str | None = None
+    password: SecretStr | None = None
+    password_file: Path | None = None
+    tls: Tls | None = None
     cluster: bool = False
     timeout: PositiveSeconds = 30.0
 
@@ -81,7 +88,16 @@ class Redis(Section):
     def _url_has_a_scheme(cls, url: SecretStr) -> SecretStr:
         if not url.get_secret_value().startswith(("redis://", "rediss://", "unix://")):
             raise ValueError("must start with redis://, rediss:// or unix://")
+        # Otherwise part of the password would be taken for the host, and shown in errors.
+        if re.search(r"//[^/?#]+[/?#].*@", url.get_secret_value()):
+            raise ValueError("percent-encode the password, or give it as redis.password_file")
         return url
+
+    @model_validator(mode="after")
+    def _tls_is_used(self) -> Self:
+        if self.tls and not self.url.get_secret_value().startswith("rediss://"):
+            raise ValueError("tls is set, so url must start with rediss://")
+        return self
 
     @field_validator("cluster")
     @classmethod
@@ -93,6 +109,8 @@ class Redis(Section):
 
 class Http(Section):
     listen: Annotated[str, AfterValidator(_listen_address)] = "127.0.0.1:9464"
+    token: SecretStr | None = None
+    token_file: Path | None = None
 
 
 class DeadLetters(Section):
@@ -104,6 +122,8 @@ class Source(Section):
     file: Path | None = None
     time: FieldPath = "timestamp"
     time_unit: TimeUnit = "auto"
+    event_id: FieldPath | None = None
+    dedupe_span: PositiveSeconds = 3_600.0
 
     @model_validator(mode="after")
     def _has_one_origin(self) -> Self:
@@ -126,6 +146,7 @@ class Config(BaseSettings):
     lateness: Seconds = 5.0
     commit_every: PositiveSeconds = 1.0
     refit_timeout: PositiveSeconds = 900.0
+    stall_timeout: PositiveSeconds = 120.0
     data_dir: Path = Path(".streamer")
     kafka: Kafka = Kafka()
     redis: Redis | None = None
@@ -191,6 +212,9 @@ class Config(BaseSettings):
 
     def stream_of(self, source: str) -> str:
         return self.sources[source].topic or file_stream(source)
+
+    def dedupe_span(self, model: str) -> float:
+        return max(self.sources[wanted.source].dedupe_span for wanted in self.models[model].inputs)
 
     def time_field(self, source: str) -> TimeField:
         settings = self.sources[source]

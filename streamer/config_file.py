@@ -25,13 +25,15 @@ def load_config(path: Path) -> Config:
         raise UsageError(f"A STREAMER_ variable is wrong: {error}") from error
     except ValidationError as error:
         raise UsageError("\n".join(f"{path}: {_explain(e)}" for e in error.errors())) from None
-    sources = {
-        name: source.model_copy(update={"file": path.parent / source.file})
-        if source.file
-        else source
-        for name, source in config.sources.items()
-    }
-    return config.model_copy(update={"sources": sources, "data_dir": path.parent / config.data_dir})
+    return _relative_to(path.parent, config)
+
+
+def _relative_to(folder: Path, value: Any) -> Any:
+    if isinstance(value, BaseModel):
+        return value.model_copy(update=_relative_to(folder, dict(value)))
+    if isinstance(value, dict):
+        return {name: _relative_to(folder, inner) for name, inner in value.items()}
+    return folder / value if isinstance(value, Path) else value
 
 
 def _with_safe_names(data: dict[str, Any], path: Path) -> dict[str, Any]:

@@ -21,14 +21,12 @@ from streamer.worker import Worker
 
 log = logging.getLogger(__name__)
 
-_STALL_S = 120.0
 
-
-async def run_daemon(config: Config, *, until_idle: bool) -> None:
+async def run_daemon(config: Config, *, until_idle: bool, skip_lost: bool) -> None:
     return_freed_memory()
     stop = stop_signal()
     files = await asyncio.to_thread(open_files, config)
-    metrics, health = Metrics(config), Health(_STALL_S)
+    metrics, health = Metrics(config), Health(config.stall_timeout)
 
     async with AsyncExitStack() as stack:
         store = await stack.enter_async_context(connected(config))
@@ -38,7 +36,7 @@ async def run_daemon(config: Config, *, until_idle: bool) -> None:
         process = await stack.enter_async_context(RefitProcess(config.refit_timeout))
         await process.start(config.models.values())
         feeds = await stack.enter_async_context(
-            open_feeds(config, files, topics_must_exist=until_idle)
+            open_feeds(config, files, topics_must_exist=until_idle, skip_lost=skip_lost)
         )
 
         # Compiling in the main loop would hold up heartbeats, and the group would give up on us.
@@ -46,9 +44,10 @@ async def run_daemon(config: Config, *, until_idle: bool) -> None:
             await asyncio.to_thread(rehearse, settings)
         relax_garbage_collector()
 
-        learners = {name: Learner(stores[name], process, metrics) for name in stores}
-        helpers = [learner.run() for learner in learners.values()]
+        learners = [Learner(each, process, metrics) for each in stores.values()]
+        helpers = [learner.run() for learner in learners]
         helpers += [feeds.group.stay()] if feeds.group else []
+        health.progressed(ready=False)
         worker = Worker(config, store, feeds, learners, metrics, health)
         await supervise(worker.run(stop, until_idle=until_idle), helpers)
     log.info("Committed and stopped.")

@@ -2,13 +2,16 @@
 
 import asyncio
 import logging
-from collections.abc import AsyncIterator, Collection, Mapping
+from collections.abc import AsyncIterator, Collection
 from contextlib import AsyncExitStack, asynccontextmanager
+from dataclasses import dataclass
+from typing import TypeVar
 
 from connectors.errors import SourceError
 from connectors.files import FileReader, check_fields
 from connectors.kafka.membership import Membership
 from connectors.kafka.reader import KafkaReader
+from connectors.kafka.topics import Topic, Topics
 from connectors.records import Partition, Records
 from streamer.config import Config
 from streamer.engine.core import Engine
@@ -17,14 +20,30 @@ from streamer.servers import kafka_cluster
 
 log = logging.getLogger(__name__)
 
+_Client = TypeVar("_Client", Topics, KafkaReader, Membership)
+
+
+@dataclass(frozen=True)
+class _Kafka:
+    names: set[str]
+    topics: Topics
+    group: Membership
+    reader: KafkaReader
+
 
 class Feeds:
-    def __init__(
-        self, files: Collection[FileReader], group: Membership | None, reader: KafkaReader | None
-    ) -> None:
-        self.group, self._reader = group, reader
-        self._files = {file.partition: file for file in files}
+    def __init__(self, files: Collection[FileReader], kafka: _Kafka | None) -> None:
+        self.group = kafka.group if kafka else None
+        self._reader = kafka.reader if kafka else None
+        self.has_news = False
+        """Records have come from a topic since the topics were last described."""
+        self._kafka, self._files = kafka, {file.partition: file for file in files}
         self._reading: set[Partition] = set()
+        self._copying: asyncio.Task[None] | None = None
+
+    @property
+    def silent(self) -> bool:
+        return bool(self._reader and self._reader.silent)
 
     @property
     def joined(self) -> bool:
@@ -59,7 +78,8 @@ class Feeds:
         batches = [file.read() for file in files]
         wait_s = 0.0 if batches else wait_s
         if self._reader and self._reading - self._files.keys():
-            batches += await self._reader.poll(paused, wait_s)
+            batches += (fetched := await self._reader.poll(paused, wait_s))
+            self.has_news |= bool(fetched)
             wait_s = 0.0
         await asyncio.sleep(wait_s)
         return batches
@@ -69,11 +89,25 @@ class Feeds:
         lags = self._reader.lags() if self._reader else {}
         return lags | {p: file.lag for p, file in self._files.items() if p in self._reading}
 
-    async def copy_offsets(self, offsets: Mapping[Partition, int]) -> None:
-        if self.group and (
-            of_topics := {p: at for p, at in offsets.items() if p not in self._files}
-        ):
-            await self.group.copy_offsets(of_topics)
+    async def describe_topics(self) -> dict[str, Topic]:
+        self.has_news = False
+        return await self._kafka.topics.describe(self._kafka.names) if self._kafka else {}
+
+    async def has_group_offsets(self, partitions: Collection[Partition]) -> bool:
+        of_topics = [partition for partition in partitions if not partition.is_file]
+        return self.group is not None and await self.group.has_offsets(of_topics)
+
+    def copy_offsets(self, engines: Collection[Engine]) -> None:
+        """Right after a commit. It goes on in the background, so a slow broker holds nothing up."""
+        resume = {p: e.resume_offsets(p) for e in engines for p in e.partitions if not p.is_file}
+        offsets = {p: min(at or 0 for at in each) for p, each in resume.items() if None not in each}
+        if self.group and offsets and (self._copying is None or self._copying.done()):
+            self._copying = asyncio.create_task(self.group.copy_offsets(offsets))
+
+    async def finish_copying(self) -> None:
+        if self._copying:
+            await asyncio.wait([self._copying], timeout=1.0)
+            self._copying.cancel()
 
     def _seek_file(self, engine: Engine, partition: Partition, offset: int) -> None:
         known = [shard.head.identities for shard in engine.shards_reading(partition)]
@@ -98,7 +132,8 @@ def open_files(config: Config) -> list[FileReader]:
 def wanted_fields(config: Config, source: str) -> tuple[dict[str, str], dict[str, str]]:
     """The required and the optional fields, each with a setting that names it."""
     required = {config.sources[source].time: f"sources.{source}.time"}
-    optional: dict[str, str] = {}
+    event_id = config.sources[source].event_id
+    optional = {event_id: f"sources.{source}.event_id"} if event_id else {}
     for model, _, wanted in config.inputs(source):
         for column, path in wanted.columns().items():
             fields = required if column in REQUIRED else optional
@@ -108,24 +143,28 @@ def wanted_fields(config: Config, source: str) -> tuple[dict[str, str], dict[str
 
 @asynccontextmanager
 async def open_feeds(
-    config: Config, files: Collection[FileReader], *, topics_must_exist: bool
+    config: Config, files: Collection[FileReader], *, topics_must_exist: bool, skip_lost: bool
 ) -> AsyncIterator[Feeds]:
-    topics = {source.topic for source in config.used_sources.values() if source.topic}
-    if not topics:
-        yield Feeds(files, None, None)
+    names = {source.topic for source in config.used_sources.values() if source.topic}
+    if not names:
+        yield Feeds(files, None)
         return
     cluster = kafka_cluster(config)
     async with AsyncExitStack() as stack:
-        reader = KafkaReader(cluster)
-        await reader.start()
-        stack.push_async_callback(reader.stop)
-        for topic in sorted(topics - await reader.topics()):
+
+        async def started(client: _Client) -> _Client:
+            await client.start()
+            stack.push_async_callback(client.stop)
+            return client
+
+        topics = await started(Topics(cluster))
+        for name in sorted(names - (await topics.describe(names)).keys()):
             if topics_must_exist:
-                raise SourceError(f'Kafka at {cluster.servers} has no topic "{topic}".')
-            log.warning('Kafka at %s has no topic "%s". Waiting for it.', cluster.servers, topic)
-        group = Membership(
-            cluster, config.name, topics, config.by_key, config.kafka.session_timeout
-        )
-        await group.start()
-        stack.push_async_callback(group.stop)
-        yield Feeds(files, group, reader)
+                raise SourceError(f'Kafka at {cluster.servers} has no topic "{name}".')
+            log.warning('Kafka at %s has no topic "%s". Waiting for it.', cluster.servers, name)
+        reader = await started(KafkaReader(cluster, skip_lost=skip_lost))
+        session_s = config.kafka.session_timeout
+        group = await started(Membership(cluster, config.name, names, config.by_key, session_s))
+        feeds = Feeds(files, _Kafka(names, topics, group, reader))
+        stack.push_async_callback(feeds.finish_copying)
+        yield feeds

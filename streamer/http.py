@@ -1,17 +1,20 @@
 """The read-only HTTP routes."""
 
 import asyncio
+import hmac
 import logging
 from collections.abc import AsyncIterator, Mapping
 from contextlib import asynccontextmanager
 
 from aiohttp import web
-from aiohttp.typedefs import Handler
+from aiohttp.typedefs import Handler, Middleware
 from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4, generate_latest
 from redis.exceptions import RedisError
 
+from state.errors import StateError
 from streamer.config import Http
-from streamer.descriptions import describe_model, describe_stamp
+from streamer.credentials import reveal
+from streamer.descriptions import describe_ledger, describe_model
 from streamer.errors import RunError
 from streamer.health import Health
 from streamer.metrics import Metrics
@@ -59,15 +62,13 @@ class Routes:
         return _verdict(self._health.alive and self._health.ready, "not ready")
 
     async def models(self, request: web.Request) -> web.Response:
-        listed = [
-            describe_stamp(s, (await s.parameters.ledger()).current) for s in self._stores.values()
-        ]
+        listed = [describe_ledger(s, await s.parameters.ledger()) for s in self._stores.values()]
         return web.json_response({"models": listed})
 
     async def model(self, request: web.Request) -> web.Response:
         store = self._store(request)
-        _, version = await store.parameters.current()
-        return web.json_response(await asyncio.to_thread(describe_model, store, version))
+        current = await store.parameters.current()
+        return web.json_response(await asyncio.to_thread(describe_model, store, *current))
 
     async def prediction(self, request: web.Request) -> web.Response:
         document = await self._store(request).predictions.get(request.match_info.get("key"))
@@ -84,6 +85,8 @@ class Routes:
 @asynccontextmanager
 async def serving(settings: Http, routes: Routes) -> AsyncIterator[None]:
     application = web.Application(middlewares=[_errors_as_json])
+    if token := reveal(settings.token, settings.token_file, "http.token"):
+        application.middlewares.insert(0, _requiring(token))
     application.add_routes(routes.table())
     runner = web.AppRunner(application, access_log=None, shutdown_timeout=1.0)
     await runner.setup()
@@ -102,12 +105,28 @@ async def serving(settings: Http, routes: Routes) -> AsyncIterator[None]:
         await runner.cleanup()
 
 
+def _requiring(token: str) -> Middleware:
+    @web.middleware
+    async def check(request: web.Request, handler: Handler) -> web.StreamResponse:
+        scheme, _, given = request.headers.get("Authorization", "").partition(" ")
+        valid = hmac.compare_digest(given.encode(errors="replace"), token.encode())
+        # Probes say nothing of the data, and some callers of them cannot send a header.
+        if (valid and scheme.lower() == "bearer") or request.path in ("/healthz", "/readyz"):
+            return await handler(request)
+        error = {"error": "a bearer token is needed"}
+        return web.json_response(error, status=401, headers={"WWW-Authenticate": "Bearer"})
+
+    return check
+
+
 @web.middleware
 async def _errors_as_json(request: web.Request, handler: Handler) -> web.StreamResponse:
     try:
         return await handler(request)
     except _NotFoundError as error:
         return web.json_response({"error": str(error)}, status=404)
+    except StateError as error:
+        return web.json_response({"error": str(error)}, status=500)
     except RedisError:
         return web.json_response({"error": "Redis is not answering"}, status=503)
 

@@ -1,13 +1,20 @@
 """Prometheus metrics. Labels hold only names from the configuration and fixed words."""
 
+import logging
+from typing import get_args
+
 from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, ProcessCollector
 
 from streamer.config import Config
 from streamer.engine.tally import Tally
+from streamer.learning.updates import Outcome
+
+log = logging.getLogger(__name__)
 
 
 class Metrics:
     def __init__(self, config: Config) -> None:
+        self._reported: set[tuple[str, str]] = set()
         self.registry = registry = CollectorRegistry()
         ProcessCollector("streamer", registry=registry)
 
@@ -26,6 +33,8 @@ class Metrics:
         self.strays = counter(
             "stray_times", "Lone jumps ahead, counted at the feed's time.", "model"
         )
+        self.duplicates = counter("duplicates", "Events whose id had been seen.", "model")
+        self.ids_dropped = counter("event_ids_dropped", "Ids forgotten early, at the cap.", "model")
         self.published = counter("predictions_published", "Predictions written.", "model")
         self.split_keys = counter(
             "split_keys", "Predictions of keys that two shards have.", "model"
@@ -39,6 +48,9 @@ class Metrics:
         self.keys = gauge("keys", "Keys alive in this worker's shards.", "model")
         self.clock = gauge("clock_timestamp_seconds", "The event time reached.", "model")
         self.version = gauge("parameters_version", "The version of the parameters in use.", "model")
+        self.pinned = gauge("parameters_pinned", "One while the parameters are pinned.", "model")
+        self.held = gauge("window_held_seconds", "The span of the events held for refits.", "model")
+        self.evicting = gauge("redis_evicting", "One if Redis has an eviction policy.")
         self.commit_seconds = seconds("commit_duration", "Time to commit one shard of one model.")
         self.publish_seconds = seconds(
             "publish_duration", "Time to publish one shard of one model."
@@ -48,15 +60,33 @@ class Metrics:
         for source in config.used_sources:
             self.events.labels(source)
         for model in config.models:
-            for by_model in self.late, self.strays, self.published, self.split_keys:
+            for by_model in (
+                self.late,
+                self.strays,
+                self.duplicates,
+                self.published,
+                self.split_keys,
+            ):
                 by_model.labels(model)
-            for outcome in "published", "worse", "failed":
+            for outcome in get_args(Outcome):
                 self.refits.labels(model, outcome)
 
     def count(self, tally: Tally) -> None:
-        by_name = (self.events, tally.taken), (self.late, tally.late), (self.strays, tally.strays)
+        """Also logs the first record that each source has refused for each reason."""
+        by_name = (
+            (self.events, tally.taken),
+            (self.late, tally.late),
+            (self.strays, tally.strays),
+            (self.duplicates, tally.duplicates),
+            (self.ids_dropped, tally.ids_dropped),
+        )
         for metric, counts in by_name:
             for name, count in counts.items():
                 metric.labels(name).inc(count)
         for labels, count in tally.rejected.items():
             self.rejected.labels(*labels).inc(count)
+        for letter in tally.letters:
+            if (letter.source, letter.reason) not in self._reported:
+                self._reported.add((letter.source, letter.reason))
+                message = "Refused a record of source %s (%s): %r. See `streamer dead-letters`."
+                log.warning(message, letter.source, letter.reason, letter.detail)

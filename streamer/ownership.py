@@ -58,7 +58,7 @@ class Ownership:
     ) -> "Ownership":
         models = {}
         for name, store in stores.items():
-            claim, snapshot = await store.shards.claim(number)
+            claim, snapshot = await store.shards.claim(number, worker=True)
             shard = await asyncio.to_thread(restored, store, versions[name], snapshot)
             models[name] = Owned(store, shard, claim, metrics)
         return cls(config, models, metrics)
@@ -78,3 +78,4 @@ class Ownership:
         for owned in self.models.values():
             with self._metrics.publish_seconds.time():
                 await owned.publisher.publish(now, everything=everything)
+            await owned.claim.note_published()

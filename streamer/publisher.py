@@ -33,8 +33,7 @@ class Publisher:
         expired, claim = self._shard.roster.take_expired(), self._claim
         for start in range(0, len(expired), _AT_ONCE):
             keys = expired[start : start + _AT_ONCE]
-            # The last owner may have published them before its commit was lost.
-            await self._store.predictions.delete(claim.number, claim.commits + 1, keys)
+            await self._store.predictions.delete(claim.number, claim.commits, keys)
 
     async def publish(self, now: float, *, everything: bool = False) -> None:
         shard, claim = self._shard, self._claim

@@ -1,19 +1,21 @@
 """From a configuration to its Kafka cluster and its stores in Redis."""
 
+import asyncio
 from collections.abc import AsyncIterator, Iterator
-from contextlib import asynccontextmanager, contextmanager
+from contextlib import asynccontextmanager, contextmanager, suppress
 from dataclasses import dataclass
 
-from redis.exceptions import RedisError
+from redis.exceptions import BusyLoadingError, RedisError
 
-from connectors.kafka.client import Cluster
+from connectors.kafka.client import Cluster, Login
 from models.settings import ModelSettings
 from state.store.connection import Address, Store
 from state.store.embedded import embedded_redis
 from state.store.parameters import ParameterStore
 from state.store.predictions import PredictionStore
 from state.store.shards import ShardStore
-from streamer.config import Config, suggestion
+from streamer.config import Config, Redis, suggestion
+from streamer.credentials import reveal
 from streamer.errors import RunError, UsageError
 
 
@@ -47,8 +49,19 @@ def settings_of(config: Config, model: str) -> ModelSettings:
     return config.models[model]
 
 
+def model_stores(store: Store, config: Config, name: str | None) -> list[ModelStore]:
+    """Of one model, or of all."""
+    return [model_store(store, config, each) for each in ([name] if name else config.models)]
+
+
 def kafka_cluster(config: Config) -> Cluster:
-    return Cluster(config.kafka.bootstrap_servers)
+    kafka, login = config.kafka, None
+    if sasl := kafka.sasl:
+        password = reveal(sasl.password, sasl.password_file, "kafka.sasl.password")
+        login = Login(sasl.mechanism, sasl.username, password or "")
+    return Cluster(
+        kafka.bootstrap_servers, kafka.tls.context("kafka.tls") if kafka.tls else None, login
+    )
 
 
 @asynccontextmanager
@@ -62,12 +75,12 @@ async def connected(config: Config) -> AsyncIterator[Store]:
                 'redis.url: not a valid address. Write it like "redis://host:6379/0"'
             ) from None
         try:
-            await store.redis.ping()
+            await _wait_while_loading(store)
             yield store
         except RedisError as error:
             raise RunError(
                 f"Cannot use Redis at {address.server} ({error}). "
-                "Check that it runs, and redis.url."
+                "Check that it runs, and the [redis] settings."
             ) from error
         finally:
             await store.close()
@@ -76,7 +89,30 @@ async def connected(config: Config) -> AsyncIterator[Store]:
 @contextmanager
 def _address(config: Config) -> Iterator[Address]:
     if config.redis:
-        yield Address(config.name, config.redis.url.get_secret_value(), None, config.redis.timeout)
+        yield Address(
+            config.name,
+            config.redis.url.get_secret_value(),
+            _options(config.redis),
+            config.redis.timeout,
+        )
     else:
         with embedded_redis(config.data_dir / config.name) as url:
             yield Address(config.name, url)
+
+
+def _options(redis: Redis) -> dict[str, str]:
+    options: dict[str, object] = {"username": redis.username}
+    options["password"] = reveal(redis.password, redis.password_file, "redis.password")
+    if tls := redis.tls:
+        tls.context("redis.tls")  # The client would find a bad file only on connecting.
+        options |= {"ssl_ca_certs": tls.ca_file, "ssl_certfile": tls.cert_file}
+        options |= {"ssl_keyfile": tls.key_file, "ssl_password": tls.password("redis.tls")}
+    return {name: str(value) for name, value in options.items() if value}
+
+
+async def _wait_while_loading(store: Store) -> None:
+    while True:
+        with suppress(BusyLoadingError):
+            await store.redis.ping()
+            return
+        await asyncio.sleep(0.2)

@@ -3,30 +3,28 @@
 import asyncio
 import logging
 import time
-from collections.abc import Mapping
+from collections.abc import Collection
 
-from redis.exceptions import RedisError
+from redis.exceptions import AuthenticationError, NoPermissionError, RedisError
 
+from connectors.errors import UnavailableError
 from connectors.records import Partition
 from state.errors import RefusedError
 from state.store.connection import Store
-from state.store.dead_letters import DeadLetterStore
-from state.versions import Version
 from streamer.config import Config
-from streamer.documents import feed_document
-from streamer.engine.tally import Tally
 from streamer.errors import RunError
 from streamer.feeds import Feeds
 from streamer.health import Health
+from streamer.holdings import Holdings
 from streamer.learning.learner import Learner
 from streamer.metrics import Metrics
-from streamer.ownership import Ownership
 
 log = logging.getLogger(__name__)
 
 _POLL_S = 0.1
 _ROUND_RECORDS = 20_000
 _RETRY_S = 1.0
+_REPEAT_WARNING_S = 60.0
 _BACKLOG_RECORDS = 20_000
 _BACKLOG_PATIENCE = 8
 """With a backlog, read for this many times as long as committing and publishing took."""
@@ -39,65 +37,61 @@ class Worker:
         config: Config,
         store: Store,
         feeds: Feeds,
-        learners: Mapping[str, Learner],
+        learners: Collection[Learner],
         metrics: Metrics,
         health: Health,
     ) -> None:
-        self._config, self._feeds, self._learners = config, feeds, learners
-        self._metrics, self._health, self._server = metrics, health, store.address.server
-        self._stores = {name: learner.store for name, learner in learners.items()}
-        self._dead_letters = DeadLetterStore(store, config.dead_letters.keep)
-        self._versions: dict[str, Version] = {}
-        self._owned: dict[int, Ownership] = {}
+        self._config, self._store, self._feeds = config, store, feeds
+        self._learners, self._metrics, self._health = learners, metrics, health
+        stores = {learner.store.name: learner.store for learner in learners}
+        self._holdings = Holdings(config, store, stores, feeds, metrics)
         self._synced_at, self._sync_took_s = 0.0, 0.0
-        self._reported: set[tuple[str, str]] = set()
-        self._copying: asyncio.Task[None] | None = None
+        self._trouble, self._warned_at = "", 0.0
 
     async def run(self, stop: asyncio.Event, *, until_idle: bool) -> None:
         while not stop.is_set():
             try:
-                await self._follow_assignment()
-                idle = await self._read(follow_clock=not until_idle)
-                if until_idle and idle and self._owned:
-                    if await self._finish():
-                        break
-                elif self._sync_is_due():
-                    await self._adopt()
-                    # Go on reading while caches are rebuilt for the new parameters.
-                    if not any(ownership.engine.recalling for ownership in self._owned.values()):
-                        await self._sync()
-                self._health.progressed(ready=self._feeds.joined)
-            except (RefusedError, RedisError) as error:
-                await self._drop_shards(error)
-        await self._sync()
-        if self._copying:
-            await asyncio.wait([self._copying], timeout=_RETRY_S)
-            self._copying.cancel()
+                if await self._turn(until_idle=until_idle):
+                    return
+            except (AuthenticationError, NoPermissionError):
+                raise
+            except (RefusedError, RedisError, UnavailableError) as error:
+                await self._recover(error)
+            if until_idle and not self._health.alive:
+                raise RunError(f"Giving up, because {self._trouble}.")
+        try:
+            await self._sync()
+        except RefusedError as error:
+            log.info("The last commit was not needed: %s.", error)
 
-    async def _follow_assignment(self) -> None:
-        wanted = self._feeds.shards
-        if {number: o.engine.partitions for number, o in self._owned.items()} == wanted:
-            return
-        for number, ownership in list(self._owned.items()):
-            # The next owner reads again what was not committed.
-            if not ownership.engine.partitions <= wanted.get(number, frozenset()):
-                del self._owned[number]
-                log.info("Gave up shard %d.", number)
-        await self._load_versions()
-        fresh: set[Partition] = set()
-        for number, partitions in sorted(wanted.items()):
-            if number not in self._owned:
-                self._owned[number] = await Ownership.claim(
-                    self._config, number, self._stores, self._versions, self._metrics
-                )
-                log.info("Took over shard %d.", number)
-            fresh |= partitions - self._owned[number].engine.partitions
-            self._owned[number].engine.open(partitions)
-        await self._feeds.read_for([o.engine for o in self._owned.values()], fresh)
+    async def _turn(self, *, until_idle: bool) -> bool:
+        """Returns whether `until_idle` is done."""
+        holdings = self._holdings
+        await holdings.follow_assignment()
+        caught_up = await self._read(follow_clock=not until_idle)
+        finishing = until_idle and caught_up and holdings.complete and bool(holdings.engines)
+        for engine in holdings.engines if finishing else ():
+            engine.advance((), time.time(), final=True)
+        if self._sync_is_due():
+            await holdings.adopt()
+            # Go on reading while caches are rebuilt for the new parameters.
+            if not any(engine.recalling for engine in holdings.engines):
+                await self._sync()
+                if finishing and all([await learner.is_idle() for learner in self._learners]):
+                    await holdings.adopt()
+                    await self._sync(everything=True)
+                    return True
+        if self._feeds.silent:
+            self._warn(f"Kafka at {self._config.kafka.bootstrap_servers} is not answering")
+        else:
+            self._health.progressed(
+                ready=holdings.complete or (self._health.ready and not self._feeds.joined)
+            )
+        return False
 
     async def _read(self, *, follow_clock: bool) -> bool:
         """Returns whether every source is caught up."""
-        engines = [ownership.engine for ownership in self._owned.values()]
+        engines = self._holdings.engines
         paused = {p for engine in engines for p in engine.ahead(self._unread())}
         busy = any(engine.recalling for engine in engines)
         wait_s, read = 0.0 if busy else min(_POLL_S, self._config.commit_every), 0
@@ -113,34 +107,11 @@ class Worker:
                 engine.follow_clock(unread, now)
         return not unread
 
-    async def _finish(self) -> bool:
-        """Returns whether all is done. If not, a refit is still due or running."""
-        for ownership in self._owned.values():
-            ownership.engine.advance((), time.time(), final=True)
-        if self._sync_is_due():
-            await self._adopt()
-            await self._sync()
-            if all([await learner.is_idle() for learner in self._learners.values()]):
-                await self._adopt()
-                await self._sync(everything=True)
-                return True
-        return False
-
-    async def _adopt(self) -> None:
-        await self._load_versions()
-        for ownership in self._owned.values():
-            for name, owned in ownership.models.items():
-                await owned.adopt(self._versions[name])
-
     async def _sync(self, *, everything: bool = False) -> None:
         started = time.monotonic()
-        for ownership in self._owned.values():
-            self._account(await ownership.commit(self._dead_letters))
-            await ownership.publish(time.time(), everything=everything)
-        if self._owned:
-            await self._publish_feeds()
-            self._copy_offsets()
-        self._measure()
+        await self._holdings.commit_and_publish(everything=everything)
+        for learner in self._learners if self._holdings.engines else ():
+            learner.wake()
         self._synced_at = time.monotonic()
         self._sync_took_s = self._synced_at - started
 
@@ -153,74 +124,25 @@ class Worker:
     def _unread(self) -> set[Partition]:
         return {partition for partition, lag in self._feeds.lags().items() if lag != 0}
 
-    async def _load_versions(self) -> None:
-        for name, store in self._stores.items():
-            known = self._versions.get(name)
-            if known is None or known.stamp != (await store.parameters.ledger()).current:
-                _, version = await store.parameters.current()
-                await asyncio.to_thread(version.model.prepare)
-                self._versions[name] = version
-
-    async def _publish_feeds(self) -> None:
-        for name, store in self._stores.items():
-            standings = list((await store.shards.standings()).values())
-            own = next(iter(self._owned.values())).models[name].shard
-            if standings and own.can_predict:
-                document = feed_document(name, self._versions[name], standings, time.time(), own)
-                await store.predictions.put_feed(*document)
-            self._learners[name].wake()
-
-    def _copy_offsets(self) -> None:
-        """In the background, so that a slow broker holds nothing up."""
-        if self._copying is None or self._copying.done():
-            engines = [ownership.engine for ownership in self._owned.values()]
-            resume = {p: engine.resume_offsets(p) for engine in engines for p in engine.partitions}
-            offsets = {
-                p: min(at or 0 for at in each) for p, each in resume.items() if None not in each
-            }
-            self._copying = asyncio.create_task(self._feeds.copy_offsets(offsets))
-
-    async def _drop_shards(self, error: Exception) -> None:
+    async def _recover(self, error: Exception) -> None:
         """Whether a failed write was made is unknown, so only what Redis holds can be trusted."""
-        refused = isinstance(error, RefusedError)
-        if refused and self._feeds.group is None:
-            raise RunError(f"Stopping, because {error}. Files can be read by one worker only.")
-        cause = str(error) if refused else f"Redis at {self._server} failed ({error})"
-        log.warning("Reading state again, because %s.", cause)
-        self._metrics.reloads.labels("refused" if refused else "redis").inc()
-        self._owned.clear()
-        self._versions.clear()
-        self._health.ready = False
-        self._measure()
-        await self._feeds.read_for([], ())
+        if isinstance(error, RefusedError):
+            if error.by_worker and self._feeds.group is None:
+                raise RunError(f"Stopping, because {error}. Only one worker can read files.")
+            cause, trouble = "refused", str(error)
+        elif isinstance(error, RedisError):
+            cause, trouble = "redis", f"Redis at {self._store.address.server} failed ({error})"
+            await self._store.reconnect()
+        else:
+            cause, trouble = "kafka", str(error)
+        self._warn(trouble)
+        self._metrics.reloads.labels(cause).inc()
+        self._health.ready, self._sync_took_s = False, 0.0
+        await self._holdings.drop()
         # Also gives the group time to tell us if the shards have moved.
         await asyncio.sleep(_RETRY_S)
 
-    def _account(self, tally: Tally) -> None:
-        self._metrics.count(tally)
-        for letter in tally.letters:
-            if (letter.source, letter.reason) not in self._reported:
-                self._reported.add((letter.source, letter.reason))
-                log.warning(
-                    "Refused a record of source %s (%s): %r. See `streamer dead-letters`.",
-                    letter.source,
-                    letter.reason,
-                    letter.detail,
-                )
-
-    def _measure(self) -> None:
-        metrics, lags = self._metrics, self._feeds.lags()
-        metrics.shards.set(len(self._owned))
-        for source in self._config.used_sources:
-            stream = self._config.stream_of(source)
-            metrics.lag.labels(source).set(
-                sum(n or 0 for p, n in lags.items() if p.stream == stream)
-            )
-        metrics.clock.clear()
-        for name in self._stores:
-            shards = [ownership.models[name].shard for ownership in self._owned.values()]
-            metrics.keys.labels(name).set(sum(len(shard.live.keys) for shard in shards))
-            if clocks := [shard.head.clock for shard in shards if any(shard.head.seen)]:
-                metrics.clock.labels(name).set(min(clocks))
-        for name, version in self._versions.items():
-            metrics.version.labels(name).set(version.stamp.version)
+    def _warn(self, trouble: str) -> None:
+        if trouble != self._trouble or time.monotonic() - self._warned_at > _REPEAT_WARNING_S:
+            self._trouble, self._warned_at = trouble, time.monotonic()
+            log.warning("%s. Trying again.", trouble[0].upper() + trouble[1:])

@@ -60,6 +60,7 @@ class Membership(ConsumerRebalanceListener):  # type: ignore[misc]
     ) -> None:
         self.shards: dict[int, frozenset[Partition]] = {}
         self.joined = False
+        """False during a rebalance, when work goes on but nothing new is claimed."""
         self._cluster, self._topics, self._assignor = cluster, topics, ShardAssignor(by_key)
         self._consumer = AIOKafkaConsumer(
             **cluster.client_options(),
@@ -73,7 +74,7 @@ class Membership(ConsumerRebalanceListener):  # type: ignore[misc]
         )
 
     async def start(self) -> None:
-        await self._cluster.start(self._consumer)
+        await self._cluster.start(self._consumer.start, self._consumer.stop)
         # A pattern finds topics that appear later, and never makes the broker create one.
         pattern = f"(?:{'|'.join(map(re.escape, self._topics))})$"
         self._consumer.subscribe(pattern=pattern, listener=self)
@@ -90,7 +91,11 @@ class Membership(ConsumerRebalanceListener):  # type: ignore[misc]
                     ) from error
 
     async def stop(self) -> None:
-        await self._consumer.stop()
+        await self._cluster.stop(self._consumer.stop)
+
+    async def has_offsets(self, partitions: Collection[Partition]) -> bool:
+        async with self._cluster.answering():
+            return any([await self._consumer.committed(TopicPartition(*p)) for p in partitions])
 
     async def copy_offsets(self, offsets: Mapping[Partition, int]) -> None:
         """For lag tools. The offsets that count are in Redis, so a failure here costs nothing."""
@@ -100,7 +105,7 @@ class Membership(ConsumerRebalanceListener):  # type: ignore[misc]
             log.debug("Offsets were not copied to the group: %s", error)
 
     def on_partitions_revoked(self, revoked: Collection[Any]) -> None:
-        """Work goes on until the new assignment is known."""
+        self.joined = False
 
     def on_partitions_assigned(self, assigned: Collection[Any]) -> None:
         shards: dict[int, set[Partition]] = {}

@@ -1,5 +1,6 @@
 """Fetching given partitions from given offsets."""
 
+import logging
 import time
 from collections.abc import Collection, Mapping
 from operator import attrgetter
@@ -12,14 +13,16 @@ from connectors.errors import SourceError
 from connectors.kafka.client import Cluster
 from connectors.records import BATCH_RECORDS, Partition, Records
 
+log = logging.getLogger(__name__)
+
 _FETCH_WAIT_MS = 100
 _FETCH_BYTES = 4 << 20
 _SILENCE_S = 5.0
 
 
 class KafkaReader:
-    def __init__(self, cluster: Cluster) -> None:
-        self._cluster = cluster
+    def __init__(self, cluster: Cluster, *, skip_lost: bool) -> None:
+        self._cluster, self._skip_lost, self._assigned_at = cluster, skip_lost, 0.0
         self._positions: dict[Partition, int] = {}
         self._consumer = AIOKafkaConsumer(
             **cluster.client_options(),
@@ -31,13 +34,10 @@ class KafkaReader:
         )
 
     async def start(self) -> None:
-        await self._cluster.start(self._consumer)
+        await self._cluster.start(self._consumer.start, self._consumer.stop)
 
     async def stop(self) -> None:
-        await self._consumer.stop()
-
-    async def topics(self) -> set[str]:
-        return await self._consumer.topics()
+        await self._cluster.stop(self._consumer.stop)
 
     async def assign(self, offsets: Mapping[Partition, Collection[int | None]]) -> None:
         """Read these partitions from now on, each from the earliest of its readers' offsets.
@@ -45,19 +45,23 @@ class KafkaReader:
         None stands for the partition's start. With no offsets, reading goes on where it was.
         """
         moved = [TopicPartition(*partition) for partition, wanted in offsets.items() if wanted]
-        starts = await self._consumer.beginning_offsets(moved) if moved else {}
-        ends = await self._consumer.end_offsets(moved) if moved else {}
+        async with self._cluster.answering():
+            starts = await self._consumer.beginning_offsets(moved) if moved else {}
+            ends = await self._consumer.end_offsets(moved) if moved else {}
         positions = {p: self._positions[p] for p, wanted in offsets.items() if not wanted}
         for partition, start in starts.items():
             wanted = [start if at is None else at for at in offsets[partition]]
-            for offset in wanted:
-                _check_range(Partition(*partition), offset, start, ends[partition])
-            positions[Partition(*partition)] = min(wanted)
-        self._positions = positions
+            place = Partition(*partition)
+            positions[place] = min(
+                self._checked(place, at, start, ends[partition]) for at in set(wanted)
+            )
+        self._positions, self._assigned_at = positions, time.time()
         if not positions:
             self._consumer.unsubscribe()
             return
         self._consumer.assign([TopicPartition(*partition) for partition in positions])
+        # Asked about by name, a broker may create anew a topic that someone has just deleted.
+        self._consumer._client.set_topics([])
         for partition, offset in positions.items():
             self._consumer.seek(TopicPartition(*partition), offset)
 
@@ -70,9 +74,9 @@ class KafkaReader:
         consumer.resume(*(p for p in were_paused if p not in paused))
         try:
             fetched = await consumer.getmany(timeout_ms=wait_s * 1000, max_records=BATCH_RECORDS)
-        except OffsetOutOfRangeError as error:
-            await self.assign({p: [at] for p, at in self._positions.items()})
-            raise SourceError(f"Kafka no longer has the next record to read: {error}") from error
+        except OffsetOutOfRangeError:
+            await self.assign({p: [at] for p, at in self._positions.items()})  # Says what is wrong.
+            return []
         except KafkaError as error:
             if error.retriable:
                 return []
@@ -101,16 +105,26 @@ class KafkaReader:
             lags[partition] = None if stale else max(end - position, 0)
         return lags
 
+    @property
+    def silent(self) -> bool:
+        """No partition has been heard of lately."""
+        heard_ms = (self._consumer.last_poll_timestamp(TopicPartition(*p)) for p in self._positions)
+        latest = max(self._assigned_at, max((ms or 0 for ms in heard_ms), default=np.inf) / 1000)
+        return time.time() - latest > 3 * _SILENCE_S
 
-def _check_range(partition: Partition, offset: int, start: int, end: int) -> None:
-    where = f'partition {partition.number} of topic "{partition.stream}"'
-    if offset < start:
-        raise SourceError(
-            f"Records {offset} to {start - 1} of {where} were deleted before they were read, most "
-            "likely by retention. Start over from what is left with `streamer reset`."
-        )
-    if offset > end:
-        raise SourceError(
-            f"The stored offset {offset} is past the end of {where}, which is {end}. The topic was "
-            "probably recreated. Start over with `streamer reset`."
-        )
+    def _checked(self, partition: Partition, offset: int, start: int, end: int) -> int:
+        where = f'partition {partition.number} of topic "{partition.stream}"'
+        if offset > end:
+            raise SourceError(
+                f"The stored offset {offset} is past the end of {where}, which is {end}. The topic "
+                "was recreated or has lost records. Start over with `streamer reset`."
+            )
+        if offset < start:
+            loss = f"Records {offset} to {start - 1} of {where} were deleted before they were read"
+            if not self._skip_lost:
+                raise SourceError(
+                    f"{loss}, most likely by retention. Go on without them with "
+                    "`streamer run --skip-lost`, or start over with `streamer reset`."
+                )
+            log.warning("%s. Going on without them.", loss)
+        return max(offset, start)

@@ -37,7 +37,7 @@ async def kafka_writer(cluster: Cluster) -> AsyncIterator[KafkaWriter]:
     producer = AIOKafkaProducer(
         **cluster.client_options(), enable_idempotence=True, linger_ms=10, max_batch_size=1 << 16
     )
-    await cluster.start(producer)
+    await cluster.start(producer.start, producer.stop)
     try:
         writer = KafkaWriter(producer)
         yield writer
@@ -45,4 +45,4 @@ async def kafka_writer(cluster: Cluster) -> AsyncIterator[KafkaWriter]:
     except KafkaError as error:
         raise SourceError(f"Cannot write to Kafka at {cluster.servers}: {error}") from error
     finally:
-        await producer.stop()
+        await cluster.stop(producer.stop)

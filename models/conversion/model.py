@@ -61,6 +61,10 @@ class Conversion:
     def with_parameters(self, parameters: Parameters) -> Self:
         return replace(self, parameters=parameters)
 
+    def verify(self) -> None:
+        self.clicks.verify()
+        self.parameters.verify()
+
     def prepare(self) -> None:
         _ = self.predictor, self.clicks.predictor, self.parameters.dense_weights
 

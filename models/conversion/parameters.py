@@ -14,7 +14,7 @@ from functools import cached_property
 import numpy as np
 from scipy.special import expit, gammainc
 
-from models.arrays import Array, Complexes, Floats, Ints, ratio
+from models.arrays import Array, Complexes, Floats, Ints, ratio, require
 from models.conversion.chains import ORDERS
 from models.events import FEATURE_BINS, Events
 from models.hawkes.parameters import Parameters as HawkesParameters
@@ -61,6 +61,25 @@ class Parameters:
     @property
     def rate(self) -> float:
         return float(self.delay.sum())
+
+    def verify(self) -> None:
+        require("delay", self.delay, (ORDERS, len(self.rates)))
+        require("weights", self.weights, (self.bins.size,), -np.inf)
+        require("bias or mean_value", [self.bias, self.mean_value], (2,), -np.inf)
+        positive = [
+            self.rate,
+            self.organic,
+            self.mean_probability,
+            self.attributed,
+            1 - self.attributed,
+        ]
+        require("a rate or a probability", positive, (5,), 1e-300)
+        if (
+            self.bins.dtype != np.int64
+            or self.bins.ndim != 1
+            or (self.bins % FEATURE_BINS != self.bins).any()
+        ):
+            raise ValueError("bins are out of range")
 
     @cached_property
     def dense_weights(self) -> Floats:

@@ -64,6 +64,9 @@ class Hawkes:
     def with_parameters(self, parameters: Parameters) -> Self:
         return replace(self, parameters=parameters)
 
+    def verify(self) -> None:
+        self.parameters.verify(self.settings.rates)
+
     def prepare(self) -> None:
         _ = self.predictor
 

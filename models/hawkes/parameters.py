@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from models.arrays import Array, Floats, Ints
+from models.arrays import Array, Floats, Ints, require
 
 _GUESSED_BRANCHING = 0.5
 
@@ -87,6 +87,15 @@ class Parameters:
     @property
     def rank(self) -> int:
         return self.source.shape[1]
+
+    def verify(self, rates: Floats) -> None:
+        if not np.array_equal(self.rates, rates):
+            raise ValueError("the parameters are for other timescales")
+        d, k, r = len(set(self.types)), len(rates), len(self.source.T)
+        shapes = {"own": (d, k), "source": (d, r), "mixing": (k, r, r), "target": (d, r)}
+        for name, shape in (shapes | {"arrivals": (d,), "departure": (), "leak": (k,)}).items():
+            require(name, getattr(self, name), shape)
+        require("baseline", self.baseline, (len(self.types),), 1e-300)
 
     def rows(self, types: Sequence[str]) -> Ints:
         """Each type's row. Unknown ones get the row that `extended` would add next."""

@@ -1,6 +1,7 @@
 """The way to one pipeline's keys in Redis."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import AsyncIterator, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 from urllib.parse import urlsplit
@@ -8,7 +9,7 @@ from urllib.parse import urlsplit
 from redis.asyncio import Redis
 from redis.asyncio.retry import Retry
 from redis.backoff import NoBackoff
-from redis.exceptions import ConnectionError
+from redis.exceptions import ConnectionError, RedisError
 
 _CONNECT_TIMEOUT_S = 5.0
 _SENT_AT_ONCE = 1 << 20
@@ -18,7 +19,8 @@ _SENT_AT_ONCE = 1 << 20
 class Address:
     prefix: str
     url: str = field(repr=False)
-    password: str | None = field(default=None, repr=False)
+    options: dict[str, Any] = field(default_factory=dict, repr=False)
+    """For the client: credentials and TLS."""
     timeout_s: float = 30.0
 
     @property
@@ -34,7 +36,7 @@ class Store:
         # Left to itself the client sends a command again after a timeout, and it may apply twice.
         self.redis: Any = Redis.from_url(
             address.url,
-            password=address.password,
+            **address.options,
             retry=Retry(NoBackoff(), 0),
             socket_connect_timeout=min(_CONNECT_TIMEOUT_S, address.timeout_s),
             socket_timeout=address.timeout_s,
@@ -64,6 +66,18 @@ class Store:
             raise
         finally:
             await pool.release(connection)
+
+    async def scan(self, pattern: str) -> AsyncIterator[list[bytes]]:
+        cursor = None
+        while cursor != 0:
+            cursor, names = await self.redis.scan(cursor or 0, pattern, 5_000)
+            if names:
+                yield names
+
+    async def reconnect(self) -> None:
+        """After a failover, idle connections would still lead to the old primary."""
+        with suppress(RedisError, OSError):
+            await self.redis.connection_pool.disconnect(inuse_connections=False)
 
     async def close(self) -> None:
         await self.redis.aclose()

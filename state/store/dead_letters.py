@@ -15,5 +15,14 @@ class DeadLetterStore:
             await transaction.ltrim(self._key, -self._keep, -1).execute()
 
     async def all(self) -> list[bytes]:
-        """Oldest first. A crash can repeat a letter, which is then shown once."""
-        return list(dict.fromkeys(await self._redis.lrange(self._key, 0, -1)))
+        """Oldest first."""
+        return await self._redis.lrange(self._key, 0, -1)
+
+    async def remove(self, letters: Sequence[bytes]) -> None:
+        pipeline = self._redis.pipeline(transaction=False)
+        for letter in letters:
+            pipeline.lrem(self._key, 0, letter)
+        await pipeline.execute()
+
+    async def clear(self) -> None:
+        await self._redis.unlink(self._key)

@@ -1,32 +1,21 @@
 """A model's parameters in Redis. Whoever holds the lease is their one writer."""
 
-import asyncio
-import secrets
-from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
-
-from redis.exceptions import RedisError
 
 from models.settings import ModelSettings
 from models.tables import Tables
 from state.codec import damaged, decode, decode_table, encode, encode_table
 from state.errors import RefusedError
 from state.store.connection import Store
+from state.store.lease import Lease
 from state.versions import Ledger, Stamp, Update, Version
 
-_LEASE_MS = 6_000
-
-_RENEW = """
-if redis.call('GET', KEYS[1]) ~= ARGV[1] then return 0 end
-return redis.call('PEXPIRE', KEYS[1], ARGV[2])
-"""
-# KEYS: lease, parameters. ARGV: token, the ledger that was read, the number of fields to delete,
+# KEYS: lease, parameters. ARGV: token, the revision that was read, the number of fields to delete,
 # those, then fields and values.
 _WRITE = """
 if redis.call('GET', KEYS[1]) ~= ARGV[1] then return 0 end
-if (redis.call('HGET', KEYS[2], 'ledger') or '') ~= ARGV[2] then return 0 end
+if (redis.call('HGET', KEYS[2], 'revision') or '0') ~= ARGV[2] then return 0 end
 local first = 4 + tonumber(ARGV[3])
 for at = 4, first - 1 do redis.call('HDEL', KEYS[2], ARGV[at]) end
 for at = first, #ARGV, 2 do redis.call('HSET', KEYS[2], ARGV[at], ARGV[at + 1]) end
@@ -44,7 +33,7 @@ class ParameterStore:
     def __init__(self, store: Store, model: str, settings: ModelSettings) -> None:
         self._store, self._settings = store, settings
         stem = store.tagged("model", model)
-        self._key, self._lease = f"{stem}:parameters", f"{stem}:lease"
+        self._key, self.lease = f"{stem}:parameters", Lease(store, f"{stem}:lease")
 
     async def ledger(self) -> Ledger:
         return self._ledger(await self._store.redis.hget(self._key, "ledger"))
@@ -77,44 +66,20 @@ class ParameterStore:
 
     async def write(self, token: str, read: Ledger, update: Update) -> None:
         """Store `update`, provided that the lease is still held and the ledger is still `read`."""
-        fields: list[Any] = ["ledger", encode(update.ledger)]
+        fields: list[Any] = ["revision", read.revision + 1]
+        fields += "ledger", encode(replace(update.ledger, revision=read.revision + 1))
         if version := update.version:
             fields += version.stamp.version, encode(version.model.parameters)
         for shard, tables in update.rebuilt.items():
             pages = {name: encode_table(table) for name, table in tables.named.items()}
             fields += f"rebuilt:{shard}", encode(_Rebuilt(update.ledger.current.fit, pages))
         dropped = read.versions - update.ledger.versions
-        expected = b"" if read == Ledger() else encode(read)
-        arguments = [token, expected, len(dropped), *dropped, *fields]
-        if not await self._store.run(_WRITE, [self._lease, self._key], arguments):
+        arguments = [token, read.revision, len(dropped), *dropped, *fields]
+        if not await self._store.run(_WRITE, [self.lease.key, self._key], arguments):
             raise RefusedError("another writer has taken over the parameters")
 
-    @asynccontextmanager
-    async def lease(self, *, wait: bool = False) -> AsyncIterator[str | None]:
-        """Yields the writer's token, or None if someone else has the lease."""
-        token = secrets.token_hex(16)
-        while not await self._store.redis.set(self._lease, token, nx=True, px=_LEASE_MS):
-            if not wait:
-                yield None
-                return
-            await asyncio.sleep(0.02)
-        renewing = asyncio.create_task(self._keep(token))
-        try:
-            yield token
-        finally:
-            renewing.cancel()
-            await self._extend(token, 0)
-
-    async def _keep(self, token: str) -> None:
-        task = asyncio.current_task()
-        while task and not task.cancelling():
-            await asyncio.sleep(_LEASE_MS / 4_000)
-            await self._extend(token, _LEASE_MS)
-
-    async def _extend(self, token: str, milliseconds: int) -> None:
-        # A lease that is lost this way makes `write` refuse, and one not released runs out.
-        with suppress(RedisError):
-            await self._store.run(_RENEW, [self._lease], [token, milliseconds])
+    async def clear(self) -> None:
+        await self._store.redis.unlink(self._key, self.lease.key)
 
     def _ledger(self, data: bytes | None) -> Ledger:
         return decode(data, Ledger, self._key) if data else Ledger()

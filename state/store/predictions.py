@@ -48,3 +48,11 @@ class PredictionStore:
 
     async def put_feed(self, commit: int, document: bytes) -> None:
         await self._store.run(_PUBLISH, [self._stem], ["null", commit, 0, document])
+
+    async def clear_key(self, key: str) -> None:
+        await self._store.redis.unlink(f"{self._stem}:{key}")
+
+    async def clear(self) -> None:
+        await self._store.redis.unlink(self._stem)
+        async for names in self._store.scan(f"{self._stem}:*"):
+            await self._store.redis.unlink(*names)

@@ -10,7 +10,7 @@ import numpy as np
 from models.settings import ModelSettings
 from models.statistics import Sums
 from models.tables import Table, Tables
-from state.codec import decode, decode_table, encode, encode_pages
+from state.codec import damaged, decode, decode_table, encode, encode_pages
 from state.errors import RefusedError, StateError
 from state.history import Snapshot
 from state.shard import Head, Shard
@@ -19,9 +19,15 @@ from state.store.connection import Store
 # KEYS: the head, then tables. ARGV: owner, expected commit number, head, summary, then for each
 # table: whether to drop it first, a list of `field:size`, and the values end to end. The client
 # takes longer over an argument than Redis over a write, so pages share arguments.
+# Lua does not roll back, so all that can fail is checked before the first write.
 _COMMIT = """
-local stored = redis.call('HMGET', KEYS[1], 'owner', 'commit')
-if stored[1] ~= ARGV[1] or (stored[2] or '0') ~= ARGV[2] then return 0 end
+local stored = redis.call('HMGET', KEYS[1], 'owner', 'commit', 'published')
+if stored[1] ~= ARGV[1] or (stored[2] or '0') ~= ARGV[2] then return {0, stored[1] or ''} end
+for _, key in ipairs(KEYS) do
+  if not (redis.acl_check_cmd('UNLINK', key) and redis.acl_check_cmd('HSET', key, '', '')) then
+    return redis.error_reply('NOPERM this user may not run UNLINK and HSET on ' .. key)
+  end
+end
 for index = 2, #KEYS do
   local drop, sizes, values = unpack(ARGV, 3 * index - 1, 3 * index + 1)
   if drop == '1' then redis.call('UNLINK', KEYS[index]) end
@@ -31,9 +37,13 @@ for index = 2, #KEYS do
     done = done + size
   end
 end
-redis.call('HSET', KEYS[1], 'head', ARGV[3], 'summary', ARGV[4])
-return redis.call('HINCRBY', KEYS[1], 'commit', 1)
+local commit = string.format('%d', ARGV[2] + 1)
+redis.call('HSET', KEYS[1], 'head', ARGV[3], 'summary', ARGV[4], 'commit', commit)
+return {1, stored[3] or ''}
 """
+
+
+_WORKER = "worker:"
 
 
 @dataclass(frozen=True)
@@ -59,7 +69,8 @@ class ShardStore:
         self, store: Store, model: str, settings: ModelSettings, meaning: dict[str, str]
     ) -> None:
         self.store, self.model, self.settings, self.meaning = store, model, settings, meaning
-        self._registry = f"{store.tagged('model', model)}:shards"
+        stem = store.tagged("model", model)
+        self._registry, self._since = f"{stem}:shards", f"{stem}:since"
 
     def key(self, number: int, name: str = "head") -> str:
         return f"{self.store.tagged('shard', self.model, number)}:{name}"
@@ -67,14 +78,35 @@ class ShardStore:
     async def numbers(self) -> list[int]:
         return sorted(map(int, await self.store.redis.smembers(self._registry)))
 
-    async def claim(self, number: int) -> tuple["Claim", Snapshot | None]:
-        """Become the shard's only writer. The snapshot is None if nothing was ever committed."""
+    async def claim(self, number: int, *, worker: bool = False) -> tuple["Claim", Snapshot]:
+        """Become the shard's only writer."""
+        redis, token = self.store.redis, _WORKER * worker + secrets.token_hex(16)
+        if number in await self.numbers() and not await redis.exists(self.key(number)):
+            raise damaged(self.key(number), "it is missing; Redis may have evicted it")
         await self._stored_head(number)  # A worker with other settings must not fence the owner.
-        token = secrets.token_hex(16)
-        await self.store.redis.sadd(self._registry, number)
-        await self.store.redis.hset(self.key(number), "owner", token)
+        await redis.hset(self.key(number), "owner", token)
+        await redis.sadd(self._registry, number)
         commit, snapshot = await self._read(number, ("",))
+        if snapshot is None:
+            since = await redis.get(self._since)
+            head = Head([0] * len(self.settings.inputs), since=float(since or -np.inf))
+            snapshot = Snapshot(head, Tables())
         return Claim(self, number, token, commit, snapshot), snapshot
+
+    async def fence(self) -> None:
+        for number in await self.numbers():
+            await self.store.redis.hset(self.key(number), "owner", "")
+
+    async def clear(self, since: float | None) -> None:
+        """Commit numbers go on from where they were, so that stale writers stay stale."""
+        transaction = self.store.redis.pipeline()
+        for number in await self.numbers():
+            head = self.key(number)
+            async for names in self.store.scan(self.key(number, "*")):
+                if tables := set(names) - {head.encode()}:
+                    transaction.unlink(*tables)
+            transaction.hset(head, "owner", "").hdel(head, "head", "summary")
+        await transaction.set(self._since, repr(-np.inf if since is None else since)).execute()
 
     async def snapshot(self, number: int) -> Snapshot | None:
         return (await self._read(number, ("",)))[1]
@@ -101,22 +133,24 @@ class ShardStore:
         }
 
     async def _read(self, number: int, scopes: Sequence[str]) -> tuple[int, Snapshot | None]:
-        def wanted(stored: _StoredHead) -> list[str]:
-            return [name for name in stored.tables if name.startswith(tuple(scopes))]
+        def wanted(stored: _StoredHead | None) -> list[str]:
+            return (
+                [name for name in stored.tables if name.startswith(tuple(scopes))] if stored else []
+            )
 
         stored = await self._stored_head(number)
-        while stored:
+        while True:
             names, transaction = wanted(stored), self.store.redis.pipeline()
             transaction.hmget(self.key(number), "head", "commit")
             for name in names:
                 transaction.hgetall(self.key(number, name))
             (head, commit), *contents = await transaction.execute()
-            stored = self._checked(number, head) if head else None
+            if head is None:
+                return int(commit or 0), None
             # A commit between the two reads may have added tables.
-            if stored and wanted(stored) == names:
+            if wanted(stored := self._checked(number, head)) == names:
                 tables = {n: decode_table(contents.pop(0), self.key(number, n)) for n in names}
                 return int(commit), Snapshot(stored.head, Tables(tables))
-        return 0, None
 
     async def _stored_head(self, number: int) -> _StoredHead | None:
         head = await self.store.redis.hget(self.key(number), "head")
@@ -139,11 +173,12 @@ class Claim:
     """The right to write one shard, until someone else claims it."""
 
     def __init__(
-        self, shards: ShardStore, number: int, token: str, commits: int, loaded: Snapshot | None
+        self, shards: ShardStore, number: int, token: str, commits: int, loaded: Snapshot
     ) -> None:
         self.number, self.commits = number, commits
         self._shards, self._token = shards, token
-        self._stored: dict[str, Table] = dict(loaded.tables.named) if loaded else {}
+        self._published: bytes | None = None
+        self._stored: dict[str, Table] = dict(loaded.tables.named)
 
     async def commit(self, shard: Shard, summary: Sums) -> None:
         """Write what changed. After any error the shard in memory must be dropped."""
@@ -164,8 +199,19 @@ class Claim:
                 keys.append(shards.key(self.number, name))
                 arguments += int(new), sizes, values
         self._stored = dict(tables)
-        if not await shards.store.run(_COMMIT, keys, arguments):
+        done, detail = await shards.store.run(_COMMIT, keys, arguments)
+        if not done:
             raise RefusedError(
-                f"shard {self.number} of model {shards.model} has another owner or history"
+                f"shard {self.number} of model {shards.model} has another owner or history",
+                by_worker=detail != self._token.encode() and detail.startswith(_WORKER.encode()),
             )
         self.commits += 1
+        if detail != self._published:
+            shard.roster.changed[:] = True
+
+    async def note_published(self) -> None:
+        """If Redis loses the last predictions but not the last commit, the next commit sees it."""
+        self._published = b"%d" % self.commits
+        await self._shards.store.redis.hset(
+            self._shards.key(self.number), "published", self._published
+        )

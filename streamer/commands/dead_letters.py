@@ -1,9 +1,101 @@
+"""`dead-letters` and `replay`."""
+
+import time
+from collections import defaultdict
+from collections.abc import Iterable
+from functools import partial
+from pathlib import Path
+
+import msgspec
+import numpy as np
+
+from connectors.records import DeadLetter, Partition, Records
+from models.events import hashed
+from state.shard import Shard
 from state.store.dead_letters import DeadLetterStore
+from streamer.commands.parameters import read_file
 from streamer.config import Config
-from streamer.servers import connected
+from streamer.engine.mapping import Mapped, Mapper
+from streamer.engine.screening import screen
+from streamer.errors import RunError, UsageError
+from streamer.maintenance import edit_shard, maintaining
+from streamer.servers import connected, model_store
 
 
 async def print_dead_letters(config: Config) -> None:
     async with connected(config) as redis:
-        for letter in await DeadLetterStore(redis, config.dead_letters.keep).all():
-            print(letter.decode())
+        stored = await stored_letters(DeadLetterStore(redis, config.dead_letters.keep))
+    for letter in _merged(letter for _, letter in stored):
+        print(msgspec.json.encode(letter).decode())
+
+
+async def stored_letters(store: DeadLetterStore) -> list[tuple[bytes, DeadLetter]]:
+    return [(raw, msgspec.json.decode(raw, type=DeadLetter)) for raw in await store.all()]
+
+
+async def replay(config: Config, path: Path | None) -> None:
+    """Give each letter's record to the models that refused it, at most once."""
+    mended = _read_letters(path) if path else None
+    async with maintaining(config) as redis:
+        store = DeadLetterStore(redis, config.dead_letters.keep)
+        stored = await stored_letters(store)
+        chosen = _merged((letter for _, letter in stored) if mended is None else mended)
+        letters = {letter.place: letter for letter in chosen}
+        work: dict[tuple[str, int, str], list[DeadLetter]] = defaultdict(list)
+        failed: dict[str, str] = {}
+        for letter in letters.values():
+            readers = {model for model, *_ in config.inputs(letter.source)} & set(letter.models)
+            if not readers:
+                failed[letter.place] = "none of its models reads that source"
+            for model in readers:
+                work[model, letter.partition * config.by_key, letter.source].append(letter)
+        for (model, number, source), batch in work.items():
+            edit = partial(_add, config, model, source, batch)
+            failed |= await edit_shard(model_store(redis, config, model), number, edit)
+        await store.remove(
+            [raw for raw, letter in stored if letter.place in letters.keys() - failed]
+        )
+    print(f"Records now counted: {len(letters) - len(failed)}.")
+    if failed:
+        shown = [f"  {place}: {cause}" for place, cause in list(failed.items())[:20]]
+        raise RunError("\n".join([f"Records still refused: {len(failed)}.", *shown]))
+
+
+def _merged(letters: Iterable[DeadLetter]) -> list[DeadLetter]:
+    """One for each record. A crash, or a model that reads it later, writes it again."""
+    by_record: dict[tuple[str, bytes | None], DeadLetter] = {}
+    for letter in letters:
+        first = by_record.setdefault((letter.place, letter.record), letter)
+        first.models.extend([model for model in letter.models if model not in first.models])
+    return list(by_record.values())
+
+
+def _add(
+    config: Config, model: str, source: str, letters: list[DeadLetter], shard: Shard
+) -> dict[str, str]:
+    """Returns why each of those that are still refused is."""
+    values = [letter.record for letter in letters]
+    records = Records(Partition(config.stream_of(source), 0), np.arange(len(values)), values, 0)
+    mapped = Mapped(Mapper(config, source), records, time.time())
+    failed: dict[str, str] = {}
+    for role, wanted in enumerate(shard.settings.inputs):
+        if wanted.source == source:
+            marks = hashed(f"{role} {letter.place}" for letter in letters)
+            chosen = ~np.isin(marks, shard.replayed.rows)
+            coded, refused = screen(shard, role, *mapped.columns(wanted), chosen)
+            failed |= {letters[row].place: problem.detail for row, problem in refused.items()}
+            shard.replayed.append(marks[chosen])
+            shard.add(shard.without_duplicates(coded, config.dedupe_span(model)))
+    return failed
+
+
+def _read_letters(path: Path) -> list[DeadLetter]:
+    letters = []
+    for number, line in enumerate(read_file(path).splitlines(), 1):
+        try:
+            if line.strip():
+                letters.append(letter := msgspec.json.decode(line, type=DeadLetter))
+                _ = letter.record
+        except (ValueError, msgspec.MsgspecError) as error:
+            raise UsageError(f"{path}, line {number}: not a dead letter: {error}") from error
+    return letters

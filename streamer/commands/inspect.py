@@ -19,7 +19,7 @@ _ROWS = 15
 async def print_parameters(config: Config, model: str, *, as_json: bool) -> None:
     async with connected(config) as redis:
         store = model_store(redis, config, model)
-        description = describe_model(store, (await store.parameters.current())[1])
+        description = describe_model(store, *await store.parameters.current())
     if as_json:
         print(json.dumps(description, indent=2))
         return
@@ -71,7 +71,7 @@ def _shown(label: str, value: Any) -> str:
     if not isinstance(value, float):
         text = "-" if value is None else str(value)
         return text if text.isprintable() else repr(text)
-    if label == "as_of":
+    if label in ("as_of", "start", "end"):
         return datetime.fromtimestamp(value, UTC).isoformat(timespec="seconds")
     if "seconds" in label:
         return format_duration(value)

@@ -47,7 +47,9 @@ def topic_of(config: Config, source: str) -> str:
 def kafka_keys(config: Config, source: str, records: list[bytes]) -> list[str]:
     """The key of the source's first keyed model, so that `by-key` workers get whole histories."""
     path = next((wanted.key for *_, wanted in config.inputs(source) if wanted.key), None)
-    if path is None:
-        return [""] * len(records)
+    return keys_in(records, path) if path else [""] * len(records)
+
+
+def keys_in(records: list[bytes], path: str) -> list[str]:
     values = JsonDecoder([path]).decode(records).field(path)
     return read_text(values, path, required=False).values.tolist()

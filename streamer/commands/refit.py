@@ -1,16 +1,14 @@
 from streamer.config import Config
 from streamer.errors import RunError
 from streamer.learning.refit import refit
-from streamer.servers import connected, model_store
+from streamer.servers import connected, model_stores
 
 
 async def refit_now(config: Config, model: str | None) -> None:
     async with connected(config) as redis:
-        for name in [model] if model else config.models:
-            store = model_store(redis, config, name)
-            async with store.parameters.lease(wait=True) as token:
-                assert token
-                answer = await refit(store, token)
+        for store in model_stores(redis, config, model):
+            async with store.parameters.lease.when_free() as token:
+                answer, name = await refit(store, token), store.name
             if answer.outcome != "published":
                 raise RunError(
                     f"Model {name} keeps its parameters. Refit {answer.outcome}: {answer.detail}."

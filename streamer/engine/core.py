@@ -25,15 +25,8 @@ class Engine:
         self.shards = shards
         self.partitions: set[Partition] = set()
         self._config = config
-        self._intakes = {
-            name: Intake(name, shard, config.lateness) for name, shard in shards.items()
-        }
-        self._mappers = {
-            source: Mapper(
-                config.time_field(source), (wanted for *_, wanted in config.inputs(source))
-            )
-            for source in config.used_sources
-        }
+        self._intakes = {name: Intake(name, shard, config) for name, shard in shards.items()}
+        self._mappers = {source: Mapper(config, source) for source in config.used_sources}
         self._frontiers: dict[tuple[str, Partition], Frontier] = {}
         self._tally = Tally(deque(maxlen=config.dead_letters.keep))
         self._last_offer = -np.inf

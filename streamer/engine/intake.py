@@ -10,7 +10,9 @@ from models.arrays import Array, Bools, Floats
 from state.encoding import Coded
 from state.offsets import Offsets
 from state.shard import Shard
+from streamer.config import Config
 from streamer.engine.ordering import Frontier, Queue
+from streamer.engine.screening import TOO_MANY_KEYS, screen
 from streamer.engine.tally import Tally
 
 LIVE_S = 3_600.0
@@ -26,8 +28,10 @@ Lane = tuple[int, Partition]
 
 
 class Intake:
-    def __init__(self, name: str, shard: Shard, lateness_s: float) -> None:
-        self.name, self.shard, self._lateness_s = name, shard, lateness_s
+    def __init__(self, name: str, shard: Shard, config: Config) -> None:
+        self.name, self.shard = name, shard
+        self._lateness_s, self._dedupe_s = config.lateness, config.dedupe_span(name)
+        self._turned_away_until = -np.inf
         self.queues: dict[Lane, Queue] = {}
         self._frontiers: dict[Lane, Frontier] = {}
         self._has_topics = False
@@ -42,22 +46,17 @@ class Intake:
     ) -> tuple[Bools, dict[int, BadValueError]]:
         """Queue the rows that are new and sound. Returns those, and the problems of the rest."""
         queue = self.queues[lane]
-        chosen = queue.is_new(columns["offset"])
-        too_late = np.flatnonzero(
-            columns["time"] < self.shard.head.clock - self.shard.settings.window
-        )
-        problem = BadValueError("too_late", "the event is older than the model's window")
-        problems = dict.fromkeys(too_late.tolist(), problem) | problems
-        refused = {row: problem for row, problem in problems.items() if chosen[row]}
-        chosen[list(refused)] = False
-        if not chosen.all():
-            columns = {name: column[chosen] for name, column in columns.items()}
-        queue.push(self.shard.encoder.encode(lane[0], columns), columns["offset"], end)
+        chosen = queue.is_new(columns["offset"]) & ~(columns["time"] < self.shard.head.since)
+        waiting = (part for each in self.queues.values() for part in each.waiting)
+        coded, refused = screen(self.shard, lane[0], columns, problems, chosen, waiting)
+        queue.push(coded, columns["offset"][chosen], end)
+        if TOO_MANY_KEYS in refused.values():
+            self._turned_away_until = max(self._turned_away_until, self._frontiers[lane].time)
         return chosen, refused
 
     def release(self, unread: Collection[Partition], now: float, quiet: bool, tally: Tally) -> None:
         waiting, head = sum(map(len, self.queues.values())), self.shard.head
-        if not waiting:
+        if not waiting and self._turned_away_until <= head.clock:
             return
         holding = [front.time for (_, p), front in self._frontiers.items() if p in unread]
         if holding:
@@ -71,12 +70,20 @@ class Intake:
             until = max(until, float(np.median(np.concatenate(self._waiting_times()))))
 
         if parts := [part for queue in self.queues.values() for part in queue.release(until)]:
-            released = Coded.joined(parts)
-            times = released.events["time"]
+            self._add(Coded.joined(parts), now, tally)
+        # If refused keys did not move the clock, the keys that fill the shard would never expire.
+        if (passed := min(until, self._turned_away_until)) > head.clock:
+            self.shard.elapse(passed)
+
+    def _add(self, released: Coded, now: float, tally: Tally) -> None:
+        head, new = self.shard.head, self.shard.without_duplicates(released, self._dedupe_s)
+        tally.duplicates[self.name] += len(released) - len(new)
+        if len(times := new.events["time"]):
             tally.late[self.name] += int((times < head.newest - self._lateness_s).sum())
             if times.max() >= head.newest:
                 head.live = self._has_topics and bool(now - times.max() < LIVE_S)
-            self.shard.add(released)
+            self.shard.add(new)
+        tally.ids_dropped[self.name] += self.shard.duplicates.forget(head.clock)
 
     def note_offsets(self) -> None:
         """Write into the shard's head which records it has counted."""
@@ -84,7 +91,7 @@ class Intake:
             self.shard.head.offsets[_label(lane)] = queue.offsets
 
     def _waiting_times(self) -> list[Floats]:
-        return [times for queue in self.queues.values() for times in queue.times]
+        return [part.events["time"] for queue in self.queues.values() for part in queue.waiting]
 
     def _plausible(self, now: float) -> float:
         """With all caught up, only an event that jumps ahead of the others still waits."""

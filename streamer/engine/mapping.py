@@ -1,32 +1,31 @@
 """From a source's records to the columns that each of its readers wants."""
 
-from collections.abc import Iterable
-
 import numpy as np
 
 from connectors.columns import Column, read_numbers, read_text
 from connectors.decoder import JsonDecoder
 from connectors.errors import BadValueError
 from connectors.records import Records
-from connectors.times import TimeField
 from models.arrays import Array
 from models.settings import Input
+from streamer.config import Config
 
 REQUIRED = ("key", "type")
 
 
 class Mapper:
-    def __init__(self, time: TimeField, inputs: Iterable[Input]) -> None:
-        self.time = time
-        paths = [path for wanted in inputs for path in wanted.columns().values()]
-        self.decoder = JsonDecoder([time.path, *paths])
+    def __init__(self, config: Config, source: str) -> None:
+        self.time, event_id = config.time_field(source), config.sources[source].event_id
+        self.common = {"event_id": event_id} if event_id else {}
+        paths = [path for *_, wanted in config.inputs(source) for path in wanted.columns().values()]
+        self.decoder = JsonDecoder([self.time.path, *paths, *self.common.values()])
 
 
 class Mapped:
     """One batch. It is decoded once, and each field is read once, however many models want it."""
 
     def __init__(self, mapper: Mapper, records: Records, now: float) -> None:
-        self._offsets = records.offsets
+        self._offsets, self._common = records.offsets, mapper.common
         self._decoded = mapper.decoder.decode(records.values)
         self._time = mapper.time.read(self._decoded.field(mapper.time.path), now)
         self._columns: dict[tuple[str, bool, bool], Column] = {}
@@ -37,7 +36,8 @@ class Mapped:
 
     def columns(self, wanted: Input) -> tuple[dict[str, Array], dict[int, BadValueError]]:
         """A row for every record, and the first problem of each row that has one."""
-        columns = {name: self._column(name, path) for name, path in wanted.columns().items()}
+        paths = wanted.columns() | self._common
+        columns = {name: self._column(name, path) for name, path in paths.items()}
         problems: dict[int, BadValueError] = {}
         for column in (*reversed(columns.values()), self._time):
             problems |= column.problems

@@ -48,9 +48,8 @@ class Queue:
         return sum(len(part.offsets) for part in self._parts)
 
     @property
-    def times(self) -> list[Floats]:
-        """Views, which can be written to."""
-        return [part.coded.events["time"] for part in self._parts]
+    def waiting(self) -> list[Coded]:
+        return [part.coded for part in self._parts]
 
     @property
     def offsets(self) -> Offsets:

@@ -17,3 +17,7 @@ class Tally:
     """By model."""
     strays: Counter[str] = field(default_factory=Counter)
     """By model: events whose time was a lone jump ahead."""
+    duplicates: Counter[str] = field(default_factory=Counter)
+    """By model."""
+    ids_dropped: Counter[str] = field(default_factory=Counter)
+    """By model: event ids that were forgotten before their time."""

@@ -58,12 +58,12 @@ class Learner:
     async def _learn(self) -> None:
         refit_due, mark = await self._due()
         if mark:
-            async with self.store.parameters.lease() as token:
+            async with self.store.parameters.lease.if_free() as token:
                 if token:
                     await self._step(token)
                     self._stepped_at = mark
         if refit_due and time.monotonic() >= self._retry_at:
-            async with self._process.turn, self.store.parameters.lease() as token:
+            async with self._process.turn, self.store.parameters.lease.if_free() as token:
                 if token and (await self._due())[0]:
                     await self._refit(token)
 

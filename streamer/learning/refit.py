@@ -13,6 +13,7 @@ from typing import Any
 
 import msgspec
 
+from state.errors import RefusedError
 from state.history import FOR_REFIT, Past, Snapshot
 from state.store.connection import Address, Store
 from streamer.config import model_settings
@@ -40,9 +41,11 @@ class Answer:
 async def refit(store: ModelStore, token: str) -> Answer:
     """`token` is that of the lease, which the caller holds."""
     ledger, current = await store.parameters.current()
+    if ledger.pinned:
+        return Answer("skipped", "the parameters are pinned; see `streamer unpin`")
     snapshots = await store.shards.snapshots(FOR_REFIT)
     if not any(snapshot.head.extent.held for snapshot in snapshots.values()):
-        return Answer("failed", "the window holds no events")
+        return Answer("skipped", "the window holds no events")
     refitting = await asyncio.to_thread(Refitting, store.settings, ledger, snapshots)
     del snapshots
     rival = await store.parameters.load(stamp) if (stamp := refitting.rival) else None
@@ -58,6 +61,8 @@ async def _answer(request: Request) -> Answer:
         return await refit(
             ModelStore.of(store, request.model, settings, request.meaning), request.token
         )
+    except RefusedError as error:
+        return Answer("skipped", str(error))
     except Exception as error:
         return Answer("failed", f"{type(error).__name__}: {error}")
     finally:

@@ -15,7 +15,7 @@ def progress_of(heads: Mapping[int, Head]) -> Progress:
 
 def refit_is_due(ledger: Ledger, heads: Mapping[int, Head], every_s: float) -> bool:
     now, last = progress_of(heads), ledger.attempted
-    if not any(head.extent.held for head in heads.values()):
+    if ledger.pinned or not any(head.extent.held for head in heads.values()):
         return False
     # A young model learns much from each doubling of its events, however short a time that took.
     if now.events >= max(2 * last.events, last.events + FIRST_FIT_EVENTS):
@@ -29,6 +29,8 @@ def refit_is_due(ledger: Ledger, heads: Mapping[int, Head], every_s: float) -> b
 def step_mark(ledger: Ledger, heads: Mapping[int, Head]) -> tuple[float, ...] | None:
     """What the window's statistics have come to, if the parameters have not seen that yet."""
     current, now = ledger.current, progress_of(heads)
+    if ledger.pinned:
+        return None
     if not current.fit:
         return (now.events,) if now.events > current.events else None
     closed = tuple(head.extent.buckets[-1].start for head in heads.values() if head.extent.buckets)

@@ -1,7 +1,7 @@
 """New parameters from snapshots of the shards. Like the engine, this does no I/O."""
 
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, fields, is_dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
@@ -15,7 +15,7 @@ from state.versions import Ledger, Stamp, Update, Version
 from state.window import BUCKETS
 from streamer.learning.schedule import progress_of
 
-Outcome = Literal["published", "worse", "failed"]
+Outcome = Literal["published", "worse", "skipped", "failed"]
 
 _HELD_OUT = (0.1, 0.5)
 """The least and the most of the window's events that a comparison may hold out."""
@@ -37,7 +37,7 @@ def step(ledger: Ledger, current: Model, snapshots: Mapping[int, Snapshot]) -> U
         sums
         for s in snapshots.values()
         if s.head.fit == ledger.current.fit
-        for sums in s.statistics(current)
+        for sums in s.statistics(current, ledger.ignored if ledger.current.fit else ())
     ]
     if not parts:
         return None
@@ -45,7 +45,7 @@ def step(ledger: Ledger, current: Model, snapshots: Mapping[int, Snapshot]) -> U
     if sums.total("events") <= sum(head.extent.held for head in heads.values()) / 2:
         return None
     model, progress = current.solve(sums), progress_of(heads)
-    if not is_finite(model.parameters):
+    if fault_of(model):
         return None
     stamp = ledger.next_stamp(progress, refit=False)
     return Update(replace(ledger, current=stamp), Version(stamp, model))
@@ -62,6 +62,8 @@ class Refitting:
         self._ledger = replace(ledger, attempted=self._progress)
         self._pasts = {n: Past(settings, snapshots[n]) for n in self._progress.clocks}
         self._times = np.concatenate([past.events["time"] for past in self._pasts.values()])
+        for start, end in ledger.ignored:
+            self._times = self._times[(self._times < start) | (self._times >= end)]
 
     @property
     def rival(self) -> Stamp | None:
@@ -72,18 +74,22 @@ class Refitting:
         )
 
     def run(self, current: Model, rival: Version | None) -> Refit:
+        if not len(self._times):
+            return self._discard("skipped", "the window holds no events to learn from")
         model = current
         if rival:
             split = float(np.nextafter(rival.stamp.as_of, np.inf))
             model = model.fit(self._histories(split))
+            if fault := fault_of(model):
+                return self._discard("failed", fault)
             loss = self._score(rival.model, split) - self._score(model, split)
             held_out = int((self._times >= split).sum())
             if loss > max(_CLEARLY_WORSE * held_out, _LEAST_LOSS):
                 detail = f"{loss / held_out:.2f} per event below version {rival.stamp.version}"
                 return self._discard("worse", detail)
         model = model.fit(self._histories())
-        if not is_finite(model.parameters):
-            return self._discard("failed", "the result is not finite")
+        if fault := fault_of(model):
+            return self._discard("failed", fault)
         model.prepare()  # If this fails, let it be here and not in the workers.
 
         stamp = self._ledger.next_stamp(self._progress, refit=True)
@@ -96,7 +102,9 @@ class Refitting:
         )
 
     def _histories(self, until: float = np.inf) -> list[History]:
-        return [past.history(until) for past in self._pasts.values()]
+        return [
+            h for past in self._pasts.values() for h in past.histories(self._ledger.ignored, until)
+        ]
 
     def _score(self, model: Model, since: float) -> float:
         return model.log_likelihood(self._histories()) - model.log_likelihood(
@@ -107,9 +115,9 @@ class Refitting:
         return Refit(outcome, detail, Update(self._ledger))
 
 
-def is_finite(value: object) -> bool:
-    if is_dataclass(value):
-        return is_finite([getattr(value, field.name) for field in fields(value)])
-    if isinstance(value, np.ndarray | float):
-        return bool(np.isfinite(value).all())
-    return isinstance(value, str) or not isinstance(value, Iterable) or all(map(is_finite, value))
+def fault_of(model: Model) -> str | None:
+    try:
+        model.verify()
+    except ValueError as error:
+        return str(error)
+    return None

@@ -5,14 +5,14 @@ import json
 import numpy as np
 import pytest
 
+from models.events import hashed
 from models.registry import KINDS
-from models.statistics import Sums
 from models.tables import Tables
 from state import codec
-from state.history import Snapshot
+from state.errors import StateError
+from state.export import exported, imported
 from state.shard import Head, Shard
 from state.versions import Stamp, Version
-from streamer.learning.updates import is_finite
 from tests.support.worlds import (
     START,
     assert_same_outlook,
@@ -24,6 +24,7 @@ from tests.support.worlds import (
     settings_for,
     shard_after,
     simulated,
+    window_sums,
 )
 
 
@@ -36,10 +37,6 @@ def model(request):
 @pytest.fixture
 def inputs(model):
     return simulated(model, 12, 3_000, grid_s=1.0)
-
-
-def window_sums(shard, tables=None):
-    return Sums.merged(Snapshot(shard.head, tables or shard.tables).statistics(shard.version.model))
 
 
 def test_the_batch_size_changes_no_prediction(model, inputs):
@@ -142,7 +139,8 @@ def test_a_handful_of_events_gives_finite_parameters_and_predictions(model, inpu
         shard.adopt(Version(Stamp(1), learned))
         predictions = shard.live.tracker.predict(shard.live.keys.slots, shard.head.clock)
         numbers = leaves(predictions) | leaves(learned.predict_feed(shard.summary()), "feed")
-        assert is_finite(learned.parameters) and is_finite(list(numbers.values()))
+        learned.verify()
+        assert all(np.isfinite(values).all() for values in numbers.values())
         json.dumps(learned.describe(), allow_nan=False)
 
 
@@ -165,3 +163,46 @@ def test_parameters_survive_storage(model, inputs):
     stored = codec.decode(codec.encode(fit.parameters), type(fit.parameters), "parameters")
     assert fit.with_parameters(stored).describe() == fit.describe()
     assert_same_outlook(shard_after(fit, inputs), shard_after(fit.with_parameters(stored), inputs))
+
+
+def test_parameters_survive_export(model, inputs):
+    fit = fitted(model.settings, inputs)
+    assert (
+        imported(model.settings, exported(model.settings, fit), "file").describe() == fit.describe()
+    )
+
+
+def test_a_misshapen_export_is_refused(model):
+    file = json.loads(exported(model.settings, model))
+    arrays = [node for node in nodes(file) if "shape" in node and node["values"]]
+    for array in arrays:
+        whole = dict(array)
+        array.update(shape=[len(whole["values"]) + 1], values=[*whole["values"], 1])
+        with pytest.raises(StateError, match="Cannot import"):
+            imported(model.settings, json.dumps(file).encode(), "file")
+        array.update(whole)
+    assert len(arrays) > 4
+
+
+def nodes(data):
+    if isinstance(data, dict):
+        yield data
+        for inner in data.values():
+            yield from nodes(inner)
+
+
+def test_erasing_a_key_is_like_never_having_seen_it(model, inputs):
+    last_key = max((c["time"][-1], c["key"][-1]) for c in inputs)[1]
+    shard = shard_after(model, inputs, batches=5)
+    key = next(name for name in shard.roster.names if name not in ("", last_key))
+    others = [{name: column[c["key"] != key] for name, column in c.items()} for c in inputs]
+    unseen = shard_after(model, others, batches=5)
+    assert shard.erase(key) and not shard.erase(key)
+    shard.head.seen = unseen.head.seen
+    assert_same_outlook(unseen, shard)
+    ours, theirs = (model.log_likelihood([past_of(s).history()]) for s in (shard, unseen))
+    assert ours == pytest.approx(theirs, rel=1e-9)
+    stored = b"".join(
+        page for t in shard.tables.named.values() for page in codec.encode_table(t).values()
+    )
+    assert hashed([key]).tobytes() not in stored and key not in shard.roster.names

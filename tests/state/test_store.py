@@ -87,7 +87,10 @@ async def test_other_settings_are_refused_and_do_not_fence_the_owner(model, stor
 
 async def test_parameters_have_one_writer(model):
     update = Update(Ledger(VERSION.stamp), VERSION)
-    async with model.parameters.lease() as token, model.parameters.lease() as second:
+    async with (
+        model.parameters.lease.if_free() as token,
+        model.parameters.lease.if_free() as second,
+    ):
         assert token and second is None
         await model.parameters.write(token, Ledger(), update)
         with pytest.raises(RefusedError):
@@ -109,12 +112,14 @@ def test_the_ledger_keeps_recent_refits_and_some_older_ones():
 
 async def test_versions_that_leave_the_ledger_are_deleted(model):
     first, second = Ledger(Stamp(1)), Ledger(Stamp(2))
-    async with model.parameters.lease() as token:
+    async with model.parameters.lease.if_free() as token:
         await model.parameters.write(
             token, Ledger(), Update(first, replace(VERSION, stamp=first.current))
         )
         await model.parameters.write(
-            token, first, Update(second, replace(VERSION, stamp=second.current))
+            token,
+            await model.parameters.ledger(),
+            Update(second, replace(VERSION, stamp=second.current)),
         )
     assert [bool(await model.parameters.load(Stamp(n))) for n in (1, 2)] == [False, True]
 

@@ -1,9 +1,7 @@
 import numpy as np
 
-from models.statistics import Sums
-from state.history import Snapshot
 from state.window import BUCKETS
-from tests.support.worlds import START, settings_for, shard_after, simulated
+from tests.support.worlds import START, settings_for, shard_after, simulated, window_sums
 
 
 def posts(times, keys):
@@ -14,15 +12,11 @@ def posts(times, keys):
     }
 
 
-def totals(shard):
-    return Sums.merged(Snapshot(shard.head, shard.tables).statistics(shard.version.model))
-
-
 def test_silent_keys_count_as_exposure_until_they_expire():
     model = settings_for("hawkes", window="1d", key_ttl="100s").model()
     shard = shard_after(model, [posts([0, 50, 60, 500], ["a", "a", "b", "a"])])
     shard.elapse(START + 10_000)
-    sums = totals(shard)
+    sums = window_sums(shard)
     assert (sums.total("key_seconds"), sums.total("departures")) == (150 + 100 + 100, 3)
     assert (len(shard.live.keys), sorted(shard.roster.take_expired())) == (0, ["a", "b"])
 
@@ -40,7 +34,7 @@ def test_the_window_holds_its_span_and_no_more():
     model = settings_for("hawkes", window="10m").model().example()
     shard = shard_after(model, inputs := simulated(model, 20, 5_000), batches=30)
     extent = shard.head.extent
-    assert len(extent.buckets) == BUCKETS + 1 and totals(shard).total("seconds") == 600
+    assert len(extent.buckets) == BUCKETS + 1 and window_sums(shard).total("seconds") == 600
     assert extent.held == (inputs[0]["time"] >= extent.buckets[0].start).sum()
 
 

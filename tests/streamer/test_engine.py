@@ -9,6 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from connectors.records import Partition, Records
+from state import duplicates
 from state.shard import Shard
 from state.versions import Stamp, Version
 from streamer.config import Config
@@ -26,9 +27,9 @@ def post(time, user="u", action="post", **more):
 class Run:
     """Reads logs as a worker would, and keeps commits in memory."""
 
-    def __init__(self, logs, models=None, **settings):
+    def __init__(self, logs, models=None, **source):
         models = models or {"m": EXAMPLES["hawkes"] | {"window": "1d"}}
-        self.config = Config(sources={"posts": {"topic": "posts"}}, models=models, **settings)
+        self.config = Config(sources={"posts": {"topic": "posts", **source}}, models=models)
         self.logs, self.committed, self.tallies = logs, {}, []
         self.crash()
 
@@ -198,3 +199,58 @@ def test_a_model_that_is_added_reads_the_past_without_the_others_counting_it_aga
     both.committed = first.committed
     both.crash()
     assert [shard.head.seen for shard in both.finish().engine.shards.values()] == [[30], [30]]
+
+
+def capped(**caps):
+    return {"m": EXAMPLES["hawkes"] | caps}
+
+
+@pytest.mark.parametrize("batch", [1, 7, 1_000])
+def test_a_flood_of_keys_meets_the_cap_and_known_keys_go_on(batch):
+    flood = [record for n in range(100) for record in (post(n, "regular"), post(n, f"bot{n}"))]
+    run = Run({A: flood}, capped(max_keys=10))
+    while run.unread:
+        run.read(A, batch)
+    run.finish()
+    assert len(run.shard.live.keys) == len(run.shard.live.keys.table) == 10
+    assert run.shard.live.keys.table.rows["seen"][run.shard.slot_of("regular")] == 100
+    assert run.tallies[0].rejected == {("posts", "too_many_keys"): 91}
+
+
+def test_keys_that_fill_the_cap_expire_though_every_later_record_is_refused():
+    run = Run({A: [post(n, f"u{n}") for n in range(300)]}, capped(max_keys=5, key_ttl="50s"))
+    while run.unread:
+        run.read(A, 10)
+    assert run.finish().shard.head.seen[0] > 15
+
+
+def test_a_flood_of_types_meets_the_cap():
+    run = Run(
+        {A: [post(n, action=f"a{n % 50}") for n in range(100)]}, capped(max_types=10)
+    ).finish()
+    assert (len(run.shard.encoder.types), run.shard.head.seen) == (10, [20])
+    assert run.tallies[0].rejected == {("posts", "too_many_types"): 80}
+
+
+@settings(max_examples=40)
+@given(st.lists(st.integers(0, 8), max_size=20), st.lists(st.integers(0, 8), max_size=20), steps)
+def test_an_event_id_counts_once_whatever_the_crashes(one, two, script):
+    logs = {p: [post(0), *(post(n, id=n) for n in ids)] for p, ids in ((A, one), (B, two))}
+    run = Run(logs, event_id="id")
+    for step in script:
+        getattr(run, step)() if isinstance(step, str) else run.read(*step)
+    assert run.finish().shard.head.seen == [2 + len({*one, *two})]
+    assert run.total("duplicates") == len(one + two) - len({*one, *two})
+
+
+def test_event_ids_are_forgotten_after_their_span_or_at_the_cap(monkeypatch):
+    monkeypatch.setattr(duplicates, "_CHUNK", 10)
+    monkeypatch.setattr(duplicates, "MAX_IDS", 100)
+    for span, dropped in ("50s", False), ("1h", True):
+        run = Run({A: [post(n, id=n) for n in range(500)]}, event_id="id", dedupe_span=span)
+        while run.unread:
+            run.read(A, 10)
+        kept = sum(
+            len(t) for name, t in run.finish().shard.tables.named.items() if name.startswith("ids.")
+        )
+        assert 50 <= kept <= 100 and bool(run.total("ids_dropped")) == dropped

@@ -8,7 +8,16 @@ from state.history import Snapshot
 from state.versions import Ledger, Progress, Stamp, Version
 from streamer.learning.schedule import progress_of, refit_is_due, step_mark
 from streamer.learning.updates import Refitting, step
-from tests.support.worlds import START, between, hawkes_model, settings_for, shard_after, simulated
+from tests.support.references import hawkes_log_likelihood
+from tests.support.worlds import (
+    START,
+    between,
+    hawkes_model,
+    past_of,
+    settings_for,
+    shard_after,
+    simulated,
+)
 
 SETTINGS = settings_for("hawkes", window="1h")
 BEFORE = hawkes_model(SETTINGS, [0.01, 0.01], [[0.1, 0.6], [0.1, 0.1]])
@@ -89,3 +98,34 @@ def test_a_bad_refit_is_not_published(refitting, monkeypatch, factor, outcome):
     result = refitting.run(BEFORE, Version(refitting.rival, BEFORE))
     assert (result.outcome, result.update.version) == (outcome, None)
     assert result.update.ledger.attempted != Progress()
+
+
+def test_an_ignored_period_is_left_out_of_the_likelihood_but_still_excites():
+    inputs = simulated(BEFORE, 4, 2_000)
+    past, ignored = (
+        past_of(shard_after(BEFORE, inputs)),
+        ((START + 500, START + 900), (START + 700, START + 1_000)),
+    )
+    [events], whole = inputs, past.history()
+
+    def reference(start, end):
+        until = [{name: column[events["time"] <= end] for name, column in events.items()}]
+        return hawkes_log_likelihood(BEFORE.parameters, until, SETTINGS.key_ttl, start, end)
+
+    expected = reference(whole.start, START + 500) + reference(START + 1_000, whole.end)
+    assert BEFORE.log_likelihood(past.histories(ignored)) == pytest.approx(expected, rel=1e-9)
+
+
+def test_a_step_skips_the_buckets_of_an_ignored_outage():
+    inputs = simulated(BEFORE, 100, 3_500)
+    outage = START + 1_000, START + 2_200
+    [events] = inputs
+    kept = (events["time"] < outage[0]) | (events["time"] >= outage[1])
+    shards = snapshots(
+        shard_after(BEFORE, [{name: column[kept] for name, column in events.items()}])
+    )
+    blind, told = (
+        step(Ledger(Stamp(1, fit=1), ignored=i), BEFORE, shards) for i in ((), (outage,))
+    )
+    assert blind.version.model.parameters.baseline.mean() < 0.0075
+    assert told.version.model.parameters.baseline.mean() == pytest.approx(0.01, rel=0.05)

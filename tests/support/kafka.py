@@ -77,7 +77,7 @@ class EmbeddedBroker(Broker):
 class LocalBroker(Broker):
     """One KRaft node on loopback. `listeners` gives the protocol of each further listener."""
 
-    def __init__(self, folder, listeners=None, settings=None, format_options=()):
+    def __init__(self, folder, listeners=None, settings=None):
         protocols = {"PLAIN": "PLAINTEXT", "CONTROLLER": "PLAINTEXT", **(listeners or {})}
         self.addresses = {name: f"127.0.0.1:{free_port()}" for name in protocols}
         super().__init__(self.addresses["PLAIN"])
@@ -107,9 +107,7 @@ class LocalBroker(Broker):
         self._file.write_text("".join(f"{name}={value}\n" for name, value in properties.items()))
         self._java = ["java", "-Xmx768m", "-XX:TieredStopAtLevel=1", "-cp", f"{_jars()}/*"]
         tool = ["kafka.tools.StorageTool", "format", "-t", "aGF3a2VzLXN0cmVhbWVyLQ", "-c"]
-        subprocess.run(
-            [*self._java, *tool, self._file, *format_options], check=True, capture_output=True
-        )
+        subprocess.run([*self._java, *tool, self._file], check=True, capture_output=True)
 
     def start(self):
         with self._log.open("a") as log:

@@ -1,18 +1,25 @@
 """A configuration on disk, driven through the real command as a user would."""
 
+import asyncio
 import json
+import os
 import re
 import signal
 import subprocess
 import sys
+import textwrap
 import urllib.error
 import urllib.request
 import uuid
 from pathlib import Path
 
+import psutil
 from prometheus_client.parser import text_string_to_metric_families
 
+from state.versions import Stamp, Version
 from streamer.config_file import load_config
+from streamer.ownership import restored
+from streamer.servers import connected, model_store
 from tests.support.waiting import wait_for
 
 COMMAND = Path(sys.executable).with_name("streamer")
@@ -75,9 +82,31 @@ class Pipeline:
     def parameters(self, model):
         return json.loads(self.command("inspect", model, "--json").stdout)
 
-    def start(self):
-        self.daemons.append(Daemon(self, self.folder / f"{self.name}-{len(self.daemons)}.log"))
+    def start(self, *arguments, hook=None, env=None):
+        """`hook` is Python that the daemon and its refit process run first, to plant a fault."""
+        folder = self.folder / f"{self.name}-{len(self.daemons)}"
+        folder.mkdir()
+        env = os.environ | (env or {})
+        if hook:
+            (folder / "sitecustomize.py").write_text(textwrap.dedent(hook))
+            env["PYTHONPATH"] = str(folder)
+        self.daemons.append(Daemon([COMMAND, "run", self.path, *arguments], folder, env))
         return self.daemons[-1]
+
+    def shards(self, model):
+        """As committed, under the kind's example parameters so that runs can be compared."""
+
+        async def load():
+            config = self.config
+            async with connected(config) as redis:
+                store = model_store(redis, config, model)
+                ledger, version = await store.parameters.current()
+                if not ledger.pinned:
+                    version = Version(Stamp(1), store.settings.model().example())
+                snapshots = await store.shards.snapshots([""])
+                return {number: restored(store, version, s) for number, s in snapshots.items()}
+
+        return asyncio.run(load())
 
     def prediction(self, model, key=None):
         """As any application reads it."""
@@ -108,13 +137,18 @@ class Pipeline:
 
 
 class Daemon:
-    def __init__(self, pipeline, log):
-        self._log = log
-        with log.open("w") as output:
-            command = [COMMAND, "run", pipeline.path]
-            self.process = subprocess.Popen(
-                command, stdout=output, stderr=output, cwd=pipeline.folder
-            )
+    def __init__(self, command, folder, env):
+        self._log = folder / "log"
+        with self._log.open("w") as log:
+            self.process = subprocess.Popen(command, stdout=log, stderr=log, cwd=folder, env=env)
+
+    @property
+    def refit_process(self):
+        return wait_for(psutil.Process(self.process.pid).children, "the refit process")[0]
+
+    def wait_for_exit(self, code):
+        assert self.process.wait(90) == code, self.log
+        return self.log
 
     @property
     def log(self):
@@ -123,13 +157,13 @@ class Daemon:
     def wait_for_log(self, pattern):
         return wait_for(lambda: re.search(pattern, self.log), lambda: f"{pattern} in:\n{self.log}")
 
-    def http(self, route, **headers):
+    def http(self, route, method="GET", **headers):
         """The status and the body."""
         address = self.wait_for_log(r"Serving (http://\S+)")[1]
         opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
         try:
             response = opener.open(
-                urllib.request.Request(address + route, headers=headers), timeout=30
+                urllib.request.Request(address + route, headers=headers, method=method), timeout=30
             )
         except urllib.error.HTTPError as error:
             response = error

@@ -5,6 +5,7 @@ from itertools import pairwise
 import numpy as np
 
 from models.hawkes.parameters import Parameters
+from models.statistics import Sums
 from state.history import Past, Snapshot
 from state.shard import Shard
 from state.versions import Stamp, Version
@@ -125,6 +126,10 @@ def assert_same_outlook(one, other):
     assert (one.head.seen, names, seen) == (other.head.seen, other_names, other_seen)
     for path, value in numbers.items():
         np.testing.assert_allclose(other_numbers[path], value, rtol=1e-7, atol=1e-9, err_msg=path)
+
+
+def window_sums(shard):
+    return Sums.merged(Snapshot(shard.head, shard.tables).statistics(shard.version.model))
 
 
 def assert_same_sums(one, other):

@@ -1,39 +1,14 @@
 """The daemon between a broker and Redis."""
 
 import json
-import time
 from collections import Counter
 from urllib.parse import quote
 
 import pytest
 
+from tests.support.posts import history, post, seen_by_key
 from tests.support.waiting import wait_for
-from tests.support.worlds import EXAMPLES, records
-
-
-@pytest.fixture
-def posts(pipeline, broker):
-    def make(partitions=3, model=None, **settings):
-        topic = broker.topic(partitions)
-        models = {"m": EXAMPLES["hawkes"] | (model or {})}
-        made = pipeline(broker, sources={"posts": {"topic": topic}}, models=models)
-        made.configure(**settings)
-        return made, topic
-
-    return make
-
-
-def post(user, action="post", ago_s=0.0):
-    return user, json.dumps({"timestamp": time.time() - ago_s, "user": user, "action": action})
-
-
-def history(made, keys=50, seconds=3_600):
-    events = records(made.config, "m", made.config.models["m"].model().example(), keys, seconds)
-    return [(key, value) for _, key, value in events["posts"]]
-
-
-def seen_by_key(made):
-    return {key: document["events_seen"] for key, document in made.predictions("m").items()}
+from tests.support.worlds import EXAMPLES
 
 
 def test_live_events_become_predictions_that_decay_and_expire(posts, broker):

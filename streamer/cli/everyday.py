@@ -1,33 +1,14 @@
-"""The command line. Commands import what they need themselves, so that `--help` is quick."""
+"""Commands that run the daemon, feed it, and look at what it has learned."""
 
 import asyncio
-import logging
-import os
-import sys
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 
-from connectors.errors import MappingError, SourceError
-from state.errors import RefusedError, StateError
-from streamer.errors import RunError, UsageError
+from streamer.cli.arguments import AnyModel, ConfigPath, ModelName, configured, seconds
 
-if TYPE_CHECKING:
-    from streamer.config import Config
-
-app = typer.Typer(
-    help="Online Hawkes and click-to-conversion forecasts, from Kafka to Redis.",
-    no_args_is_help=True,
-    add_completion=False,
-    pretty_exceptions_enable=False,
-)
-
-ConfigPath = Annotated[Path, typer.Argument(metavar="CONFIG", help="The TOML configuration.")]
-ModelName = Annotated[str, typer.Argument(metavar="MODEL", help="A model of the configuration.")]
-AnyModel = Annotated[str | None, typer.Argument(metavar="[MODEL]", help="All models if omitted.")]
+app = typer.Typer()
 
 
 @app.command()
@@ -40,7 +21,7 @@ def demo(
     """Run the daemon on simulated traffic, with an embedded broker and store."""
     from streamer.demo.show import run_demo
 
-    asyncio.run(run_demo(_seconds("--duration", duration) if duration else None, listen))
+    asyncio.run(run_demo(seconds("--duration", duration) if duration else None, listen))
 
 
 @app.command()
@@ -49,12 +30,15 @@ def run(
     until_idle: Annotated[
         bool, typer.Option("--until-idle", help="Exit once every source is caught up.")
     ] = False,
+    skip_lost: Annotated[
+        bool, typer.Option("--skip-lost", help="Go on if unread records have been deleted.")
+    ] = False,
 ) -> None:
     """Run the daemon."""
     from streamer.daemon import run_daemon
 
-    with _configured(config) as loaded:
-        asyncio.run(run_daemon(loaded, until_idle=until_idle))
+    with configured(config) as loaded:
+        asyncio.run(run_daemon(loaded, until_idle=until_idle, skip_lost=skip_lost))
 
 
 @app.command()
@@ -69,7 +53,7 @@ def produce(
     """Send a file's rows to a source's topic, in time order."""
     from streamer.commands.produce import produce_file
 
-    with _configured(config) as loaded:
+    with configured(config) as loaded:
         asyncio.run(produce_file(loaded, source, file, speed))
 
 
@@ -82,7 +66,7 @@ def get(
     """Print one prediction, evaluated now."""
     from streamer.commands.get import print_prediction
 
-    with _configured(config) as loaded:
+    with configured(config) as loaded:
         asyncio.run(print_prediction(loaded, model, key))
 
 
@@ -95,7 +79,7 @@ def inspect(
     """Show the parameters in use."""
     from streamer.commands.inspect import print_parameters
 
-    with _configured(config) as loaded:
+    with configured(config) as loaded:
         asyncio.run(print_parameters(loaded, model, as_json=as_json))
 
 
@@ -116,10 +100,10 @@ def simulate(
     """Generate events from the parameters in use, as JSON Lines."""
     from streamer.commands.simulate import write_simulation
 
-    with _configured(config) as loaded:
-        seconds = _seconds("--duration", duration)
+    with configured(config) as loaded:
+        span_s = seconds("--duration", duration)
         asyncio.run(
-            write_simulation(loaded, model, out, seconds, keys=keys, seed=seed, example=example)
+            write_simulation(loaded, model, out, span_s, keys=keys, seed=seed, example=example)
         )
 
 
@@ -128,7 +112,7 @@ def refit(config: ConfigPath, model: AnyModel = None) -> None:
     """Refit now, from what is committed. A running daemon adopts the result."""
     from streamer.commands.refit import refit_now
 
-    with _configured(config) as loaded:
+    with configured(config) as loaded:
         asyncio.run(refit_now(loaded, model))
 
 
@@ -137,37 +121,5 @@ def dead_letters(config: ConfigPath) -> None:
     """Print the newest refused records with their reasons, as JSON Lines."""
     from streamer.commands.dead_letters import print_dead_letters
 
-    with _configured(config) as loaded:
+    with configured(config) as loaded:
         asyncio.run(print_dead_letters(loaded))
-
-
-def main() -> None:
-    # The matrices here are small, and BLAS's idle threads would spin on the other cores.
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    logging.basicConfig(level=logging.INFO, format="%(asctime)s %(levelname)s %(message)s")
-    # aiokafka logs each retry. What matters of that reaches the user through our own messages.
-    logging.getLogger("aiokafka").setLevel(logging.CRITICAL)
-    try:
-        app()
-    except (UsageError, RunError, SourceError, StateError, RefusedError) as error:
-        print(error, file=sys.stderr)
-        sys.exit(2 if isinstance(error, UsageError) else 1)
-
-
-@contextmanager
-def _configured(path: Path) -> Iterator["Config"]:
-    from streamer.config_file import load_config
-
-    try:
-        yield load_config(path)
-    except MappingError as error:
-        raise UsageError(f"{path}: {error}") from error
-
-
-def _seconds(option: str, text: str) -> float:
-    from models.durations import parse_duration, positive
-
-    try:
-        return positive(parse_duration(text))
-    except ValueError as error:
-        raise UsageError(f"{option}: {error}") from error

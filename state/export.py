@@ -1,0 +1,60 @@
+"""Parameters as a JSON file, to move them between deployments."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import msgspec
+import numpy as np
+
+from models.arrays import Array
+from models.contract import Model
+from models.settings import ModelSettings
+from state.errors import StateError
+
+FORMAT = 1
+
+
+@dataclass(frozen=True)
+class _File:
+    format: int
+    kind: str
+    parameters: msgspec.Raw
+
+
+def exported(settings: ModelSettings, model: Model) -> bytes:
+    parameters = msgspec.Raw(msgspec.json.encode(model.parameters, enc_hook=_to_plain))
+    return msgspec.json.encode(_File(FORMAT, settings.kind, parameters)) + b"\n"
+
+
+def imported(settings: ModelSettings, data: bytes, what: str) -> Model:
+    blank = settings.model()
+    try:
+        if (version := msgspec.json.decode(data, type=dict[str, Any]).get("format")) != FORMAT:
+            raise ValueError(f"its format is {version!r}, and this release reads format {FORMAT}")
+        if (file := msgspec.json.decode(data, type=_File)).kind != settings.kind:
+            raise ValueError(f"it is for a model of kind {file.kind!r}")
+        parameters = msgspec.json.decode(
+            file.parameters, type=type(blank.parameters), dec_hook=_from_plain
+        )
+        (model := blank.with_parameters(parameters)).verify()
+    except (ValueError, TypeError, KeyError, OverflowError, msgspec.MsgspecError) as error:
+        raise StateError(
+            f"Cannot import {what}: {error}. It should come from `streamer export`."
+        ) from error
+    return model
+
+
+def _to_plain(value: Any) -> object:
+    if isinstance(value, np.generic):
+        return value.item()
+    return {
+        "integers": value.dtype.kind == "i",
+        "shape": value.shape,
+        "values": value.ravel().tolist(),
+    }
+
+
+def _from_plain(as_type: type, value: Any) -> Array:
+    return np.array(value["values"], np.int64 if value["integers"] else float).reshape(
+        value["shape"]
+    )

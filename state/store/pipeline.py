@@ -1,0 +1,30 @@
+"""What Redis holds for a pipeline as a whole."""
+
+from contextlib import suppress
+
+from redis.exceptions import ResponseError
+
+from state.codec import FORMAT
+from state.store.connection import Store
+from state.store.lease import Lease
+
+
+class PipelineStore:
+    def __init__(self, store: Store) -> None:
+        self._redis, self._mark = store.redis, store.key("format")
+        self.maintenance = Lease(store, store.key("maintenance"))
+        """While a command holds this, workers claim no shard."""
+
+    async def is_marked(self) -> bool:
+        """Whether the pipeline has used this Redis. If the mark is gone, so is the state."""
+        return bool(await self._redis.exists(self._mark))
+
+    async def mark(self) -> None:
+        await self._redis.set(self._mark, FORMAT, nx=True)
+
+    async def eviction_policy(self) -> str | None:
+        """None if nothing is evicted, or if the server will not say."""
+        with suppress(ResponseError):
+            policy = (await self._redis.info("memory")).get("maxmemory_policy", "noeviction")
+            return None if policy == "noeviction" else str(policy)
+        return None

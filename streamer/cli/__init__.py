@@ -1,0 +1,34 @@
+"""The command line. Commands import what they need themselves, so that `--help` is quick."""
+
+import logging
+import os
+import sys
+
+import typer
+
+from connectors.errors import SourceError
+from state.errors import RefusedError, StateError
+from streamer.cli import everyday, maintenance
+from streamer.errors import RunError, UsageError
+
+app = typer.Typer(
+    help="Online Hawkes and click-to-conversion forecasts, from Kafka to Redis.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+)
+app.add_typer(everyday.app)
+app.add_typer(maintenance.app)
+
+
+def main() -> None:
+    # The matrices here are small, and BLAS's idle threads would spin on the other cores.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    logging.basicConfig(level=logging.INFO, format="%(asctime)s %(levelname)s %(message)s")
+    # aiokafka logs each retry. What matters of that reaches the user through our own messages.
+    logging.getLogger("aiokafka").setLevel(logging.CRITICAL)
+    try:
+        app()
+    except (UsageError, RunError, SourceError, StateError, RefusedError) as error:
+        print(error, file=sys.stderr)
+        sys.exit(2 if isinstance(error, UsageError) else 1)

@@ -1,0 +1,49 @@
+"""Arguments that several commands take."""
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from connectors.errors import MappingError
+from streamer.errors import UsageError
+
+if TYPE_CHECKING:
+    from streamer.config import Config
+
+ConfigPath = Annotated[Path, typer.Argument(metavar="CONFIG", help="The TOML configuration.")]
+ModelName = Annotated[str, typer.Argument(metavar="MODEL", help="A model of the configuration.")]
+AnyModel = Annotated[str | None, typer.Argument(metavar="[MODEL]", help="All models if omitted.")]
+OnlyModel = Annotated[str | None, typer.Option("--model", help="This model alone.")]
+
+
+@contextmanager
+def configured(path: Path) -> Iterator["Config"]:
+    from streamer.config_file import load_config
+
+    try:
+        yield load_config(path)
+    except MappingError as error:
+        raise UsageError(f"{path}: {error}") from error
+
+
+def seconds(option: str, text: str) -> float:
+    from models.durations import parse_duration, positive
+
+    try:
+        return positive(parse_duration(text))
+    except ValueError as error:
+        raise UsageError(f"{option}: {error}") from error
+
+
+def moment(option: str, text: str, config: "Config") -> float:
+    """ISO 8601, in the configured zone unless it has its own, or epoch seconds."""
+    time_field = replace(config.time_field(next(iter(config.sources))), path=option, unit="s")
+    column = time_field.read([text], math.inf)
+    if column.problems:
+        raise UsageError(f"{column.problems[0].detail}.")
+    return float(column.values[0])

@@ -1,0 +1,58 @@
+"""`reset` and `erase`."""
+
+import msgspec
+
+from connectors.records import DeadLetter
+from state.store.dead_letters import DeadLetterStore
+from state.store.pipeline import PipelineStore
+from streamer.commands.dead_letters import stored_letters
+from streamer.commands.produce import keys_in
+from streamer.config import Config
+from streamer.errors import UsageError
+from streamer.maintenance import edit_shard, maintaining
+from streamer.servers import model_stores
+
+
+async def reset(config: Config, model: str | None, since: float | None) -> None:
+    async with maintaining(config) as redis:
+        for store in model_stores(redis, config, model):
+            # Fenced first, or an owner would go on publishing what is being deleted.
+            await store.shards.fence()
+            await store.predictions.clear()
+            await store.shards.clear(since)
+            await store.parameters.clear()
+            print(f"Forgot the state, parameters and predictions of model {store.name}.")
+        if model is None:
+            await DeadLetterStore(redis, config.dead_letters.keep).clear()
+        await PipelineStore(redis).mark()
+
+
+async def erase(config: Config, model: str | None, key: str) -> None:
+    if not key:
+        raise UsageError("The key is empty.")
+    async with maintaining(config) as redis:
+        for store in model_stores(redis, config, model):
+            if store.settings.keyed:
+                numbers = await store.shards.standings()
+                found = [
+                    await edit_shard(store, n, lambda shard: shard.erase(key)) for n in numbers
+                ]
+                await store.predictions.clear_key(key)
+                print(f"Model {store.name}: {'erased the key' if any(found) else 'no such key'}.")
+        letters = DeadLetterStore(redis, config.dead_letters.keep)
+        doomed = [
+            raw for raw, letter in await stored_letters(letters) if _holds(config, letter, key)
+        ]
+        await letters.remove(doomed)
+        print(f"Dead letters erased: {len(doomed)}.")
+
+
+def _holds(config: Config, letter: DeadLetter, key: str) -> bool:
+    """A record that cannot be parsed goes if the key's text is anywhere in it."""
+    value = letter.record or b""
+    try:
+        msgspec.json.decode(value)
+    except (ValueError, RecursionError, msgspec.MsgspecError):
+        return key.encode() in value
+    paths = {wanted.key for *_, wanted in config.inputs(letter.source) if wanted.key}
+    return any(keys_in([value], path) == [key] for path in paths)

@@ -1,0 +1,107 @@
+"""`export`, `import`, `pin`, `unpin`, `rollback` and `ignore`."""
+
+import sys
+from dataclasses import replace
+from pathlib import Path
+
+from models.contract import Model
+from state.export import exported, imported
+from state.versions import Ledger, Progress, Update, Version
+from state.window import BUCKETS
+from streamer.config import Config
+from streamer.errors import RunError, UsageError
+from streamer.learning.schedule import progress_of
+from streamer.maintenance import edit_parameters
+from streamer.servers import ModelStore, connected, model_store, model_stores, settings_of
+
+
+async def export_parameters(config: Config, name: str, path: Path | None) -> None:
+    async with connected(config) as redis:
+        store = model_store(redis, config, name)
+        _, version = await store.parameters.current()
+    _require_fit(name, version)
+    _write(exported(store.settings, version.model), path)
+
+
+async def import_parameters(config: Config, name: str, path: Path, *, pin: bool) -> None:
+    model = imported(settings_of(config, name), read_file(path), str(path))
+    async with connected(config) as redis:
+        await _install(model_store(redis, config, name), model, pin=pin)
+
+
+async def roll_back(config: Config, name: str, number: int | None) -> None:
+    async with connected(config) as redis:
+        store = model_store(redis, config, name)
+        ledger = await store.parameters.ledger()
+        kept = {stamp.version: stamp for stamp in ledger.refits}
+        number = number or max((n for n in kept if n < ledger.current.fit), default=None)
+        if number not in kept or not (version := await store.parameters.load(kept[number])):
+            listed = ", ".join(map(str, kept)) or "none"
+            raise RunError(f"Model {name} has no such earlier version. Refits kept: {listed}.")
+        print(f"Going back to the parameters of version {number}.")
+        await _install(store, version.model, pin=True)
+
+
+async def set_pinned(config: Config, name: str, *, pinned: bool) -> None:
+    def edit(ledger: Ledger, current: Version) -> Update:
+        if pinned:
+            _require_fit(name, current)
+        return Update(replace(ledger, pinned=pinned))
+
+    async with connected(config) as redis:
+        _report(name, await edit_parameters(model_store(redis, config, name), edit))
+
+
+async def ignore_period(
+    config: Config, name: str | None, period: tuple[float, float], *, undo: bool
+) -> None:
+    if period[0] >= period[1]:
+        raise UsageError("The period must start before it ends.")
+
+    def edit(ledger: Ledger, current: Version) -> Update:
+        others = [p for p in ledger.ignored if not (period[0] <= p[0] and p[1] <= period[1])]
+        ignored = tuple(others if undo else sorted([*others, period]))
+        # With no attempt on record, a refit is due at once.
+        return Update(replace(ledger, ignored=ignored, attempted=Progress()))
+
+    async with connected(config) as redis:
+        for store in model_stores(redis, config, name):
+            ledger = (await edit_parameters(store, edit)).ledger
+            print(f"Periods that model {store.name} does not learn from: {len(ledger.ignored)}.")
+
+
+def read_file(path: Path) -> bytes:
+    try:
+        return path.read_bytes().removeprefix(b"\xef\xbb\xbf")
+    except OSError as error:
+        raise UsageError(f"Cannot read {path}: {error.strerror}") from error
+
+
+def _write(content: bytes, path: Path | None) -> None:
+    try:
+        path.write_bytes(content) if path else sys.stdout.buffer.write(content)
+    except OSError as error:
+        raise RunError(f"Cannot write {path}: {error.strerror}") from error
+
+
+async def _install(store: ModelStore, model: Model, *, pin: bool) -> None:
+    progress = progress_of({n: s.head for n, s in (await store.shards.standings()).items()})
+
+    def edit(ledger: Ledger, current: Version) -> Update:
+        stamp = ledger.next_stamp(progress, refit=True)
+        ledger = replace(ledger, pinned=pin or ledger.pinned, attempted=progress)
+        return Update(
+            ledger.with_refit(stamp, store.settings.window / BUCKETS), Version(stamp, model)
+        )
+
+    _report(store.name, await edit_parameters(store, edit))
+
+
+def _require_fit(name: str, version: Version) -> None:
+    if not version.stamp.fit:
+        raise RunError(f"Model {name} has not been fitted yet.")
+
+
+def _report(name: str, update: Update) -> None:
+    until = "pinned until `streamer unpin`" if update.ledger.pinned else "and goes on learning"
+    print(f"Model {name} is at version {update.ledger.current.version}, {until}.")

@@ -1,0 +1,62 @@
+"""Refusing events that can be read but that a shard has no place for."""
+
+from collections.abc import Callable, Iterable, Mapping
+
+import numpy as np
+
+from connectors.errors import BadValueError
+from models.arrays import Array, Bools, Ints, ints
+from models.events import hashed
+from models.intmap import MISSING
+from state.encoding import Coded
+from state.shard import Shard
+
+Problems = dict[int, BadValueError]
+
+_TOO_LATE = BadValueError("too_late", "the event is older than the model's window")
+TOO_MANY_KEYS = BadValueError("too_many_keys", "the key is new, and the shard has max_keys")
+_TOO_MANY_TYPES = BadValueError("too_many_types", "the type is new, and the shard has max_types")
+
+
+def screen(
+    shard: Shard,
+    role: int,
+    columns: Mapping[str, Array],
+    problems: Problems,
+    chosen: Bools,
+    waiting: Iterable[Coded] = (),
+) -> tuple[Coded, Problems]:
+    """Encode the `chosen` rows that can be taken. The others are cleared in `chosen`."""
+    settings, refused = shard.settings, {row: p for row, p in problems.items() if chosen[row]}
+    chosen[list(refused)] = False
+
+    def refuse(rows: Ints, problem: BadValueError) -> None:
+        refused.update(dict.fromkeys(rows.tolist(), problem))
+        chosen[rows] = False
+
+    def refuse_beyond(room: int, column: str, is_new: Callable[[Array], Bools]) -> Ints:
+        rows = np.flatnonzero(chosen)
+        new = rows[is_new(columns[column][rows])]
+        admitted = set(list(dict.fromkeys(columns[column][new]))[: max(room, 0)])
+        return new[[name not in admitted for name in columns[column][new]]]
+
+    refuse(
+        np.flatnonzero(chosen & (columns["time"] < shard.head.clock - settings.window)), _TOO_LATE
+    )
+    keys, waiting = shard.live.keys, list(waiting)
+    if "key" in columns and len(keys) + sum(map(len, waiting)) + len(chosen) > settings.max_keys:
+        coming = np.concatenate([ints([]), *(part.events["key"] for part in waiting)])
+        coming = np.unique(coming[keys.find(coming) == MISSING])
+
+        def is_new_key(names: Array) -> Bools:
+            found = hashed(names)
+            return (keys.find(found) == MISSING) & ~np.isin(found, coming)
+
+        room = settings.max_keys - len(keys) - len(coming)
+        refuse(refuse_beyond(room, "key", is_new_key), TOO_MANY_KEYS)
+    if "type" in columns and len(chosen) > (room := settings.max_types - len(shard.encoder.types)):
+        refuse(refuse_beyond(room, "type", shard.encoder.is_new_type), _TOO_MANY_TYPES)
+
+    if not chosen.all():
+        columns = {name: column[chosen] for name, column in columns.items()}
+    return shard.encoder.encode(role, columns), refused

@@ -1,0 +1,139 @@
+"""The shards that this worker owns: taking them over, committing them and letting them go."""
+
+import asyncio
+import logging
+import time
+from collections.abc import Mapping
+from contextlib import suppress
+
+from connectors.errors import UnavailableError
+from connectors.records import Partition
+from state.store.connection import Store
+from state.store.dead_letters import DeadLetterStore
+from state.versions import Version
+from streamer.config import Config
+from streamer.continuity import Continuity
+from streamer.documents import feed_document
+from streamer.engine.core import Engine
+from streamer.feeds import Feeds
+from streamer.metrics import Metrics
+from streamer.ownership import Ownership
+from streamer.servers import ModelStore
+
+log = logging.getLogger(__name__)
+
+
+class Holdings:
+    def __init__(
+        self,
+        config: Config,
+        store: Store,
+        stores: Mapping[str, ModelStore],
+        feeds: Feeds,
+        metrics: Metrics,
+    ) -> None:
+        self._config, self._stores, self._feeds, self._metrics = config, stores, feeds, metrics
+        self._continuity = Continuity(config, store, feeds, metrics)
+        self._dead_letters = DeadLetterStore(store, config.dead_letters.keep)
+        self._versions: dict[str, Version] = {}
+        self._owned: dict[int, Ownership] = {}
+
+    @property
+    def engines(self) -> list[Engine]:
+        return [ownership.engine for ownership in self._owned.values()]
+
+    @property
+    def complete(self) -> bool:
+        """They are the ones that the group has assigned."""
+        held = {number: ownership.engine.partitions for number, ownership in self._owned.items()}
+        return self._feeds.joined and held == self._feeds.shards
+
+    async def follow_assignment(self) -> None:
+        if self.complete or not self._feeds.joined:
+            return
+        wanted = self._feeds.shards
+        # Claiming fences the last owner, which a worker that cannot reach Kafka must not do.
+        topics = await self._feeds.describe_topics()
+        if not await self._continuity.may_claim(frozenset().union(*wanted.values())):
+            return
+        for number, ownership in list(self._owned.items()):
+            # The next owner reads again what was not committed.
+            if not ownership.engine.partitions <= wanted.get(number, frozenset()):
+                del self._owned[number]
+                log.info("Gave up shard %d.", number)
+        await self._load_versions()
+        fresh: set[Partition] = set()
+        for number, partitions in sorted(wanted.items()):
+            if number not in self._owned:
+                self._owned[number] = await Ownership.claim(
+                    self._config, number, self._stores, self._versions, self._metrics
+                )
+                log.info("Took over shard %d.", number)
+            engine = self._owned[number].engine
+            self._continuity.check_topics(topics, engine.shards.values())
+            fresh |= partitions - engine.partitions
+            engine.open(partitions)
+        await self._feeds.read_for(self.engines, fresh)
+
+    async def drop(self) -> None:
+        self._owned.clear()
+        self._versions.clear()
+        await self._feeds.read_for([], ())
+        self._measure()
+
+    async def adopt(self) -> None:
+        await self._load_versions()
+        for ownership in self._owned.values():
+            for name, owned in ownership.models.items():
+                await owned.adopt(self._versions[name])
+
+    async def commit_and_publish(self, *, everything: bool = False) -> None:
+        """`everything` brings even the keys that are barely stale up to date."""
+        if self._feeds.has_news:
+            with suppress(UnavailableError):
+                topics = await self._feeds.describe_topics()
+                for engine in self.engines:
+                    self._continuity.check_topics(topics, engine.shards.values())
+        for ownership in self._owned.values():
+            self._metrics.count(await ownership.commit(self._dead_letters))
+            await ownership.publish(time.time(), everything=everything)
+        if self._owned:
+            await self._publish_feeds()
+            self._feeds.copy_offsets(self.engines)
+        self._measure()
+
+    async def _load_versions(self) -> None:
+        for name, store in self._stores.items():
+            known, ledger = self._versions.get(name), await store.parameters.ledger()
+            self._metrics.pinned.labels(name).set(ledger.pinned)
+            if known is None or known.stamp != ledger.current:
+                _, version = await store.parameters.current()
+                await asyncio.to_thread(version.model.prepare)
+                self._versions[name] = version
+
+    async def _publish_feeds(self) -> None:
+        for name, store in self._stores.items():
+            standings = list((await store.shards.standings()).values())
+            own = self.engines[0].shards[name]
+            if standings and own.can_predict:
+                document = feed_document(name, own.version, standings, time.time(), own)
+                await store.predictions.put_feed(*document)
+
+    def _measure(self) -> None:
+        metrics, lags = self._metrics, self._feeds.lags()
+        metrics.shards.set(len(self._owned))
+        for source in self._config.used_sources:
+            stream = self._config.stream_of(source)
+            metrics.lag.labels(source).set(
+                sum(n or 0 for p, n in lags.items() if p.stream == stream)
+            )
+        metrics.clock.clear()
+        metrics.held.clear()
+        for name in self._stores:
+            shards = [engine.shards[name] for engine in self.engines]
+            metrics.keys.labels(name).set(sum(len(shard.live.keys) for shard in shards))
+            if started := [shard for shard in shards if any(shard.head.seen)]:
+                metrics.clock.labels(name).set(min(shard.head.clock for shard in started))
+                metrics.held.labels(name).set(min(shard.held_s for shard in started))
+        for name, version in self._versions.items():
+            metrics.version.labels(name).set(version.stamp.version)

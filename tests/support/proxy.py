@@ -1,0 +1,52 @@
+"""A loopback proxy in front of the tests' Redis that can lose the reply to a commit."""
+
+import socket
+import threading
+from contextlib import suppress
+
+
+class LossyProxy:
+    def __init__(self, port):
+        self.armed, self.lost = threading.Event(), threading.Event()
+        self._target, self._listener = ("127.0.0.1", port), socket.create_server(("127.0.0.1", 0))
+        self.url = f"redis://127.0.0.1:{self._listener.getsockname()[1]}/0"
+
+    def __enter__(self):
+        threading.Thread(target=self._accept, daemon=True).start()
+        return self
+
+    def __exit__(self, *error):
+        _close(self._listener)
+
+    def _accept(self):
+        with suppress(OSError):
+            while True:
+                client, _ = self._listener.accept()
+                try:
+                    server = socket.create_connection(self._target)
+                except OSError:
+                    _close(client)
+                    continue
+                doomed = threading.Event()
+                for ends in (client, server, True), (server, client, False):
+                    ends[0].setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+                    threading.Thread(target=self._pump, args=(*ends, doomed), daemon=True).start()
+
+    def _pump(self, source, sink, is_request, doomed):
+        with suppress(OSError):
+            while data := source.recv(1 << 20):
+                if is_request and self.armed.is_set() and b"acl_check_cmd" in data:
+                    self.armed.clear()
+                    doomed.set()
+                if not is_request and doomed.is_set():
+                    self.lost.set()
+                    break
+                sink.sendall(data)
+        _close(source, sink)
+
+
+def _close(*sockets):
+    for each in sockets:
+        with suppress(OSError):
+            each.shutdown(socket.SHUT_RDWR)
+        each.close()

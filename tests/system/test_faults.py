@@ -1,0 +1,151 @@
+"""Crashes and outages. The end state is compared with that of a run that had none."""
+
+import signal
+from collections import Counter
+
+import psutil
+import pytest
+
+from tests.support.faults import run_faults
+from tests.support.posts import history, post, seen_by_key
+from tests.support.waiting import wait_for
+from tests.support.worlds import EXAMPLES, assert_same_outlook
+
+
+@pytest.mark.timeout(400)
+@pytest.mark.parametrize(("partitioning", "faults"), [("single", 12), ("by-key", 6)])
+def test_a_storm_of_faults_loses_and_doubles_nothing(tmp_path, kafka, partitioning, faults):
+    made, _ = run_faults(tmp_path, kafka, partitioning, faults, seed=1)
+    assert made.total() == faults
+
+
+STEPS = {
+    "dead letters": "state.store.dead_letters:DeadLetterStore.add",
+    "withdrawal": "streamer.publisher:Publisher.withdraw",
+    "the first model's commit": "state.store.shards:Claim.commit",
+    "predictions": "streamer.publisher:Publisher.publish",
+    "the whole feed's prediction": "state.store.predictions:PredictionStore.put_feed",
+}
+CRASH_AFTER = """
+    import os, pkgutil
+    from streamer.engine.core import Engine
+
+    owner, name = "{step}".rsplit(".", 1)
+    step, offer, offered = getattr(owner := pkgutil.resolve_name(owner), name), Engine.offer, []
+
+    async def crashing(*arguments, **options):
+        await step(*arguments, **options)
+        if offered:
+            os._exit(9)
+
+    setattr(owner, name, crashing)
+    Engine.offer = lambda *arguments: offered.append(offer(*arguments))
+"""
+
+
+def test_a_crash_after_any_step_of_a_commit_is_made_good(posts, pipeline, kafka):
+    model = EXAMPLES["hawkes"] | {"key_ttl": "2m"}
+    made, topic = posts(partitions=1, models={"m": model, "other": model})
+    events = history(made)
+    part = len(events) // len(STEPS) + 1
+    for number, step in enumerate(STEPS.values()):
+        kafka.send(topic, [b"junk", *events[number * part :][:part]])
+        made.start(hook=CRASH_AFTER.format(step=step)).wait_for_exit(9)
+    made.catch_up()
+    calm = pipeline(kafka, sources=made.settings["sources"], models=made.settings["models"])
+    calm.catch_up()
+    for name in "m", "other":
+        assert_same_outlook(calm.shards(name)[0], made.shards(name)[0])
+    assert seen_by_key(made) == seen_by_key(calm)
+    assert made.command("dead-letters").stdout == calm.command("dead-letters").stdout
+
+
+def test_predictions_that_redis_loses_are_published_again(posts, broker, redis):
+    made, topic = posts()
+    broker.send(topic, events := history(made, keys=5, seconds=300))
+    made.start()
+    counts = Counter(key for key, _ in events)
+    wait_for(lambda: seen_by_key(made) == counts, "predictions")
+    head = f"{made.name}:shard:{{{made.name}:m:0}}:head"
+
+    def roll_back_predictions():
+        # As a snapshot from between the last commit and its predictions would.
+        redis.client.delete(*(f"{made.name}:prediction:m:{key}" for key in counts))
+        redis.client.hincrby(head, "published", -1)
+
+    roll_back_predictions()
+    wait_for(lambda: seen_by_key(made) == counts or roll_back_predictions(), "predictions again")
+
+
+FAULTY_FIT = """
+    import os, pathlib, signal
+    from dataclasses import replace
+    from models.hawkes.model import Hawkes
+
+    fit, switch = Hawkes.fit, pathlib.Path("{switch}")
+
+    def faulty(self, histories):
+        fault = switch.read_text()
+        if fault.startswith("SIG"):
+            os.kill(os.getpid(), getattr(signal, fault))
+        p = fit(self, histories).parameters
+        return self.with_parameters(replace(p, baseline=p.baseline * float(fault)))
+
+    Hawkes.fit = faulty
+"""
+
+
+def test_the_last_good_parameters_stay_when_a_refit_is_killed_hangs_or_gives_nan(
+    posts, broker, tmp_path
+):
+    made, topic = posts(
+        partitions=1, model={"refit_every": "1m", "window": "30d"}, refit_timeout="8s"
+    )
+    events, switch = history(made, keys=10), tmp_path / "switch"
+    broker.send(topic, events[:1_000])
+    made.catch_up()
+    switch.write_text("1")
+    good, daemon = made.parameters("m"), made.start(hook=FAULTY_FIT.format(switch=switch))
+    for fault, message in (
+        ("SIGKILL", "ended with code -9"),
+        ("nan", "not finite"),
+        ("SIGSTOP", "refit_timeout"),
+    ):
+        switch.write_text(fault)
+        broker.send(topic, events[1_000:1_100])
+        daemon.wait_for_log(message)
+    assert daemon.metric("streamer_refits_total", outcome="failed") >= 3
+    assert daemon.json("/v1/models/m") == good and made.prediction("m")["events_seen"] == 1_300
+    switch.write_text("1")
+    made.wait_for("m", lambda document: document["version"] > good["version"])
+
+
+def test_a_dead_core_task_ends_the_process_and_its_refit_process(posts, broker):
+    made, topic = posts()
+    daemon = made.start(
+        hook="""
+        from streamer.learning.learner import Learner
+        Learner._step = None
+        """
+    ).wait_until_ready()
+    child = daemon.refit_process
+    broker.send(topic, [post("u")])
+    daemon.wait_for_exit(1)
+    assert not child.is_running()
+
+
+def test_without_redis_health_fails_and_memory_stays_level(posts, kafka, own_redis):
+    made, topic = posts(server=own_redis, stall_timeout="3s", redis={"timeout": "1s"})
+    daemon = made.start().wait_until_ready()
+    made.wait_for_events("m", 0)
+    worker = psutil.Process(daemon.process.pid)
+    before = worker.memory_info().rss
+    own_redis.process.send_signal(signal.SIGSTOP)
+    daemon.wait_for_log("Redis at .* failed")
+    padded = '{"timestamp": 1600000000, "user": "u", "action": "a", "pad": "%s"}' % ("x" * 2_000)
+    kafka.send(topic, [padded] * 50_000)
+    wait_for(lambda: daemon.http("/healthz")[0] == 503, "the health check to fail")
+    assert daemon.http("/readyz")[0] == 503 and worker.memory_info().rss - before < 30e6
+    own_redis.process.send_signal(signal.SIGCONT)
+    made.wait_for_events("m", 50_000)
+    wait_for(lambda: daemon.http("/healthz")[0] == 200, "health to return")

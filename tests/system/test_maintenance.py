@@ -1,0 +1,144 @@
+"""Commands that change stored state, given while the daemon runs."""
+
+import json
+from collections import Counter
+
+import pytest
+
+from models.events import hashed
+from tests.support.posts import history, seen_by_key
+from tests.support.waiting import wait_for
+from tests.support.worlds import START
+
+
+@pytest.fixture
+def running(posts, kafka):
+    made, topic = posts()
+    kafka.send(topic, events := history(made, keys=20))
+    daemon = made.start()
+    made.wait_for("m", lambda d: (d["events_seen"], d["status"]) == (len(events), "ready"))
+    return made, topic, events, daemon
+
+
+def test_parameters_can_be_moved_pinned_and_rolled_back(running, pipeline, kafka, tmp_path):
+    made, topic, events, daemon = running
+    made.command("refit")
+    made.command("export", "m", "m.json")
+    exported = daemon.json("/v1/models/m")
+    other = pipeline(kafka, sources=made.settings["sources"], models=made.settings["models"])
+    other.command("import", "m", "m.json", "--pin")
+    other.catch_up()
+    assert other.parameters("m")["excitation"] == exported["excitation"]
+    assert other.prediction("m", "k0")["status"] == "ready"
+    (tmp_path / "m.json").write_text('{"format": 2}')
+    assert "its format is 2" in other.command("import", "m", "m.json", expect=1).stderr
+
+    # A flood spoils the next refit. Going back, or ignoring it, undoes that.
+    flood = [
+        json.dumps({"timestamp": START + 3_600 + n / 10, "user": "k0", "action": "post"})
+        for n in range(7_000)
+    ]
+    kafka.send(topic, flood)
+    made.wait_for_events("m", len(events) + len(flood))
+    wait_for(
+        lambda: daemon.json("/v1/models/m")["excitation"]["post"]["post"] > 0.5, "the flood to tell"
+    )
+    made.command("rollback", "m", exported["version"])
+    pinned = daemon.json("/v1/models/m")
+    assert pinned["pinned"] and pinned["excitation"] == exported["excitation"]
+    made.wait_for("m", lambda document: document["version"] == pinned["version"], key="k1")
+    assert "pinned" in made.command("refit", expect=1).stderr
+
+    made.command("ignore", START + 3_600, "2020-09-14")
+    made.command("unpin", "m")
+    made.wait_for("m", lambda document: document["version"] > pinned["version"])
+    assert daemon.json("/v1/models/m")["excitation"]["post"]["post"] < 0.15
+    daemon.stop()
+
+
+def test_erase_removes_a_key_from_everything(running, kafka, redis):
+    made, topic, events, daemon = running
+    secret = "someone@example.org"
+    theirs = [
+        json.dumps({"timestamp": START + 3_600, "user": secret, **more})
+        for more in ({"action": "post"}, {})
+    ]
+    kafka.send(topic, [*theirs, theirs[0][:-3], b"junk"])
+    daemon.wait_for_metric("streamer_rejected_total", 3)
+    made.wait_for_events("m", 1, key=secret)
+
+    def stored():
+        client, found = redis.client, b""
+        for name in client.scan_iter(f"{made.name}:*", 10_000):
+            read = {b"hash": client.hvals, b"list": lambda n: client.lrange(n, 0, -1)}.get(
+                client.type(name)
+            )
+            found += name + b"".join(read(name) if read else [])
+        return [mark in found for mark in (secret.encode(), hashed([secret]).tobytes())]
+
+    assert stored() == [True, True]
+    assert "Dead letters erased: 2" in made.command("erase", secret).stdout
+    kafka.send(topic, events[-1:])
+    made.wait_for_events("m", len(events) + 2)
+    assert stored() == [False, False] and len(made.predictions("m")) == 20
+    daemon.stop()
+
+
+def test_mended_dead_letters_are_counted_once(running, kafka, tmp_path):
+    made, topic, events, daemon = running
+    kafka.send(
+        topic, [json.dumps({"timestamp": START + 3_000, "usr": "typo", "action": "post"}), b"junk"]
+    )
+    daemon.wait_for_metric("streamer_rejected_total", 2)
+    assert "user is missing" in made.command("replay", expect=1).stderr
+    lines = made.command("dead-letters").stdout.splitlines()
+    (tmp_path / "mended").write_text(
+        next(line for line in lines if "usr" in line).replace("usr", "user")
+    )
+    for _ in range(2):
+        made.command("replay", "mended")
+    made.wait_for_events("m", 1, key="typo")
+    made.wait_for_events("m", len(events) + 1)
+    assert json.loads(made.command("dead-letters").stdout)["value"] == "junk"
+    daemon.stop()
+
+
+def test_reset_from_a_time_reads_the_rest_again(running):
+    made, _, events, daemon = running
+    since = START + 3_590
+    made.command("reset", "m", "--from", since)
+    later = Counter(key for key, value in events if json.loads(value)["timestamp"] >= since)
+    assert made.wait_for_events("m", later.total())["status"] == "warming"
+    wait_for(lambda: seen_by_key(made) == later, "only the later keys")
+    daemon.stop()
+
+
+def test_keys_cannot_collide_with_each_other_or_with_ours(posts, broker):
+    made, topic = posts()
+    keys = [
+        "a",
+        "a:b",
+        "{a}",
+        "a/b",
+        "a\nb",
+        "a\0",
+        " a",
+        "é",
+        "e\u0301",
+        "😀",
+        "*",
+        "head",
+        "../x",
+        "<b>",
+    ]
+    keys += [f"{made.name}:format", "{" + made.name + ":m:0}:head"]
+    rows = [
+        {"timestamp": START, "user": key, "action": key}
+        for n, key in enumerate(keys, 1)
+        for _ in range(n)
+    ]
+    broker.send(topic, map(json.dumps, rows))
+    made.catch_up()
+    assert seen_by_key(made) == {key: n for n, key in enumerate(keys, 1)}
+    assert all(made.prediction("m", key)["key"] == key for key in keys)
+    assert set(made.parameters("m")["baseline"]) == set(keys)
