@@ -50,10 +50,8 @@ def main() -> None:
                 pipeline.wait_for_events("m", done, timeout_s=600)
                 worker = psutil.Process(daemon.process.pid).memory_info().rss / 1e6
                 stored = redis.client.info("memory")["used_memory"] / 1e6
-                print(
-                    f"| {done:,} | {daemon.metric('streamer_keys'):,.0f} | {worker:.0f} | {stored:.0f} |",
-                    flush=True,
-                )
+                keys = daemon.metric("streamer_keys")
+                print(f"| {done:,} | {keys:,.0f} | {worker:.0f} | {stored:.0f} |", flush=True)
         finally:
             pipeline.close()
 

@@ -14,6 +14,7 @@ from pathlib import Path
 
 import msgspec
 import numpy as np
+from numpy.typing import NDArray
 from xxhash import xxh3_64
 
 from connectors.decoder import MAX_RECORD_BYTES, JsonDecoder, nest, paths_in
@@ -24,6 +25,8 @@ from connectors.times import TimeField
 log = logging.getLogger(__name__)
 
 _SAMPLE = 100
+_MOST_STRAYS = 4
+_DAY_S = 86_400.0
 
 
 def read_records(path: Path) -> list[bytes]:
@@ -72,7 +75,7 @@ def check_fields(
         log.warning("%s", message)
 
 
-def read_times(records: list[bytes], time: TimeField) -> np.ndarray:
+def read_times(records: list[bytes], time: TimeField) -> NDArray[np.float64]:
     """NaN for rows whose time cannot be read."""
     decoder, parts = JsonDecoder([time.path]), [np.zeros(0)]
     for start in range(0, len(records), BATCH_RECORDS):
@@ -105,7 +108,7 @@ class FileReader:
                 "Put the old rows back, or start over with `streamer reset`."
             )
         sizes = sorted({0, *sizes, len(self.records)})
-        parts = [a + np.argsort(self._times[a:b], kind="stable") for a, b in pairwise(sizes)]
+        parts = [a + _reading_order(self._times[a:b]) for a, b in pairwise(sizes)]
         self._order, self._position = np.concatenate([self._order[:0], *parts]), offset or 0
         return f"{','.join(map(str, sizes))} {self._digest(sizes[-1])}"
 
@@ -119,6 +122,21 @@ class FileReader:
 
     def _digest(self, rows: int) -> str:
         return xxh3_64(b"\n".join(self.records[:rows])).hexdigest()
+
+
+def _reading_order(times: NDArray[np.float64]) -> NDArray[np.int64]:
+    """By time. Sorting would make a mistyped year look like the log's true end, so a row that is
+    later than all others by more than their whole span goes before the last, unless the file too
+    ends with it.
+    """
+    order = np.argsort(times, kind="stable")
+    usual = times[order][np.isfinite(times[order])][:-_MOST_STRAYS]
+    if len(usual) <= _MOST_STRAYS:
+        return order
+    far = times > 2 * usual[-1] - usual[0] + _DAY_S
+    if far[-1] or not far.any():
+        return order
+    return np.insert(order[~far[order]], -1, order[far[order]])
 
 
 def _csv_records(path: Path, content: bytes) -> list[bytes]:

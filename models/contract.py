@@ -53,7 +53,10 @@ class Model(Protocol):
         """One closed-form step from the window's statistics."""
 
     def fit(self, histories: Sequence[History]) -> Self:
-        """Iterate over the window's events, starting from these parameters."""
+        """Iterate over the window's events, starting from these parameters.
+
+        Raises `NothingToLearnError` if they are not enough.
+        """
 
     def log_likelihood(self, histories: Sequence[History]) -> float: ...
 

@@ -49,6 +49,20 @@ NO_KEY = int(hashed([NO_NAME])[0])
 """The key of a feed that is one history, and of events whose key could not be found."""
 
 
+def aged_arrivals(times: Floats, began: float) -> float:
+    """Arrivals, weighted by the square of the feed's age.
+
+    At first every key is new, which says nothing of how many more will come. Over `aged_seconds`
+    this is a rate that discounts the start, and is the plain one once the feed is old.
+    """
+    return float(((times - began) ** 2).sum())
+
+
+def aged_seconds(start: float, end: float, began: float) -> float:
+    first, last = start - began, end - began
+    return (end - start) * (first**2 + first * last + last**2) / 3
+
+
 def feature_bin(feature: str, value: str) -> int:
     return xxh3_64_intdigest(f"{feature}\0{value}".encode()) % FEATURE_BINS
 
@@ -80,6 +94,8 @@ class History:
     """Ordered by life, then time."""
     origin: Tables
     """The tracker's tables as of `start`."""
+    began: float
+    """When the shard's first event came."""
     start: float
     end: float
     life_start: Floats

@@ -10,7 +10,10 @@ from models.arrays import Array, Floats, Ints
 from models.events import Fields
 from models.tables import Tables
 
-COVERAGE: Fields = [(name, "f8") for name in ("events", "seconds", "key_seconds", "departures")]
+COVERAGE: Fields = [
+    (name, "f8")
+    for name in ("events", "seconds", "key_seconds", "departures", "aged_arrivals", "aged_seconds")
+]
 """Totals that the engine keeps for every kind."""
 
 

@@ -102,6 +102,7 @@ class Past:
         return History(
             Batch(events.take(order), lives[order], arrival[order]),
             self._tables.within(TRACKER),
+            self._began,
             self._start,
             end,
             life_start,
@@ -140,4 +141,4 @@ class Past:
         early = int(np.searchsorted(self.events["time"], self._start))
         origin.advance(self.events[:early], None)
         origin.elapse(self._start, None)
-        self._keys, self.events = origin.keys, self.events[early:]
+        self._began, self._keys, self.events = origin.began, origin.keys, self.events[early:]

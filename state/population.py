@@ -6,7 +6,7 @@ import numpy as np
 
 from models.arrays import Array, Floats, Ints
 from models.contract import Model
-from models.events import Events
+from models.events import Events, aged_arrivals, aged_seconds
 from models.intmap import MISSING
 from models.settings import ModelSettings
 from models.statistics import Statistics
@@ -33,12 +33,16 @@ class Population:
         self._ttl_s = settings.lifetime_s
         self.roster = roster
         self._clock = tables.open("clock")
-        self._clock.grow(1, -np.inf)
+        self._clock.grow(2, -np.inf)
 
     @property
     def clock(self) -> float:
         """The time up to which keys have been observed."""
         return float(self._clock.rows[0])
+
+    @property
+    def began(self) -> float:
+        return float(self._clock.rows[1])
 
     def advance(
         self, events: Events, statistics: Statistics | None, names: Array | None = None
@@ -60,11 +64,16 @@ class Population:
             self.elapse(float(events["time"][-1]), statistics)
 
     def elapse(self, until: float, statistics: Statistics | None) -> None:
-        if until > self.clock:
-            if statistics is not None and self.clock > -np.inf:
-                seconds = until - self.clock
-                statistics.add_totals(seconds=seconds, key_seconds=seconds * len(self.keys))
-            self._clock.put(np.zeros(1, np.int64), until)
+        if self.clock == -np.inf:
+            self._clock.put(np.arange(2), until)
+        if (seconds := until - self.clock) > 0:
+            if statistics is not None:
+                statistics.add_totals(
+                    seconds=seconds,
+                    key_seconds=seconds * len(self.keys),
+                    aged_seconds=aged_seconds(self.clock, until, self.began),
+                )
+            self._clock.put(np.arange(1), until)
         silent = self.keys.last + self._ttl_s < self.clock
         self._expire(np.flatnonzero(silent & self.keys.in_use), statistics)
 
@@ -112,4 +121,8 @@ class Population:
         """Correct the exposure for keys that came (+1) or went (-1) at another time than now."""
         if statistics is not None and len(times):
             key_seconds = sign * (self.clock - times).sum()
-            statistics.add_totals(key_seconds=key_seconds, departures=len(times) * (sign < 0))
+            statistics.add_totals(
+                key_seconds=key_seconds,
+                departures=len(times) * (sign < 0),
+                aged_arrivals=aged_arrivals(times, self.began) * (sign > 0),
+            )

@@ -38,7 +38,7 @@ def feed_document(
     if own and not own.settings.keyed and (slot := own.slot_of(NO_NAME)) is not None:
         outlook = own.live.tracker.predict(np.array([slot]), clock)
     else:
-        outlook = version.model.predict_feed(Sums.merged(s.summary for s in standings))
+        outlook = version.model.predict_feed(Sums.merged(s.summary for s in standings if s.summary))
     predictions = {**version.model.observed(seen), **outlook}
     return commit, _documents(model, [None], None, commit, clock, version, now, predictions)[0]
 

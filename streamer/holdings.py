@@ -115,7 +115,7 @@ class Holdings:
         for name, store in self._stores.items():
             standings = list((await store.shards.standings()).values())
             own = self.engines[0].shards[name]
-            if standings and own.can_predict:
+            if standings and own.can_predict and all(standing.summary for standing in standings):
                 document = feed_document(name, own.version, standings, time.time(), own)
                 await store.predictions.put_feed(*document)
 

@@ -33,6 +33,7 @@ class Metrics:
         self.strays = counter(
             "stray_times", "Lone jumps ahead, counted at the feed's time.", "model"
         )
+        self.gaps = counter("time_gaps", "Jumps in event time longer than the window.", "model")
         self.duplicates = counter("duplicates", "Events whose id had been seen.", "model")
         self.ids_dropped = counter("event_ids_dropped", "Ids forgotten early, at the cap.", "model")
         self.published = counter("predictions_published", "Predictions written.", "model")
@@ -72,11 +73,12 @@ class Metrics:
                 self.refits.labels(model, outcome)
 
     def count(self, tally: Tally) -> None:
-        """Also logs the first record that each source has refused for each reason."""
+        """Also logs the first record that each source has refused for each reason, and jumps."""
         by_name = (
             (self.events, tally.taken),
             (self.late, tally.late),
             (self.strays, tally.strays),
+            (self.gaps, tally.gaps),
             (self.duplicates, tally.duplicates),
             (self.ids_dropped, tally.ids_dropped),
         )
@@ -90,3 +92,7 @@ class Metrics:
                 self._reported.add((letter.source, letter.reason))
                 message = "Refused a record of source %s (%s): %r. See `streamer dead-letters`."
                 log.warning(message, letter.source, letter.reason, letter.detail)
+        for model in +tally.strays:
+            log.warning("Model %s had a lone time far ahead, and counted it at the feed's.", model)
+        for model in +tally.gaps:
+            log.warning("Event time jumped by more than the window of model %s.", model)

@@ -1,6 +1,7 @@
 """A shard that this worker owns: its engine, and the steps that make its work last."""
 
 import asyncio
+import logging
 from collections.abc import Mapping
 
 import msgspec
@@ -16,6 +17,13 @@ from streamer.engine.tally import Tally
 from streamer.metrics import Metrics
 from streamer.publisher import Publisher
 from streamer.servers import ModelStore
+
+log = logging.getLogger(__name__)
+
+_NOTHING_TAKEN = (
+    "Model %s has taken none of the records that it has read. If a setting was wrong, "
+    "`streamer reset CONFIG %s` reads them again."
+)
 
 
 def restored(store: ModelStore, version: Version, snapshot: Snapshot | None) -> Shard:
@@ -60,6 +68,8 @@ class Ownership:
         for name, store in stores.items():
             claim, snapshot = await store.shards.claim(number, worker=True)
             shard = await asyncio.to_thread(restored, store, versions[name], snapshot)
+            if not any(shard.head.seen) and any(at.next for at in shard.head.offsets.values()):
+                log.warning(_NOTHING_TAKEN, name, name)
             models[name] = Owned(store, shard, claim, metrics)
         return cls(config, models, metrics)
 

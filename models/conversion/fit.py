@@ -11,6 +11,7 @@ from models.arrays import Floats
 from models.conversion.likelihood import Likelihood
 from models.conversion.parameters import Level, Parameters, scores
 from models.conversion.update import Prior, compensator, explain, guess, update
+from models.errors import NothingToLearnError
 from models.events import History, feature_bin
 from models.squarem import converge
 
@@ -31,7 +32,7 @@ _NAMED_LEVELS = 100
 def fit(last: Parameters, keyed: bool, histories: Sequence[History]) -> Parameters:
     likelihood = Likelihood(last.rates, keyed, histories)
     if not likelihood.clicks:
-        return last
+        raise NothingToLearnError("the window holds no clicks; it may be shorter than the delay")
     prior = prior_for(likelihood)
     *_, (_, p) = ascend(last, likelihood, prior)
     p = _Delays(p, likelihood).without_idle_tail(p, prior)

@@ -73,7 +73,7 @@ class Conversion:
 
     def solve(self, statistics: Sums) -> Self:
         clicks, total = float(statistics.by_type["events"].sum()), statistics.total
-        if not clicks:
+        if not clicks and self.parameters.fitted:
             return self
         p = replace(
             self.parameters,
@@ -88,8 +88,9 @@ class Conversion:
         return self.with_parameters(update(p, counts, exposure, prior))
 
     def fit(self, histories: Sequence[History]) -> Self:
-        p = replace(self.parameters, clicks=self.clicks.fit(_of_clicks(histories)).parameters)
-        return self.with_parameters(fit(p, self.settings.keyed, histories))
+        p = fit(self.parameters, self.settings.keyed, histories)
+        clicks = self.clicks.fit(_of_clicks(histories)).parameters
+        return self.with_parameters(replace(p, clicks=clicks))
 
     def log_likelihood(self, histories: Sequence[History]) -> float:
         p = self.parameters

@@ -101,9 +101,11 @@ def update(p: Parameters, counts: Counts, exposure: Exposure, prior: Prior) -> P
 
 def guess(p: Parameters, exposure: Exposure, clicks: float, conversions: float) -> Parameters:
     """From counts alone: every delay that has had time to show is as likely as the next."""
+    if not clicks:
+        return replace(p, organic=(conversions + _PRIOR_EVENTS) / max(exposure.key_seconds, 3_600))
     shape = ratio(exposure.matured, clicks).clip(1e-3, 1) ** 2
     rate = (conversions + 0.5) / ((shape * exposure.matured).sum() / shape.sum() + 1)
-    return replace(p, delay=rate * shape / shape.sum())
+    return replace(p, delay=rate * shape / shape.sum(), organic=1e-12)
 
 
 def _mixed(p: Parameters, densities: Floats) -> Floats:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from models.arrays import Floats
+from models.errors import NothingToLearnError
 from models.events import History
 from models.hawkes.likelihood import Likelihood
 from models.hawkes.parameters import Parameters
@@ -35,7 +36,7 @@ def fit(last: Parameters, rank: Rank, histories: Sequence[History]) -> Parameter
     last = covering(last, histories)
     likelihood = Likelihood(last, histories)
     if not likelihood.exposure.events.any():
-        return last
+        raise NothingToLearnError("the window holds no events to learn from")
     ascent = Ascent(likelihood, starting_point(last, rank, likelihood.exposure))
     for number in range(_ROUNDS):
         before = ascent.value
@@ -64,7 +65,9 @@ class Ascent:
     def step(self, p: Parameters) -> tuple[float, Parameters]:
         """The objective at `p`, and the result of one plain MM step."""
         value, counts = self._likelihood.evaluate(p)
-        return value + log_prior(p), update(p, counts, self._likelihood.exposure)
+        return value + log_prior(p, self._likelihood.exposure), update(
+            p, counts, self._likelihood.exposure
+        )
 
     def iterate(self) -> None:
         def packed_step(point: Floats) -> tuple[float, Floats]:
@@ -106,7 +109,7 @@ class Ascent:
         return better
 
     def _objective(self, p: Parameters) -> float:
-        return self._likelihood.evaluate(p)[0] + log_prior(p)
+        return self._likelihood.evaluate(p)[0] + log_prior(p, self._likelihood.exposure)
 
     def _pack(self, p: Parameters) -> Floats:
         return np.concatenate([getattr(p, name).ravel() for name in self._free])

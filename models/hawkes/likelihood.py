@@ -8,7 +8,7 @@ from operator import add
 import numpy as np
 
 from models.arrays import Floats, Ints, floats, ints, sum_rows
-from models.events import History
+from models.events import History, aged_arrivals, aged_seconds
 from models.hawkes.parameters import Parameters
 from models.hawkes.passes import Carried, Lives, Trade, backward, forward
 from models.hawkes.traces import Traces
@@ -91,6 +91,8 @@ def _prepare(p: Parameters, history: History) -> tuple[Lives, Carried, Exposure]
         seconds=history.end - history.start,
         events=events,
         arrivals=floats(np.bincount(types, batch.arrival, len(p.types))),
+        aged_arrivals=aged_arrivals(times[batch.arrival], history.began),
+        aged_seconds=aged_seconds(history.start, history.end, history.began),
         departures=len(departed),
         lost=state_by_type(departed, history.life_end).sum(axis=0),
     )

@@ -85,6 +85,8 @@ class Hawkes:
             seconds=float(sums.total("seconds")),
             events=floats(rows["events"]),
             arrivals=floats(rows["arrivals"]),
+            aged_arrivals=float(sums.total("aged_arrivals")),
+            aged_seconds=float(sums.total("aged_seconds")),
             departures=float(sums.total("departures")),
             lost=sums.total("lost"),
         )

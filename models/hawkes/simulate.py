@@ -41,10 +41,19 @@ class _Choices:
 
 
 def simulate(p: Parameters, rng: np.random.Generator, keys: int, seconds: float) -> Sample:
-    """Events of `keys` independent histories that start empty at time zero."""
+    """Events of `keys` independent histories that start empty at time zero.
+
+    If the parameters have arrivals, each key also gets one. Cascades consist of little else.
+    """
     count = rng.poisson(_bounded(p.baseline.sum() * keys * seconds))
-    types = _Choices(p.baseline[None]).draw(rng, np.zeros(count, np.int64))
-    seeds = Sample(rng.uniform(0, seconds, count), rng.integers(keys, size=count), types)
+    arriving = np.arange(keys if p.arrivals.any() else 0)
+    causes = np.repeat([0, 1], [count, len(arriving)])
+    types = _Choices(np.stack([p.baseline, p.arrivals])).draw(rng, causes)
+    seeds = Sample(
+        rng.uniform(0, seconds, len(types)),
+        np.append(rng.integers(keys, size=count), arriving),
+        types,
+    )
     return with_descendants(p, rng, seeds, seconds)
 
 

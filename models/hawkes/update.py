@@ -15,7 +15,6 @@ from models.hawkes.parameters import Parameters, guessed_own
 _PRIOR_EVENTS = 0.1
 _PRIOR_BASELINE_EVENTS = 0.5
 """For all types together."""
-_PRIOR_SECONDS = 1.0
 _SMALLEST = 1e-30
 
 
@@ -29,9 +28,16 @@ class Exposure:
     seconds: float
     events: Floats
     arrivals: Floats
+    aged_arrivals: float
+    aged_seconds: float
     departures: float
     lost: Floats
     """`[rate]`: the state that left with expired keys."""
+
+    @property
+    def prior_seconds(self) -> float:
+        """A few events close together are no sign of a high rate. Many are."""
+        return 1 + 3_600 / (1 + float((self.events - self.arrivals).sum())) ** 2
 
     def __add__(self, other: "Exposure") -> "Exposure":
         return Exposure(**{name: part + getattr(other, name) for name, part in vars(self).items()})
@@ -117,8 +123,11 @@ def compensator(p: Parameters, exposure: Exposure) -> float:
     return float(p.baseline.sum() * exposure.key_seconds + (p.offspring() * exposure.state).sum())
 
 
-def log_prior(p: Parameters) -> float:
-    total = _PRIOR_BASELINE_EVENTS * np.log(p.baseline).mean() - _PRIOR_SECONDS * p.baseline.sum()
+def log_prior(p: Parameters, exposure: Exposure) -> float:
+    total = (
+        _PRIOR_BASELINE_EVENTS * np.log(p.baseline).mean()
+        - exposure.prior_seconds * p.baseline.sum()
+    )
     total += _log_peer_prior(p.own, _peers(p.own, 0))
     total += _log_peer_prior(p.mixing, _peers(p.mixing, (1, 2), _mixing_support(p)))
     if not p.full_rank:
@@ -128,14 +137,18 @@ def log_prior(p: Parameters) -> float:
 
 
 def _baseline(counts: Floats, exposure: Exposure) -> Floats:
-    return (counts + _PRIOR_BASELINE_EVENTS / len(counts)) / (exposure.key_seconds + _PRIOR_SECONDS)
+    return (counts + _PRIOR_BASELINE_EVENTS / len(counts)) / (
+        exposure.key_seconds + exposure.prior_seconds
+    )
 
 
 def _with_turnover(p: Parameters, exposure: Exposure) -> Parameters:
+    doubt_s = 1 + 3_600 / (1 + exposure.events.sum()) ** 2
+    rate = exposure.aged_arrivals / (exposure.aged_seconds + doubt_s**3) + _SMALLEST
     return replace(
         p,
-        arrivals=exposure.arrivals / (exposure.seconds + _PRIOR_SECONDS),
-        departure=exposure.departures / (exposure.key_seconds + _PRIOR_SECONDS),
+        arrivals=rate * ratio(exposure.arrivals, exposure.arrivals.sum()),
+        departure=exposure.departures / (exposure.key_seconds + exposure.prior_seconds),
         leak=p.rates * ratio(exposure.lost, exposure.state.sum(axis=0)),
     )
 

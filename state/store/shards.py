@@ -59,7 +59,8 @@ class Standing:
 
     head: Head
     commit: int
-    summary: Sums
+    summary: Sums | None
+    """None if its owner has other horizons, as during a rolling restart."""
 
 
 class ShardStore:
@@ -124,13 +125,17 @@ class ShardStore:
             number: Standing(
                 self._checked(number, head).head,
                 int(commit),
-                decode(summary, Sums, self.key(number)),
+                self._summary(number, summary),
             )
             for number, (head, commit, summary) in zip(
                 numbers, await pipeline.execute(), strict=True
             )
             if head
         }
+
+    def _summary(self, number: int, data: bytes) -> Sums | None:
+        horizons, summary = decode(data, tuple[tuple[str, ...], Sums], self.key(number))
+        return summary if horizons == self.settings.horizons else None
 
     async def _read(self, number: int, scopes: Sequence[str]) -> tuple[int, Snapshot | None]:
         def wanted(stored: _StoredHead | None) -> list[str]:
@@ -185,7 +190,8 @@ class Claim:
         tables, shards = shard.tables.named, self._shards
         keys = [shards.key(self.number)]
         head = _StoredHead(shard.head, shards.meaning, list(tables))
-        arguments: list[Any] = [self._token, self.commits, encode(head), encode(summary)]
+        arguments: list[Any] = [self._token, self.commits, encode(head)]
+        arguments.append(encode((shards.settings.horizons, summary)))
         for name in self._stored.keys() - tables.keys():
             keys.append(shards.key(self.number, name))
             arguments += 1, b"", b""

@@ -14,7 +14,6 @@ from streamer.engine.mapping import Mapped, Mapper
 from streamer.engine.ordering import Frontier
 from streamer.engine.tally import Tally
 
-_QUIET_S = 3.0
 _AHEAD_EVENTS = 30_000
 
 
@@ -29,7 +28,6 @@ class Engine:
         self._mappers = {source: Mapper(config, source) for source in config.used_sources}
         self._frontiers: dict[tuple[str, Partition], Frontier] = {}
         self._tally = Tally(deque(maxlen=config.dead_letters.keep))
-        self._last_offer = -np.inf
 
     @property
     def recalling(self) -> bool:
@@ -56,7 +54,6 @@ class Engine:
         return [i.shard for i in self._intakes.values() if any(p == partition for _, p in i.queues)]
 
     def offer(self, records: Records, now: float) -> None:
-        self._last_offer = now
         for source in self._sources_of(records.partition):
             mapped = Mapped(self._mappers[source], records, now)
             self._frontiers[source, records.partition].note(mapped.readable_times)
@@ -67,6 +64,7 @@ class Engine:
                 chosen, refused = self._intakes[model].accept(
                     lane, *mapped.columns(wanted), records.end
                 )
+                self._intakes[model].offered_at = now
                 taken |= chosen
                 for row, problem in refused.items():
                     refusals.setdefault(row, {})[model] = problem
@@ -75,10 +73,9 @@ class Engine:
 
     def advance(self, unread: Collection[Partition], now: float, *, final: bool = False) -> None:
         """Let in the events whose turn has come. `unread` partitions have more records to give."""
-        quiet = final or now - self._last_offer > _QUIET_S
         for intake in self._intakes.values():
             intake.shard.recall()
-            intake.release(unread, now, quiet, self._tally)
+            intake.release(unread, now, self._tally, final=final)
 
     def follow_clock(self, unread: Collection[Partition], now: float) -> None:
         """Move models that are caught up on a live feed to the present."""

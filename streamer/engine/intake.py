@@ -18,6 +18,7 @@ from streamer.engine.tally import Tally
 LIVE_S = 3_600.0
 """An event that is read within this of its own time makes the feed live."""
 
+_QUIET_S = 3.0
 _JUMP_S = 3_600.0
 _SLACK_S = 1.0
 _MOST_WAITING = 1_000_000
@@ -31,7 +32,7 @@ class Intake:
     def __init__(self, name: str, shard: Shard, config: Config) -> None:
         self.name, self.shard = name, shard
         self._lateness_s, self._dedupe_s = config.lateness, config.dedupe_span(name)
-        self._turned_away_until = -np.inf
+        self.offered_at = self._turned_away_until = -np.inf
         self.queues: dict[Lane, Queue] = {}
         self._frontiers: dict[Lane, Frontier] = {}
         self._has_topics = False
@@ -54,7 +55,9 @@ class Intake:
             self._turned_away_until = max(self._turned_away_until, self._frontiers[lane].time)
         return chosen, refused
 
-    def release(self, unread: Collection[Partition], now: float, quiet: bool, tally: Tally) -> None:
+    def release(
+        self, unread: Collection[Partition], now: float, tally: Tally, *, final: bool
+    ) -> None:
         waiting, head = sum(map(len, self.queues.values())), self.shard.head
         if not waiting and self._turned_away_until <= head.clock:
             return
@@ -63,7 +66,7 @@ class Intake:
             until = max(min(holding) - self._lateness_s, head.clock)
         else:
             until = self._plausible(now)
-            if quiet:
+            if final or now - self.offered_at > _QUIET_S:
                 self._pull_back_strays(until, tally)
                 until = np.inf
         if waiting > _MOST_WAITING:
@@ -82,6 +85,9 @@ class Intake:
             tally.late[self.name] += int((times < head.newest - self._lateness_s).sum())
             if times.max() >= head.newest:
                 head.live = self._has_topics and bool(now - times.max() < LIVE_S)
+            if times.max() - head.clock > (window_s := self.shard.settings.window):
+                marks = np.sort(np.append(times[times > head.clock], head.clock))
+                tally.gaps[self.name] += int((np.diff(marks[np.isfinite(marks)]) > window_s).sum())
             self.shard.add(new)
         tally.ids_dropped[self.name] += self.shard.duplicates.forget(head.clock)
 

@@ -21,3 +21,5 @@ class Tally:
     """By model."""
     ids_dropped: Counter[str] = field(default_factory=Counter)
     """By model: event ids that were forgotten before their time."""
+    gaps: Counter[str] = field(default_factory=Counter)
+    """By model: jumps in time that emptied the window."""

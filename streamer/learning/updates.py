@@ -1,12 +1,14 @@
 """New parameters from snapshots of the shards. Like the engine, this does no I/O."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
 
 from models.contract import Model
+from models.errors import NothingToLearnError
 from models.events import History
 from models.settings import ModelSettings
 from models.statistics import Sums
@@ -74,12 +76,18 @@ class Refitting:
         )
 
     def run(self, current: Model, rival: Version | None) -> Refit:
+        try:
+            return self._run(current, rival)
+        except NothingToLearnError as error:
+            return self._discard("skipped", str(error))
+
+    def _run(self, model: Model, rival: Version | None) -> Refit:
         if not len(self._times):
-            return self._discard("skipped", "the window holds no events to learn from")
-        model = current
+            raise NothingToLearnError("the window holds no events to learn from")
         if rival:
             split = float(np.nextafter(rival.stamp.as_of, np.inf))
-            model = model.fit(self._histories(split))
+            with suppress(NothingToLearnError):
+                model = model.fit(self._histories(split))
             if fault := fault_of(model):
                 return self._discard("failed", fault)
             loss = self._score(rival.model, split) - self._score(model, split)

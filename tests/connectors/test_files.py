@@ -65,3 +65,11 @@ def test_a_missing_field_is_named_with_a_suggestion(tmp_path):
         MappingError, match=r'(?s)events.type: no field "page".*Did you mean "page_name"'
     ):
         check_fields(tmp_path, [b'{"t": 1, "page_name": "a"}'], {"page": "events.type"}, {})
+
+
+def test_a_mistyped_time_is_not_sorted_to_the_end(tmp_path):
+    times = list(map(str, range(20)))
+    (path := tmp_path / "events.csv").write_text("\n".join(["t", "999999999", *times]))
+    assert times_read(path)[0] == [*times[:-1], "999999999", "19"]
+    path.write_text("\n".join(["t", *times, "999999999"]))
+    assert times_read(path)[0][-1] == "999999999"

@@ -150,3 +150,13 @@ def test_the_embedded_server_is_shared_and_keeps_its_data(tmp_path):
         redis.from_url(url).ping()
     with embedded_redis(tmp_path) as again:
         assert (again, redis.from_url(again).get("kept")) == (url, b"yes")
+
+
+async def test_a_summary_for_other_horizons_is_not_merged(model, store):
+    await commit((await model.shards.claim(0))[0], Shard.new(SETTINGS, VERSION))
+    other = ModelStore.of(
+        store, "m", SETTINGS.model_copy(update={"horizons": ("5m", "1h")}), {"key": "user"}
+    )
+    assert (await model.shards.standings())[0].summary and not (await other.shards.standings())[
+        0
+    ].summary

@@ -254,3 +254,16 @@ def test_event_ids_are_forgotten_after_their_span_or_at_the_cap(monkeypatch):
             len(t) for name, t in run.finish().shard.tables.named.items() if name.startswith("ids.")
         )
         assert 50 <= kept <= 100 and bool(run.total("ids_dropped")) == dropped
+
+
+def test_a_busy_topic_does_not_keep_a_sparse_one_waiting():
+    sources = {"posts": {"topic": "posts"}, "busy": {"topic": "busy"}}
+    other = {"kind": "hawkes", "events": {"source": "busy"}}
+    config = Config(sources=sources, models={"m": EXAMPLES["hawkes"], "other": other})
+    engine = Engine(config, {n: Shard.new(m, Version.initial(m)) for n, m in config.models.items()})
+    engine.open([A, busy := Partition("busy", 0)])
+    engine.offer(Records(A, np.arange(9), [post(7_200 * n) for n in range(9)], 9), NOW)
+    for second in range(5):
+        engine.offer(Records(busy, np.array([second]), [post(second)], second + 1), NOW + second)
+        engine.advance((), NOW + second)
+    assert engine.shards["m"].head.seen == [9]

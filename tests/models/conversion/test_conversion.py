@@ -9,7 +9,10 @@ from scipy.stats import kstest
 from models.conversion.fit import ascend, prior_for
 from models.conversion.likelihood import Likelihood
 from models.conversion.update import compensator, explain, update
+from models.errors import NothingToLearnError
 from models.events import NO_NAME
+from state.shard import Shard
+from state.versions import Stamp, Version
 from tests.support import references
 from tests.support.worlds import (
     START,
@@ -19,6 +22,7 @@ from tests.support.worlds import (
     settings_for,
     shard_after,
     simulated,
+    window_sums,
 )
 
 
@@ -192,3 +196,16 @@ def test_simulated_delays_follow_the_mixture():
     ]
     assert kstest(delays_s, lambda x: references.delay_distribution(p, x) / p.rate).pvalue > 0.01
     assert len(conversions["time"]) / len(clicks["time"]) == pytest.approx(p.rate, rel=0.05)
+
+
+def test_with_no_clicks_there_is_no_fit_and_conversions_are_organic():
+    settings = settings_for("conversion")
+    columns = {"time": START + 100.0 * np.arange(500), "key": np.full(500, "k", object)}
+    shard = Shard.new(settings, Version.initial(settings))
+    shard.advance([(1, columns)])
+    with pytest.raises(NothingToLearnError, match="no clicks"):
+        settings.model().fit([past_of(shard).history()])
+    shard.adopt(Version(Stamp(1), guess := settings.model().solve(window_sums(shard))))
+    assert guess.predict_feed(shard.summary())["conversions"]["24h"]["mean"][0] == pytest.approx(
+        864, rel=0.01
+    )

@@ -116,11 +116,10 @@ def test_intervals_cover_simulated_futures():
 
 def test_the_whole_feed_forecast_allows_for_keys_that_come_and_go():
     settings = settings_for("hawkes", key_ttl="2m", window="3h", horizons=["6h"])
-    inputs = simulated(hawkes_model(settings, [0.004], [[0.5]]), 50, 10 * 3_600)
-    early = [part for _, part in between(inputs, START, START + 4 * 3_600)]
-    fit = fitted(settings, early)
-    predicted = fit.predict_feed(shard_after(fit, early).summary())["events"]["6h"]["mean"][0]
-    assert predicted == pytest.approx(len(inputs[0]["time"]) - len(early[0]["time"]), rel=0.08)
+    inputs = simulated(hawkes_model(settings, [0.004], [[0.5]]), 500, 4 * 3_600)
+    fit = fitted(settings, inputs)
+    predicted = fit.predict_feed(shard_after(fit, inputs).summary())["events"]["6h"]["mean"][0]
+    assert predicted == pytest.approx(500 * 0.004 / (1 - 0.5) * 6 * 3_600, rel=0.04)
 
 
 def test_simulated_events_pass_the_time_rescaling_test():
@@ -139,3 +138,24 @@ def test_simulated_events_pass_the_time_rescaling_test():
 def test_an_exploding_simulation_is_refused():
     with pytest.raises(ExplosionError, match="shorter time"):
         simulated(low_rank(), 1_000_000, 1e6)
+
+
+def test_keys_that_were_there_from_the_start_are_not_taken_for_a_stream_of_new_ones():
+    settings = settings_for("hawkes")
+    inputs = simulated(hawkes_model(settings, [0.01], [[0.0]]), 100, 7_200)
+    fit = fitted(settings, inputs)
+    predicted = fit.predict_feed(shard_after(fit, inputs).summary())["events"]["24h"]["mean"][0]
+    assert predicted == pytest.approx(86_400, rel=0.05)
+
+
+def test_one_event_does_not_forecast_a_flood():
+    settings = settings_for("hawkes")
+    one = [{name: column[:1] for name, column in simulated(low_rank(), 1, 600)[0].items()}]
+    fit = fitted(settings, one)
+    assert fit.predict_feed(shard_after(fit, one).summary())["events"]["24h"]["mean"][0] < 50
+
+
+def test_cascades_with_no_baseline_can_be_simulated():
+    model = hawkes_model(settings_for("hawkes"), [1e-12], [[0.5]])
+    cascades = model.with_parameters(replace(model.parameters, arrivals=np.ones(1)))
+    assert len(simulated(cascades, 2_000, 10_000)[0]["time"]) == pytest.approx(4_000, rel=0.1)
