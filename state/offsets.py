@@ -38,3 +38,8 @@ class Offsets:
         return Offsets(
             self.next, [*zip(firsts.tolist(), (lasts + 1).tolist(), strict=True), *self.waiting]
         )
+
+
+def lane_label(role: int, partition: int) -> str:
+    """Under which a shard's head has the offsets."""
+    return f"{role}/{partition}"

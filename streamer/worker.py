@@ -84,9 +84,8 @@ class Worker:
         if self._feeds.silent:
             self._warn(f"Kafka at {self._config.kafka.bootstrap_servers} is not answering")
         else:
-            self._health.progressed(
-                ready=holdings.complete or (self._health.ready and not self._feeds.joined)
-            )
+            rebalancing = self._health.ready and not self._feeds.joined
+            self._health.progressed(ready=holdings.complete or rebalancing)
         return False
 
     async def _read(self, *, follow_clock: bool) -> bool:

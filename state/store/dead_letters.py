@@ -24,5 +24,6 @@ class DeadLetterStore:
             pipeline.lrem(self._key, 0, letter)
         await pipeline.execute()
 
-    async def clear(self) -> None:
-        await self._redis.unlink(self._key)
+    async def replace(self, letters: Sequence[bytes]) -> None:
+        transaction = self._redis.pipeline().unlink(self._key)
+        await (transaction.rpush(self._key, *letters) if letters else transaction).execute()

@@ -11,6 +11,7 @@ import numpy as np
 
 from connectors.records import DeadLetter, Partition, Records
 from models.events import hashed
+from state.offsets import Offsets, lane_label
 from state.shard import Shard
 from state.store.dead_letters import DeadLetterStore
 from streamer.commands.parameters import read_file
@@ -52,9 +53,8 @@ async def replay(config: Config, path: Path | None) -> None:
         for (model, number, source), batch in work.items():
             edit = partial(_add, config, model, source, batch)
             failed |= await edit_shard(model_store(redis, config, model), number, edit)
-        await store.remove(
-            [raw for raw, letter in stored if letter.place in letters.keys() - failed]
-        )
+        counted = letters.keys() - failed
+        await store.remove([raw for raw, letter in stored if letter.place in counted])
     print(f"Records now counted: {len(letters) - len(failed)}.")
     if failed:
         shown = [f"  {place}: {cause}" for place, cause in list(failed.items())[:20]]
@@ -82,6 +82,10 @@ def _add(
         if wanted.source == source:
             marks = hashed(f"{role} {letter.place}" for letter in letters)
             chosen = ~np.isin(marks, shard.replayed.rows)
+            for row, letter in enumerate(letters):
+                offsets = shard.head.offsets.get(lane_label(role, letter.partition), Offsets())
+                if offsets.uncounted(np.array([letter.offset]))[0]:
+                    chosen[row], failed[letter.place] = False, f"model {model} has yet to read it"
             coded, refused = screen(shard, role, *mapped.columns(wanted), chosen)
             failed |= {letters[row].place: problem.detail for row, problem in refused.items()}
             shard.replayed.append(marks[chosen])

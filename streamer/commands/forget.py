@@ -22,8 +22,7 @@ async def reset(config: Config, model: str | None, since: float | None) -> None:
             await store.shards.clear(since)
             await store.parameters.clear()
             print(f"Forgot the state, parameters and predictions of model {store.name}.")
-        if model is None:
-            await DeadLetterStore(redis, config.dead_letters.keep).clear()
+        await _drop_letters(DeadLetterStore(redis, config.dead_letters.keep), model)
         await PipelineStore(redis).mark()
 
 
@@ -45,6 +44,14 @@ async def erase(config: Config, model: str | None, key: str) -> None:
         ]
         await letters.remove(doomed)
         print(f"Dead letters erased: {len(doomed)}.")
+
+
+async def _drop_letters(store: DeadLetterStore, model: str | None) -> None:
+    """The model may take those records when it reads them again, and `replay` would double them."""
+    letters = [letter for _, letter in await stored_letters(store)] if model else []
+    for letter in letters:
+        letter.models[:] = [name for name in letter.models if name != model]
+    await store.replace([msgspec.json.encode(letter) for letter in letters if letter.models])
 
 
 def _holds(config: Config, letter: DeadLetter, key: str) -> bool:

@@ -8,7 +8,7 @@ from connectors.errors import BadValueError
 from connectors.records import Partition
 from models.arrays import Array, Bools, Floats
 from state.encoding import Coded
-from state.offsets import Offsets
+from state.offsets import Offsets, lane_label
 from state.shard import Shard
 from streamer.config import Config
 from streamer.engine.ordering import Frontier, Queue
@@ -38,9 +38,11 @@ class Intake:
         self._has_topics = False
 
     def open(self, lane: Lane, frontier: Frontier) -> None:
-        self.queues[lane] = Queue(self.shard.head.offsets.get(_label(lane), Offsets()))
+        role, partition = lane
+        committed = self.shard.head.offsets.get(lane_label(role, partition.number), Offsets())
+        self.queues[lane] = Queue(committed)
         self._frontiers[lane] = frontier
-        self._has_topics |= not lane[1].is_file
+        self._has_topics |= not partition.is_file
 
     def accept(
         self, lane: Lane, columns: Mapping[str, Array], problems: dict[int, BadValueError], end: int
@@ -85,16 +87,14 @@ class Intake:
             tally.late[self.name] += int((times < head.newest - self._lateness_s).sum())
             if times.max() >= head.newest:
                 head.live = self._has_topics and bool(now - times.max() < LIVE_S)
-            if times.max() - head.clock > (window_s := self.shard.settings.window):
-                marks = np.sort(np.append(times[times > head.clock], head.clock))
-                tally.gaps[self.name] += int((np.diff(marks[np.isfinite(marks)]) > window_s).sum())
+            tally.gaps[self.name] += _gaps(head.clock, times, self.shard.settings.window)
             self.shard.add(new)
         tally.ids_dropped[self.name] += self.shard.duplicates.forget(head.clock)
 
     def note_offsets(self) -> None:
         """Write into the shard's head which records it has counted."""
-        for lane, queue in self.queues.items():
-            self.shard.head.offsets[_label(lane)] = queue.offsets
+        for (role, partition), queue in self.queues.items():
+            self.shard.head.offsets[lane_label(role, partition.number)] = queue.offsets
 
     def _waiting_times(self) -> list[Floats]:
         return [part.events["time"] for queue in self.queues.values() for part in queue.waiting]
@@ -121,6 +121,9 @@ class Intake:
             tally.strays[self.name] += strays
 
 
-def _label(lane: Lane) -> str:
-    role, partition = lane
-    return f"{role}/{partition.number}"
+def _gaps(clock: float, times: Floats, window_s: float) -> int:
+    """How often time jumps by more than a window on the way from `clock` through `times`."""
+    if times.max() - clock <= window_s:
+        return 0
+    marks = np.sort(np.append(times[times > clock], clock))
+    return int((np.diff(marks[np.isfinite(marks)]) > window_s).sum())

@@ -60,7 +60,6 @@ def run_faults(folder, broker, partitioning, count, seed):
     with RedisServer(folder) as server, LossyProxy(server.port) as proxy:
         calm, stormy = (_pipeline(folder, server, broker, topics, partitioning) for _ in range(2))
         expected = _produce(broker, calm.config, count * _SECONDS_PER_FAULT, seed)
-        calm.catch_up()
         server.client.save()
         stormy.configure(redis={"url": proxy.url})
         try:
@@ -68,6 +67,7 @@ def run_faults(folder, broker, partitioning, count, seed):
         finally:
             stormy.close()
         stormy.catch_up()
+        calm.catch_up()  # Only now, or Redis would have expired its predictions.
         compare(calm, stormy, expected)
         return made, expected
 

@@ -142,3 +142,16 @@ def test_keys_cannot_collide_with_each_other_or_with_ours(posts, broker):
     assert seen_by_key(made) == {key: n for n, key in enumerate(keys, 1)}
     assert all(made.prediction("m", key)["key"] == key for key in keys)
     assert set(made.parameters("m")["baseline"]) == set(keys)
+
+
+def test_a_letter_from_before_a_reset_is_not_replayed_on_top(posts, kafka, tmp_path):
+    made, topic = posts(model={"max_keys": 1})
+    kafka.send(topic, events := history(made, keys=2, seconds=300))
+    made.catch_up()
+    (tmp_path / "letters").write_text(made.command("dead-letters").stdout)
+    made.configure(models={"m": {"max_keys": 2}})
+    made.command("reset", "m")
+    assert "has yet to read it" in made.command("replay", "letters", expect=1).stderr
+    made.catch_up()
+    assert "counted: 0" in made.command("replay").stdout
+    assert made.prediction("m")["events_seen"] == len(events)
