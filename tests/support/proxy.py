@@ -22,15 +22,17 @@ class LossyProxy:
         with suppress(OSError):
             while True:
                 client, _ = self._listener.accept()
-                try:
-                    server = socket.create_connection(self._target)
-                except OSError:
-                    _close(client)
-                    continue
-                doomed = threading.Event()
-                for ends in (client, server, True), (server, client, False):
-                    ends[0].setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-                    threading.Thread(target=self._pump, args=(*ends, doomed), daemon=True).start()
+                threading.Thread(target=self._serve, args=(client,), daemon=True).start()
+
+    def _serve(self, client):
+        with suppress(OSError), socket.create_connection(self._target) as server:
+            doomed = threading.Event()
+            for end in client, server:
+                end.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+            replies = server, client, False, doomed
+            threading.Thread(target=self._pump, args=replies, daemon=True).start()
+            self._pump(client, server, True, doomed)
+        _close(client)
 
     def _pump(self, source, sink, is_request, doomed):
         with suppress(OSError):
