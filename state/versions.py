@@ -24,6 +24,8 @@ class Stamp:
     events: int = 0
     fit: int = 0
     """The version that the last refit made. Zero until the first."""
+    copy_of: int = 0
+    """The version that a rollback went back to."""
 
     @property
     def status(self) -> str:

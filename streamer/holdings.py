@@ -114,10 +114,11 @@ class Holdings:
     async def _publish_feeds(self) -> None:
         for name, store in self._stores.items():
             standings = list((await store.shards.standings()).values())
-            own = self.engines[0].shards[name]
+            owned = next(iter(self._owned.values())).models[name]
+            own = owned.shard
             if standings and own.can_predict and all(standing.summary for standing in standings):
                 document = feed_document(name, own.version, standings, time.time(), own)
-                await store.predictions.put_feed(*document)
+                await store.predictions.put_feed(owned.claim, *document)
 
     def _measure(self) -> None:
         metrics, lags = self._metrics, self._feeds.lags()

@@ -36,7 +36,7 @@ async def edit_shard(store: ModelStore, number: int, edit: Callable[[Shard], _T]
             await claim.commit(shard, shard.summary())
         except RefusedError:
             continue  # A worker was already on its way to claim it.
-        await store.predictions.delete(number, claim.commits, shard.roster.take_expired())
+        await store.predictions.delete(claim, shard.roster.take_expired())
         return result
     raise RefusedError(f"Workers keep taking shard {number} back. Stop them, and try again.")
 

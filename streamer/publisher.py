@@ -33,7 +33,7 @@ class Publisher:
         expired, claim = self._shard.roster.take_expired(), self._claim
         for start in range(0, len(expired), _AT_ONCE):
             keys = expired[start : start + _AT_ONCE]
-            await self._store.predictions.delete(claim.number, claim.commits, keys)
+            await self._store.predictions.delete(claim, keys)
 
     async def publish(self, now: float, *, everything: bool = False) -> None:
         shard, claim = self._shard, self._claim
@@ -46,9 +46,7 @@ class Publisher:
                 self._store.name, shard, slots, number=claim.number, commit=claim.commits, now=now
             )
             keys = shard.roster.names[slots].tolist()
-            if split := await self._store.predictions.put(
-                claim.number, claim.commits, keys, documents
-            ):
+            if split := await self._store.predictions.put(claim, keys, documents):
                 self._report_split(split)
         self._published.rows[due] = shard.head.clock, now, shard.version.stamp.version
         shard.roster.changed[due] = False

@@ -51,7 +51,9 @@ def settings_of(config: Config, model: str) -> ModelSettings:
 
 def model_stores(store: Store, config: Config, name: str | None) -> list[ModelStore]:
     """Of one model, or of all."""
-    return [model_store(store, config, each) for each in ([name] if name else config.models)]
+    return [
+        model_store(store, config, each) for each in (config.models if name is None else [name])
+    ]
 
 
 def kafka_cluster(config: Config) -> Cluster:

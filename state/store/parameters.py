@@ -11,14 +11,15 @@ from state.store.connection import Store
 from state.store.lease import Lease
 from state.versions import Ledger, Stamp, Update, Version
 
-# KEYS: lease, parameters. ARGV: token, the revision that was read, the number of fields to delete,
-# those, then fields and values.
+# KEYS: lease, parameters, mark. ARGV: token, the revision that was read, the number of fields to
+# delete, those, then fields and values.
 _WRITE = """
 if redis.call('GET', KEYS[1]) ~= ARGV[1] then return 0 end
 if (redis.call('HGET', KEYS[2], 'revision') or '0') ~= ARGV[2] then return 0 end
 local first = 4 + tonumber(ARGV[3])
 for at = 4, first - 1 do redis.call('HDEL', KEYS[2], ARGV[at]) end
 for at = first, #ARGV, 2 do redis.call('HSET', KEYS[2], ARGV[at], ARGV[at + 1]) end
+redis.call('SET', KEYS[3], 1)
 return 1
 """
 
@@ -34,9 +35,14 @@ class ParameterStore:
         self._store, self._settings = store, settings
         stem = store.tagged("model", model)
         self._key, self.lease = f"{stem}:parameters", Lease(store, f"{stem}:lease")
+        self._mark = f"{stem}:written"
 
     async def ledger(self) -> Ledger:
-        return self._ledger(await self._store.redis.hget(self._key, "ledger"))
+        transaction = self._store.redis.pipeline().hget(self._key, "ledger").exists(self._mark)
+        data, written = await transaction.execute()
+        if written and not data:
+            raise damaged(self._key, "it is missing; Redis may have evicted it")
+        return decode(data, Ledger, self._key) if data else Ledger()
 
     async def current(self) -> tuple[Ledger, Version]:
         while True:
@@ -75,11 +81,8 @@ class ParameterStore:
             fields += f"rebuilt:{shard}", encode(_Rebuilt(update.ledger.current.fit, pages))
         dropped = read.versions - update.ledger.versions
         arguments = [token, read.revision, len(dropped), *dropped, *fields]
-        if not await self._store.run(_WRITE, [self.lease.key, self._key], arguments):
+        if not await self._store.run(_WRITE, [self.lease.key, self._key, self._mark], arguments):
             raise RefusedError("another writer has taken over the parameters")
 
     async def clear(self) -> None:
-        await self._store.redis.unlink(self._key, self.lease.key)
-
-    def _ledger(self, data: bytes | None) -> Ledger:
-        return decode(data, Ledger, self._key) if data else Ledger()
+        await self._store.redis.unlink(self._key, self._mark, self.lease.key)

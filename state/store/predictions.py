@@ -1,24 +1,31 @@
-"""Published predictions. They lie outside the commit, so each write checks what it replaces."""
+"""Published predictions. They lie outside the commit, so each write checks what it replaces.
+
+A deleted prediction leaves nothing to check against, so the writer must also still own its shard.
+"""
 
 import math
 from collections.abc import Sequence
 
 from state.store.connection import Store
+from state.store.shards import Claim
 
 # Documents start with their shard and commit number, so that no JSON is parsed here.
-# ARGV: shard, commit number, lifetime in milliseconds, then a document for each key, empty to
-# delete it. Returns the positions of keys that another shard has published.
+# KEYS: the writer's shard's head, then predictions. ARGV: its owner token, shard, commit number,
+# lifetime in milliseconds, then a document for each key, empty to delete it. Returns the positions
+# of keys that another shard has published.
 _PUBLISH = """
-local shard, commit, foreign = ARGV[1], tonumber(ARGV[2]), {}
-for index, key in ipairs(KEYS) do
-  local start, document = redis.call('GETRANGE', key, 0, 47), ARGV[index + 3]
+local shard, commit, foreign = ARGV[2], tonumber(ARGV[3]), {}
+if redis.call('HGET', KEYS[1], 'owner') ~= ARGV[1] then return foreign end
+for index = 2, #KEYS do
+  local key, document = KEYS[index], ARGV[index + 3]
+  local start = redis.call('GETRANGE', key, 0, 47)
   local its_shard, its_commit = string.match(start, '^{"shard":(%w+),"commit":(%d+)')
   if its_shard and its_shard ~= shard then
-    foreign[#foreign + 1] = index - 1
+    foreign[#foreign + 1] = index - 2
   elseif not its_commit or tonumber(its_commit) <= commit then
     if document == '' then redis.call('DEL', key)
-    elseif ARGV[3] == '0' then redis.call('SET', key, document)
-    else redis.call('SET', key, document, 'PX', ARGV[3]) end
+    elseif ARGV[4] == '0' then redis.call('SET', key, document)
+    else redis.call('SET', key, document, 'PX', ARGV[4]) end
   end
 end
 return foreign
@@ -33,21 +40,18 @@ class PredictionStore:
     async def get(self, key: str | None) -> bytes | None:
         return await self._store.redis.get(self._stem if key is None else f"{self._stem}:{key}")
 
-    async def put(
-        self, shard: int, commit: int, keys: Sequence[str], documents: Sequence[bytes]
-    ) -> list[str]:
+    async def put(self, claim: Claim, keys: Sequence[str], documents: Sequence[bytes]) -> list[str]:
         """Returns the keys that were left alone because another shard has them too."""
-        names = [f"{self._stem}:{key}" for key in keys]
-        foreign = await self._store.run(
-            _PUBLISH, names, [shard, commit, self._lifetime_ms, *documents]
-        )
-        return [keys[position] for position in foreign]
+        names = [claim.head_key, *(f"{self._stem}:{key}" for key in keys)]
+        arguments = [claim.token, claim.number, claim.commits, self._lifetime_ms, *documents]
+        return [keys[position] for position in await self._store.run(_PUBLISH, names, arguments)]
 
-    async def delete(self, shard: int, commit: int, keys: Sequence[str]) -> None:
-        await self.put(shard, commit, keys, [b""] * len(keys))
+    async def delete(self, claim: Claim, keys: Sequence[str]) -> None:
+        await self.put(claim, keys, [b""] * len(keys))
 
-    async def put_feed(self, commit: int, document: bytes) -> None:
-        await self._store.run(_PUBLISH, [self._stem], ["null", commit, 0, document])
+    async def put_feed(self, claim: Claim, commit: int, document: bytes) -> None:
+        arguments = [claim.token, "null", commit, 0, document]
+        await self._store.run(_PUBLISH, [claim.head_key, self._stem], arguments)
 
     async def clear_key(self, key: str) -> None:
         await self._store.redis.unlink(f"{self._stem}:{key}")

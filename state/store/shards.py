@@ -181,16 +181,16 @@ class Claim:
         self, shards: ShardStore, number: int, token: str, commits: int, loaded: Snapshot
     ) -> None:
         self.number, self.commits = number, commits
-        self._shards, self._token = shards, token
+        self._shards, self.token, self.head_key = shards, token, shards.key(number)
         self._published: bytes | None = None
         self._stored: dict[str, Table] = dict(loaded.tables.named)
 
     async def commit(self, shard: Shard, summary: Sums) -> None:
         """Write what changed. After any error the shard in memory must be dropped."""
         tables, shards = shard.tables.named, self._shards
-        keys = [shards.key(self.number)]
+        keys = [self.head_key]
         head = _StoredHead(shard.head, shards.meaning, list(tables))
-        arguments: list[Any] = [self._token, self.commits, encode(head)]
+        arguments: list[Any] = [self.token, self.commits, encode(head)]
         arguments.append(encode((shards.settings.horizons, summary)))
         for name in self._stored.keys() - tables.keys():
             keys.append(shards.key(self.number, name))
@@ -209,7 +209,7 @@ class Claim:
         if not done:
             raise RefusedError(
                 f"shard {self.number} of model {shards.model} has another owner or history",
-                by_worker=detail != self._token.encode() and detail.startswith(_WORKER.encode()),
+                by_worker=detail != self.token.encode() and detail.startswith(_WORKER.encode()),
             )
         self.commits += 1
         if detail != self._published:
@@ -218,6 +218,4 @@ class Claim:
     async def note_published(self) -> None:
         """If Redis loses the last predictions but not the last commit, the next commit sees it."""
         self._published = b"%d" % self.commits
-        await self._shards.store.redis.hset(
-            self._shards.key(self.number), "published", self._published
-        )
+        await self._shards.store.redis.hset(self.head_key, "published", self._published)

@@ -41,9 +41,16 @@ def seconds(option: str, text: str) -> float:
 
 
 def moment(option: str, text: str, config: "Config") -> float:
-    """ISO 8601, in the configured zone unless it has its own, or epoch seconds."""
-    time_field = replace(config.time_field(next(iter(config.sources))), path=option, unit="s")
-    column = time_field.read([text], math.inf)
-    if column.problems:
-        raise UsageError(f"{column.problems[0].detail}.")
-    return float(column.values[0])
+    """ISO 8601, in the configured zone unless it has its own, or an epoch number."""
+    time_field = replace(config.time_field(next(iter(config.sources))), path=option)
+    for unit in "auto", "s":
+        column = replace(time_field, unit=unit).read([text], math.inf)
+        if not column.problems:
+            return float(column.values[0])
+    raise UsageError(f"{column.problems[0].detail}.")
+
+
+def key_text(key: str | None) -> str | None:
+    if key is not None and (not key or key != key.encode(errors="replace").decode()):
+        raise UsageError("A key must be UTF-8 text, and not empty.")
+    return key

@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from streamer.cli.arguments import AnyModel, ConfigPath, ModelName, configured, seconds
+from streamer.cli.arguments import AnyModel, ConfigPath, ModelName, configured, key_text, seconds
 
 app = typer.Typer()
 
@@ -61,7 +61,9 @@ def produce(
 def get(
     config: ConfigPath,
     model: ModelName,
-    key: Annotated[str | None, typer.Argument(help="The whole feed if omitted.")] = None,
+    key: Annotated[
+        str | None, typer.Argument(help="The whole feed if omitted.", callback=key_text)
+    ] = None,
 ) -> None:
     """Print one prediction, evaluated now."""
     from streamer.commands.get import print_prediction

@@ -7,7 +7,15 @@ from typing import Annotated
 
 import typer
 
-from streamer.cli.arguments import AnyModel, ConfigPath, ModelName, OnlyModel, configured, moment
+from streamer.cli.arguments import (
+    AnyModel,
+    ConfigPath,
+    ModelName,
+    OnlyModel,
+    configured,
+    key_text,
+    moment,
+)
 
 app = typer.Typer()
 command = partial(app.command, rich_help_panel="Maintenance")
@@ -81,9 +89,7 @@ def ignore(
     start: Annotated[str, typer.Argument(help=_TIME)],
     end: Annotated[str, typer.Argument(help=_TIME)],
     model: OnlyModel = None,
-    undo: Annotated[
-        bool, typer.Option("--undo", help="Learn from the periods within this one again.")
-    ] = False,
+    undo: Annotated[bool, typer.Option("--undo", help="Learn from it again.")] = False,
 ) -> None:
     """Do not learn from a period, such as an outage or a bot flood."""
     from streamer.commands.parameters import ignore_period
@@ -106,7 +112,11 @@ def replay(
 
 
 @command()
-def erase(config: ConfigPath, key: str, model: OnlyModel = None) -> None:
+def erase(
+    config: ConfigPath,
+    key: Annotated[str, typer.Argument(callback=key_text)],
+    model: OnlyModel = None,
+) -> None:
     """Remove one key's state, events, predictions and dead letters."""
     from streamer.commands import forget
 
@@ -126,4 +136,8 @@ def reset(
     from streamer.commands import forget
 
     with configured(config) as loaded:
-        asyncio.run(forget.reset(loaded, model, moment("--from", since, loaded) if since else None))
+        asyncio.run(
+            forget.reset(
+                loaded, model, moment("--from", since, loaded) if since is not None else None
+            )
+        )

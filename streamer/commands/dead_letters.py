@@ -9,7 +9,9 @@ from pathlib import Path
 import msgspec
 import numpy as np
 
+from connectors.errors import BadValueError
 from connectors.records import DeadLetter, Partition, Records
+from models.arrays import Floats
 from models.events import hashed
 from state.offsets import Offsets, lane_label
 from state.shard import Shard
@@ -17,10 +19,12 @@ from state.store.dead_letters import DeadLetterStore
 from streamer.commands.parameters import read_file
 from streamer.config import Config
 from streamer.engine.mapping import Mapped, Mapper
-from streamer.engine.screening import screen
+from streamer.engine.screening import Problems, screen
 from streamer.errors import RunError, UsageError
 from streamer.maintenance import edit_shard, maintaining
 from streamer.servers import connected, model_store
+
+_MOST_AHEAD_S = 3_600.0
 
 
 async def print_dead_letters(config: Config) -> None:
@@ -40,14 +44,15 @@ async def replay(config: Config, path: Path | None) -> None:
     async with maintaining(config) as redis:
         store = DeadLetterStore(redis, config.dead_letters.keep)
         stored = await stored_letters(store)
-        chosen = _merged((letter for _, letter in stored) if mended is None else mended)
-        letters = {letter.place: letter for letter in chosen}
+        # Only a stored letter shows that its record is still uncounted, and by which models.
+        owed = {letter.place: letter for letter in _merged(letter for _, letter in stored)}
+        letters = owed if mended is None else {m.place: m for m in mended if m.place in owed}
         work: dict[tuple[str, int, str], list[DeadLetter]] = defaultdict(list)
         failed: dict[str, str] = {}
-        for letter in letters.values():
-            readers = {model for model, *_ in config.inputs(letter.source)} & set(letter.models)
+        for place, letter in letters.items():
+            readers = {model for model, *_ in config.inputs(letter.source)} & {*owed[place].models}
             if not readers:
-                failed[letter.place] = "none of its models reads that source"
+                failed[place] = "none of its models reads that source"
             for model in readers:
                 work[model, letter.partition * config.by_key, letter.source].append(letter)
         for (model, number, source), batch in work.items():
@@ -56,6 +61,8 @@ async def replay(config: Config, path: Path | None) -> None:
         counted = letters.keys() - failed
         await store.remove([raw for raw, letter in stored if letter.place in counted])
     print(f"Records now counted: {len(letters) - len(failed)}.")
+    if unknown := {letter.place for letter in mended or ()} - owed.keys():
+        print(f"Skipped as no longer among the dead letters: {len(unknown)}.")
     if failed:
         shown = [f"  {place}: {cause}" for place, cause in list(failed.items())[:20]]
         raise RunError("\n".join([f"Records still refused: {len(failed)}.", *shown]))
@@ -82,15 +89,27 @@ def _add(
         if wanted.source == source:
             marks = hashed(f"{role} {letter.place}" for letter in letters)
             chosen = ~np.isin(marks, shard.replayed.rows)
-            for row, letter in enumerate(letters):
-                offsets = shard.head.offsets.get(lane_label(role, letter.partition), Offsets())
-                if offsets.uncounted(np.array([letter.offset]))[0]:
-                    chosen[row], failed[letter.place] = False, f"model {model} has yet to read it"
-            coded, refused = screen(shard, role, *mapped.columns(wanted), chosen)
+            columns, problems = mapped.columns(wanted)
+            problems = _out_of_place(shard, role, letters, columns["time"]) | problems
+            coded, refused = screen(shard, role, columns, problems, chosen)
             failed |= {letters[row].place: problem.detail for row, problem in refused.items()}
             shard.replayed.append(marks[chosen])
             shard.add(shard.without_duplicates(coded, config.dedupe_span(model)))
     return failed
+
+
+def _out_of_place(shard: Shard, role: int, letters: list[DeadLetter], times: Floats) -> Problems:
+    head, problems = shard.head, {}
+    for row, letter in enumerate(letters):
+        offsets = head.offsets.get(lane_label(role, letter.partition), Offsets())
+        if offsets.uncounted(np.array([letter.offset]))[0]:
+            problems[row] = "its refusal has not been committed yet"
+        elif any(head.seen) and times[row] > head.clock + _MOST_AHEAD_S:
+            # It would move the clock, and make the feed's next events late.
+            problems[row] = "it is over an hour ahead of the feed"
+        elif times[row] < head.since:
+            problems[row] = "it is from before the time of the last reset"
+    return {row: BadValueError("out_of_place", detail) for row, detail in problems.items()}
 
 
 def _read_letters(path: Path) -> list[DeadLetter]:

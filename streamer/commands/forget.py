@@ -1,8 +1,14 @@
 """`reset` and `erase`."""
 
+import json
+import re
+import time
+
 import msgspec
 
 from connectors.records import DeadLetter
+from connectors.times import MAX_AHEAD_S
+from models.events import NO_NAME
 from state.store.dead_letters import DeadLetterStore
 from state.store.pipeline import PipelineStore
 from streamer.commands.dead_letters import stored_letters
@@ -14,6 +20,8 @@ from streamer.servers import model_stores
 
 
 async def reset(config: Config, model: str | None, since: float | None) -> None:
+    if since is not None and since > time.time() + MAX_AHEAD_S:
+        raise UsageError("--from is in the future, so every event until then would be skipped.")
     async with maintaining(config) as redis:
         for store in model_stores(redis, config, model):
             # Fenced first, or an owner would go on publishing what is being deleted.
@@ -27,8 +35,6 @@ async def reset(config: Config, model: str | None, since: float | None) -> None:
 
 
 async def erase(config: Config, model: str | None, key: str) -> None:
-    if not key:
-        raise UsageError("The key is empty.")
     async with maintaining(config) as redis:
         for store in model_stores(redis, config, model):
             if store.settings.keyed:
@@ -40,7 +46,9 @@ async def erase(config: Config, model: str | None, key: str) -> None:
                 print(f"Model {store.name}: {'erased the key' if any(found) else 'no such key'}.")
         letters = DeadLetterStore(redis, config.dead_letters.keep)
         doomed = [
-            raw for raw, letter in await stored_letters(letters) if _holds(config, letter, key)
+            raw
+            for raw, letter in await stored_letters(letters)
+            if _holds(config, model, letter, key)
         ]
         await letters.remove(doomed)
         print(f"Dead letters erased: {len(doomed)}.")
@@ -54,12 +62,13 @@ async def _drop_letters(store: DeadLetterStore, model: str | None) -> None:
     await store.replace([msgspec.json.encode(letter) for letter in letters if letter.models])
 
 
-def _holds(config: Config, letter: DeadLetter, key: str) -> bool:
-    """A record that cannot be parsed goes if the key's text is anywhere in it."""
+def _holds(config: Config, model: str | None, letter: DeadLetter, key: str) -> bool:
+    """Where a record's key cannot be read, it goes if it has the key anywhere as a whole word."""
+    readers = [wanted for name, _, wanted in config.inputs(letter.source) if model in (None, name)]
     value = letter.record or b""
-    try:
-        msgspec.json.decode(value)
-    except (ValueError, RecursionError, msgspec.MsgspecError):
-        return key.encode() in value
-    paths = {wanted.key for *_, wanted in config.inputs(letter.source) if wanted.key}
-    return any(keys_in([value], path) == [key] for path in paths)
+    found = {keys_in([value], wanted.key)[0] for wanted in readers if wanted.key}
+    if NO_NAME not in found:
+        return key in found
+    spellings = {key, json.dumps(key)[1:-1], json.dumps(key, ensure_ascii=False)[1:-1]}
+    either = b"|".join(re.escape(spelling.encode()) for spelling in spellings)
+    return key in found or bool(re.search(rb"(?<![\w.-])(?:%s)(?![\w.-])" % either, value))

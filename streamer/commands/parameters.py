@@ -34,12 +34,16 @@ async def roll_back(config: Config, name: str, number: int | None) -> None:
         store = model_store(redis, config, name)
         ledger = await store.parameters.ledger()
         kept = {stamp.version: stamp for stamp in ledger.refits}
-        number = number or max((n for n in kept if n < ledger.current.fit), default=None)
+        if number is None:
+            last = ledger.refits[-1].copy_of or ledger.current.fit if kept else 0
+            number = max(
+                (n for n, stamp in kept.items() if n < last and not stamp.copy_of), default=0
+            )
         if number not in kept or not (version := await store.parameters.load(kept[number])):
             listed = ", ".join(map(str, kept)) or "none"
             raise RunError(f"Model {name} has no such earlier version. Refits kept: {listed}.")
         print(f"Going back to the parameters of version {number}.")
-        await _install(store, version.model, pin=True)
+        await _install(store, version.model, pin=True, copy_of=kept[number].copy_of or number)
 
 
 async def set_pinned(config: Config, name: str, *, pinned: bool) -> None:
@@ -59,7 +63,11 @@ async def ignore_period(
         raise UsageError("The period must start before it ends.")
 
     def edit(ledger: Ledger, current: Version) -> Update:
-        others = [p for p in ledger.ignored if not (period[0] <= p[0] and p[1] <= period[1])]
+        parts = (
+            (start, min(end, period[0]), max(start, period[1]), end)
+            for start, end in ledger.ignored
+        )
+        others = [(a, b) for part in parts for a, b in (part[:2], part[2:]) if a < b]
         ignored = tuple(others if undo else sorted([*others, period]))
         # With no attempt on record, a refit is due at once.
         return Update(replace(ledger, ignored=ignored, attempted=Progress()))
@@ -84,11 +92,11 @@ def _write(content: bytes, path: Path | None) -> None:
         raise RunError(f"Cannot write {path}: {error.strerror}") from error
 
 
-async def _install(store: ModelStore, model: Model, *, pin: bool) -> None:
+async def _install(store: ModelStore, model: Model, *, pin: bool, copy_of: int = 0) -> None:
     progress = progress_of({n: s.head for n, s in (await store.shards.standings()).items()})
 
     def edit(ledger: Ledger, current: Version) -> Update:
-        stamp = ledger.next_stamp(progress, refit=True)
+        stamp = replace(ledger.next_stamp(progress, refit=True), copy_of=copy_of)
         ledger = replace(ledger, pinned=pin or ledger.pinned, attempted=progress)
         return Update(
             ledger.with_refit(stamp, store.settings.window / BUCKETS), Version(stamp, model)

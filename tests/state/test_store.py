@@ -129,16 +129,36 @@ def document(shard, commit):
 
 
 async def test_a_write_never_replaces_a_newer_prediction(model):
+    claim, _ = await model.shards.claim(0)
     for number in 5, 4:
-        await model.predictions.put(0, number, ["k"], [document(0, number)])
-    await model.predictions.delete(0, 4, ["k"])
+        claim.commits = number
+        await model.predictions.put(claim, ["k"], [document(0, claim.commits)])
+    await model.predictions.delete(claim, ["k"])
     assert json.loads(await model.predictions.get("k"))["commit"] == 5
 
 
+async def test_a_fenced_owner_cannot_bring_back_a_deleted_prediction(model):
+    claim, _ = await model.shards.claim(0)
+    await model.shards.fence()
+    await model.predictions.put(claim, ["k"], [document(0, 0)])
+    assert await model.predictions.get("k") is None
+
+
 async def test_a_key_of_another_shard_is_reported_and_left_alone(model):
-    await model.predictions.put(0, 1, ["k"], [document(0, 1)])
-    assert await model.predictions.put(1, 9, ["j", "k"], [document(1, 9)] * 2) == ["k"]
-    assert await model.predictions.get("k") == document(0, 1)
+    (first, _), (second, _) = await model.shards.claim(0), await model.shards.claim(1)
+    await model.predictions.put(first, ["k"], [document(0, 0)])
+    assert await model.predictions.put(second, ["j", "k"], [document(1, 0)] * 2) == ["k"]
+    assert await model.predictions.get("k") == document(0, 0)
+
+
+async def test_parameters_that_go_missing_are_noticed(model, store):
+    async with model.parameters.lease.if_free() as token:
+        await model.parameters.write(token, Ledger(), Update(Ledger(VERSION.stamp), VERSION))
+    await store.redis.delete(*await store.redis.keys(store.key("*parameters")))
+    with pytest.raises(StateError, match="missing"):
+        await model.parameters.ledger()
+    await model.parameters.clear()
+    assert await model.parameters.ledger() == Ledger()
 
 
 def test_the_embedded_server_is_shared_and_keeps_its_data(tmp_path):

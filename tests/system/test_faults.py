@@ -2,6 +2,7 @@
 
 import signal
 from collections import Counter
+from itertools import islice
 
 import psutil
 import pytest
@@ -105,6 +106,7 @@ def test_the_last_good_parameters_stay_when_a_refit_is_killed_hangs_or_gives_nan
     broker.send(topic, events[:1_000])
     made.catch_up()
     switch.write_text("1")
+    later = iter(events[1_000:])
     good, daemon = made.parameters("m"), made.start(hook=FAULTY_FIT.format(switch=switch))
     for fault, message in (
         ("SIGKILL", "ended with code -9"),
@@ -112,7 +114,7 @@ def test_the_last_good_parameters_stay_when_a_refit_is_killed_hangs_or_gives_nan
         ("SIGSTOP", "refit_timeout"),
     ):
         switch.write_text(fault)
-        broker.send(topic, events[1_000:1_100])
+        broker.send(topic, islice(later, 100))
         daemon.wait_for_log(message)
     assert daemon.metric("streamer_refits_total", outcome="failed") >= 3
     assert daemon.json("/v1/models/m") == good and made.prediction("m")["events_seen"] == 1_300

@@ -63,7 +63,7 @@ def test_erase_removes_a_key_from_everything(running, kafka, redis):
         json.dumps({"timestamp": START + 3_600, "user": secret, **more})
         for more in ({"action": "post"}, {})
     ]
-    kafka.send(topic, [*theirs, theirs[0][:-3], b"junk"])
+    kafka.send(topic, [*theirs, theirs[0][:-3], secret[1:]])
     daemon.wait_for_metric("streamer_rejected_total", 3)
     made.wait_for_events("m", 1, key=secret)
 
@@ -95,6 +95,8 @@ def test_mended_dead_letters_are_counted_once(running, kafka, tmp_path):
     (tmp_path / "mended").write_text(
         next(line for line in lines if "usr" in line).replace("usr", "user")
     )
+    (tmp_path / "ahead").write_text((tmp_path / "mended").read_text().replace("1600003", "1700003"))
+    assert "ahead of the feed" in made.command("replay", "ahead", expect=1).stderr
     for _ in range(2):
         made.command("replay", "mended")
     made.wait_for_events("m", 1, key="typo")
@@ -106,7 +108,9 @@ def test_mended_dead_letters_are_counted_once(running, kafka, tmp_path):
 def test_reset_from_a_time_reads_the_rest_again(running):
     made, _, events, daemon = running
     since = START + 3_590
-    made.command("reset", "m", "--from", since)
+    made.command("reset", "", expect=2)
+    assert "in the future" in made.command("reset", "--from", "2999-01-01", expect=2).stderr
+    made.command("reset", "m", "--from", int(since * 1_000))
     later = Counter(key for key, value in events if json.loads(value)["timestamp"] >= since)
     assert made.wait_for_events("m", later.total())["status"] == "warming"
     wait_for(lambda: seen_by_key(made) == later, "only the later keys")
@@ -151,7 +155,16 @@ def test_a_letter_from_before_a_reset_is_not_replayed_on_top(posts, kafka, tmp_p
     (tmp_path / "letters").write_text(made.command("dead-letters").stdout)
     made.configure(models={"m": {"max_keys": 2}})
     made.command("reset", "m")
-    assert "has yet to read it" in made.command("replay", "letters", expect=1).stderr
     made.catch_up()
-    assert "counted: 0" in made.command("replay").stdout
+    assert "no longer among" in made.command("replay", "letters").stdout
     assert made.prediction("m")["events_seen"] == len(events)
+
+
+def test_each_rollback_goes_further_back(running):
+    made, *_ = running
+    made.command("refit")
+    made.command("refit")
+    kept = [refit["version"] for refit in made.parameters("m")["refits"]]
+    assert all(
+        f"of version {n}." in made.command("rollback", "m").stdout for n in (kept[-2], kept[-3])
+    )
