@@ -29,13 +29,13 @@ def churning(events: int) -> Iterator[Record]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--events", type=int, default=6_000_000)
+    parser.add_argument("--events", type=int, default=4_000_000)
     part = parser.parse_args().events // PARTS
     model = POSTS | {"window": f"{WINDOW_S}s", "key_ttl": f"{WINDOW_S * 2 // 3}s"}
     with (
         tempfile.TemporaryDirectory() as folder,
         any_broker(Path(folder)) as broker,
-        RedisServer(Path(folder)) as redis,
+        RedisServer(Path(folder), "--slowlog-max-len", "1000") as redis,
     ):
         source = {"topic": (topic := broker.topic(PARTITIONS)), "event_id": "id"}
         pipeline = Pipeline(
@@ -52,6 +52,8 @@ def main() -> None:
                 stored = redis.client.info("memory")["used_memory"] / 1e6
                 keys = daemon.metric("streamer_keys")
                 print(f"| {done:,} | {keys:,.0f} | {worker:.0f} | {stored:.0f} |", flush=True)
+            longest_us = max(entry["duration"] for entry in redis.client.slowlog_get(1_000))
+            print(f"The longest command kept Redis busy for {longest_us / 1e6:.1f} s.")
         finally:
             pipeline.close()
 

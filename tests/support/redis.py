@@ -15,7 +15,7 @@ class RedisServer:
     def __init__(self, folder, *options):
         self.folder, self.port, self._options = folder, free_port(), options
         self.url = f"redis://127.0.0.1:{self.port}/0"
-        self.client = redis.Redis.from_url(self.url)
+        self.client = redis.Redis.from_url(self.url, socket_timeout=60)
 
     def start(self):
         command = [shutil.which("redis-server") or get_binary_path(), "--bind", "127.0.0.1"]
