@@ -78,6 +78,25 @@ def _put(cells: Ints, keys: Ints, values: Ints) -> int:
 
 
 @kernel
+def numbered(keys: Ints) -> tuple[Ints, Ints]:
+    """`(firsts, numbers)`, such that `keys[firsts][numbers]` is `keys`, none of which is zero."""
+    firsts, numbers = np.empty(len(keys), np.int64), np.empty(len(keys), np.int64)
+    cells, count = np.zeros((1 << 10, 2), np.int64), 0
+    for i in range(len(keys)):
+        cell = _find(cells, keys[i])
+        if cells[cell, 0] == _EMPTY:
+            cells[cell, 0], cells[cell, 1], firsts[count] = keys[i], count, i
+            count += 1
+        numbers[i] = cells[cell, 1]
+        if 2 * count > len(cells):
+            cells = np.zeros((4 * len(cells), 2), np.int64)
+            for number in range(count):
+                cell = _find(cells, keys[firsts[number]])
+                cells[cell, 0], cells[cell, 1] = keys[firsts[number]], number
+    return firsts[:count], numbers
+
+
+@kernel
 def _remove(cells: Ints, keys: Ints) -> int:
     mask = len(cells) - 1
     removed = 0

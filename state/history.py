@@ -87,19 +87,19 @@ class Past:
         )
         times, carried = events["time"], self._keys.table.rows
 
-        slots = self._keys.find(events["key"])
-        opens = np.ones(len(events), bool)
+        slots, opens = self._keys.find(events["key"]), np.ones(len(events), bool)
         opens[1:] = events["key"][1:] != events["key"][:-1]
         previous = np.roll(times, 1)
         previous[opens] = np.append(carried["last"], 0.0)[slots[opens]]
         arrival = (times > previous + ttl_s) | (opens & (slots < 0))
         firsts = np.flatnonzero(opens | arrival)
-        numbers = np.where(arrival, len(carried) + np.cumsum(arrival) - 1, slots)[firsts]
-        lives = np.repeat(numbers, np.diff(firsts, append=len(events)))
+        sizes, born = np.diff(firsts, append=len(events)), arrival[firsts]
+        numbers = np.where(born, len(carried) + np.cumsum(born) - 1, slots[firsts])
+        lives = np.repeat(numbers, sizes)
 
         life_start = np.append(np.full(len(carried), self._start), times[arrival])
         last: Floats = np.append(carried["last"], times[arrival])
-        np.maximum.at(last, lives, times)
+        last[numbers] = np.maximum(last[numbers], times[firsts + sizes - 1])
         life_end = np.clip(last + ttl_s, life_start, end)
         life_end[np.flatnonzero(~self._keys.in_use)] = self._start
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from models.arrays import Array, Bools, Floats, Ints, floats, ints
 from models.events import NO_NAME, Batch, Events, hashed
-from models.intmap import MISSING, IntMap
+from models.intmap import MISSING, IntMap, numbered
 from models.kernels import kernel
 from models.tables import Pool, Table, Tables
 
@@ -53,8 +53,8 @@ class Keys:
         keys = ints(events["key"])
         slots, arrival = self.find(keys), np.zeros(len(keys), bool)
         if len(absent := np.flatnonzero(slots == MISSING)):
-            new, firsts, inverse = np.unique(keys[absent], return_index=True, return_inverse=True)
-            taken = self._pool.take(len(new))
+            firsts, inverse = numbered(keys[absent])
+            new, taken = keys[absent[firsts]], self._pool.take(len(firsts))
             self._slot_of.put(new, taken)
             self.table.grow(self._pool.size)
             rows = self.table.rows

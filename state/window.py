@@ -152,5 +152,7 @@ class Window:
 
 def time_order(events: Events) -> Ints:
     """At equal times, earlier roles go first: a click before its conversion."""
+    if not events["role"].any():
+        return np.argsort(events["time"], kind="stable")
     by_role = np.argsort(events["role"], kind="stable")
     return by_role[np.argsort(events["time"][by_role], kind="stable")]

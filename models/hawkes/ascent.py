@@ -68,7 +68,9 @@ class Ascent:
             return replace(q, baseline=p.baseline * np.exp(step[3]))
 
         def loss(point: Floats) -> float:
-            return -self._objective(moved(point)) * _TOLERANCE / self.tolerance
+            q = moved(point)
+            value = self._likelihood.value(q) + log_prior(q, self._likelihood.exposure)
+            return -value * _TOLERANCE / self.tolerance
 
         options: Any = {"maxfun": _SHAPE_TRIALS, "eps": 1e-5, "ftol": _TOLERANCE / 100}
         start, limits = np.zeros(len(free)), scipy.optimize.Bounds(-2.0, 2.0)
@@ -108,7 +110,7 @@ class Ascent:
         return better
 
     def _objective(self, p: Parameters) -> float:
-        return self._likelihood.value(p) + log_prior(p, self._likelihood.exposure)
+        return self._likelihood.evaluate(p)[0] + log_prior(p, self._likelihood.exposure)
 
     def _pack(self, p: Parameters) -> Floats:
         sizes = (peers.sizes(weights) for weights, peers in free_weights(p).values())

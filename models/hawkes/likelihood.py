@@ -29,6 +29,7 @@ class Likelihood:
         prepared = [prepare(p, history) for history in histories]
         self._blocks = [block for blocks, _ in prepared for block in blocks]
         self.exposure = reduce(add, (exposure for _, exposure in prepared))
+        self._last: tuple[Parameters, tuple[float, Counts]] | None = None
 
     def value(self, p: Parameters) -> float:
         weights = p.weights()
@@ -39,6 +40,12 @@ class Likelihood:
         return sum(on_cores(logs, self._blocks)) - compensator(p, self.exposure)
 
     def evaluate(self, p: Parameters) -> tuple[float, Counts]:
+        """A move that has been tried and taken is where the next one starts, so the last is kept."""
+        if self._last is None or not p.has_weights_of(self._last[0]):
+            self._last = p, self._evaluate(p)
+        return self._last[1]
+
+    def _evaluate(self, p: Parameters) -> tuple[float, Counts]:
         weights = p.weights()
 
         def passes(block: Block) -> tuple[Any, ...]:

@@ -194,6 +194,10 @@ class Parameters:
             padded(self.source[rows]),
         )
 
+    def has_weights_of(self, other: "Parameters") -> bool:
+        names = "baseline", "habit", "own", "source", "mixing", "target"
+        return all(np.array_equal(getattr(self, name), getattr(other, name)) for name in names)
+
     def offspring(self) -> Floats:
         """`[v, k]`: the children of one event of type `v`, of all types together."""
         return self.own + self.source @ self.mixing.sum(axis=2).T

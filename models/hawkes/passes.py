@@ -72,23 +72,28 @@ def forward(
     size, width = len(rates), source.shape[1]
     inverses, logs, product = np.zeros(len(types)), 0.0, 1.0
     groups = np.empty((size + 1, width))
+    state, state_sums = groups.reshape(-1), group_sums.reshape(len(group_sums), size * width)
     for n in range(len(lives) - 1):
         _begin(groups, origin, n, source)
         for i in range(unsigned(lives[n]), unsigned(lives[n + 1])):
             u, moved, excited = unsigned(types[i]), 1.0 * later[i], spread(0.0)
+            intensity = baseline[u] + habit[u] * paces[i]
+            for k in range(size):
+                kept, at_rate = spread(decay[i, k]), spread(0.0)
+                landing = kept * moved
+                for j in range(0, width, LANES):
+                    aged = load(groups, (k, j)) * kept + load(groups, (size, j)) * landing
+                    store(groups, (k, j), aged)
+                    at_rate += load(reach, (u, k, j)) * aged
+                excited += at_rate * rates[k]
+                intensity += rates[k] * own[u, k] * found[i, k]
             for j in range(0, width, LANES):
-                landed = load(groups, (size, j)) * moved
-                for k in range(size):
-                    state = (load(groups, (k, j)) + landed) * decay[i, k]
-                    store(groups, (k, j), state)
-                    excited += load(reach, (u, k, j)) * rates[k] * state
-                store(groups, (size, j), load(groups, (size, j)) - landed + load(source, (u, j)))
+                waiting = load(groups, (size, j)) * (1 - moved)
+                store(groups, (size, j), waiting + load(source, (u, j)))
             if arrivals[i]:
                 continue
 
-            intensity = baseline[u] + habit[u] * paces[i] + summed(excited)
-            for k in range(size):
-                intensity += rates[k] * own[u, k] * found[i, k]
+            intensity += summed(excited)
             inverse = inverses[i] = 1.0 / intensity
             # A logarithm for each event would cost as much as all the rest.
             product *= intensity
@@ -99,9 +104,8 @@ def forward(
                 habit_sums[u] += paces[i] * inverse
                 for k in range(size):
                     own_sums[u, k] += found[i, k] * inverse
-                    for j in range(0, width, LANES):
-                        total = load(group_sums, (u, k, j)) + load(groups, (k, j)) * inverse
-                        store(group_sums, (u, k, j), total)
+                for j in range(0, size * width, LANES):
+                    store(state_sums, (u, j), load(state_sums, (u, j)) + load(state, (j,)) * inverse)
     return logs + np.log(product), inverses
 
 

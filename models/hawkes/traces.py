@@ -7,7 +7,7 @@ wait in `fresh` until time moves on, so that equal times do not excite each othe
 import numpy as np
 
 from models.arrays import Floats, Ints, floats, ints
-from models.intmap import MISSING, IntMap
+from models.intmap import MISSING, IntMap, numbered
 from models.kernels import kernel, prefetch
 from models.lanes import fill_decays
 from models.tables import Pool, Table, Tables
@@ -44,7 +44,8 @@ class Traces:
         pairs = (slots + 1) << 32 | types
         rows = self._index.get(pairs)
         if (absent := rows == MISSING).any():
-            new_pairs, inverse = np.unique(pairs[absent], return_inverse=True)
+            firsts, inverse = numbered(missing := pairs[absent])
+            new_pairs = missing[firsts]
             new_rows = self._pool.take(len(new_pairs))
             for table, content in (self._pairs, new_pairs), (self.values, blank_trace(self.rates)):
                 table.grow(self._pool.size)

@@ -7,6 +7,7 @@ import numpy as np
 
 from models.arrays import Floats, Ints, floats, ratio, require
 from models.durations import HOUR
+from models.kernels import decayed, kernel
 from models.volume.local_time import QUARTER, WEEK_HOURS, week_hours, week_seconds
 
 _HOURS = np.arange(WEEK_HOURS)
@@ -82,20 +83,31 @@ class Calendar:
 
     def behind(self, times: Floats, ages_s: Floats, rates: Floats) -> Floats:
         """`[time, rate]`: the integral of the factor over the last `ages_s`, faded at each rate."""
-        factors = (self.factors + _QUIET) / (1 + _QUIET)
-        kept = np.exp(-np.outer(_HOURS, rates * HOUR))
-        shares = np.fft.rfft(kept / kept.sum(axis=0), axis=0)
-        on_the_hour = np.fft.irfft(np.fft.rfft(np.roll(factors, 1))[:, None] * shares, axis=0)
+        factors, week_s = (self.factors + _QUIET) / (1 + _QUIET), week_seconds(self.zone, times)
+        return _faded(factors, week_s, ages_s + np.zeros(len(times)), floats(rates))
 
-        def faded_mean(week_s: Floats) -> Floats:
-            hours, within_s = np.divmod(week_s, HOUR)
-            hours = hours.astype(np.int64) % WEEK_HOURS
-            now = factors[hours, None]
-            return now + (on_the_hour[hours] - now) * np.exp(-np.outer(within_s, rates))
 
-        week_s = week_seconds(self.zone, times)
-        before = faded_mean(week_s - ages_s) * np.exp(-np.outer(ages_s, rates))
-        return (faded_mean(week_s) - before).clip(0) / rates
+@kernel
+def _faded(factors: Floats, week_s: Floats, ages_s: Floats, rates: Floats) -> Floats:
+    integrals, on_the_hour = np.empty((len(week_s), len(rates))), np.empty(WEEK_HOURS)
+    for k, rate in enumerate(rates):
+        # The faded mean as each hour starts. It is the same every week.
+        kept, total, weight = decayed(rate * HOUR), 0.0, 0.0
+        for factor in factors:
+            total, weight = total * kept + factor, weight * kept + 1
+        on_the_hour[0] = total / weight
+        for hour in range(1, WEEK_HOURS):
+            on_the_hour[hour] = kept * on_the_hour[hour - 1] + (1 - kept) * factors[hour - 1]
+        for n in range(len(week_s)):
+            integral = 0.0
+            for back_s, sign in (0.0, 1.0), (ages_s[n], -decayed(rate * ages_s[n])):
+                if sign:
+                    hours = np.floor((week_s[n] - back_s) / HOUR)
+                    hour, within_s = int(hours) % WEEK_HOURS, week_s[n] - back_s - hours * HOUR
+                    lag = (on_the_hour[hour] - factors[hour]) * decayed(rate * within_s)
+                    integral += sign * (factors[hour] + lag)
+            integrals[n, k] = max(integral, 0.0) / rate
+    return integrals
 
 
 def _weekly_level(counts: Floats) -> Floats:

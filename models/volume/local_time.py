@@ -22,10 +22,11 @@ def week_seconds(zone: str, times: Floats) -> Floats:
     """What the local clock shows, in seconds since Monday began."""
     if not len(times):
         return times
-    blocks, within = np.divmod((times // QUARTER).astype(np.int64), _BLOCK)
-    first, last = int(blocks.min()), int(blocks.max())
-    offsets_s = np.stack([_offsets_s(zone, block) for block in range(first, last + 1)])
-    return (times + offsets_s[blocks - first, within] + _EPOCH_SINCE_MONDAY_S) % WEEK
+    quarters = (times // QUARTER).astype(np.int64)
+    first, last = int(quarters.min()) // _BLOCK, int(quarters.max()) // _BLOCK
+    blocks = [_offsets_s(zone, block) for block in range(first, last + 1)]
+    offsets_s = blocks[0] if first == last else np.concatenate(blocks)
+    return (times + offsets_s[quarters - first * _BLOCK] + _EPOCH_SINCE_MONDAY_S) % WEEK
 
 
 def week_hours(zone: str, quarters: Ints) -> Ints:

@@ -1,10 +1,13 @@
 """How many events each input has had, whatever their keys and types."""
 
+import math
+
 import numpy as np
 
-from models.arrays import Floats, Ints, distinct
+from models.arrays import Array, Floats, Ints, distinct
 from models.durations import WEEK
 from models.hawkes.traces import COUNTS, add_events, blank_trace, counts_at
+from models.kernels import kernel
 from models.tables import Tables
 from models.volume.local_time import QUARTER
 
@@ -13,7 +16,7 @@ RATES = 1 / 4.0 ** np.arange(2, 11)
 
 SPAN_S = 12 * WEEK
 _QUARTERS = round(SPAN_S / QUARTER)
-_WEEKS_BACK = np.arange(1, 5) * WEEK
+_WEEKS = 4
 
 
 class Traffic:
@@ -56,17 +59,27 @@ class Traffic:
     def rules(self, now: float, began: float, horizon_s: float) -> Floats:
         """`[role, rule]`. While the feed is too young for a rule, the one before it stands in."""
         span_s = min(horizon_s, now - began, SPAN_S / 2)
-        last = self._between(now - span_s, now, now) * horizon_s / max(span_s, 1e-9)
         # A horizon of over a week would reach from the same hours into the future.
-        starts = now - _WEEKS_BACK - (np.ceil(horizon_s / WEEK) - 1) * WEEK
-        starts = starts[starts >= max(began, now - SPAN_S + QUARTER)]
-        weeks = [self._between(start, start + horizon_s, now) for start in starts] or [last]
-        return np.column_stack([last, weeks[0], sum(weeks) / len(weeks)])
+        weeks_ago = (now - (back + math.ceil(horizon_s / WEEK)) * WEEK for back in range(_WEEKS))
+        starts = [start for start in weeks_ago if start >= max(began, now - SPAN_S + QUARTER)]
+        spans = np.array([(now - span_s, now), *((start, start + horizon_s) for start in starts)])
+        counts = _between(self._ring.rows, len(self._roles), spans, now)
+        counts[0] *= horizon_s / max(span_s, 1e-9)
+        weeks = counts[1:] if starts else counts
+        return np.array([counts[0], weeks[0], weeks.sum(axis=0) / len(weeks)]).T
 
-    def _between(self, start: float, end: float, now: float) -> Floats:
-        """Events are taken to be spread evenly over as much of their quarter as has passed."""
-        quarters = np.arange(int(start // QUARTER), int(end // QUARTER) + 1)
-        opens = quarters * QUARTER
-        closes = np.minimum(opens + QUARTER, now)
-        inside_s = np.minimum(closes, end) - np.maximum(opens, start)
-        return (inside_s.clip(0) / (closes - opens).clip(1e-9)) @ self.counts(quarters)
+
+@kernel
+def _between(ring: Array, roles: int, spans: Floats, now: float) -> Floats:
+    """`[span, role]`. Events are taken to be spread over as much of their quarter as has passed."""
+    counts = np.zeros((len(spans), roles))
+    for n in range(len(spans)):
+        start, end = spans[n, 0], spans[n, 1]
+        for quarter in range(int(start // QUARTER), int(end // QUARTER) + 1):
+            row, opens = ring[quarter % len(ring)], quarter * QUARTER
+            closes = min(opens + QUARTER, now)
+            inside_s = min(closes, end) - max(opens, start)
+            if row["quarter"] == quarter and inside_s > 0:
+                for role in range(roles):
+                    counts[n, role] += row["counts"][role] * inside_s / (closes - opens)
+    return counts

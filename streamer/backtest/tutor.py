@@ -64,6 +64,8 @@ class Tutor:
             result = refitting.run(self._shard.version, rival, finish)
             self.outcomes[result.outcome] += 1
             self._apply(result.update)
+        if plan.freeze and now == plan.test_from:
+            self._shard.journal.skip_to(plan.end)  # Nothing more will be learned from it.
 
     def _has_news(self, now: float) -> bool:
         """A sparse log would otherwise take long in proportion to its span."""

@@ -3,6 +3,7 @@
 import math
 from collections import defaultdict
 from dataclasses import dataclass
+from itertools import count
 from typing import Any
 
 import numpy as np
@@ -10,12 +11,14 @@ import numpy as np
 from models.arrays import Array, Floats
 from models.contract import Placing, Predictions
 from models.events import BASIC_FIELDS, NO_KEY, Batch, Events
+from models.volume.local_time import WEEK_HOURS
 from state.journal.track import tick_spacing_s
 from state.predictions import feed_predictions, key_predictions
 from state.shard import Shard
 from streamer.backtest.plan import Plan
 
 _FORECASTS_PER_PAST = 400
+_MOST_FORECASTS = 5_000
 _KEYS = 64
 _ROUNDS_OF_KEYS = 200
 """Keys are asked at each of this many forecasts, then at every second one, and so on."""
@@ -43,7 +46,11 @@ class Witness:
         in_short_log_s = max(
             shortest_s, math.ceil((plan.test_from - plan.start) / _FORECASTS_PER_PAST)
         )
-        self._every_s = plan.every_s or min(tick_spacing_s(settings, shortest_s), in_short_log_s)
+        usual_s = min(tick_spacing_s(settings, shortest_s), in_short_log_s)
+        # Forecasts in a long log are spread out, and still fall on every hour of the week.
+        least = (plan.end - plan.test_from) / usual_s / _MOST_FORECASTS
+        stride = next(n for n in count(1) if n >= least and math.gcd(n, WEEK_HOURS) == 1)
+        self._every_s = plan.every_s or usual_s * stride
         self._events: list[Events] = [np.zeros(0, BASIC_FIELDS)]
         self._seen = 0
         self.unready_until: float | None = None

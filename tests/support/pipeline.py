@@ -120,6 +120,7 @@ class Pipeline:
 
     def wait_for(self, model, condition, key=None, timeout_s=90):
         def current():
+            assert not self.daemons or any(d.process.poll() != 1 for d in self.daemons), context()
             return (document := self.prediction(model, key)) and condition(document) and document
 
         def context():
