@@ -19,7 +19,7 @@ _T = TypeVar("_T")
 
 def encode(value: object) -> bytes:
     """The format version, the value as MessagePack, and a checksum."""
-    return sealed(bytes([FORMAT]), msgspec.msgpack.encode(value, enc_hook=_to_plain))
+    return sealed(bytes([FORMAT]) + msgspec.msgpack.encode(value, enc_hook=_to_plain))
 
 
 def decode(data: bytes, as_type: type[_T], what: str) -> _T:
@@ -41,12 +41,9 @@ def damaged(what: str, cause: object) -> StateError:
     )
 
 
-def sealed(*parts: bytes) -> bytes:
+def sealed(content: bytes) -> bytes:
     """With a checksum."""
-    checksum = 0
-    for part in parts:
-        checksum = zlib.crc32(part, checksum)
-    return b"".join((*parts, _SEAL.pack(checksum)))
+    return content + _SEAL.pack(zlib.crc32(content))
 
 
 def unsealed(data: bytes) -> memoryview:

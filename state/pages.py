@@ -10,6 +10,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
+import cramjam
 import msgspec
 import numpy as np
 from numpy.lib.format import dtype_to_descr
@@ -32,6 +33,10 @@ _RENEWED_AT_REST = 512
 _SETTLED = np.iinfo(np.int64).max
 _NUMBER = struct.Struct("<q")
 """A page starts with the number of the first patch that it lacks."""
+_UNREADABLE = (
+    *(ValueError, TypeError, IndexError, struct.error),
+    *(msgspec.MsgspecError, cramjam.DecompressionError),
+)
 
 
 @dataclass(frozen=True)
@@ -72,7 +77,7 @@ class StoredTable:
             return cls(Table(_rows(header, fields)), header)
         except KeyError as error:
             raise damaged(what, "a page is missing") from error
-        except (ValueError, TypeError, IndexError, struct.error, msgspec.MsgspecError) as error:
+        except _UNREADABLE as error:
             raise damaged(what, error) from error
 
     def changes(self, changed: Ints) -> Iterator[Field]:
@@ -96,20 +101,16 @@ class StoredTable:
         self._needs[whole] = _SETTLED
 
         if len(patched := changed[~whole[changed // size]]):
-            yield (
-                b"p%d" % following,
-                sealed(patched.astype("<i8").tobytes(), _bytes(rows.take(patched, 0))),
-            )
+            content = patched.astype("<i8").tobytes() + _bytes(rows.take(patched, 0))
+            yield b"p%d" % following, _packed(content)
             following += 1
         kept = int(self._needs.min(initial=following))
         yield from ((b"p%d" % number, b"") for number in range(first, kept))
         self._header, self._has_header = replace(header, patches=(kept, following)), True
         yield HEADER, encode(self._header)
         for page in np.flatnonzero(whole).tolist():
-            yield (
-                b"%d" % page,
-                sealed(_NUMBER.pack(following), _bytes(rows[page * size : (page + 1) * size])),
-            )
+            content = _NUMBER.pack(following) + _bytes(rows[page * size : (page + 1) * size])
+            yield b"%d" % page, _packed(content)
 
 
 def encode_table(table: Table) -> dict[bytes, bytes]:
@@ -120,6 +121,15 @@ def decode_table(fields: Mapping[bytes, bytes], what: str) -> Table:
     return StoredTable.decoded(fields, what).table
 
 
+def _packed(content: bytes) -> bytes:
+    """Faded counts run out to zero, which makes about half of a page."""
+    return sealed(bytes(cramjam.lz4.compress_block(content)))
+
+
+def _unpacked(data: bytes) -> memoryview:
+    return memoryview(bytes(cramjam.lz4.decompress_block(unsealed(data))))
+
+
 def _bytes(rows: Array) -> bytes:
     return msgspec.msgpack.encode(rows.tolist()) if rows.dtype.hasobject else rows.tobytes()
 
@@ -127,7 +137,7 @@ def _bytes(rows: Array) -> bytes:
 def _rows(header: _Header, fields: Mapping[bytes, bytes]) -> Array:
     dtype, pages = (
         dtype_of(header.dtype),
-        [unsealed(fields[b"%d" % n]) for n in range(header.pages)],
+        [_unpacked(fields[b"%d" % n]) for n in range(header.pages)],
     )
     contents = (page[_NUMBER.size :] for page in pages)
     if dtype == np.dtype(object):
@@ -136,7 +146,7 @@ def _rows(header: _Header, fields: Mapping[bytes, bytes]) -> Array:
     rows = np.frombuffer(bytearray().join(contents), dtype).reshape(header.shape)
     lacking = np.array([_NUMBER.unpack_from(page)[0] for page in pages])
     for number in range(*header.patches):
-        patch = unsealed(fields[b"p%d" % number])
+        patch = _unpacked(fields[b"p%d" % number])
         at = np.frombuffer(patch, "<i8", len(patch) // (_NUMBER.size + rows[:1].nbytes))
         values = np.frombuffer(patch[at.nbytes :], dtype).reshape(len(at), *header.shape[1:])
         needed = lacking[at // header.page_rows] <= number

@@ -14,9 +14,9 @@ from benchmarks.speed.bench import Bench
 
 PARTS = {
     "throughput": streaming.throughput,
-    "scaling": streaming.scaling,
+    "types": streaming.many_types,
+    "keys": streaming.many_keys,
     "latency": latency.latency,
-    "memory": streaming.memory,
     "tick": fits.against_tick,
     "size": fits.at_size,
     "simulation": fits.simulation,

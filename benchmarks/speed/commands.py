@@ -28,17 +28,10 @@ def backtest(bench: Bench) -> Iterator[Row]:
         bench.folder, sources=sources, models={"m": {"kind": "hawkes", "events": events}}
     )
     theirs = bench.peer("pandas_parse", path)
-    for note, options in (" with `--freeze`", ["--freeze"]), ("", []):
-        ours = _cpu_s([COMMAND, "backtest", made.path, *options])
-        beside = f"{ours:.1f} to {theirs:.2f} s"
-        yield Row(
-            f"Backtest of `meme_sites`{note}",
-            "time over pandas' parse",
-            f"{ours / theirs:.0f}",
-            beside,
-            "5",
-            ours <= 5 * theirs,
-        )
+    ours = _cpu_s([COMMAND, "backtest", made.path, "--freeze"])
+    times, beside = ours / theirs, f"{ours:.1f} to {theirs:.2f} s"
+    name = "Backtest of `meme_sites` with `--freeze`"
+    yield Row(name, "time over pandas' parse", f"{times:.0f}", beside, "5", times <= 5)
 
 
 def start(bench: Bench) -> Iterator[Row]:

@@ -35,18 +35,18 @@ def post(time: float, key: int, page: int) -> Record:
     return encoded(f"u{key}", {"timestamp": time, "user": f"u{key}", "page": f"p{page}"})
 
 
-def posts(events: int, types: int, keys: int = KEYS, per_key: int = 20) -> Load:
-    """Keys are equally busy, and each has `per_key` types that are neighbours among all."""
+def posts(events: int, types: int) -> Load:
+    """Keys are equally busy, and each has twenty types that are neighbours among all."""
     rng = np.random.default_rng(0)
-    users = rng.integers(keys, size=events)
-    pages = (users * max(types // keys, 1) + rng.integers(per_key, size=events)) % types
+    users = rng.integers(KEYS, size=events)
+    pages = (users * max(types // KEYS, 1) + rng.integers(20, size=events)) % types
     return {"posts": map(post, times(rng, events).tolist(), users.tolist(), pages.tolist())}
 
 
-def every_pair(keys: int, per_key: int, types: int) -> Load:
-    """Each key has each of its types once, in no order."""
+def every_pair(keys: int, per_key: int, types: int, events: int) -> Load:
+    """Each key has each of its types equally often, in no order."""
     rng = np.random.default_rng(0)
-    users, nth = np.divmod(rng.permutation(keys * per_key), per_key)
+    users, nth = np.divmod(rng.permutation(events) % (keys * per_key), per_key)
     moments, pages = times(rng, len(users)), (users + nth) % types
     return {"posts": map(post, moments.tolist(), users.tolist(), pages.tolist())}
 

@@ -4,6 +4,7 @@ import asyncio
 import gc
 import time
 from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import psutil
@@ -11,8 +12,9 @@ from aiokafka import AIOKafkaConsumer
 
 from benchmarks.rows import Row
 from benchmarks.speed.bench import Bench, Usage, apart, caught_up
-from benchmarks.speed.loads import CAMPAIGNS, POSTS, Load, campaigns, every_pair, posts
+from benchmarks.speed.loads import CAMPAIGNS, KEYS, POSTS, Load, campaigns, every_pair, posts
 from streamer.tuning import collect_garbage_rarely
+from tests.support.pipeline import Pipeline
 from tests.support.waiting import wait_for
 
 EVENTS = 3_000_000
@@ -39,7 +41,10 @@ def bare_loop(servers: str, topics: list[str], events: int) -> float:
     return asyncio.run(consume())
 
 
-def used(bench: Bench, model: dict[str, Any], topics: dict[str, str], events: int) -> Usage:
+@contextmanager
+def caught_up_fitted(
+    bench: Bench, model: dict[str, Any], topics: dict[str, str], events: int
+) -> Iterator[tuple[Pipeline, Usage]]:
     """With fitted parameters from the first event on, as a daemon has that has been running."""
     with bench.pipeline(model, topics) as made:
         daemon = made.start()
@@ -47,7 +52,12 @@ def used(bench: Bench, model: dict[str, Any], topics: dict[str, str], events: in
         daemon.stop()
         for command in ("refit",), ("export", "m", "m.json"), ("reset",), ("import", "m", "m.json"):
             made.command(*command)
-        return caught_up(made, events)[1]
+        yield made, caught_up(made, events)[1]
+
+
+def used(bench: Bench, model: dict[str, Any], topics: dict[str, str], events: int) -> Usage:
+    with caught_up_fitted(bench, model, topics, events) as (_, usage):
+        return usage
 
 
 def throughput(bench: Bench) -> Iterator[Row]:
@@ -79,35 +89,39 @@ def throughput(bench: Bench) -> Iterator[Row]:
         yield Row(name, "µs an event: worker / refits / Redis", " / ".join(each), peaks)
 
 
-def scaling(bench: Bench) -> Iterator[Row]:
-    pairs = {
-        "100,000 types, over 100": (LOW_RANK, posts(EVENTS, 100_000), posts(EVENTS, 100), EVENTS),
-        "A million keys, over 10,000": (
-            POSTS,
-            posts(10 * MILLION, 20, MILLION, per_key=5),
-            posts(10 * MILLION, 20, per_key=5),
-            10 * MILLION,
-        ),
-    }
-    for name, (model, *loads, events) in pairs.items():
-        large, small = (used(bench, model, bench.filled(load), events).worker_s for load in loads)
-        beside = f"{large / events * 1e6:.2f} to {small / events * 1e6:.2f} µs"
-        yield Row(name, "cost of an event", f"{large / small:.1f}", beside, "3", large <= 3 * small)
+def many_types(bench: Bench) -> Iterator[Row]:
+    large, small = (
+        used(bench, LOW_RANK, bench.filled(posts(EVENTS, types)), EVENTS).worker_s / EVENTS
+        for types in (100_000, 100)
+    )
+    yield _growth("100,000 types, over 100", large, small)
 
 
-def memory(bench: Bench) -> Iterator[Row]:
-    """All that the processes hold, less what they hold with no events."""
-    topics = bench.filled(every_pair(MILLION, 5, 20))
+def many_keys(bench: Bench) -> Iterator[Row]:
+    """Memory is all that the processes hold, less what they hold with no events.
+
+    Each type comes twice for each key, since the state of a single event compresses to little.
+    """
     with bench.pipeline(POSTS, {"posts": bench.broker.topic()}) as idle:
-        worker = psutil.Process(idle.start().wait_until_ready().process.pid)
-        before = worker.memory_info().rss, idle.redis.client.info("memory")["used_memory"]
-    with bench.pipeline(POSTS, topics) as made:
-        daemon, usage = caught_up(made, 5 * MILLION)
-        client, worker = made.redis.client, psutil.Process(daemon.process.pid)
-        wait_for(lambda: client.dbsize() > MILLION, "every key's prediction", 600)
-        made.wait_for("m", lambda document: document["status"] == "ready", timeout_s=600)
-        after = worker.memory_info().rss, client.info("memory")["used_memory"]
+        idle.start().wait_until_ready()
+        before = _bytes_held(idle)
+    topics = bench.filled(every_pair(MILLION, 5, 20, events := 10 * MILLION))
+    with caught_up_fitted(bench, POSTS, topics, events) as (made, usage):
+        wait_for(lambda: made.redis.client.dbsize() > MILLION, "every key's prediction", 600)
+        after = _bytes_held(made)
     ours, redis = ((now - then) / MILLION for then, now in zip(before, after, strict=True))
     name, peak = "A million keys of five types", f"peak of {usage.worker_mb:,.0f} MB in all"
     yield Row(name, "bytes a key, worker", f"{ours:,.0f}", peak, "1,024", ours <= 1_024)
     yield Row(name, "bytes a key, Redis", f"{redis:,.0f}", "", "2,048", redis <= 2_048)
+    small = used(bench, POSTS, bench.filled(every_pair(KEYS, 5, 20, EVENTS)), EVENTS)
+    yield _growth("A million keys, over 10,000", usage.worker_s / events, small.worker_s / EVENTS)
+
+
+def _bytes_held(made: Pipeline) -> tuple[int, int]:
+    worker = psutil.Process(made.daemons[-1].process.pid)
+    return worker.memory_info().rss, made.redis.client.info("memory")["used_memory"]
+
+
+def _growth(name: str, large_s: float, small_s: float) -> Row:
+    times, beside = large_s / small_s, f"{large_s * 1e6:.2f} to {small_s * 1e6:.2f} µs"
+    return Row(name, "cost of an event", f"{times:.1f}", beside, "3", times <= 3)

@@ -40,7 +40,7 @@ class Likelihood:
         return sum(on_cores(logs, self._blocks)) - compensator(p, self.exposure)
 
     def evaluate(self, p: Parameters) -> tuple[float, Counts]:
-        """A move that has been tried and taken is where the next one starts, so the last is kept."""
+        """The last result is kept, since a move that is taken is where the next one starts."""
         if self._last is None or not p.has_weights_of(self._last[0]):
             self._last = p, self._evaluate(p)
         return self._last[1]

@@ -105,7 +105,9 @@ def forward(
                 for k in range(size):
                     own_sums[u, k] += found[i, k] * inverse
                 for j in range(0, size * width, LANES):
-                    store(state_sums, (u, j), load(state_sums, (u, j)) + load(state, (j,)) * inverse)
+                    store(
+                        state_sums, (u, j), load(state_sums, (u, j)) + load(state, (j,)) * inverse
+                    )
     return logs + np.log(product), inverses
 
 

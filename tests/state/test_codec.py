@@ -47,11 +47,11 @@ def test_any_damage_is_noticed(rows, data):
 
 
 def test_scattered_changes_cost_a_few_times_their_size_and_leave_no_patch_at_rest():
-    stored, fields = pages.StoredTable(table := Table(np.zeros((100_000, 13)))), {}
-    write(stored, fields)
     rng = np.random.default_rng(0)
+    stored, fields = pages.StoredTable(table := Table(rng.random((100_000, 13)))), {}
+    write(stored, fields)
     for _ in range(150):
-        table.put(rng.integers(len(table), size=1_000), 1.0)
+        table.put(rng.integers(len(table), size=1_000), rng.random((1_000, 13)))
         assert write(stored, fields) < 3.5 * 1_000 * 13 * 8
     assert sum(map(len, fields.values())) < 1.6 * table.rows.nbytes
     for _ in range(3):
