@@ -1,7 +1,7 @@
 """What the engine asks of a model kind."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol, Self, TypeAlias, runtime_checkable
 
 import numpy as np
@@ -9,20 +9,34 @@ import numpy as np
 from models.arrays import Array, Bools, Floats, Ints
 from models.events import Batch, Events, Fields, History, Simulated
 from models.statistics import Layout, Statistics, Sums
-from models.tables import Tables
+from models.tables import Table, Tables
+
+
+@dataclass(frozen=True)
+class Names:
+    """What a shard's numbers stand for. All of it goes on growing."""
+
+    types: Sequence[str] = ()
+    keys: Table = field(default_factory=lambda: Table.empty([("key", "i8")]))
+    """By slot, the field `key` has its hash, or zero if it is free."""
+    key_names: Table = field(default_factory=lambda: Table.empty(object))
 
 
 @dataclass(frozen=True)
 class Ranking:
-    """For each key, names in falling order of probability. Zeros pad the short rows."""
+    """For each row, names in falling order of their values. Zeros pad the short rows."""
 
     label: str
     names: Array
-    probability: Floats
+    values: Floats
+    measure: str = "probability"
+    more: Mapping[str, Floats] = field(default_factory=dict)
+    """Further numbers for each name."""
 
 
 Predictions: TypeAlias = Mapping[str, "Array | Ranking | Predictions"]
-"""Shaped like the published document, with a row for each key at every leaf."""
+"""Shaped like the published document, with a row for each key at every leaf.
+An array of objects is published as it is."""
 
 
 class Worth(NamedTuple):
@@ -51,13 +65,21 @@ class Outlook:
 
 
 class Placing(NamedTuple):
-    """How each event's type fared among all types."""
+    """How what each event turned out to be, such as its type, fared among all that it might."""
 
+    actual: Array
     predicted: Array
     confidence: Floats
-    """The probability of the predicted type. The other two are of the actual one."""
+    """The probability of the predicted name. The other two are of the actual one."""
     probability: Floats
     rank: Ints
+
+    @classmethod
+    def of_one(cls, chances: Floats, names: Array, actual: int) -> "Placing":
+        """Of equal chances, half count as ahead."""
+        best, its = chances.argmax(keepdims=True), chances[[actual]]
+        rank = 1 + (chances > its).sum() + ((chances == its).sum() - 1) // 2
+        return cls(names[[actual]], names[best], chances[best], its, np.array([rank]))
 
 
 @dataclass(frozen=True)
@@ -66,11 +88,20 @@ class Verdicts:
 
     rows: Ints
     """Of the batch."""
-    rescaled: Floats
+    rescaled: Floats | None
     """The chance that an event would have come sooner. Uniform, if the model is right."""
     ahead: Placing | None = None
     """With the time unknown. None where there are no types to tell apart."""
     at_time: Placing | None = None
+    target: str = "next_type"
+
+
+class Outcome(NamedTuple):
+    """For simple rules to compete on: what each event turned out to be. No number is zero."""
+
+    actual: Ints
+    follows: Ints
+    """An event follows the last one with the same number."""
 
 
 class Model(Protocol):
@@ -97,8 +128,8 @@ class Model(Protocol):
     def prepare(self) -> None:
         """Work out ahead of time what predictions need. May run on any thread."""
 
-    def track(self, tables: Tables, types: Sequence[str]) -> "Tracker":
-        """Keep keys' state in `tables`. `types` names the type numbers, and goes on growing."""
+    def track(self, tables: Tables, names: Names) -> "Tracker":
+        """Keep keys' state in `tables`."""
 
     def solve(self, statistics: Sums) -> Self:
         """One closed-form step from the window's statistics."""
@@ -123,6 +154,9 @@ class Model(Protocol):
     def observed(self, seen: Ints) -> Predictions:
         """What a document says of the events so far, which are `seen[key, role]`."""
 
+    def outcomes(self, events: Events) -> Mapping[str, Outcome]:
+        """By the target of the tracker's verdicts."""
+
     def describe(self) -> dict[str, Any]:
         """The parameters as JSON data, in the user's names and in seconds."""
 
@@ -141,6 +175,31 @@ class Appraiser(Protocol):
 
     def appraise(self, event: Events, age_s: float) -> dict[str, Any]:
         """As JSON data: the prospects of one event that nothing has named in that time."""
+
+
+@runtime_checkable
+class Biographer(Protocol):
+    """A model whose parameters say something of each of its types, which are members."""
+
+    def members(self) -> tuple[Sequence[str], Predictions]:
+        """Their names, and a row for each."""
+
+    def overview(self) -> Predictions:
+        """What the whole feed's document says of them."""
+
+
+@runtime_checkable
+class Attributor(Protocol):
+    """A model that can say who the missing party of an event may have been."""
+
+    @property
+    def attributes(self) -> bool:
+        """Whether it has been asked to."""
+
+    def incomplete(self, events: Events) -> Bools: ...
+
+    def attribute(self, events: Events, rows: Ints, names: Sequence[str]) -> list[dict[str, Any]]:
+        """JSON data for each of those incomplete events, in the light of all, in time order."""
 
 
 class Tracker(Protocol):
@@ -168,7 +227,8 @@ class Tracker(Protocol):
     def assess(self, batch: Batch, chosen: Bools, *, thorough: bool) -> Iterator[Verdicts]:
         """Score some events of a batch that is about to be added, none of them an arrival.
 
-        Without `thorough`, ranks and `at_time` are left out.
+        Without `thorough`, ranks and `at_time` are left out. If keys are not independent, only
+        the batch's first event is scored, since each one changes the state of all.
         """
 
     def predict(self, slots: Ints, now: float, *, volumes_only: bool = False) -> Outlook:

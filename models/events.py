@@ -1,7 +1,8 @@
 """Events as models see them: rows of a structured array, with numbers in place of names.
 
 Every event has `time`, `key` (a hash of the name), `type` and `role` (which of the model's inputs
-it came from). A kind whose events refer to each other adds the fields of `linked_fields`.
+it came from). A kind whose events refer to each other adds the fields of `linked_fields`,
+and one whose events have two parties adds `peer`, the hash of a second key.
 """
 
 import re
@@ -12,7 +13,7 @@ from typing import Any
 import numpy as np
 from xxhash import xxh3_64_intdigest
 
-from models.arrays import Array, Bools, Floats, Ints
+from models.arrays import Array, Bools, Floats, Ints, ints
 from models.tables import Tables
 
 Events = Array
@@ -20,6 +21,7 @@ Fields = list[tuple[Any, ...]]
 
 BASIC_FIELDS: Fields = [("time", "f8"), ("key", "i8"), ("type", "i4"), ("role", "i1")]
 NO_ID = 0
+NO_ROLE = -1
 NO_NAME = ""
 FEATURE_BINS = 1 << 18
 _NUMBER = re.compile(r" *[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d{1,2})? *", re.ASCII)
@@ -46,6 +48,20 @@ def joined(parts: Sequence[Events]) -> Events:
     return np.concatenate([part.view(np.uint8) for part in parts]).view(parts[0].dtype)
 
 
+def has(events: Events, field: str) -> bool:
+    return field in (events.dtype.names or ())
+
+
+def mentions(events: Events) -> Events:
+    """A row for each key that an event names: its own, and then that of any peer."""
+    if not has(events, "peer"):
+        return events
+    both = np.zeros((len(events), 2), BASIC_FIELDS)
+    both["time"], both["role"][:, 0], both["role"][:, 1] = events["time"][:, None], 0, NO_ROLE
+    both["key"][:, 0], both["key"][:, 1] = events["key"], events["peer"]
+    return both.ravel()
+
+
 def hashed(names: Iterable[str]) -> Ints:
     """A stable 64-bit hash of each name."""
     return np.fromiter(map(xxh3_64_intdigest, map(str.encode, names)), np.uint64).view(np.int64)
@@ -53,6 +69,12 @@ def hashed(names: Iterable[str]) -> Ints:
 
 NO_KEY = int(hashed([NO_NAME])[0])
 """The key of a feed that is one history, and of events whose key could not be found."""
+
+
+def names_of(keys: Ints, known: Sequence[str]) -> tuple[str, ...]:
+    """`NO_NAME` for those that are not among the `known`."""
+    name_of = dict(zip(hashed(known).tolist(), known, strict=True))
+    return tuple(name_of.get(key, NO_NAME) for key in keys.tolist())
 
 
 def aged_arrivals(times: Floats, began: float) -> float:
@@ -85,11 +107,22 @@ class Batch:
     slot: Ints
     arrival: Bools
     """The event opens its key's life, so it is no evidence for the baseline."""
+    peer: Ints | None = None
+    """The slot of each event's peer."""
+
+    def take(self, rows: Ints) -> "Batch":
+        peer = None if self.peer is None else self.peer[rows]
+        return Batch(self.events.take(rows), self.slot[rows], self.arrival[rows], peer)
 
     def only(self, role: int) -> "Batch":
-        if len(chosen := np.flatnonzero(self.events["role"] == role)) == len(self.slot):
+        chosen = np.flatnonzero(self.events["role"] == role)
+        return self if len(chosen) == len(self.slot) else self.take(chosen)
+
+    def for_events(self, events: Events) -> "Batch":
+        """This being the batch of their `mentions`."""
+        if not has(events, "peer"):
             return self
-        return Batch(self.events.take(chosen), self.slot[chosen], self.arrival[chosen])
+        return Batch(events, ints(self.slot[::2]), self.arrival[::2].copy(), ints(self.slot[1::2]))
 
 
 @dataclass(frozen=True)
@@ -101,7 +134,7 @@ class History:
     """
 
     batch: Batch
-    """Ordered by life, then time."""
+    """Ordered by life, then time. By time alone if keys are not independent."""
     origin: Tables
     """The tracker's tables as of `start`."""
     began: float
@@ -112,6 +145,8 @@ class History:
     life_end: Floats
     types: Sequence[str]
     feature_values: Sequence[tuple[str, str]]
+    members: Sequence[str] = ()
+    """The names of the keys that are alive now, if keys are not independent."""
 
     @property
     def key_seconds(self) -> float:
@@ -123,14 +158,20 @@ class History:
 
     def before(self, time: float) -> "History":
         batch, end = self.batch, min(max(time, self.start), self.end)
-        kept = batch.events["time"] < time
         return replace(
             self,
-            batch=Batch(batch.events[kept], batch.slot[kept], batch.arrival[kept]),
+            batch=batch.take(np.flatnonzero(batch.events["time"] < time)),
             end=end,
             life_start=self.life_start.clip(max=end),
             life_end=self.life_end.clip(max=end),
         )
+
+
+def held_out_split(histories: Sequence[History]) -> tuple[float, int]:
+    """When the newest fifth of their events starts, and how many those are."""
+    times = np.sort(np.concatenate([history.batch.events["time"] for history in histories]))
+    split = float(times[len(times) * 4 // 5])
+    return split, int((times >= split).sum())
 
 
 @dataclass(frozen=True)

@@ -15,7 +15,7 @@ from pydantic import (
     WithJsonSchema,
 )
 
-_COLUMNS = "key", "type", "id", "link", "value"
+_COLUMNS = "key", "type", "id", "link", "value", "peer"
 
 FieldPath = Annotated[str, StringConstraints(strip_whitespace=True, min_length=1)]
 
@@ -85,16 +85,22 @@ class Input:
     id: str | None = None
     link: str | None = None
     value: str | None = None
+    peer: str | None = None
+    """A second key that the event concerns, as a message does its receiver."""
     features: tuple[str, ...] = ()
-    link_setting: str = "link"
+    called: Mapping[str, str] = field(default_factory=dict)
+    """By column: the setting that maps it, if that has another name."""
+    required: tuple[str, ...] = ("key", "type")
+    """The columns without which a record is refused, if they are mapped."""
 
     @classmethod
     def each_of(
-        cls, name: str, role: int, sections: Fields | tuple[Fields, ...], link_setting: str = "link"
+        cls, name: str, role: int, sections: Fields | tuple[Fields, ...], **called: str
     ) -> Iterator["Input"]:
+        column_of = {setting: column for column, setting in called.items()}
         for position, section in enumerate(listed(sections)):
-            columns = {"link" if n == link_setting else n: value for n, value in section}
-            yield cls(name, role, position, **columns, link_setting=link_setting)
+            columns = {column_of.get(setting, setting): value for setting, value in section}
+            yield cls(name, role, position, **columns, called=called)
 
     @property
     def place(self) -> str:
@@ -109,7 +115,7 @@ class Input:
     def setting_of(self, column: str) -> str:
         """The name under which a configuration maps the column."""
         name = "features" if column.startswith("feature") else column
-        return f"{self.place}.{self.link_setting if name == 'link' else name}"
+        return f"{self.place}.{self.called.get(name, name)}"
 
     def columns(self) -> dict[str, str]:
         """The field of each mapped column."""
@@ -127,6 +133,7 @@ def check_alike(first: Input, other: Input) -> None:
         raise ValueError(f'{first.name} names source "{first.source}" twice')
     for column in ("type",) if first.role else ("key", "type"):
         if (getattr(first, column) is None) != (getattr(other, column) is None):
-            raise ValueError(f"{first.name}: set {column} for all of its sources, or for none")
+            setting = first.called.get(column, column)
+            raise ValueError(f"{first.name}: set {setting} for all of its sources, or for none")
     if len(first.features) != len(other.features):
         raise ValueError(f"{first.name}: its sources need equally many features, in one order")

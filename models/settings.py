@@ -4,11 +4,11 @@ import math
 from abc import abstractmethod
 from functools import reduce
 from itertools import combinations, groupby
-from typing import Annotated, ClassVar, Self
+from typing import Annotated, ClassVar, Literal, Self
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 import numpy as np
-from pydantic import AfterValidator, Field, field_validator, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, field_validator, model_validator
 
 from models.arrays import Floats
 from models.contract import Model
@@ -27,11 +27,21 @@ def _known_zone(name: str) -> str:
     return name
 
 
+def _known_count(count: object) -> object:
+    if count == "auto" or (str(count).isdecimal() and 1 <= int(str(count)) <= 256):
+        return count
+    raise ValueError(f'{count!r} will not do. Use "auto" or a number from 1 to 256')
+
+
 Zone = Annotated[str, AfterValidator(_known_zone)]
+Count = Annotated[Literal["auto"] | int, BeforeValidator(_known_count)]
+"""Of groups."""
 
 
 class ModelSettings(Section):
     document: ClassVar[type[Prediction]]
+    independent: ClassVar[bool] = True
+    """Each key is a history of its own. If not, keys are members of one that they all share."""
 
     kind: str
     timezone: Zone = "UTC"
@@ -101,6 +111,12 @@ class ModelSettings(Section):
     def rates(self) -> Floats:
         """The decay rates per second, fastest first, on a grid that covers `timescales`."""
         return rate_grid(*self.timescales, TIMESCALE_RATIO)
+
+    @property
+    def rates_for_shapes(self) -> Floats:
+        """Shapes are made of neighbouring rates, which takes a finer grid and one faster rate."""
+        shortest, longest = self.timescales
+        return rate_grid(shortest / 2, max(longest, 2 * shortest), 2)
 
     @property
     def hidden_types(self) -> tuple[str, ...]:

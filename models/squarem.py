@@ -1,6 +1,8 @@
 """Accelerated MM for non-negative parameters (SQUAREM; Varadhan and Roland 2008)."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -8,6 +10,8 @@ from models.arrays import Floats
 
 Step = Callable[[Floats], tuple[float, Floats]]
 """From a point: the objective there, and the point that one MM step leads to."""
+
+_State = TypeVar("_State", bound=Any)
 
 _LONGEST_LEAP = 8.0
 """In log units, for any one parameter."""
@@ -53,3 +57,28 @@ def converge(step: Step, point: Floats, tolerance: float, cycles: int) -> tuple[
         if len(values) > cycles or (len(values) > 2 and value - values[-3] < 2 * tolerance):
             break
     return values[-1], best
+
+
+def converge_parts(
+    step: Callable[[_State], tuple[float, _State]],
+    state: _State,
+    names: Sequence[str],
+    tolerance: float,
+    cycles: int,
+) -> _State:
+    """`converge` for a dataclass, of which the arrays with these names move."""
+    shapes = {name: np.shape(getattr(state, name)) for name in names}
+    ends = np.cumsum([np.prod(shape, dtype=int) for shape in shapes.values()])
+
+    def packed(parts: _State) -> Floats:
+        return np.concatenate([np.ravel(getattr(parts, name)) for name in names])
+
+    def unpacked(point: Floats) -> _State:
+        parts: Any = zip(shapes.items(), np.split(point, ends[:-1]), strict=True)
+        return replace(state, **{name: part.reshape(shape) for (name, shape), part in parts})
+
+    def packed_step(point: Floats) -> tuple[float, Floats]:
+        value, stepped = step(unpacked(point))
+        return value, packed(stepped)
+
+    return step(unpacked(converge(packed_step, packed(state), tolerance, cycles)[1]))[1]

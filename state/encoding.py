@@ -16,6 +16,7 @@ from models.events import (
     Fields,
     feature_bin,
     feature_number,
+    has,
     hashed,
     joined,
 )
@@ -42,6 +43,7 @@ class Coded:
 
     events: Events
     names: Array
+    """`[event, party]`"""
     ids: Ints
     """For finding duplicates. `NO_ID` where there is none."""
 
@@ -49,7 +51,7 @@ class Coded:
         return len(self.events)
 
     def take(self, rows: Ints) -> "Coded":
-        return Coded(self.events.take(rows), self.names.take(rows), self.ids.take(rows))
+        return Coded(self.events.take(rows), self.names.take(rows, 0), self.ids.take(rows))
 
     @classmethod
     def joined(cls, parts: Sequence["Coded"]) -> "Coded":
@@ -88,15 +90,18 @@ class Encoder:
         events["time"], events["role"] = columns["time"], role
         events["key"] = texts["key"].hashes if "key" in texts else NO_KEY
         events["type"] = self._number(texts.get("type", _ONLY_TYPE))
-        if "link" in (self._dtype.names or ()):
+        if has(events, "link"):
             events["linked_time"], events["value"] = np.nan, columns.get("value", np.nan)
             for name in {"id", "link"} & texts.keys():
                 events[name] = _ids(texts[name])
             for n, feature in enumerate(self._features if self._inputs[role].features else ()):
                 coded = feature.coded(texts[f"feature{n}"])
                 events["features"][:, n], events["numbers"][:, n] = coded
-        names = np.fromiter(
-            texts["key"].strings() if "key" in texts else repeat(NO_NAME), object, size
+        if "peer" in texts:
+            events["peer"] = texts["peer"].hashes
+        parties = [texts[party].strings() for party in ("key", "peer") if party in texts]
+        names = np.column_stack(
+            [np.fromiter(p, object, size) for p in parties or [repeat(NO_NAME)]]
         )
         # Two inputs may read one record, and each must count it. Two sources may share an id.
         salt = position << 8 | role

@@ -7,23 +7,27 @@ import numpy as np
 
 from models.arrays import Floats
 from models.contract import Model
-from models.events import Batch, History, joined
+from models.events import Batch, History, joined, mentions
 from models.settings import ModelSettings
 from models.statistics import Statistics, Sums
 from models.tables import Tables
 from state.encoding import NAMES, Encoder, type_table
 from state.journal.journal import JOURNAL
+from state.keys import ROSTER, Roster
 from state.links import Links
 from state.population import TRACKER, Population
-from state.shard import ORIGIN, Head
+from state.shard import LIVE, ORIGIN, Head
 from state.versions import Periods
 from state.window import EVENTS, STATISTICS, bucket_tables, chunk_table, time_order
 
 FOR_STEP = (NAMES, STATISTICS, JOURNAL)
-FOR_REFIT = (NAMES, ORIGIN, EVENTS, JOURNAL)
-"""The scopes of the tables that each needs."""
+"""The scopes of the tables that a step needs."""
 
 _REPLAYED_AT_ONCE = 50_000
+
+
+def for_refit(settings: ModelSettings) -> tuple[str, ...]:
+    return NAMES, ORIGIN, EVENTS, JOURNAL, *[f"{LIVE}.{ROSTER}"] * (not settings.independent)
 
 
 @dataclass(frozen=True)
@@ -52,6 +56,8 @@ class Past:
         blank = settings.model()
         encoder = Encoder(settings, blank.event_fields, snapshot.tables)
         self._types, self._feature_values = encoder.types, list(encoder.feature_values())
+        roster = None if settings.independent else Roster(snapshot.tables.within(LIVE))
+        self._members = roster.names.tolist() if roster else []
         chunks = [
             chunk_table(snapshot.tables, c, blank.event_fields) for c in self._head.extent.chunks
         ]
@@ -79,12 +85,13 @@ class Past:
     def history(self, until: float = np.inf) -> History:
         """The window, or the part of it before `until`."""
         ttl_s, end = self._settings.lifetime_s, max(min(until, self._head.clock), self._start)
-        events = self.events[: np.searchsorted(self.events["time"], until)]
-        events = (
-            events.take(np.argsort(events["key"], kind="stable"))
-            if self._settings.keyed
-            else events
+        keyed, held = (
+            self._settings.keyed,
+            self.events[: np.searchsorted(self.events["time"], until)],
         )
+        events = mentions(held)
+        if (by_key := np.argsort(events["key"], kind="stable") if keyed else None) is not None:
+            events = events.take(by_key)
         times, carried = events["time"], self._keys.table.rows
 
         slots, opens = self._keys.find(events["key"]), np.ones(len(events), bool)
@@ -103,9 +110,13 @@ class Past:
         life_end = np.clip(last + ttl_s, life_start, end)
         life_end[np.flatnonzero(~self._keys.in_use)] = self._start
 
-        order = np.argsort(lives, kind="stable") if len(firsts) > 1 else None
+        batch = Batch(events, lives, arrival)
+        if by_key is not None and not self._settings.independent:
+            batch = batch.take(np.argsort(by_key)).for_events(held)
+        elif len(firsts) > 1:
+            batch = batch.take(np.argsort(lives, kind="stable"))
         return History(
-            Batch(*(c if order is None else c.take(order) for c in (events, lives, arrival))),
+            batch,
             self._tables.within(TRACKER),
             self._began,
             self._start,
@@ -114,6 +125,7 @@ class Past:
             life_end,
             self._types,
             self._feature_values,
+            self._members,
         )
 
     def rebuilt_statistics(self, model: Model) -> Tables:

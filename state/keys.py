@@ -8,6 +8,9 @@ from models.intmap import MISSING, IntMap, numbered
 from models.kernels import kernel
 from models.tables import Pool, Table, Tables
 
+ROSTER = "names"
+"""The table of the keys' names."""
+
 _MIXER = 0x2545F4914F6CDD1D
 
 
@@ -49,7 +52,7 @@ class Keys:
         return slots[np.argpartition(draws / (activity + activity.mean()), size)[:size]]
 
     def admit(self, events: Events) -> Batch:
-        """Count in `events`, which are in time order, giving new keys a slot."""
+        """Count in `mentions`, which are in time order, giving new keys a slot."""
         keys = ints(events["key"])
         slots, arrival = self.find(keys), np.zeros(len(keys), bool)
         if len(absent := np.flatnonzero(slots == MISSING)):
@@ -75,21 +78,22 @@ def _count_in(rows: Array, slots: Ints, times: Floats, roles: Ints) -> None:
     for i in range(len(slots)):
         row = rows[slots[i]]
         row["first"], row["last"] = min(row["first"], times[i]), max(row["last"], times[i])
-        row["seen"][roles[i]] += 1
+        if roles[i] >= 0:
+            row["seen"][roles[i]] += 1
 
 
 class Roster:
     """The name in each slot, and what has happened to keys since they were last published."""
 
     def __init__(self, tables: Tables) -> None:
-        self._names = tables.open("names", object)
-        self._changed = Table(np.ones(len(self._names), bool))
+        self.table = tables.open(ROSTER, object)
+        self._changed = Table(np.ones(len(self.table), bool))
         self._expired: set[str] = set()
 
     @property
     def names(self) -> Array:
         """`NO_NAME` in free slots."""
-        return self._names.rows
+        return self.table.rows
 
     @property
     def changed(self) -> Bools:
@@ -97,15 +101,15 @@ class Roster:
         return self._changed.rows
 
     def note(self, batch: Batch, names: Array) -> None:
-        self._names.grow(int(batch.slot.max()) + 1, NO_NAME)
-        self._changed.grow(len(self._names))
-        self._names.put(batch.slot[batch.arrival], names[batch.arrival])
+        self.table.grow(int(batch.slot.max()) + 1, NO_NAME)
+        self._changed.grow(len(self.table))
+        self.table.put(batch.slot[batch.arrival], names[batch.arrival])
         self._expired.difference_update(names[batch.arrival])
         self.changed[batch.slot] = True
 
     def remove(self, slots: Ints) -> None:
         self._expired.update(self.names[slots])
-        self._names.put(slots, NO_NAME)
+        self.table.put(slots, NO_NAME)
 
     def take_expired(self) -> list[str]:
         expired, self._expired = self._expired, set()

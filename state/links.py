@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from models.events import NO_ID, NO_KEY, Events
+from models.events import NO_ID, NO_KEY, Events, has
 from models.intmap import MISSING, IntMap
 
 
@@ -38,6 +38,6 @@ class Links:
 
 
 def _with(field: str, events: Events) -> Events:
-    if field not in (events.dtype.names or ()):
+    if not has(events, field):
         return events[:0]
     return events.take(np.flatnonzero(events[field] != NO_ID))

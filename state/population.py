@@ -5,12 +5,12 @@ from collections.abc import Callable, Iterator, Sequence
 import numpy as np
 
 from models.arrays import Array, Floats, Ints
-from models.contract import Model
-from models.events import Batch, Events, aged_arrivals, aged_seconds
+from models.contract import Model, Names
+from models.events import Batch, Events, aged_arrivals, aged_seconds, mentions
 from models.intmap import MISSING
 from models.settings import ModelSettings
 from models.statistics import Statistics
-from models.tables import Tables
+from models.tables import Table, Tables
 from state.keys import Keys, Roster
 
 TRACKER = "model"
@@ -29,11 +29,14 @@ class Population:
         roster: Roster | None = None,
     ) -> None:
         self.keys = Keys(tables, len(settings.inputs))
-        self.tracker = model.track(tables.within(TRACKER), types)
-        self._ttl_s = settings.lifetime_s
+        names = Names(types, self.keys.table, roster.table if roster else Table.empty(object))
+        self.tracker = model.track(tables.within(TRACKER), names)
+        self._ttl_s, self._independent = settings.lifetime_s, settings.independent
         self.roster = roster
         self.examine: Callable[[Batch], None] | None = None
         """Is shown each batch just before the tracker takes it."""
+        self.cuts: Callable[[Events], Ints] | None = None
+        """Gives the rows of some events that are each to start a batch."""
         self._clock = tables.open("clock")
         self._clock.grow(2, -np.inf)
 
@@ -50,18 +53,19 @@ class Population:
         self, events: Events, statistics: Statistics | None, names: Array | None = None
     ) -> None:
         """Add events that are in time order, and move the clock to the last."""
-        for span in self._within_lifetime(events):
-            part = events[span]
+        for span in self._parts(events):
+            named = mentions(part := events[span])
             if self.clock == -np.inf:
                 self.elapse(float(part["time"][0]), statistics)
-            self._expire(self._silent_before(part), statistics)
-            batch = self.keys.admit(part)
+            self._expire(self._silent_before(named), statistics)
+            admitted = self.keys.admit(named)
             if self.roster is not None and names is not None:
-                self.roster.note(batch, names[span])
+                self.roster.note(admitted, names[span].ravel())
+            batch = admitted.for_events(part)
             if self.examine:
                 self.examine(batch)
             self.tracker.advance(batch, statistics)
-            self._observe(part["time"][batch.arrival], +1, statistics)
+            self._observe(named["time"][admitted.arrival], +1, statistics)
         if statistics is not None:
             statistics.add_totals(events=len(events))
         if len(events):
@@ -89,20 +93,21 @@ class Population:
         return bool(len(slots))
 
     def hold(self, events: Events, sign: int) -> None:
-        """Pass to the tracker those of `events` that belong to a life still going on."""
+        """Pass to the tracker those of `events` that belong to a history still going on."""
         slots = self.keys.find(events["key"])
         current = slots != MISSING
         current[current] = events["time"][current] >= self.keys.table.rows["first"][slots[current]]
-        if current.any():
+        if (current := current | (not self._independent)).any():
             self.tracker.hold(events.compress(current), slots[current], sign)
 
-    def _within_lifetime(self, events: Events) -> Iterator[slice]:
-        """Parts so short that no key can have an event and then expire within one."""
+    def _parts(self, events: Events) -> Iterator[slice]:
+        """So short that no key can have an event and then expire within one."""
         times, start = np.ascontiguousarray(events["time"]), 0
-        while start < len(times):
-            end = int(np.searchsorted(times, times[start] + self._ttl_s, "right"))
-            yield slice(start, end)
-            start = end
+        for cut in (*(self.cuts(events).tolist() if self.cuts else ()), len(times)):
+            while start < cut:
+                end = min(int(np.searchsorted(times, times[start] + self._ttl_s, "right")), cut)
+                yield slice(start, end)
+                start = end
 
     def _silent_before(self, events: Events) -> Ints:
         """The slots of keys that expired before their first of `events`."""

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from models.arrays import Floats, Ints
-from models.contract import Outlook, Predictions
+from models.contract import Biographer, Outlook, Predictions
 from models.settings import ModelSettings
 from models.statistics import Sums
 from models.volume.basis import Basis, burst_scores
@@ -48,7 +48,8 @@ def feed_predictions(own: Shard, heads: Sequence[Head], summary: Sums, now: floa
     seen = np.sum([head.seen for head in heads], axis=0)[None]
     usual_rate = _rate(recent[0], age_s)
     volumes = _volumes(settings, version, outlook, basis, age_s, usual_rate, of_keys=False)
-    return {**version.model.observed(seen), **outlook.fields, **volumes}
+    overview = version.model.overview() if isinstance(version.model, Biographer) else {}
+    return {**version.model.observed(seen), **outlook.fields, **volumes, **overview}
 
 
 def _volumes(

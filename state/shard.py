@@ -119,6 +119,8 @@ class Shard:
             found |= population.remove(hashed([key]), self.window.statistics if learning else None)
         for events in self.window.remove(int(hashed([key])[0])):
             self._links.remove(events)
+            if not self.settings.independent:
+                self.live.hold(events, -1)
             found = True
         return found
 

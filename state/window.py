@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from models.arrays import Ints
-from models.events import Events, Fields, joined
+from models.events import Events, Fields, has, joined, mentions
 from models.settings import ModelSettings
 from models.statistics import Layout, Statistics
 from models.tables import Table, Tables
@@ -117,11 +117,12 @@ class Window:
             last.events += len(part)
 
     def remove(self, key: int) -> list[Events]:
-        """Take out one key's events, and return them."""
+        """Take out the events that name a key, and return them."""
         removed = []
         for chunk in self.extent.chunks:
             events = self.events_of(chunk).rows
-            if (its := events["key"] == key).any():
+            its = (mentions(events)["key"] == key).reshape(len(events), 1 + has(events, "peer"))
+            if (its := its.any(axis=1)).any():
                 removed.append(events[its])
                 self._drop(chunk)
                 self.events_of(chunk).append(events[~its])

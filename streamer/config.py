@@ -29,9 +29,6 @@ from models.settings import ModelSettings, Zone
 from streamer.sections import Changes, DeadLetters, Http, Kafka, Log, Redis, SchemaRegistry
 from streamer.sources import Source
 
-REQUIRED = ("key", "type")
-"""The columns without which a record is refused, if they are mapped."""
-
 
 def suggestion(name: str, known: Collection[str]) -> str:
     close = difflib.get_close_matches(name.lower(), known, n=1)
@@ -118,6 +115,11 @@ class Config(BaseSettings):
                 raise ValueError(
                     f'sources.{wanted.source}.file: files need kafka.partitioning = "single"'
                 )
+            if self.by_key and not self.models[model].independent:
+                raise ValueError(
+                    f"models.{model}: the members of a {self.models[model].kind} model act on "
+                    'each other, so it needs kafka.partitioning = "single"'
+                )
             if self.by_key and not wanted.key:
                 raise ValueError(f'{setting}.key: needed with kafka.partitioning = "by-key"')
         return self
@@ -186,7 +188,7 @@ class Config(BaseSettings):
                 use: Use = "feature" if column.startswith("feature") else "name"
                 setting = f"models.{model}.{mapping.setting_of(column)}"
                 use = "number" if column == "value" else use
-                wanted.append(Wanted(field, setting, use, required=column in REQUIRED))
+                wanted.append(Wanted(field, setting, use, required=column in mapping.required))
         return Reading(
             f"{place}.", self.time_field(source), (*wanted,), settings.each, settings.dialect
         )

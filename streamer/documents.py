@@ -1,6 +1,6 @@
 """Predictions as the JSON documents that are published."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import cache
 from itertools import repeat
 from typing import Any
@@ -33,6 +33,13 @@ def key_documents(
     return _documents(model, keys, number, commit, clock, shard.version, now, predictions)
 
 
+def member_documents(
+    model: str, version: Version, names: Sequence[str], facts: Predictions
+) -> Iterator[bytes]:
+    columns: dict[str, Iterable[Any]] = {"model": repeat(model), "member": names}
+    return _encoded(columns | {"version": repeat(version.stamp.version)}, facts)
+
+
 def feed_document(
     model: str, standings: Sequence[Standing], now: float, own: Shard
 ) -> tuple[int, bytes]:
@@ -60,16 +67,20 @@ def _documents(
     common |= {"version": version.stamp.version, "status": version.stamp.status}
     columns: dict[str, Iterable[Any]] = {name: repeat(value) for name, value in common.items()}
     columns |= {"key": keys, "published_at": repeat(round(now, 3))}
+    return list(_encoded(columns, predictions))
+
+
+def _encoded(columns: dict[str, Iterable[Any]], predictions: Predictions) -> Iterator[bytes]:
     columns |= {name: _values(node) for name, node in predictions.items()}
-    return list(map(msgspec.json.Encoder().encode, _objects(columns)))
+    return map(msgspec.json.Encoder().encode, _objects(columns))
 
 
 def _values(node: Array | Ranking | Predictions) -> list[Any]:
     """One value for each key, built a column at a time so that no Python runs per field."""
     if isinstance(node, Ranking):
-        listed = node.probability > 0
-        names, chances = node.names[listed].tolist(), _values(node.probability[listed])
-        entries = _objects({node.label: names, "probability": chances})
+        listed, numbers = node.values > 0, {node.measure: node.values, **node.more}
+        columns = {name: _values(column[listed]) for name, column in numbers.items()}
+        entries = _objects({node.label: node.names[listed].tolist(), **columns})
         ends = np.cumsum(listed.sum(axis=1)).tolist()
         return list(map(entries.__getitem__, map(slice, [0, *ends], ends)))
     if isinstance(node, Mapping):

@@ -85,7 +85,7 @@ class Holdings:
         for number, ownership in list(self._owned.items()):
             # The next owner reads again what was not committed.
             if not ownership.engine.partitions <= wanted.get(number, frozenset()):
-                del self._owned[number]
+                self._owned.pop(number).give_up()
                 log.info("Gave up shard %(shard)d.", {"shard": number})
         await self._load_versions()
         fresh: set[Partition] = set()
@@ -103,7 +103,8 @@ class Holdings:
         await self._feeds.read_for(self.engines, fresh)
 
     async def drop(self) -> None:
-        self._owned.clear()
+        while self._owned:
+            self._owned.popitem()[1].give_up()
         self._versions.clear()
         await self._feeds.read_for([], ())
 

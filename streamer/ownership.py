@@ -14,6 +14,7 @@ from state.versions import Version
 from streamer.config import Config
 from streamer.engine.core import Engine
 from streamer.engine.tally import Tally
+from streamer.listings import Listings
 from streamer.monitoring.examiner import Examiner
 from streamer.monitoring.metrics import Metrics
 from streamer.publisher import Publisher
@@ -41,6 +42,7 @@ class Owned:
     def __init__(self, store: ModelStore, shard: Shard, claim: Claim, metrics: Metrics) -> None:
         self.store, self.shard, self.claim = store, shard, claim
         self.publisher = Publisher(store, shard, claim, metrics)
+        self.listings = Listings(store, shard)
         self.examiner = Examiner(shard)
         self.feed_document: bytes | None = None
 
@@ -93,3 +95,8 @@ class Ownership:
             with self._metrics.publish_seconds.labels(owned.store.name).time():
                 await owned.publisher.publish(now, everything=everything)
             await owned.claim.note_published()
+            await owned.listings.update(wait=everything)
+
+    def give_up(self) -> None:
+        for owned in self.models.values():
+            owned.listings.stop()

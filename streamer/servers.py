@@ -14,6 +14,7 @@ from models.settings import ModelSettings
 from state.store.changes import ChangeStore
 from state.store.connection import Address, Store
 from state.store.embedded import embedded_redis
+from state.store.listings import ListingStore
 from state.store.parameters import ParameterStore
 from state.store.predictions import PredictionStore
 from state.store.shards import ShardStore
@@ -33,6 +34,7 @@ class ModelStore:
     parameters: ParameterStore
     predictions: PredictionStore
     changes: ChangeStore
+    listings: ListingStore
 
     @classmethod
     def of(
@@ -51,6 +53,7 @@ class ModelStore:
             ParameterStore(store, name, settings),
             PredictionStore(store, name, settings.key_ttl, changes),
             changes,
+            ListingStore(store, name),
         )
 
 

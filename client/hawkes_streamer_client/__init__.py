@@ -1,15 +1,15 @@
 """Reads the predictions of hawkes-streamer from Redis."""
 
 from hawkes_streamer_client._clients import AsyncClient, Client
-from hawkes_streamer_client._documents import Change, NextType, Prediction, Volume
+from hawkes_streamer_client._documents import Chance, Change, Prediction, Volume
 from hawkes_streamer_client._feed import ChangesMissedError, NoChangeFeedError
 
 __all__ = [
     "AsyncClient",
+    "Chance",
     "Change",
     "ChangesMissedError",
     "Client",
-    "NextType",
     "NoChangeFeedError",
     "Prediction",
     "Volume",

@@ -1,3 +1,4 @@
+import json
 from collections.abc import AsyncIterator, Iterable, Iterator
 from typing import Any
 
@@ -41,6 +42,16 @@ class Client(_Names):
         ranked = self._redis.zrevrange(self._key("hottest", model), 0, count, withscores=True)
         return [(text_of(key), score) for key, score in ranked[:count]]
 
+    def member(self, model: str, name: str) -> dict[str, Any] | None:
+        """A member's groups in a `communities` model. None if its last refit had no such member."""
+        return json.loads(self._redis.hget(self._key("members", model), name) or "null")
+
+    def missing(self, model: str, since: float = 0.0) -> list[dict[str, Any]]:
+        """The incomplete records of a `pairs` model from that time on, with their candidates."""
+        return [
+            *map(json.loads, self._redis.zrangebyscore(self._key("missing", model), since, "inf"))
+        ]
+
     def changes(self, model: str, after: str | None = None) -> Iterator[Change]:
         """Without end. They start now, after the change with that id, or with "0" at the oldest."""
         stream = self._key("changes", model)
@@ -74,6 +85,13 @@ class AsyncClient(_Names):
     async def hottest(self, model: str, count: int = 10) -> list[tuple[str, float]]:
         ranked = await self._redis.zrevrange(self._key("hottest", model), 0, count, withscores=True)
         return [(text_of(key), score) for key, score in ranked[:count]]
+
+    async def member(self, model: str, name: str) -> dict[str, Any] | None:
+        return json.loads(await self._redis.hget(self._key("members", model), name) or "null")
+
+    async def missing(self, model: str, since: float = 0.0) -> list[dict[str, Any]]:
+        found = await self._redis.zrangebyscore(self._key("missing", model), since, "inf")
+        return [*map(json.loads, found)]
 
     async def changes(self, model: str, after: str | None = None) -> AsyncIterator[Change]:
         stream = self._key("changes", model)

@@ -14,8 +14,10 @@ class Volume:
 
 
 @dataclass(frozen=True)
-class NextType:
-    type: str
+class Chance:
+    """Of a type, a receiver or a topic."""
+
+    name: str
     probability: float
 
 
@@ -34,7 +36,8 @@ class Prediction:
     intensity: float
     burst: float
     supercritical: bool
-    next: tuple[NextType, ...] = ()
+    next: tuple[Chance, ...] = ()
+    group: int | None = None
     events: Mapping[str, Volume] = field(default_factory=dict)
     clicks: Mapping[str, Volume] = field(default_factory=dict)
     conversions: Mapping[str, Volume] = field(default_factory=dict)
@@ -55,7 +58,7 @@ class Prediction:
         for name, node in known.items():
             if isinstance(node, dict):
                 known[name] = {h: Volume(v["mean"], v["low"], v["high"]) for h, v in node.items()}
-        known["next"] = tuple(NextType(n["type"], n["probability"]) for n in raw.get("next", ()))
+        known["next"] = tuple(map(_chance, raw.get("next", ())))
         return cls(**known, raw=raw)
 
 
@@ -67,6 +70,11 @@ class Change:
     """None for the whole feed."""
     prediction: Prediction | None
     """None if the key has expired or was erased."""
+
+
+def _chance(entry: dict[str, Any]) -> Chance:
+    name = next(entry[label] for label in ("type", "receiver", "topic") if label in entry)
+    return Chance(name, entry["probability"])
 
 
 def prediction_of(stored: str | bytes | None) -> Prediction | None:

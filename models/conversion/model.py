@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import expit, logit
 
 from models.arrays import Floats, Ints, floats, ratio
-from models.contract import Outlook, Predictions, Worth
+from models.contract import Names, Outcome, Outlook, Predictions, Worth
 from models.conversion.description import describe
 from models.conversion.effects import SCORES, Effects, Features
 from models.conversion.fit import fit, log_likelihood
@@ -73,8 +73,8 @@ class Conversion:
     def prepare(self) -> None:
         _ = self.predictor, self.clicks.predictor, self.parameters.effects.dense_weights
 
-    def track(self, tables: Tables, types: Sequence[str]) -> ConversionTracker:
-        return ConversionTracker(tables, types, self)
+    def track(self, tables: Tables, names: Names) -> ConversionTracker:
+        return ConversionTracker(tables, names, self)
 
     def solve(self, statistics: Sums) -> Self:
         clicks, total = float(statistics.by_type["events"].sum()), statistics.total
@@ -118,6 +118,9 @@ class Conversion:
             "conversions_seen": conversions,
             "rate_observed": ratio(conversions, clicks),
         }
+
+    def outcomes(self, events: Events) -> dict[str, Outcome]:
+        return {}
 
     def outlook(self, prospects: Prospects, click_dispersion: Floats, values: Floats) -> Outlook:
         p, keys = self.parameters, len(prospects.pending)

@@ -46,7 +46,7 @@ class ConversionSettings(ModelSettings):
     def mappings(self) -> tuple[Input, ...]:
         return (
             *Input.each_of("clicks", 0, self.clicks),
-            *Input.each_of("conversions", 1, self.conversions, link_setting="click_id"),
+            *Input.each_of("conversions", 1, self.conversions, link="click_id"),
         )
 
     def model(self) -> Conversion:

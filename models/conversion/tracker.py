@@ -1,13 +1,13 @@
 """One shard's clicks and pending conversions: advancing them, and reading predictions off them."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from models.arrays import Bools, Floats, Ints, floats, ratio
-from models.contract import Outlook, Verdicts
+from models.contract import Names, Outlook, Verdicts
 from models.conversion.chains import ALL, HELD, LIFTED, ORDERS, densities, stages, weighted
 from models.conversion.effects import Features
 from models.conversion.faded import Faded
@@ -17,9 +17,9 @@ from models.conversion.predictor import memory_of, own_factor
 from models.conversion.update import Evidence, explain
 from models.events import Batch, Events
 from models.hawkes.predictor import Expectation
-from models.hawkes.traces import Traces
 from models.statistics import Statistics, Sums
 from models.tables import Tables
+from models.traces import Traces
 
 if TYPE_CHECKING:
     from models.conversion.model import Conversion
@@ -47,9 +47,9 @@ class _Funnel(NamedTuple):
 
 
 class ConversionTracker:
-    def __init__(self, tables: Tables, types: Sequence[str], model: "Conversion") -> None:
+    def __init__(self, tables: Tables, names: Names, model: "Conversion") -> None:
         self._model = model
-        self._clicks = model.clicks.track(tables.within("clicks"), types)
+        self._clicks = model.clicks.track(tables.within("clicks"), names)
         rates, self._memory = model.parameters.rates, memory_of(model.settings)
         self._funnels = Funnels(tables, rates, self._memory)
         self._converted = Traces(tables.within("conversions"), rates)

@@ -16,10 +16,10 @@ from models.events import History, aged_arrivals, aged_seconds
 from models.hawkes.latest import EVENTS, FIRST_TIME, Latest, counted
 from models.hawkes.parameters import Parameters
 from models.hawkes.passes import Carried, Lives
-from models.hawkes.traces import Traces
 from models.hawkes.update import Exposure
 from models.kernels import kernel
 from models.lanes import fill_decays
+from models.traces import Traces
 
 _LEAST_EVENTS = 20_000
 _EVENTS_PER_TYPE = 10

@@ -19,8 +19,8 @@ from models.hawkes.latest import (
     Latest,
     paces,
 )
-from models.hawkes.traces import Traces
 from models.kernels import decayed, kernel
+from models.traces import Traces
 
 _ENTRIES_AT_ONCE = 200_000
 

@@ -27,13 +27,13 @@ def describe(parameters: Parameters) -> dict[str, Any]:
         "new_keys_per_second": float(p.arrivals.sum()),
         "next_type_layer": p.layer is not None,
         "kernel": {"form": p.recipe.split()[0], **(p.shape.describe() if p.shape else {})},
-        "timescales": _timescales(p.rates, ratio(activity, activity.sum()) @ p.offspring()),
+        "timescales": timescales(p.rates, ratio(activity, activity.sum()) @ p.offspring()),
     }
     if len(real) < len(p.types):
         onset = p.offspring()[0]
         described["onset"] = {
             "events": float(onset.sum()),
-            "timescales": _timescales(p.rates, onset),
+            "timescales": timescales(p.rates, onset),
         }
     return described | {
         "baseline": {p.types[row]: float(p.baseline[row]) for row in real},
@@ -44,6 +44,6 @@ def describe(parameters: Parameters) -> dict[str, Any]:
     }
 
 
-def _timescales(rates: Floats, weights: Floats) -> list[dict[str, float]]:
+def timescales(rates: Floats, weights: Floats) -> list[dict[str, float]]:
     pairs = np.column_stack([1 / rates, ratio(weights, weights.sum())]).tolist()
     return [{"seconds": seconds, "share": share} for seconds, share in pairs if abs(share) > 1e-6]

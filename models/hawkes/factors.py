@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from models.arrays import Floats, ratio, sum_rows
-from models.hawkes.priors import Peers
+from models.priors import Peers
 
 _SWEEPS = 3
 

@@ -13,8 +13,8 @@ from models.hawkes.form import Form, Rank
 from models.hawkes.likelihood import Likelihood
 from models.hawkes.parameters import Parameters
 from models.hawkes.rank import choose_rank
-from models.hawkes.shapes import Shape
 from models.hawkes.start import is_outgrown, starting_point
+from models.shapes import Shape
 
 _OPEN_ROUNDS = 3
 """With every timescale still in."""
@@ -25,20 +25,28 @@ _PACE_OFFSET = 0.01
 """Of the time for which the average key is observed."""
 
 
-def covering(p: Parameters, histories: Sequence[History]) -> Parameters:
-    """`p` with a row for every type of `histories`."""
+def unknown_types(p: Parameters, histories: Sequence[History]) -> list[str]:
     known = set(p.types)
     names = dict.fromkeys(name for history in histories for name in history.types)
-    return p.extended([name for name in names if name not in known])
+    return [name for name in names if name not in known]
+
+
+def covering(p: Parameters, histories: Sequence[History]) -> Parameters:
+    """`p` with a row for every type of `histories`."""
+    return p.extended(unknown_types(p, histories))
+
+
+def pace_offset_s(histories: Sequence[History]) -> float:
+    lives = sum(int((h.life_start < h.life_end).sum()) for h in histories)
+    mean_life_s = sum(history.key_seconds for history in histories) / max(lives, 1)
+    return max(_PACE_OFFSET * mean_life_s, 1.0)
 
 
 def fit(last: Parameters, form: Form, histories: Sequence[History], window_s: float) -> Parameters:
     last = covering(last, histories)
     if not any(len(history.batch.slot) for history in histories):
         raise NothingToLearnError("the window holds no events to learn from")
-    lives = sum(int((h.life_start < h.life_end).sum()) for h in histories)
-    mean_life_s = sum(history.key_seconds for history in histories) / max(lives, 1)
-    last = replace(last, pace_offset_s=max(_PACE_OFFSET * mean_life_s, 1.0))
+    last = replace(last, pace_offset_s=pace_offset_s(histories))
     if form.rank == "auto" and form.graph is None:
         rank, last = _automatic_rank(last, form, histories, window_s)
         form = replace(form, rank=rank)

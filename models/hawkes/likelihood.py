@@ -45,7 +45,8 @@ class Likelihood:
             self._last = p, self._evaluate(p)
         return self._last[1]
 
-    def _evaluate(self, p: Parameters) -> tuple[float, Counts]:
+    def gradients(self, p: Parameters) -> tuple[float, Gradients, Floats | None]:
+        """The sum of the log-intensities, and its gradients. The last is by `source`, if free."""
         weights = p.weights()
 
         def passes(block: Block) -> tuple[Any, ...]:
@@ -54,9 +55,11 @@ class Likelihood:
             return logs, 0.0 if p.full_rank else backward(*block, weights, inverses), *sums
 
         logs, by_source, *sums = _added(on_cores(passes, self._blocks))
-        counts = Counts.of(p, Gradients(*sums))
-        if not p.full_rank:
-            counts = replace(counts, source=p.source * by_source[:, : p.rank])
+        return logs, Gradients(*sums), None if p.full_rank else by_source[:, : p.rank]
+
+    def _evaluate(self, p: Parameters) -> tuple[float, Counts]:
+        logs, sums, by_source = self.gradients(p)
+        counts = replace(Counts.of(p, sums), source=None if p.full_rank else p.source * by_source)
         return logs - compensator(p, self.exposure), counts
 
     def second_order(self, p: Parameters) -> tuple[tuple[Floats, Floats], tuple[Floats, Floats]]:

@@ -7,9 +7,9 @@ from typing import Any, Self
 
 import numpy as np
 
-from models.arrays import Ints, floats, ratio
-from models.contract import Outlook, Predictions, Ranking
-from models.events import BASIC_FIELDS, Fields, History, Simulated, hashed
+from models.arrays import Ints, floats, ints, ratio
+from models.contract import Names, Outcome, Outlook, Predictions, Ranking
+from models.events import BASIC_FIELDS, Events, Fields, History, Simulated, hashed
 from models.hawkes.description import describe
 from models.hawkes.fit import covering, fit
 from models.hawkes.forecast import Forecast
@@ -22,7 +22,7 @@ from models.hawkes.parameters import Parameters
 from models.hawkes.predictor import Expectation, Predictor
 from models.hawkes.simulate import simulate
 from models.hawkes.tracker import HawkesTracker
-from models.hawkes.update import Counts, Exposure, guess, update
+from models.hawkes.update import Counts, Exposure, Gradients, guess, update
 from models.settings import ModelSettings
 from models.statistics import Layout, Sums
 from models.tables import Tables
@@ -38,6 +38,10 @@ class Hawkes:
     @classmethod
     def blank(cls, settings: ModelSettings, form: Form, top_types: int) -> Self:
         return cls(settings, form, top_types, Parameters.without_groups((), settings.rates))
+
+    @property
+    def tracked(self) -> "Hawkes":
+        return self
 
     @property
     def event_fields(self) -> Fields:
@@ -80,34 +84,25 @@ class Hawkes:
         _ = self.predictor
         if self.parameters.layer:
             # Its kernels are compiled on first use, which must not hold up the events.
-            self.track(Tables(), ()).predict(np.zeros(1, np.int64), 0.0)
+            self.track(Tables(), Names()).predict(np.zeros(1, np.int64), 0.0)
 
-    def track(self, tables: Tables, types: Sequence[str]) -> HawkesTracker:
-        return HawkesTracker(tables, types, self)
+    def track(self, tables: Tables, names: Names) -> HawkesTracker:
+        return HawkesTracker(tables, names.types, self)
 
     def solve(self, statistics: Sums) -> Self:
         p = self.parameters
         sums = Sums.merged([statistics], p.types)
-        rows = sums.by_type
-        if not rows["events"].any():
+        if not sums.by_type["events"].any():
             return self
-        exposure = Exposure(
-            state=rows["exposure"].clip(0),
-            key_seconds=max(float(sums.total("key_seconds")), 0.0),
-            seconds=float(sums.total("seconds")),
-            events=floats(rows["events"]),
-            arrivals=floats(rows["arrivals"]),
-            aged_arrivals=float(sums.total("aged_arrivals")),
-            aged_seconds=float(sums.total("aged_seconds")),
-            departures=float(sums.total("departures")),
-            lost=sums.total("lost"),
-        )
+        exposure = Exposure.of(sums)
         if not p.founded_on:
             return self.with_parameters(guess(sums.types, p.rates, exposure))
-        counts = Counts(rows["baseline"], rows["own"], sums.total("mixing"), rows["target"])
-        return self.with_parameters(
-            update(p.extended(sums.types[len(p.types) :]), counts, exposure)
-        )
+        p = p.extended(sums.types[len(p.types) :])
+        return self.with_parameters(update(p, Counts.summed(sums), exposure))
+
+    def counts(self, p: Parameters, gradients: Gradients, rows: Ints) -> Counts:
+        """What the tracker adds to the statistics."""
+        return Counts.of(p, gradients, rows)
 
     def fit(self, histories: Sequence[History]) -> Self:
         return self.with_parameters(
@@ -142,6 +137,9 @@ class Hawkes:
 
     def observed(self, seen: Ints) -> Predictions:
         return {"events_seen": seen[:, 0]}
+
+    def outcomes(self, events: Events) -> dict[str, Outcome]:
+        return {"next_type": Outcome(ints(events["type"]) + 1, events["key"])}
 
     def outlook(
         self, expectation: Expectation, ranking: Ranking | None, forecast: Forecast

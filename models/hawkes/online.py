@@ -8,13 +8,13 @@ import numpy as np
 
 from models.arrays import Bools, Floats, Ints
 from models.hawkes.parameters import Parameters, Weights
-from models.hawkes.traces import COUNTS, FRESH, TIME, Traces
 from models.hawkes.update import Gradients
 from models.hawkes.vocabulary import Vocabulary
 from models.intmap import MISSING
 from models.kernels import kernel, prefetch
 from models.lanes import LANES, fill_decays, load, padded, spread, store, summed, whole_lanes
 from models.tables import Table
+from models.traces import COUNTS, FRESH, TIME, Traces
 
 _CACHED_BYTES = 64 << 20
 
@@ -93,7 +93,7 @@ def advance_groups(
                 for j in range(0, width, LANES):
                     at_rate += load(reach, (u, k, j)) * load(caches, (slot, k, j))
                 excited += at_rate * rates[k]
-            inverse = 1.0 / (intensity + summed(excited))
+            inverse = 1.0 / max(intensity + summed(excited), baseline[u])
             baseline_sums[u] += inverse
             habit_sums[u] += paces[i] * inverse
             for k in range(fresh):

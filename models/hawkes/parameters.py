@@ -26,8 +26,8 @@ from models.arrays import Array, Floats, Ints, floats, require
 from models.hawkes.factors import Factors
 from models.hawkes.next_type.layer import Layer, Training
 from models.hawkes.onset import START
-from models.hawkes.shapes import Shape
 from models.lanes import padded, whole_lanes
+from models.shapes import Shape
 
 _GUESSED_BRANCHING = 0.5
 _DENSE_RANK = 128
@@ -213,12 +213,12 @@ class Parameters:
         def grown(rows: Array, new: Floats | float) -> Array:
             return np.concatenate([rows, np.broadcast_to(new, (len(types), *rows.shape[1:]))])
 
-        known = len(self.types) > 0
+        own = self.own.mean(0) if self.types else guessed_own(self.rates)
         return replace(
             self,
             types=(*self.types, *types),
             baseline=grown(self.baseline, self.rare_baseline),
-            own=grown(self.own, self.own.mean(0) if known else guessed_own(self.rates)),
+            own=grown(self.own, own if self.tied else own.clip(0)),
             source=grown(self.source, 0.0 if self.full_rank else self.source.mean(0)),
             target=grown(self.target, 0.0),
             habit=grown(self.habit, 0.0),

@@ -5,13 +5,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from models.events import History
+from models.events import History, held_out_split
 from models.hawkes.form import Rank
 from models.hawkes.likelihood import Likelihood
 from models.hawkes.parameters import Parameters
 from models.hawkes.start import split_groups
 
-_HELD_OUT = 0.2
 _ALWAYS_FULL = 6
 """With so few types, groups have nothing to save."""
 _MOST_FULL = 128
@@ -27,19 +26,18 @@ def choose_rank(
     blank: Parameters, histories: Sequence[History], fit: RoughFit
 ) -> tuple[Rank, Parameters]:
     """The rank, and parameters of that rank to start from. `blank` has a row for every type."""
-    times = np.sort(np.concatenate([h.batch.events["time"] for h in histories]))
+    events, (split, held_out) = sum(len(h.batch.slot) for h in histories), held_out_split(histories)
     types = len(
         np.unique(np.concatenate([blank.rows(h.types)[h.batch.events["type"]] for h in histories]))
     )
-    split = float(times[int(len(times) * (1 - _HELD_OUT))])
     older = [history.before(split) for history in histories]
-    if types <= _ALWAYS_FULL or np.searchsorted(times, split) < _LEAST_EVENTS:
+    if types <= _ALWAYS_FULL or events - held_out < _LEAST_EVENTS:
         return "full" if types <= _MOST_FULL else _RANKS[0], blank
 
     def tried(start: Parameters, rank: Rank) -> tuple[float, Parameters]:
         p = fit(start, rank, older)
         whole, known = (Likelihood(p, part).value(p) for part in (histories, older))
-        return (whole - known) / (len(times) * _HELD_OUT), p
+        return (whole - known) / held_out, p
 
     best: Rank = _RANKS[0]
     score, chosen = tried(blank, best)
@@ -52,4 +50,4 @@ def choose_rank(
         best, score, chosen = rank, wider_score, wider
     if types <= _MOST_FULL and (full := tried(blank, "full"))[0] > score - _LEAST_GAIN:
         best, chosen = "full", full[1]
-    return best, replace(chosen, founded_on=len(times))
+    return best, replace(chosen, founded_on=events)

@@ -9,7 +9,7 @@ from models.hawkes.form import Edges, Form, Kernel
 from models.hawkes.model import Hawkes
 from models.hawkes.onset import START
 from models.inputs import FieldPath, Fields, Input, OneOrSeveral
-from models.settings import ModelSettings, rate_grid
+from models.settings import ModelSettings
 
 
 class EventFields(Fields):
@@ -47,11 +47,7 @@ class HawkesSettings(ModelSettings):
 
     @property
     def rates(self) -> Floats:
-        """Shapes are made of neighbouring rates, which takes a finer grid and one faster rate."""
-        if self.kernel == "mixture":
-            return super().rates
-        shortest, longest = self.timescales
-        return rate_grid(shortest / 2, max(longest, 2 * shortest), 2)
+        return super().rates if self.kernel == "mixture" else self.rates_for_shapes
 
     @property
     def hidden_types(self) -> tuple[str, ...]:

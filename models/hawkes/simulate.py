@@ -49,7 +49,7 @@ def simulate(p: Parameters, rng: np.random.Generator, keys: int, seconds: float)
     If the parameters have arrivals, each key also gets one. Cascades consist of little else.
     """
     p = replace(p, baseline=p.mean_baseline).uncaused_starts()
-    count = rng.poisson(_bounded(p.baseline.sum() * keys * seconds))
+    count = rng.poisson(bounded(p.baseline.sum() * keys * seconds))
     arriving = np.arange(keys if p.arrivals.any() else 0)
     causes = np.repeat([0, 1], [count, len(arriving)])
     types = Choices(np.stack([p.baseline, p.arrivals])).draw(rng, causes)
@@ -77,7 +77,7 @@ def with_descendants(p: Parameters, rng: np.random.Generator, seeds: Sample, end
     generations, total = [seeds], float(len(seeds.time))
     while len((last := generations[-1]).time):
         litters = rng.poisson(routes.totals[last.type])
-        total = _bounded(total + litters.sum())
+        total = bounded(total + litters.sum())
         parents = np.repeat(np.arange(len(litters)), litters)
         types = last.type[parents]
         rate = routes.draw(rng, types)
@@ -95,11 +95,19 @@ def with_descendants(p: Parameters, rng: np.random.Generator, seeds: Sample, end
             # Drawn from the positive weights alone, so thin them by what the negative take away.
             parts = kernels * p.rates * np.exp(-np.outer(delays_s, p.rates))
             kept &= rng.random(len(kept)) * parts.clip(0).sum(axis=1) < parts.sum(axis=1)
+        if not p.tied and (p.own < 0).any():
+            kept &= ~(crossing & (types == last.type[parents])) | _survives(p, rng, types, rate)
         generations.append(children.take(kept))
     return Sample.joined(generations)
 
 
-def _bounded(events: float) -> float:
+def _survives(p: Parameters, rng: np.random.Generator, types: Ints, rate: Ints) -> Bools:
+    """A negative `own` takes back that much of what a type does to itself through the groups."""
+    looped = np.einsum("uj,kji,ui->uk", p.source, p.mixing, p.target, optimize=True)
+    return rng.random(len(types)) * looped[types, rate] >= -p.own[types, rate]
+
+
+def bounded(events: float) -> float:
     if events > MAX_EVENTS:
         raise ExplosionError(
             f"This would make over {MAX_EVENTS:,} events. Simulate a shorter time or fewer keys."

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 
@@ -15,18 +15,23 @@ from models.hawkes.next_type.ranking import placing, ranking
 from models.hawkes.online import Caches, advance_groups
 from models.hawkes.onset import with_starts
 from models.hawkes.predictor import Expectation, Predictor, with_unknown_type
-from models.hawkes.totals import Totals
-from models.hawkes.traces import Traces
-from models.hawkes.update import Counts, Gradients
+from models.hawkes.update import Gradients
 from models.hawkes.vocabulary import Vocabulary
 from models.statistics import Statistics, Sums
 from models.tables import Tables
+from models.totals import Totals
+from models.traces import Traces
 
 if TYPE_CHECKING:
     from models.hawkes.model import Hawkes
 
 _SUMMARY_TYPES = 10
 """Times `top_types`: how many types each shard puts forward for the whole feed's ranking."""
+
+
+class Tracked(Protocol):
+    @property
+    def tracked(self) -> "Hawkes": ...
 
 
 class HawkesTracker:
@@ -37,10 +42,10 @@ class HawkesTracker:
         self._latest = Latest(tables)
         self.adopt(model)
 
-    def adopt(self, model: "Hawkes") -> bool:
-        self._model = model
-        self._p = p = with_unknown_type(model.parameters)
-        self._vocabulary = Vocabulary(self._types, model.parameters)
+    def adopt(self, model: Tracked) -> bool:
+        self._model = model.tracked
+        self._p = p = with_unknown_type(self._model.parameters)
+        self._vocabulary = Vocabulary(self._types, self._model.parameters)
         # Caches are rebuilt as their keys come up, so that adopting takes no time.
         self._caches = Caches(p)
         return False
@@ -66,7 +71,7 @@ class HawkesTracker:
         advance_groups(
             *caches, cached, times, which, batch.arrival, found, paces, p.weights(rows), sums
         )
-        counts = Counts.of(p, sums, rows)
+        counts = self._model.counts(p, sums, rows)
         statistics.add(
             types,
             events=np.bincount(which),
@@ -153,7 +158,8 @@ class HawkesTracker:
             found = placing(
                 next_types, known, model.top_types, actual, at_once=at_once, ranked=thorough
             )
-            return found._replace(predicted=self._vocabulary.names[found.predicted])
+            names = self._vocabulary.names
+            return found._replace(actual=names[actual], predicted=names[found.predicted])
 
         # A longer gap would have ended the key's life, and so is never seen.
         longest_s = np.full(len(rows), min(model.settings.lifetime_s, 1e18))

@@ -5,11 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from models.arrays import Floats, Ints, ratio
+from models.arrays import Floats, Ints, floats, ratio
 from models.hawkes import factors
 from models.hawkes.parameters import Parameters, guessed_own
-from models.hawkes.priors import SOURCES, Peers
 from models.lanes import padded, whole_lanes
+from models.priors import SOURCES, Peers
+from models.statistics import Sums
 
 _PRIOR_BASELINE_EVENTS = 0.5
 """For all types together."""
@@ -35,6 +36,18 @@ class Exposure:
     """`[rate]`: the state that left with expired keys."""
     paced: float = 0.0
     """The integral of all keys' paces. Only a refit has it, and so only a refit moves `habit`."""
+
+    @classmethod
+    def of(cls, sums: Sums) -> "Exposure":
+        rows, copied = sums.by_type, ("seconds", "aged_arrivals", "aged_seconds", "departures")
+        return cls(
+            state=rows["exposure"].clip(0),
+            key_seconds=max(float(sums.total("key_seconds")), 0.0),
+            events=floats(rows["events"]),
+            arrivals=floats(rows["arrivals"]),
+            lost=sums.total("lost"),
+            **{name: float(sums.total(name)) for name in copied},
+        )
 
     @property
     def prior_seconds(self) -> float:
@@ -81,6 +94,11 @@ class Counts:
     habit: Floats | None = None
     source: Floats | None = None
     """Takes a backward pass, so only a refit has it."""
+
+    @classmethod
+    def summed(cls, sums: Sums) -> "Counts":
+        rows = sums.by_type
+        return cls(rows["baseline"], rows["own"], sums.total("mixing"), rows["target"])
 
     @classmethod
     def of(cls, p: Parameters, gradients: Gradients, rows: Ints | slice = slice(None)) -> "Counts":
@@ -133,7 +151,7 @@ def update(p: Parameters, counts: Counts, exposure: Exposure) -> Parameters:
             reached = exposure.state @ mixing.sum(axis=2)
             stepped["source"] = SOURCES.stepped(p.source, counts.source, reached)
     baseline = _baseline(counts.baseline, exposure)
-    return replace(_with_turnover(p, exposure), baseline=baseline).with_weights(stepped)
+    return replace(with_turnover(p, exposure), baseline=baseline).with_weights(stepped)
 
 
 def guess(types: tuple[str, ...], rates: Floats, exposure: Exposure) -> Parameters:
@@ -144,7 +162,7 @@ def guess(types: tuple[str, ...], rates: Floats, exposure: Exposure) -> Paramete
     # Where most events are arrivals, there is little for excitation to explain.
     own = own * min(1.0, (caused.sum() + 1) / (exposure.events.sum() + 1))
     return replace(
-        _with_turnover(Parameters.without_groups(types, rates), exposure),
+        with_turnover(Parameters.without_groups(types, rates), exposure),
         baseline=_baseline(np.maximum(caused - exposure.state @ own, caused / 4), exposure),
         own=np.tile(own, (len(types), 1)),
     )
@@ -175,7 +193,7 @@ def _baseline(counts: Floats, exposure: Exposure) -> Floats:
     )
 
 
-def _with_turnover(p: Parameters, exposure: Exposure) -> Parameters:
+def with_turnover(p: Parameters, exposure: Exposure) -> Parameters:
     doubt_s = 1 + 3_600 / (1 + exposure.events.sum()) ** 2
     rate = exposure.aged_arrivals / (exposure.aged_seconds + doubt_s**3) + _SMALLEST
     arrivals = exposure.arrivals * p.real

@@ -6,9 +6,9 @@ import numpy as np
 
 from models.arrays import Array, Floats, Ints, distinct
 from models.durations import WEEK
-from models.hawkes.traces import COUNTS, add_events, blank_trace, counts_at
 from models.kernels import kernel
 from models.tables import Tables
+from models.traces import COUNTS, add_events, blank_trace, counts_at
 from models.volume.local_time import QUARTER
 
 RATES = 1 / 4.0 ** np.arange(2, 11)

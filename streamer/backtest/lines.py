@@ -10,17 +10,17 @@ from streamer.backtest.scoring import Scoring
 from streamer.backtest.witness import Columns
 
 _AT_ONCE = 50_000
-_OF_TYPES = ("predicted", "probability", "rank", "probability_at_time", "rank_at_time")
+_OF_RANKINGS = ("actual", "predicted", "probability", "rank", "probability_at_time", "rank_at_time")
 
 
 def prediction_lines(model: str, scoring: Scoring) -> Iterator[bytes]:
     testimony = scoring.testimony
-    if scoring.has_types:
-        scored, events = testimony.scored, testimony.events[testimony.scored["row"]]
+    for target, scored in testimony.scored.items():
         keys = np.where(scored["key"] == "", np.array(None), scored["key"])
-        columns = {"key": keys, "time": events["time"], "actual": testimony.types[events["type"]]}
-        columns |= {name: scored[name] for name in _OF_TYPES}
-        yield from _lines({"model": model, "target": "next_type"}, columns)
+        columns = {"key": keys, "time": testimony.events["time"][scored["row"]]}
+        columns |= {name: scored[name] for name in _OF_RANKINGS}
+        yield from _lines({"model": model, "target": target}, columns)
+    yield msgspec.json.Encoder().encode_lines({"model": model} | a for a in testimony.attributions)
     for series in scoring.series:
         columns = series.columns | {"horizon": np.full(len(series.columns["key"]), series.horizon)}
         names = "key", "as_of", "horizon", "mean", "low", "high", "actual"

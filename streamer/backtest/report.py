@@ -46,9 +46,9 @@ def _figures(scoring: Scoring, zone: str) -> Iterator[Markup]:
     drawn = [series for series in scoring.series if len(series.columns["actual"]) > 1]
     yield from (_forecasts(series, zone) for series in drawn if not series.of_keys)
     yield from map(_volume_calibration, drawn)
-    if scoring.has_types:
-        yield _type_calibration(scoring.testimony.scored)
-    if (rescaled := scoring.testimony.scored.get("rescaled")) is not None:
+    for target, scored in scoring.testimony.scored.items():
+        yield _ranking_calibration(target.removeprefix("next_"), scored)
+    if len(rescaled := scoring.testimony.rescaled):
         levels = np.linspace(0, 1, 101)
         plot = Plot(share_axis("uniform"), share_axis("rescaled gaps")).line(_ENDS, _ENDS, "ideal")
         chart = plot.line(levels, np.quantile(rescaled, levels), "model").svg(
@@ -80,16 +80,14 @@ def _volume_calibration(series: Series) -> Markup:
     return figure(title, f"The intervals held {inside.mean():.1%} of outcomes.", plot.svg(title))
 
 
-def _type_calibration(scored: Columns) -> Markup:
-    plot = Plot(share_axis("probability of the first type"), share_axis("it came"))
+def _ranking_calibration(what: str, scored: Columns) -> Markup:
+    plot = Plot(share_axis(f"probability of the first {what}"), share_axis("it came"))
     plot.line(_ENDS, _ENDS, "ideal")
     for suffix, style, name in ("", "model", "time unknown"), ("_at_time", "other", "time known"):
         confidence, hits = scored[f"confidence{suffix}"], scored[f"rank{suffix}"] == 1
         plot.dots(*_by_groups(confidence, hits.astype(float), np.ones(len(hits))), style, name)
-    caption = "Each dot is a tenth of the events."
-    return figure(
-        "Calibration of the next type.", caption, plot.svg("Calibration of the next type")
-    )
+    title = f"Calibration of the next {what}."
+    return figure(title, "Each dot is a tenth of the events.", plot.svg(title))
 
 
 def _by_groups(predicted: Floats, actual: Floats, weights: Floats) -> tuple[Floats, Floats]:

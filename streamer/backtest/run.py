@@ -54,7 +54,9 @@ def backtest(
         models[name] = {"kind": settings.kind, "refits": dict(ended.refits), **scoring.scores()}
         parameters[name] = describe_model(name, settings, ended.ledger, ended.version)
         notes += _gaps(name, settings, plan, scoring)
-    if not any(scoring.series or scoring.has_types for scoring in scorings.values()):
+    if not any(
+        s.series or s.testimony.scored or s.testimony.attributions for s in scorings.values()
+    ):
         span = f"from {shown(plan.test_from)} to {shown(plan.end)}"
         cause = f"{span} no forecast has time to come true, and no typed event follows another"
         raise RunError("\n".join([f"There is nothing to score: {cause} of its key.", *notes]))

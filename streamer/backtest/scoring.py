@@ -64,16 +64,12 @@ class Scoring:
             if (series := self._series(target, roles[target], horizon, of_keys, columns))
         ]
 
-    @property
-    def has_types(self) -> bool:
-        return "rank" in self.testimony.scored
-
     def scores(self) -> dict[str, Any]:
-        scores: dict[str, Any] = {"next_type": self._type_scores()} if self.has_types else {}
+        scores: dict[str, Any] = {t: self._ranking_scores(t) for t in self.testimony.scored}
         for series in self.series:
             by_target = scores.setdefault("key_volumes" if series.of_keys else "volumes", {})
             by_target.setdefault(series.target, {})[series.horizon] = series.scores()
-        if (rescaled := self.testimony.scored.get("rescaled")) is not None:
+        if len(rescaled := self.testimony.rescaled):
             scores["rescaled_gaps"] = {
                 "events": len(rescaled),
                 "distance": distance_from_uniform(rescaled),
@@ -94,18 +90,17 @@ class Scoring:
         rules = rule_forecasts(counter, columns["as_of"], horizon_s, self._plan.start)
         return Series(target, horizon, of_keys, columns, rules)
 
-    def _type_scores(self) -> dict[str, Any]:
-        scored, plan, types = self.testimony.scored, self._plan, len(self.testimony.types)
+    def _ranking_scores(self, target: str) -> dict[str, Any]:
+        scored, outcome = self.testimony.scored[target], self.testimony.outcomes[target]
+        plan, firsts = self._plan, np.unique(outcome.actual, return_index=True)[1]
         placings = {
             "model": (scored["probability"], scored["rank"]),
             "model_at_time": (scored["probability_at_time"], scored["rank_at_time"]),
         }
-        learn_until = plan.test_from if plan.freeze else math.inf
-        placings |= rule_placings(self.testimony.events, scored["row"], learn_until)
+        learned = self.testimony.events["time"] < (plan.test_from if plan.freeze else math.inf)
+        placings |= rule_placings(outcome, scored["row"], learned)
         # Nothing can foresee a type's first event, so all are given the same chance for it.
-        novel = np.isin(
-            scored["row"], np.unique(self.testimony.events["type"], return_index=True)[1]
-        )
+        novel, types = np.isin(scored["row"], firsts), len(firsts)
         by_predictor = {
             name: _placing_scores(
                 np.where(novel, placings["most_frequent"][0], chances), ranks, types

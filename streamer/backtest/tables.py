@@ -25,13 +25,14 @@ class ScoreTable:
 
 def score_tables(scores: dict[str, Any]) -> Iterator[ScoreTable]:
     """From one model's scores."""
-    if types := scores.get("next_type"):
+    for target, types in ((t, its) for t, its in scores.items() if t.startswith("next_")):
         shares = [f"top_{top}" for top in TOPS] + ["auc"]
         rows = [
             [_LABELS.get(name, name), *(f"{its[s]:.1%}" for s in shares), f"{its['log_loss']:.3f}"]
             for name, its in types["by_predictor"].items()
         ]
-        title = f"Next type: {types['events']:,} events, {types['types']:,} types"
+        what = target.removeprefix("next_")
+        title = f"Next {what}: {types['events']:,} events, {types['types']:,} {what}s"
         yield ScoreTable(title, ["", *(f"top {top}" for top in TOPS), "AUC", "log-loss"], rows)
     for section, whose in ("volumes", "whole feed"), ("key_volumes", "sampled keys"):
         for target, by_horizon in scores.get(section, {}).items():

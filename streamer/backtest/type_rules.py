@@ -3,27 +3,25 @@
 import numpy as np
 
 from models.arrays import Bools, Floats, Ints, ints
-from models.events import Events
+from models.contract import Outcome
+from models.intmap import numbered
 from models.kernels import kernel
 
 _SMOOTHING = 0.5
 
 
-def rule_placings(
-    events: Events, scored: Ints, learn_until: float
-) -> dict[str, tuple[Floats, Ints]]:
-    """For each rule, the probability and the rank that it gave the type of each `scored` row."""
-    types, order = ints(events["type"]), np.argsort(events["key"], kind="stable")
-    previous = np.full(len(events), -1)
-    same = events["key"][order[1:]] == events["key"][order[:-1]]
+def rule_placings(outcome: Outcome, scored: Ints, learned: Bools) -> dict[str, tuple[Floats, Ints]]:
+    """For each rule, the probability and the rank that it gave the outcome of each `scored` row."""
+    types, order = numbered(ints(outcome.actual))[1], np.argsort(outcome.follows, kind="stable")
+    previous = np.full(len(types), -1)
+    same = outcome.follows[order[1:]] == outcome.follows[order[:-1]]
     previous[order[1:][same]] = types[order[:-1][same]]
 
     # Which pairs ever occur only lays out the counts, which all start at zero.
     size = int(types.max()) + 1
     pairs, pair_of = np.unique((previous + 1) * size + types, return_inverse=True)
-    bounds, asked = np.searchsorted(pairs, np.arange(size + 2) * size), np.zeros(len(events), bool)
+    bounds, asked = np.searchsorted(pairs, np.arange(size + 2) * size), np.zeros(len(types), bool)
     asked[scored] = True
-    learned = events["time"] < learn_until
     chances, ranks = _play(types, previous + 1, pair_of, bounds, pairs % size, asked, learned)
     return {"most_frequent": (chances[0], ranks[0]), "markov": (chances[1], ranks[1])}
 

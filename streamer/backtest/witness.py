@@ -2,19 +2,21 @@
 
 import math
 from collections import defaultdict
+from collections.abc import Mapping
 from dataclasses import dataclass
 from itertools import count
 from typing import Any
 
 import numpy as np
 
-from models.arrays import Array, Floats
-from models.contract import Placing, Predictions
-from models.events import BASIC_FIELDS, NO_KEY, Batch, Events
+from models.arrays import Array, Floats, Ints
+from models.contract import Outcome, Placing, Predictions
+from models.events import NO_KEY, Batch, Events, joined
 from models.volume.local_time import WEEK_HOURS
 from state.journal.track import tick_spacing_s
 from state.predictions import feed_predictions, key_predictions
 from state.shard import Shard
+from streamer.backtest.inquiry import Inquiry
 from streamer.backtest.plan import Plan
 
 _FORECASTS_PER_PAST = 400
@@ -22,6 +24,8 @@ _MOST_FORECASTS = 5_000
 _KEYS = 64
 _ROUNDS_OF_KEYS = 200
 """Keys are asked at each of this many forecasts, then at every second one, and so on."""
+_SINGLY = 10_000
+"""Where keys are not independent, events are scored one at a time, and thinned likewise."""
 
 Columns = dict[str, Array]
 
@@ -30,9 +34,11 @@ Columns = dict[str, Array]
 class Testimony:
     events: Events
     """All of them, in the order that they were added."""
-    types: Array
-    scored: Columns
-    """Of events: `row` in `events`, `key`, `rescaled`, and the fields of each `Placing`."""
+    outcomes: Mapping[str, Outcome]
+    scored: dict[str, Columns]
+    """By target: the `row` in `events`, its `key`, and the fields of each `Placing`."""
+    rescaled: Floats
+    attributions: list[dict[str, Any]]
     forecasts: dict[tuple[str, str], Columns]
     """By input and horizon: `as_of`, `key`, `hash`, `mean`, `low` and `high`."""
     unready_until: float | None
@@ -51,13 +57,15 @@ class Witness:
         least = (plan.end - plan.test_from) / usual_s / _MOST_FORECASTS
         stride = next(n for n in count(1) if n >= least and math.gcd(n, WEEK_HOURS) == 1)
         self._every_s = plan.every_s or usual_s * stride
-        self._events: list[Events] = [np.zeros(0, BASIC_FIELDS)]
-        self._seen = 0
+        self._events: list[Events] = [np.zeros(0, shard.version.model.event_fields)]
+        self._seen = self._tested = 0
+        self._inquiry, self._rescaled = Inquiry(shard), [np.zeros(0)]
         self.unready_until: float | None = None
-        self._scored: list[Columns] = []
+        self._scored: dict[str, list[Columns]] = defaultdict(list)
         self._forecasts: dict[tuple[str, str], list[Columns]] = defaultdict(list)
         self._round = max(math.ceil((plan.start - plan.test_from) / self._every_s), 0)
         shard.live.examine = self._examine
+        shard.live.cuts = None if settings.independent else self._cuts
 
     @property
     def next_forecast(self) -> float:
@@ -65,6 +73,7 @@ class Witness:
 
     def forecast(self, now: float) -> None:
         """If one is due. The shard must have every event before `now`, and no other."""
+        self._inquiry.catch_up()
         if now < self.next_forecast:
             return
         shard, number = self._shard, self._round
@@ -80,12 +89,14 @@ class Witness:
             self._note(now, key_predictions(shard, slots, now), shard.roster.names[slots], hashes)
 
     def testimony(self) -> Testimony:
-        scored = _joined(self._scored)
-        order = np.argsort(scored.get("row", []))
+        events, scored = joined(self._events), {t: _joined(p) for t, p in self._scored.items()}
+        self._inquiry.catch_up(final=True)
         return Testimony(
-            np.concatenate(self._events),
-            np.array(self._shard.encoder.types, object),
-            {name: column[order] for name, column in scored.items()},
+            events,
+            self._shard.version.model.outcomes(events),
+            {target: _by_row(columns) for target, columns in scored.items()},
+            np.concatenate(self._rescaled),
+            self._inquiry.attributions,
             {target: _joined(parts) for target, parts in self._forecasts.items()},
             self.unready_until,
         )
@@ -101,16 +112,25 @@ class Witness:
 
     def _examine(self, batch: Batch) -> None:
         shard, first_row = self._shard, self._seen
-        self._events.append(batch.events[[name for name, _ in BASIC_FIELDS]].astype(BASIC_FIELDS))
+        self._events.append(batch.events)
+        self._inquiry.note(batch)
         self._seen += len(batch.slot)
         chosen = ~batch.arrival & (batch.events["time"] >= self._plan.test_from)
         if not (chosen.any() and shard.version.stamp.version):
             return
         for verdicts in shard.live.tracker.assess(batch, chosen, thorough=True):
-            keys = shard.roster.names[batch.slot[verdicts.rows]]
-            columns = {"row": first_row + verdicts.rows, "key": keys, "rescaled": verdicts.rescaled}
-            columns |= _named(verdicts.ahead, "") | _named(verdicts.at_time, "_at_time")
-            self._scored += [columns] if len(keys) else []
+            if verdicts.rescaled is not None:
+                self._rescaled.append(verdicts.rescaled)
+            if verdicts.ahead and len(keys := shard.roster.names[batch.slot[verdicts.rows]]):
+                columns = {"row": first_row + verdicts.rows, "key": keys}
+                columns |= _named(verdicts.ahead, "") | _named(verdicts.at_time, "_at_time")
+                self._scored[verdicts.target].append(columns)
+
+    def _cuts(self, events: Events) -> Ints:
+        rows = np.flatnonzero(events["time"] >= self._plan.test_from)
+        numbers = self._tested + np.arange(len(rows))
+        self._tested += len(rows)
+        return rows[numbers % (1 + numbers // _SINGLY) == 0]
 
 
 def _named(placing: Placing | None, suffix: str) -> Columns:
@@ -120,3 +140,8 @@ def _named(placing: Placing | None, suffix: str) -> Columns:
 def _joined(parts: list[Columns]) -> Columns:
     names = parts[0] if parts else ()
     return {name: np.concatenate([part[name] for part in parts]) for name in names}
+
+
+def _by_row(columns: Columns) -> Columns:
+    order = np.argsort(columns["row"])
+    return {name: column[order] for name, column in columns.items()}

@@ -22,6 +22,7 @@ async def reset(config: Config, model: str | None, since: float | None) -> None:
             # Fenced first, or an owner would go on publishing what is being deleted.
             await store.shards.fence()
             await store.predictions.clear()
+            await store.listings.clear()
             await store.shards.clear(since)
             await store.parameters.clear()
             print(f"Forgot the state, parameters and predictions of model {store.name}.")
@@ -38,6 +39,7 @@ async def erase(config: Config, model: str | None, key: str) -> None:
                     await edit_shard(store, n, lambda shard: shard.erase(key)) for n in numbers
                 ]
                 await store.predictions.clear_key(key)
+                await store.listings.clear_missing()  # The next owner works them out again.
                 print(f"Model {store.name}: {'erased the key' if any(found) else 'no such key'}.")
         letters = DeadLetterStore(redis, config.dead_letters.keep)
         doomed = [
@@ -62,7 +64,8 @@ def _holds(config: Config, model: str | None, letter: DeadLetter, key: str) -> b
     """Where a record's key cannot be read, it goes if it has the key anywhere as a whole word."""
     readers = [wanted for name, wanted in config.inputs(letter.source) if model in (None, name)]
     value = letter.record or b""
-    found = {keys_in(config, w.source, w.key, [value])[0] for w in readers if w.key}
+    fields = {field for wanted in readers for field in (wanted.key, wanted.peer) if field}
+    found = {keys_in(config, letter.source, field, [value])[0] for field in fields}
     if NO_NAME not in found:
         return key in found
     spellings = {key, json.dumps(key)[1:-1], json.dumps(key, ensure_ascii=False)[1:-1]}

@@ -3,6 +3,7 @@ import time
 import msgspec
 import numpy as np
 
+from models.contract import Biographer
 from state.predictions import key_predictions
 from state.store.shards import Standing
 from streamer.config import Config
@@ -21,6 +22,8 @@ async def print_prediction(config: Config, model: str, key: str | None) -> None:
 async def evaluate(store: ModelStore, key: str | None, now: float) -> bytes:
     """From the committed state: at `now` if the feed is live, and at its own clock if not."""
     if key is not None and not store.settings.keyed:
+        if isinstance(store.settings.model(), Biographer):
+            return await _member(store, key)
         raise UsageError(f"Model {store.name} has no keys. Leave the key out.")
     stored, (_, version) = await store.shards.standings(), await store.parameters.current()
     standings, shard = [], None
@@ -47,5 +50,13 @@ async def evaluate(store: ModelStore, key: str | None, now: float) -> bytes:
             f"Model {store.name} has no state yet. Start the daemon with `streamer run`."
         )
     if key is not None:
+        if member := await store.listings.member(key):
+            return member
         raise RunError(f"Model {store.name} has no key {key!r}: it was never seen, or has expired.")
     return feed_document(store.name, standings, now, shard)[1]
+
+
+async def _member(store: ModelStore, name: str) -> bytes:
+    if document := await store.listings.member(name):
+        return document
+    raise RunError(f"Model {store.name} has no member {name!r} as of its last refit.")

@@ -14,7 +14,7 @@ from connectors.times import TimeField
 from models.arrays import Array, Bools
 from models.inputs import Input
 from models.texts import Texts
-from streamer.config import REQUIRED, Config
+from streamer.config import Config
 from streamer.engine.scanner.batches import Scanned, Scanner
 
 _Read = tuple[Texts | Array, Problems]
@@ -65,7 +65,7 @@ class Mapped:
 
     def offer(self, wanted: Input) -> Offer:
         paths = wanted.columns() | self._mapper.common
-        columns = {name: self._column(name, path) for name, path in paths.items()}
+        columns = {n: self._column(n, path, n in wanted.required) for n, path in paths.items()}
         problems: Problems = {}
         for _, its_problems in reversed(columns.values()):
             problems |= its_problems
@@ -89,8 +89,8 @@ class Mapped:
         )
         return letter.with_value(one_event(value, each, item) if each else value)
 
-    def _column(self, name: str, path: str) -> _Read:
-        _, numeric, required = form = path, name == "value", name in REQUIRED
+    def _column(self, name: str, path: str, required: bool) -> _Read:
+        _, numeric, _ = form = path, name == "value", required
         if form not in self._columns:
             rows = self._decoded
             self._columns[form] = _numbers(rows, path) if numeric else _texts(rows, path, required)

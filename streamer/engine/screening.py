@@ -7,6 +7,7 @@ import numpy as np
 from connectors.decoder import Problems
 from connectors.errors import BadValueError
 from models.arrays import Bools, Ints, ints
+from models.events import mentions
 from models.inputs import Input
 from models.intmap import MISSING
 from state.encoding import Coded
@@ -44,15 +45,18 @@ def screen(
         np.flatnonzero(chosen & (columns["time"] < shard.head.clock - settings.window)), _TOO_LATE
     )
     keys, waiting = shard.live.keys, list(waiting)
-    if "key" in columns and len(keys) + sum(map(len, waiting)) + len(chosen) > settings.max_keys:
-        coming = np.concatenate([ints([]), *(part.events["key"] for part in waiting)])
-        coming = np.unique(coming[keys.find(coming) == MISSING])
+    parties = [column for column in ("key", "peer") if column in columns]
+    if len(keys) + len(parties) * (sum(map(len, waiting)) + len(chosen)) > settings.max_keys:
+        coming = np.concatenate([ints([]), *(mentions(part.events)["key"] for part in waiting)])
 
         def is_new_key(found: Ints) -> Bools:
             return (keys.find(found) == MISSING) & ~np.isin(found, coming)
 
-        room = settings.max_keys - len(keys) - len(coming)
-        refuse(refuse_beyond(room, "key", is_new_key), TOO_MANY_KEYS)
+        for party in parties:
+            coming = np.unique(coming[keys.find(coming) == MISSING])
+            room = settings.max_keys - len(keys) - len(coming)
+            refuse(refuse_beyond(room, party, is_new_key), TOO_MANY_KEYS)
+            coming = np.append(coming, columns[party].hashes[chosen])
     if "type" in columns and len(chosen) > (room := settings.max_types - len(shard.encoder.types)):
         refuse(refuse_beyond(room, "type", shard.encoder.is_new_type), _TOO_MANY_TYPES)
 

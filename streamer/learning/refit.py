@@ -14,7 +14,7 @@ from typing import Any
 import msgspec
 
 from state.errors import RefusedError
-from state.history import FOR_REFIT
+from state.history import for_refit
 from state.store.connection import Address, Store
 from streamer.config import model_settings
 from streamer.learning.updates import Outcome, Refitting
@@ -43,7 +43,7 @@ async def refit(store: ModelStore, token: str) -> Answer:
     ledger, current = await store.parameters.current()
     if ledger.pinned:
         return Answer("skipped", "the parameters are pinned; see `streamer unpin`")
-    snapshots = await store.shards.snapshots(FOR_REFIT)
+    snapshots = await store.shards.snapshots(for_refit(store.settings))
     if not any(snapshot.head.extent.held for snapshot in snapshots.values()):
         return Answer("skipped", "the window holds no events")
     refitting = await asyncio.to_thread(Refitting, store.settings, ledger, snapshots)

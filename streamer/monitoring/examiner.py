@@ -1,18 +1,15 @@
 """Scoring a sample of live events before the model sees them."""
 
-from collections import deque
+from collections import Counter, deque
 
 import numpy as np
 
-from models.arrays import ints
+from models.contract import Placing
 from models.events import Batch
-from models.tables import Table
 from state.shard import Shard
 
 _PER_ROUND = 200
 _REMEMBERED = 5_000
-_FREQUENCY_EVENTS = 100_000
-"""The counts of types are halved at this total, so that the baseline follows the feed."""
 
 
 class Examiner:
@@ -24,29 +21,30 @@ class Examiner:
         self.hits: dict[str, deque[bool]] = {
             name: deque(maxlen=_REMEMBERED) for name in ("model", "most_frequent")
         }
-        self._shard, self._frequency = shard, Table.empty()
+        self._shard, self._actual = shard, deque[str](maxlen=_REMEMBERED)
+        self._target: str | None = None
         self.renew()
         shard.live.examine = self._examine
 
     def renew(self) -> None:
         """Allow another round of events, which bounds the cost however busy the feed is."""
-        self._allowed = _PER_ROUND
+        self._allowed = _PER_ROUND if self._shard.settings.independent else 1
 
     def _examine(self, batch: Batch) -> None:
-        shard, types = self._shard, ints(batch.events["type"])
-        self._frequency.grow(len(shard.encoder.types))
-        counts = self._frequency.rows
-        if self._allowed and shard.version.stamp.fit and counts.any():
-            chosen = ~batch.arrival & (np.cumsum(~batch.arrival) <= self._allowed)
-            self._allowed -= int(chosen.sum())
-            for verdicts in shard.live.tracker.assess(batch, chosen, thorough=False):
+        if not (self._allowed and self._shard.version.stamp.fit):
+            return
+        chosen = ~batch.arrival & (np.cumsum(~batch.arrival) <= self._allowed)
+        self._allowed -= int(chosen.sum())
+        for verdicts in self._shard.live.tracker.assess(batch, chosen, thorough=False):
+            self._target = self._target or verdicts.target
+            if verdicts.rescaled is not None:
                 self.rescaled.extend(verdicts.rescaled.tolist())
-                if ahead := verdicts.ahead:
-                    actual = types[verdicts.rows]
-                    names = [shard.encoder.types[number] for number in actual]
-                    self.hits["model"].extend(ahead.predicted == np.array(names, object))
-                    self.hits["most_frequent"].extend(actual == counts.argmax())
-                    self.probabilities.extend(ahead.probability.tolist())
-        counts += np.bincount(types, minlength=len(counts))
-        if counts.sum() > _FREQUENCY_EVENTS:
-            counts /= 2
+            if verdicts.ahead and verdicts.target == self._target:
+                self._note(verdicts.ahead)
+
+    def _note(self, ahead: Placing) -> None:
+        frequent = [name for name, _ in Counter(self._actual).most_common(1)]
+        self.hits["model"].extend(ahead.predicted == ahead.actual)
+        self.hits["most_frequent"].extend([name] == frequent for name in ahead.actual)
+        self.probabilities.extend(ahead.probability.tolist())
+        self._actual.extend(ahead.actual)

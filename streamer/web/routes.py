@@ -14,6 +14,8 @@ from streamer.servers import ModelStore
 from streamer.web.page import HEADERS, LivePage
 from streamer.web.server import NotFoundError
 
+_MISSING = 100
+
 
 class Routes:
     def __init__(
@@ -33,6 +35,8 @@ class Routes:
             web.get("/v1/predictions/{model}", self.prediction),
             web.get(r"/v1/predictions/{model}/{key:[\s\S]+}", self.prediction),
             web.get("/v1/hottest/{model}", self.hottest),
+            web.get(r"/v1/members/{model}/{member:[\s\S]+}", self.member),
+            web.get("/v1/missing/{model}", self.missing),
             web.get("/v1/clicks/{model}", self.described_click),
             web.get(r"/v1/clicks/{model}/{id:[\s\S]+}", self.held_click),
         ]
@@ -74,6 +78,16 @@ class Routes:
     async def hottest(self, request: web.Request) -> web.Response:
         ranked = await self._store(request).predictions.hottest()
         return web.json_response({"keys": [{"key": key, "burst": burst} for key, burst in ranked]})
+
+    async def member(self, request: web.Request) -> web.Response:
+        document = await self._store(request).listings.member(request.match_info["member"])
+        if document is None:
+            raise NotFoundError("no such member: the last refit of a communities model had none")
+        return web.Response(body=document, content_type="application/json")
+
+    async def missing(self, request: web.Request) -> web.Response:
+        records = b",".join(await self._store(request).listings.missing(_MISSING))
+        return web.Response(body=b'{"records":[%b]}' % records, content_type="application/json")
 
     async def described_click(self, request: web.Request) -> web.Response:
         store = self._store(request)

@@ -39,6 +39,7 @@ VARIANTS = {kind: (kind, {}) for kind in KINDS} | {
     "signed": ("hawkes", {"kernel": "signed", "timescales": ["1s", "5m"]}),
     "habits": ("hawkes", {}),
     "tilted": ("conversion", {}),
+    "sampled": ("pairs", {"method": "bayes", "draws": 50, "timescales": ["1s", "5m"]}),
 }
 
 
@@ -221,15 +222,15 @@ def test_erasing_a_key_is_like_never_having_seen_it(model, inputs):
     last_key = max((c["time"][-1], c["key"][-1]) for c in inputs)[1]
     shard = shard_after(model, inputs, batches=5)
     key = next(name for name in shard.roster.names if name not in ("", last_key))
+    assert shard.erase(key) and not shard.erase(key)
+    stored = b"".join(t.rows.tobytes() for t in shard.tables.named.values())
+    assert hashed([key]).tobytes() not in stored and key not in shard.roster.names
+    if not model.settings.independent:
+        return  # What it set off in others fades, and is not taken back.
     others = [{name: column[c["key"] != key] for name, column in c.items()} for c in inputs]
     unseen = shard_after(model, others, batches=5)
-    assert shard.erase(key) and not shard.erase(key)
     shard.head.seen = unseen.head.seen
     # The feed keeps its counts, which bursts are measured against.
     assert_same_outlook(unseen, shard, but=("burst",))
     ours, theirs = (model.log_likelihood([past_of(s).history()]) for s in (shard, unseen))
     assert ours == pytest.approx(theirs, rel=1e-9)
-    stored = b"".join(
-        page for t in shard.tables.named.values() for page in pages.encode_table(t).values()
-    )
-    assert hashed([key]).tobytes() not in stored and key not in shard.roster.names

@@ -5,6 +5,7 @@ from itertools import pairwise
 
 import numpy as np
 
+from models.contract import Ranking
 from models.hawkes.parameters import Parameters
 from models.statistics import Sums
 from state.history import Past, Snapshot
@@ -24,6 +25,11 @@ EXAMPLES = {
         "clicks": {"source": "clicks", "key": "campaign", "id": "id", "features": ["device"]},
         "conversions": {"source": "orders", "key": "campaign", "click_id": "id", "value": "paid"},
     },
+    "communities": {
+        "kind": "communities",
+        "events": {"source": "posts", "key": "thread", "type": "user"},
+    },
+    "pairs": {"kind": "pairs", "events": {"source": "mail", "sender": "from", "receiver": "to"}},
 }
 
 
@@ -118,10 +124,10 @@ def fitted(settings, inputs):
 
 def leaves(predictions, path=""):
     """Every number of a prediction, by its path."""
-    if hasattr(predictions, "probability"):
-        return {path: predictions.probability}
+    if isinstance(predictions, Ranking):
+        return {path: predictions.values}
     if not isinstance(predictions, dict):
-        return {path: np.asarray(predictions, float)}
+        return {} if predictions.dtype == object else {path: np.asarray(predictions, float)}
     return {
         k: v
         for name, node in predictions.items()

@@ -60,7 +60,7 @@ async def test_both_clients_read_what_redis_holds(served, options):
     with Redis.from_url(served.redis.url, **options) as connection:
         client, stored = Client(connection, served.name), served.prediction("hawkes", "k1")
         found, absent = client.get_many("hawkes", ["k1", "nobody"])
-        assert (found.next[0].type, found.events["1h"].high) == (
+        assert (found.next[0].name, found.events["1h"].high) == (
             stored["next"][0]["type"],
             stored["events"]["1h"]["high"],
         )

@@ -50,7 +50,7 @@ def placing(
         rank = _ranks(shares, catalogue, listed, chances, scale, actual, probability)
         # The published list settles ties and near misses at the top.
         rank = np.where(place == best, 1, np.maximum(rank, 2))
-    return Placing(listed.types[everyone, best], chances[everyone, best], probability, rank)
+    return Placing(actual, listed.types[everyone, best], chances[everyone, best], probability, rank)
 
 
 def _ranks(

@@ -1,20 +1,15 @@
-"""The probability of each type being a key's next event, whenever that comes.
-
-Until then the state only decays, so the probability is the integral of the type's intensity times
-the chance of silence so far. That is linear in the state, with one factor for each rate.
-"""
+"""The probability of each type being a key's next event, whenever that comes."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from models.arrays import Floats, Ints, ratio
+from models.arrays import Floats, Ints
 from models.hawkes.contexts import Contexts
 from models.hawkes.next_type.shortlist import Catalogue, Shares
 from models.hawkes.parameters import Parameters
 from models.kernels import kernel
-
-_STEPS_PER_DOUBLING = 1.5
+from models.waiting import Wait
 
 
 @dataclass(frozen=True)
@@ -24,28 +19,19 @@ class NextTypes:
     p: Parameters
     offspring: Floats
     catalogue: Catalogue
-    spans_s: Floats
-    fired: Floats
-    """`[span, rate]`: the share of a count that fires within each span of the time ahead."""
+    wait: Wait
 
     @classmethod
     def of(cls, p: Parameters, longest_wait_s: float) -> "NextTypes":
-        shortest_s = min(1 / p.rates[0], longest_wait_s) / 16
-        steps = int(np.log2(longest_wait_s / shortest_s) * _STEPS_PER_DOUBLING)
-        edges = np.concatenate([[0.0], np.geomspace(shortest_s, longest_wait_s, steps)])
-        fired = np.diff(-np.expm1(-np.outer(edges, p.rates)), axis=0)
         catalogue = Catalogue.of(np.column_stack([p.target, p.baseline, p.habit])[:-1])
-        return cls(p, p.offspring(), catalogue, np.diff(edges), fired)
+        return cls(p, p.offspring(), catalogue, Wait.of(p.rates, longest_wait_s))
 
     def shares(self, contexts: Contexts, *, at_once: bool = False) -> Shares:
         """`at_once`: given that the event comes right now."""
         p, children = self.p, self.children(contexts)
         paces = contexts.paces(p.pace_offset_s)
         baseline = p.baseline.sum() + p.habit.sum() * paces
-        if at_once:
-            factors = ratio(np.append(p.rates, 1.0), (baseline + children @ p.rates)[:, None])
-        else:
-            factors = _waiting_factors(children, baseline, self.spans_s, self.fired)
+        factors = self.wait.factors(children, baseline, at_once=at_once)
         factors = np.column_stack([factors, factors[:, -1] * paces])
         state = contexts.bounds, self._rows(contexts), contexts.counts
         chances, weights = _shares(*state, factors, p.own, p.source, p.mixing, self.catalogue.pull)
@@ -65,33 +51,6 @@ class NextTypes:
 
     def _rows(self, contexts: Contexts) -> Ints:
         return np.minimum(contexts.types, len(self.p.types) - 1)
-
-
-@kernel
-def _waiting_factors(offspring: Floats, baseline: Floats, spans_s: Floats, fired: Floats) -> Floats:
-    """`[key, rate]`, then a column for the baseline: the chance per unit that it fires first."""
-    keys, rates = offspring.shape
-    factors = np.zeros((keys, rates + 1))
-    for n in range(keys):
-        silent = 1.0
-        for span in range(len(spans_s)):
-            hazard = baseline[n] * spans_s[span]
-            for k in range(rates):
-                hazard += offspring[n, k] * fired[span, k]
-            ends = -silent * np.expm1(-hazard)
-            share = ends / hazard if hazard > 0 else 0.0
-            for k in range(rates):
-                factors[n, k] += share * fired[span, k]
-            factors[n, rates] += share * spans_s[span]
-            silent -= ends
-            if silent < 1e-9:
-                break
-        total = factors[n, rates] * baseline[n]
-        for k in range(rates):
-            total += factors[n, k] * offspring[n, k]
-        for k in range(rates + 1):
-            factors[n, k] = factors[n, k] / total if total > 0 else 0.0
-    return factors
 
 
 @kernel

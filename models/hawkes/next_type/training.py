@@ -14,7 +14,7 @@ from models.hawkes.next_type.layer import Design, Layer
 from models.hawkes.next_type.regression import Examples, regress
 from models.hawkes.next_type.shares import NextTypes
 from models.hawkes.next_type.shortlist import NONE, Shortlist
-from models.hawkes.traces import Traces
+from models.traces import Traces
 
 _CLASSES = 32
 _FOLLOWERS = 8

@@ -84,7 +84,7 @@ def test_next_types_are_the_integral_of_intensity_times_silence(types):
     chances = np.trapezoid((p.baseline[:, None] + (to_come * p.rates) @ decay) * silent, ahead)
     best = np.argsort(-chances)[:10]
     assert predicted["next"].names[0, :types].tolist() == [p.types[row] for row in best]
-    np.testing.assert_allclose(predicted["next"].probability[0, :types], chances[best], rtol=0.01)
+    np.testing.assert_allclose(predicted["next"].values[0, :types], chances[best], rtol=0.01)
 
 
 def test_a_supercritical_model_gives_finite_flagged_forecasts():
@@ -101,7 +101,7 @@ def test_a_type_that_the_parameters_lack_is_predicted_at_once():
     }
     shard = shard_after(model, [novel])
     ranking = of_keys(shard)["next"]
-    assert "new" in ranking.names[0, :6] and ranking.probability.sum() == pytest.approx(1)
+    assert "new" in ranking.names[0, :6] and ranking.values.sum() == pytest.approx(1)
 
 
 def test_intervals_cover_simulated_futures():

@@ -8,8 +8,8 @@ from scipy.stats import kstest
 from models.hawkes.ascent import Ascent
 from models.hawkes.likelihood import Likelihood
 from models.hawkes.parameters import Parameters
-from models.hawkes.shapes import Shape
 from models.hawkes.simulate import Sample, with_descendants
+from models.shapes import Shape
 from tests.support.references import excitation, hawkes_log_likelihood
 from tests.support.worlds import (
     START,
@@ -198,7 +198,7 @@ def test_a_decaying_baseline_is_told_from_excitation():
     shard = shard_after(decaying, [part for _, part in between(inputs, START, START + 25_000)])
     assert of_feed(shard)["events"]["1h"]["mean"][0] == pytest.approx(0.4 * 3_600, rel=0.07)
     ranking = of_keys(shard)["next"]
-    assert set(ranking.names[ranking.probability > 0]) == {"a"}
+    assert set(ranking.names[ranking.values > 0]) == {"a"}
 
 
 def in_groups(types, groups):

@@ -10,7 +10,7 @@ from models.hawkes.latest import Latest
 from models.hawkes.next_type.features import TRAITS
 from models.hawkes.next_type.layer import Design
 from models.hawkes.next_type.regression import Examples, Weights, loss
-from models.hawkes.traces import Traces
+from models.traces import Traces
 from state.export import exported, imported
 from state.shard import Shard
 from state.versions import Stamp, Version
@@ -167,7 +167,7 @@ def test_a_verdict_is_what_was_published_after_the_previous_event(pages, top, la
     verdicts = assessed(model, [columns], batches=3)
     for n, (time, actual) in enumerate(zip(columns["time"][1:], columns["type"][1:], strict=True)):
         ranking = of_keys(shard_after(model, [between([columns], 0, time)[0][1]]))["next"]
-        names, chances = ranking.names[0].tolist(), ranking.probability[0]
+        names, chances = ranking.names[0].tolist(), ranking.values[0]
         assert verdicts["predicted"][n] == names[0] and chances.sum() <= 1 + 1e-9
         assert (verdicts["rank"][n] <= top) == (actual in names)
         if actual in names:

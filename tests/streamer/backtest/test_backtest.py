@@ -5,6 +5,7 @@ from html.parser import HTMLParser
 import numpy as np
 import pytest
 
+from models.contract import Outcome
 from models.durations import DAY, HOUR, WEEK
 from models.events import BASIC_FIELDS
 from streamer.backtest.lines import prediction_lines
@@ -179,7 +180,8 @@ def test_the_type_rules_agree_with_plain_counting(learn_until):
     rng, events = np.random.default_rng(0), np.zeros(300, BASIC_FIELDS)
     events["time"], events["key"] = np.arange(300), rng.integers(5, size=300)
     events["type"] = np.append(np.arange(6), rng.choice(6, 294, p=np.arange(1, 7) / 21))
-    placings = rule_placings(events, np.arange(100, 300), learn_until)
+    outcome = Outcome(events["type"] + 1, events["key"])
+    placings = rule_placings(outcome, np.arange(100, 300), events["time"] < learn_until)
     counts, pairs, last = Counter(), defaultdict(Counter), {}
     for row, (time, key, actual, _) in enumerate(events.tolist()):
         frequent = np.array([counts[t] + 0.5 for t in range(6)]) / (counts.total() + 3)

@@ -10,10 +10,10 @@ from models.arrays import Floats, Ints, floats, ints
 from models.intmap import MISSING, IntMap, numbered
 from models.kernels import kernel, prefetch
 from models.lanes import fill_decays
-from models.tables import Pool, Table, Tables
+from models.lists import Lists
+from models.tables import Pool, Tables
 
 TIME, FRESH, TOTAL, COUNTS = range(4)
-_END = -1
 
 
 def blank_trace(rates: Floats) -> Floats:
@@ -35,8 +35,7 @@ class Traces:
         used = np.flatnonzero(self._pairs.rows)
         self._pool = Pool(self._pairs.rows != 0)
         self._index = IntMap()
-        # Each slot's traces form a linked list.
-        self._first, self._next = Table.empty(np.int64), Table.empty(np.int64)
+        self._lists = Lists()
         self._enter(used)
 
     def find(self, slots: Ints, types: Ints) -> Ints:
@@ -62,8 +61,7 @@ class Traces:
 
     def of(self, slots: Ints) -> tuple[Ints, Ints]:
         """`(bounds, rows)`: the traces of `slots[n]` are `rows[bounds[n] : bounds[n + 1]]`."""
-        self._first.grow(int(slots.max(initial=-1)) + 1, _END)
-        return _walk(self._first.rows, self._next.rows, slots)
+        return self._lists.of(slots)
 
     def types(self, rows: Ints) -> Ints:
         return self._pairs.rows[rows] & 0xFFFFFFFF
@@ -81,15 +79,12 @@ class Traces:
         self._pairs.put(rows, 0)
         self.values.put(rows, 0.0)
         self._pool.give_back(rows.tolist())
-        self._first.rows[slots] = _END
+        self._lists.clear(slots)
 
     def _enter(self, rows: Ints) -> None:
         pairs = self._pairs.rows[rows]
-        slots = ints((pairs >> 32) - 1)
         self._index.put(pairs, rows)
-        self._first.grow(int(slots.max(initial=-1)) + 1, _END)
-        self._next.grow(self._pool.size)
-        _link(self._first.rows, self._next.rows, slots, rows)
+        self._lists.add(ints((pairs >> 32) - 1), rows)
 
 
 @kernel
@@ -130,28 +125,3 @@ def counts_at(traces: Floats, rates: Floats, rows: Ints, times: Floats) -> Float
         for k in range(len(rates)):
             counts[i, k] *= traces[row, COUNTS + k] + traces[row, FRESH]
     return counts
-
-
-@kernel
-def _link(first: Ints, following: Ints, slots: Ints, rows: Ints) -> None:
-    for i in range(len(rows)):
-        following[rows[i]] = first[slots[i]]
-        first[slots[i]] = rows[i]
-
-
-@kernel
-def _walk(first: Ints, following: Ints, slots: Ints) -> tuple[Ints, Ints]:
-    bounds = np.zeros(len(slots) + 1, np.int64)
-    for n in range(len(slots)):
-        bounds[n + 1] = bounds[n]
-        row = first[slots[n]]
-        while row != _END:
-            bounds[n + 1] += 1
-            row = following[row]
-    rows = np.empty(bounds[-1], np.int64)
-    for n in range(len(slots)):
-        row = first[slots[n]]
-        for position in range(bounds[n], bounds[n + 1]):
-            rows[position] = row
-            row = following[row]
-    return bounds, rows

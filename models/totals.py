@@ -6,7 +6,8 @@ An event's count starts at one, and whatever has decayed away since has been exp
 import numpy as np
 
 from models.arrays import Floats, Ints, floats, sum_rows
-from models.hawkes.traces import (
+from models.tables import Tables
+from models.traces import (
     COUNTS,
     FRESH,
     TIME,
@@ -15,7 +16,6 @@ from models.hawkes.traces import (
     counts_at,
     stored_counts,
 )
-from models.tables import Tables
 
 
 class Totals:
@@ -38,7 +38,11 @@ class Totals:
         before = stored_counts(self._traces.rows[types])
         add_events(self._traces.rows, self._rates, types[which], times)
         self._traces.touch(types)
-        return before + np.bincount(which)[:, None] - stored_counts(self._traces.rows[types])
+        return (
+            before
+            + np.bincount(which, minlength=len(types))[:, None]
+            - stored_counts(self._traces.rows[types])
+        )
 
     def age(self, types: Ints, until: float) -> Floats:
         rows = self._traces.rows

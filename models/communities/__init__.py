@@ -1,0 +1,1 @@
+"""Groups and influence from who posted when (Tran ch. 3, NetCodec)."""

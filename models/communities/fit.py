@@ -1,0 +1,121 @@
+"""A refit: from the last groups, or from new ones that take over the old ones' numbers."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from models.arrays import Floats, ratio
+from models.communities.inference import Inference
+from models.communities.posterior import PRIOR_SHAPE, Groups, Posterior, Weights
+from models.errors import NothingToLearnError
+from models.events import History, held_out_split
+from models.following import following
+from models.grouping import Founding, Graph, Labels, best_count, spectral_groups
+from models.hawkes.fit import pace_offset_s, unknown_types
+from models.hawkes.update import with_turnover
+
+if TYPE_CHECKING:
+    from models.communities.settings import CommunitiesSettings
+
+_CYCLES, _WARM_CYCLES, _ROUGH_CYCLES = 25, 10, 4
+_ELSEWHERE = 0.3
+"""How much of a member's participation starts outside the group that it seems to be in."""
+_PRICE_OF_A_GROUP = 3.0, 2e-4
+"""In held-out log-likelihood: in all, and per event."""
+_LEAST_EVENTS = 500
+
+
+def fit(
+    last: Posterior, settings: "CommunitiesSettings", histories: Sequence[History]
+) -> Posterior:
+    if not (events := sum(len(history.batch.slot) for history in histories)):
+        raise NothingToLearnError("the window holds no events to learn from")
+    last = last.extended(unknown_types(last.frame, histories))
+    frame, old = replace(last.frame, pace_offset_s=pace_offset_s(histories)), last.groups
+    inference = Inference(frame, histories)
+    active = np.flatnonzero(inference.exposure.events)
+    founding = Founding(max(h.end for h in histories), events, len(active), str(settings.groups))
+    if old and not old.founding.is_outlived_by(founding, settings.window):
+        inference.narrow(frame.rates[old.weights.kernel > 0])
+        start = old.weights.on_rates(inference.frame.rates, frame.rates)
+        w, labels, founding = inference.converged(start, _WARM_CYCLES), old.labels, old.founding
+    else:
+        w = _founded(inference, settings, histories)
+        labels = Labels().passed_on(np.zeros((0, len(w.shape.T))))
+        if old:
+            both = np.intersect1d(old.active, active)
+            labels = old.labels.passed_on(_main(old.weights)[both].T @ _main(w)[both])
+
+    exposure, sources = inference.exposure, inference.counts(w)[1].source
+    given = ratio(sources, (exposure.state @ w.kernel)[:, None])
+    w = w.on_rates(frame.rates, inference.frame.rates)
+    frame = replace(
+        with_turnover(inference.frame, exposure).on_rates(frame.rates),
+        baseline=w.baseline,
+        habit=w.habit,
+        own=w.own,
+        mean_pace=float(ratio(exposure.paced, exposure.key_seconds)),
+        founded_on=founding.events,
+        training=frame.training if old and founding is old.founding else None,
+    )
+    return Posterior(frame, Groups(w, given, active, labels, founding))
+
+
+def _founded(
+    inference: Inference, settings: "CommunitiesSettings", histories: Sequence[History]
+) -> Weights:
+    one = inference.as_one_group(habits=settings.keyed)
+    most = int(np.count_nonzero(inference.exposure.events))
+    if settings.groups != "auto":
+        count = min(settings.groups, most)
+    elif inference.exposure.events.sum() < _LEAST_EVENTS:
+        count = 1
+    else:
+        count = _best_count(inference, one, histories, most // 2)
+    return inference.converged(_split(one, _graph(inference, one, histories), count), _CYCLES)
+
+
+def _best_count(whole: Inference, one: Weights, histories: Sequence[History], most: int) -> int:
+    """By how well a fit of the window's older part foresees the rest."""
+    split, held_out = held_out_split(histories)
+    older = [history.before(split) for history in histories]
+    grid = whole.frame.on_rates(whole.grid)
+    (part := Inference(grid, older)).narrow(whole.frame.rates)
+    graph, price = _graph(whole, one, older), _PRICE_OF_A_GROUP[0] + _PRICE_OF_A_GROUP[1] * held_out
+
+    def score(count: int) -> float:
+        w = part.converged(_split(one, graph, count), _ROUGH_CYCLES)
+        return whole.log_likelihood(w) - part.log_likelihood(w) - price * count
+
+    return best_count(score, most)
+
+
+def _graph(inference: Inference, one: Weights, histories: Sequence[History]) -> Graph:
+    frame = inference.frame
+    return sum(
+        following(
+            frame.rows(history.types)[history.batch.events["type"]],
+            history.batch.events["time"],
+            history.batch.slot,
+            frame.rates,
+            one.kernel,
+            len(frame.types),
+        )
+        for history in histories
+    )
+
+
+def _split(one: Weights, graph: Graph, count: int) -> Weights:
+    """One group as several, which together set off as much."""
+    seeming = np.eye(count)[spectral_groups(graph, count)] * (graph.sum(axis=1) > 0)[:, None]
+    shares = (1 - _ELSEWHERE) * seeming + _ELSEWHERE / count
+    means = one.means * shares
+    means *= one.means.sum() / np.linalg.norm(means.sum(axis=0))
+    shape = PRIOR_SHAPE + (one.shape + count) * shares
+    return replace(one, shape=shape, rate=shape / means)
+
+
+def _main(w: Weights) -> Floats:
+    return np.eye(len(w.shape.T))[w.main_groups]

@@ -1,0 +1,26 @@
+from pydantic import Field
+
+from models.communities.document import CommunitiesPrediction
+from models.communities.model import Communities
+from models.inputs import FieldPath, Fields, Input, OneOrSeveral
+from models.settings import Count, ModelSettings
+
+
+class PostFields(Fields):
+    key: FieldPath | None = None
+    type: FieldPath
+
+
+class CommunitiesSettings(ModelSettings):
+    document = CommunitiesPrediction
+
+    events: OneOrSeveral[PostFields]
+    groups: Count = "auto"
+    top_types: int = Field(10, ge=1, le=1_000)
+
+    @property
+    def mappings(self) -> tuple[Input, ...]:
+        return tuple(Input.each_of("events", 0, self.events))
+
+    def model(self) -> Communities:
+        return Communities.blank(self)

@@ -1,0 +1,51 @@
+"""What is the same for kinds that predict as a `hawkes` model does, and learn in their own way."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from models.arrays import Ints
+from models.contract import Outcome, Predictions
+from models.events import Events, Fields, History, Simulated
+from models.hawkes.model import Hawkes
+from models.statistics import Layout
+
+
+class Wrapping(ABC):
+    @property
+    @abstractmethod
+    def process(self) -> Hawkes: ...
+
+    @property
+    def event_fields(self) -> Fields:
+        return self.process.event_fields
+
+    @property
+    def layout(self) -> Layout:
+        return self.process.layout
+
+    @property
+    def branching_ratio(self) -> float:
+        return self.process.branching_ratio
+
+    def prepare(self) -> None:
+        self.process.prepare()
+
+    def log_likelihood(self, histories: Sequence[History]) -> float:
+        return self.process.log_likelihood(histories)
+
+    def observed(self, seen: Ints) -> Predictions:
+        return self.process.observed(seen)
+
+    def outcomes(self, events: Events) -> dict[str, Outcome]:
+        return self.process.outcomes(events)
+
+    def describe(self) -> dict[str, Any]:
+        return self.process.describe()
+
+    def simulate(
+        self, rng: np.random.Generator, keys: Sequence[str], seconds: float
+    ) -> Sequence[Simulated]:
+        return self.process.simulate(rng, keys, seconds)

@@ -1,0 +1,61 @@
+"""Parameters as JSON data, in the user's names and in seconds."""
+
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+
+from models.arrays import Array
+from models.hawkes.description import timescales
+from models.pairs.parameters import ROUTES, Credible, Parameters
+
+_AGREEING = 1.1
+"""The most R-hat of chains that count as converged."""
+
+
+def describe(p: Parameters, form: str) -> dict[str, Any]:
+    blocks, numbers = p.blocks, p.labels.numbers
+    named = np.array([row for row, name in enumerate(p.members) if name], int)
+    names, sizes = (
+        [p.members[row] for row in named],
+        np.bincount(blocks.block[named], minlength=len(numbers)),
+    )
+
+    def by_member(column: Array) -> dict[str, Any]:
+        return dict(zip(names, column[named].tolist(), strict=True))
+
+    def by_blocks(cells: Any) -> dict[str, Any]:
+        used = np.flatnonzero(sizes)
+        return {str(numbers[g]): {str(numbers[h]): cells[g][h] for h in used} for g in used}
+
+    described = {
+        "members": len(names),
+        "branching_ratio": float(p.weights.sum()),
+        "children": dict(zip(ROUTES, p.weights.sum(axis=1).tolist(), strict=True)),
+        "baseline_per_second": blocks.total,
+        "kernel": {"form": form, **(p.shape.describe() if p.shape else {})},
+        "timescales": timescales(p.rates, p.weights.sum(axis=0)),
+        "groups": [
+            {"group": n, "size": s}
+            for n, s in sorted(zip(numbers.tolist(), sizes.tolist(), strict=True))
+            if s
+        ],
+        "between": by_blocks(blocks.between.tolist()),
+        "membership": by_member(numbers[blocks.block]) if p.founding else {},
+        "sending": by_member(blocks.sending),
+        "receiving": by_member(blocks.receiving),
+    }
+    if credible := p.credible:
+        between = by_blocks([[asdict(each) for each in row] for row in credible.between])
+        described["posterior"] = _posterior(credible) | {"between": between}
+        described["certainty"] = by_member(credible.certainty)
+    return described
+
+
+def _posterior(credible: Credible) -> dict[str, Any]:
+    estimates = credible.estimates
+    return {
+        "converged": all(each.r_hat <= _AGREEING for each in estimates.values()),
+        "acceptance": credible.acceptance,
+        **{name: asdict(each) for name, each in estimates.items()},
+    }

@@ -1,0 +1,161 @@
+"""The `pairs` kind, as the engine sees it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+
+from models.arrays import Array, Bools, Floats, Ints
+from models.contract import Names, Outcome, Outlook, Predictions
+from models.events import BASIC_FIELDS, NO_KEY, Events, Fields, History, Simulated, hashed
+from models.grouping import Founding, Labels
+from models.pairs.blocks import Blocks
+from models.pairs.description import describe
+from models.pairs.fit import fit
+from models.pairs.forecast import Forecast
+from models.pairs.messages import Messages
+from models.pairs.missing.records import attributed
+from models.pairs.parameters import ROUTES, Parameters
+from models.pairs.simulate import simulate
+from models.pairs.tracker import PairsTracker
+from models.pairs.update import guess, update
+from models.statistics import Layout, Sums
+from models.tables import Tables
+from models.waiting import Wait
+
+if TYPE_CHECKING:
+    from models.pairs.settings import PairsSettings
+
+
+@dataclass(frozen=True)
+class Pairs:
+    settings: "PairsSettings"
+    parameters: Parameters
+
+    @classmethod
+    def blank(cls, settings: "PairsSettings") -> Self:
+        weights = np.zeros((len(ROUTES), len(settings.rates)))
+        return cls(settings, Parameters.guessed(settings.rates, weights, Blocks.alike(0, 0.0)))
+
+    @property
+    def event_fields(self) -> Fields:
+        return [*BASIC_FIELDS, ("peer", "i8")]
+
+    @cached_property
+    def layout(self) -> Layout:
+        p = self.parameters
+        totals: Fields = [("exposure", "f8", p.rates.shape), ("caused", "f8", p.weights.shape)]
+        totals += [("looped", "f8"), ("shared", "f8", (*p.blocks.between.shape, 3))]
+        return Layout(f"{len(p.blocks.between)} blocks of {p.founding}", [("unused", "f8")], totals)
+
+    @property
+    def branching_ratio(self) -> float:
+        return float(self.parameters.weights.sum())
+
+    @cached_property
+    def forecast(self) -> Forecast:
+        return Forecast.of(self.parameters, self.settings.horizon_seconds)
+
+    @cached_property
+    def wait(self) -> Wait:
+        return Wait.of(self.parameters.rates, self.settings.key_ttl)
+
+    @cached_property
+    def groups(self) -> Array:
+        """By row, as published."""
+        p = self.parameters
+        return np.array([*p.labels.numbers[p.blocks.block[:-1]].tolist(), None], object)
+
+    def with_parameters(self, parameters: Parameters) -> Self:
+        return replace(self, parameters=parameters)
+
+    def verify(self) -> None:
+        self.parameters.verify(self.settings.rates)
+
+    def prepare(self) -> None:
+        _ = self.forecast, self.wait, self.groups, self.parameters.rows(self.parameters.keys)
+
+    def track(self, tables: Tables, names: Names) -> PairsTracker:
+        return PairsTracker(tables, names, self)
+
+    def solve(self, statistics: Sums) -> Self:
+        if not statistics.total("events"):
+            return self
+        if self.parameters.founding:
+            return self.with_parameters(update(self.parameters, statistics))
+        return self.with_parameters(guess(self.parameters.rates, self.settings.routes, statistics))
+
+    def fit(self, histories: Sequence[History]) -> Self:
+        return self.with_parameters(fit(self.parameters, self.settings, histories))
+
+    def finish(self, histories: Sequence[History], *, thorough: bool = False) -> Self:
+        return self
+
+    def log_likelihood(self, histories: Sequence[History]) -> float:
+        """A member that the parameters lack counts as there, and silent, before it came."""
+        p, total = self.parameters, 0.0
+        for history in histories:
+            messages = Messages(p.rates, self.settings.key_ttl, [history], p.keys)
+            total += messages.explained(replace(p, blocks=p.blocks.take(p.rows(messages.keys))))[0]
+        return total
+
+    def predict_feed(self, summary: Sums) -> Outlook:
+        p, recent = self.parameters, summary.totals["recent"]
+        intensity = p.blocks.total + recent @ (p.weights.sum(axis=0) * p.rates)
+        return self.outlook(intensity, self.forecast.of_feed(p.blocks.total, recent), recent)
+
+    def outlook(
+        self, intensity: Floats, means: Floats, recent: Floats, own: Predictions | None = None
+    ) -> Outlook:
+        """Of members if they have their `own` fields, and else of the feed."""
+        supercritical = np.full(len(means), self.branching_ratio >= 1)
+        fields = {"intensity": intensity, **(own or {}), "supercritical": supercritical}
+        dispersion = self.forecast.dispersion(of_feed=own is None)
+        return Outlook(fields, means[:, None], dispersion[None], recent[:, None])
+
+    def observed(self, seen: Ints) -> Predictions:
+        return {"events_seen": seen[:, 0]}
+
+    def outcomes(self, events: Events) -> dict[str, Outcome]:
+        return {"next_receiver": Outcome(events["peer"], events["key"])}
+
+    @property
+    def attributes(self) -> bool:
+        return bool(self.settings.missing_parties)
+
+    def incomplete(self, events: Events) -> Bools:
+        return (events["key"] == NO_KEY) | (events["peer"] == NO_KEY)
+
+    def attribute(self, events: Events, rows: Ints, names: Sequence[str]) -> list[dict[str, Any]]:
+        chosen, top = self.settings.missing_parties, self.settings.top_receivers
+        method = "posterior" if isinstance(chosen, bool) else chosen
+        return attributed(self.parameters, method, events, rows, names, top)
+
+    def describe(self) -> dict[str, Any]:
+        return describe(self.parameters, self.settings.kernel_form)
+
+    def example(self) -> Self:
+        """Three blocks of eight, who mostly write within their own."""
+        rates, rows = self.settings.rates, np.arange(25)
+        members = tuple(f"member{row}" for row in rows[:-1])
+        activity = (
+            np.append(0.5 + rows[:-1] / 23, 0.1) if self.settings.activity else 0.0 * rows + 1
+        )
+        blocks = Blocks(rows % 3, activity, activity, 2e-5 + 4e-4 * np.eye(3), 2e-5)
+        weights = np.zeros((len(ROUTES), len(rates)))
+        weights[:, min(2, len(rates) - 1)] = 0.15, 0.3, 0.04, 0.04, 0.02, 0.02
+        weights *= np.isin(np.arange(len(ROUTES)), self.settings.routes)[:, None]
+        labels = Labels(np.arange(3), 3)
+        return self.with_parameters(
+            Parameters(hashed(members), members, blocks, rates, weights, None, labels, Founding())
+        )
+
+    def simulate(
+        self, rng: np.random.Generator, keys: Sequence[str], seconds: float
+    ) -> Sequence[Simulated]:
+        """Among the model's own members, whatever the `keys`."""
+        times, ends = simulate(self.parameters, rng, seconds)
+        names = np.array([*self.parameters.members, ""], object)
+        return [Simulated(times, {"key": names[ends[:, 0]], "peer": names[ends[:, 1]]})]

@@ -1,0 +1,54 @@
+"""The closed-form steps: each parameter becomes its expected count over its exposure."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from models.arrays import Floats, ratio
+from models.pairs.blocks import Blocks
+from models.pairs.causes import BASELINE, BY_RECEIVER, BY_SENDER
+from models.pairs.parameters import RECIPROCAL, ROUTES, SELF, Parameters
+from models.statistics import Sums
+
+_DOUBT = 1.0
+"""Messages that had no children, so that a few close together do not make a runaway."""
+_FAINT = 1e-9
+_PRIOR_MESSAGES = 0.5
+_GUESSED_BRANCHING = 0.25
+
+
+def stepped_weights(p: Parameters, counts: Floats, exposure: Floats) -> Floats:
+    used = p.weights.any(axis=1, keepdims=True) * _FAINT
+    if not p.shape:
+        return (counts + used) / (exposure + _DOUBT)
+    kernel = p.shape.weights(p.rates)
+    sizes = counts.sum(axis=1, keepdims=True).clip(0) + used
+    return sizes / (max(kernel @ exposure, 0.0) + _DOUBT) * kernel
+
+
+def update(p: Parameters, sums: Sums) -> Parameters:
+    """The members' blocks and activities move only in a refit."""
+    blocks, shared, seconds = p.blocks, sums.total("shared"), float(sums.total("seconds"))
+    mass = blocks.between * blocks.pair_mass()
+    expected = seconds * mass
+    for cause, axis in (BY_SENDER, 1), (BY_RECEIVER, 0):
+        caused = shared[..., cause].sum(axis, keepdims=True)
+        expected += mass * ratio(caused, mass.sum(axis, keepdims=True))
+    between = blocks.between * (shared.sum(-1) + _PRIOR_MESSAGES) / (expected + _PRIOR_MESSAGES)
+    level = (shared[..., BASELINE].sum() + _PRIOR_MESSAGES) / (
+        seconds * (between * blocks.pair_mass()).sum() + _PRIOR_MESSAGES
+    )
+    loops = (float(sums.total("looped")) + 1e-3) / (seconds + 1) / max(blocks.sizes.sum(), 1)
+    weights = stepped_weights(p, sums.total("caused"), sums.total("exposure").clip(0))
+    return replace(p, blocks=replace(blocks, between=between * level, loops=loops), weights=weights)
+
+
+def guess(rates: Floats, routes: list[int], sums: Sums) -> Parameters:
+    """From counts alone: parameters that give the observed rate and favour a member's own ties."""
+    events, seconds = float(sums.total("events")), float(sums.total("seconds"))
+    weights, used = np.zeros((len(ROUTES), len(rates))), rates >= min(4 / (seconds + 1), rates[0])
+    weights[[r for r in routes if r in (SELF, RECIPROCAL)]] = _GUESSED_BRANCHING * used / used.sum()
+    left = max(events - weights.sum(axis=0) @ sums.total("exposure"), events / 4)
+    members = max(float(sums.total("key_seconds")) / (seconds + 1e-9), 2.0)
+    rate = left / (seconds + 1 + 3_600 / (1 + events) ** 2) / members / (members - 1)
+    return Parameters.guessed(rates, weights, Blocks.alike(0, rate, members))
