@@ -8,11 +8,25 @@ from pathlib import Path
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
-from benchmarks.accuracy import campaigns, lemonnier, logs, zipkin
+from benchmarks.accuracy import campaigns, communities, lemonnier, li, logs, missing, pairs, zipkin
 from benchmarks.rows import printed
 
-REAL = {"types": logs.types, "volumes": logs.volumes, "loans": logs.loans}
-SIMULATED = {"campaigns": campaigns.rows, "zipkin": zipkin.rows, "lemonnier": lemonnier.rows}
+REAL = {
+    "types": logs.types,
+    "volumes": logs.volumes,
+    "loans": logs.loans,
+    "sites": communities.real,
+    "pairs": pairs.rows,
+    "senders": missing.college,
+}
+SIMULATED = {
+    "campaigns": campaigns.rows,
+    "zipkin": zipkin.rows,
+    "lemonnier": lemonnier.rows,
+    "communities": communities.simulated,
+    "li": li.rows,
+    "toys": missing.toys,
+}
 
 
 def main() -> int:

@@ -1,5 +1,5 @@
 import json
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from typing import Any, Literal
 
@@ -38,6 +38,7 @@ class Prediction:
     supercritical: bool
     next: tuple[Chance, ...] = ()
     group: int | None = None
+    groups: Sequence[Mapping[str, Any]] = ()
     events: Mapping[str, Volume] = field(default_factory=dict)
     clicks: Mapping[str, Volume] = field(default_factory=dict)
     conversions: Mapping[str, Volume] = field(default_factory=dict)

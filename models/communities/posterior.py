@@ -131,5 +131,5 @@ class Posterior:
             require("habit", w.habit, (members,))
             require("own", w.own, (members, len(rates)))
             require("kernel", w.kernel, rates.shape)
-            if not np.isin(groups.active, np.arange(members)).all():
+            if not np.array_equal(groups.active, np.intersect1d(groups.active, np.arange(members))):
                 raise ValueError("active is out of range")

@@ -5,27 +5,25 @@ from typing import Any
 
 import numpy as np
 
-from models.arrays import Array
+from models.arrays import Array, Ints
 from models.hawkes.description import timescales
 from models.pairs.parameters import ROUTES, Credible, Parameters
 
 _AGREEING = 1.1
 """The most R-hat of chains that count as converged."""
+_LISTED = 10
 
 
 def describe(p: Parameters, form: str) -> dict[str, Any]:
     blocks, numbers = p.blocks, p.labels.numbers
     named = np.array([row for row, name in enumerate(p.members) if name], int)
-    names, sizes = (
-        [p.members[row] for row in named],
-        np.bincount(blocks.block[named], minlength=len(numbers)),
-    )
+    names = [p.members[row] for row in named]
 
     def by_member(column: Array) -> dict[str, Any]:
         return dict(zip(names, column[named].tolist(), strict=True))
 
     def by_blocks(cells: Any) -> dict[str, Any]:
-        used = np.flatnonzero(sizes)
+        used = np.unique(blocks.block[named])
         return {str(numbers[g]): {str(numbers[h]): cells[g][h] for h in used} for g in used}
 
     described = {
@@ -35,11 +33,7 @@ def describe(p: Parameters, form: str) -> dict[str, Any]:
         "baseline_per_second": blocks.total,
         "kernel": {"form": form, **(p.shape.describe() if p.shape else {})},
         "timescales": timescales(p.rates, p.weights.sum(axis=0)),
-        "groups": [
-            {"group": n, "size": s}
-            for n, s in sorted(zip(numbers.tolist(), sizes.tolist(), strict=True))
-            if s
-        ],
+        "groups": _groups(p, named),
         "between": by_blocks(blocks.between.tolist()),
         "membership": by_member(numbers[blocks.block]) if p.founding else {},
         "sending": by_member(blocks.sending),
@@ -50,6 +44,16 @@ def describe(p: Parameters, form: str) -> dict[str, Any]:
         described["posterior"] = _posterior(credible) | {"between": between}
         described["certainty"] = by_member(credible.certainty)
     return described
+
+
+def _groups(p: Parameters, named: Ints) -> list[dict[str, Any]]:
+    groups, sending = [], p.blocks.sending
+    for block in np.unique(p.blocks.block[named]):
+        rows = named[p.blocks.block[named] == block]
+        busiest = rows[np.argsort(-sending[rows], kind="stable")[:_LISTED]]
+        members = [{"member": p.members[row], "sending": float(sending[row])} for row in busiest]
+        groups.append({"group": int(p.labels.numbers[block]), "size": len(rows), "members": members})
+    return sorted(groups, key=lambda group: group["group"])
 
 
 def _posterior(credible: Credible) -> dict[str, Any]:

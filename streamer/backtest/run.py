@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from datetime import UTC, datetime
 from typing import Any
 
+from models.contract import Attributor
 from models.settings import ModelSettings
 from streamer.backtest.plan import Plan
 from streamer.backtest.replay import Replay
@@ -86,6 +87,9 @@ def _gaps(name: str, settings: ModelSettings, plan: Plan, scoring: Scoring) -> I
     for role, wanted in enumerate(settings.inputs):
         if not (events["time"][events["role"] == role] >= plan.test_from).any():
             yield f"Model {name} has no {wanted.name} in the scored part. Move --test-from."
+    model = settings.model()
+    if isinstance(model, Attributor) and not model.attributes and model.incomplete(events).any():
+        yield f"Model {name} has records that lack a party. Set missing_parties for candidates."
     if missed := [h for h in settings.horizons if h not in {s.horizon for s in scoring.series}]:
         yield (
             f"Model {name} has no forecast over {', '.join(missed)} that ends within the log. "

@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from models.durations import DAY
 from streamer.charts.axes import duration_axis, log_duration_axis, number_axis, share_axis
 from streamer.charts.markup import Markup, tag
-from streamer.charts.plots import Plot, matrix
+from streamer.charts.plots import Plot, bars, matrix
 
 _MATRIX_TYPES = 24
 
@@ -28,7 +29,15 @@ def parameter_figures(description: dict[str, Any]) -> Iterator[Markup]:
         caption = "The share of eventual conversions that have come."
         yield figure("Delay.", caption, plot.line(ages_s, shares, "model").svg("Delay curve"))
     if len(excitation := description.get("excitation", {})) > 1:
-        yield _influence(excitation)
+        caption = "How many events of the column's type one of the row's sets off"
+        yield _matrix("Influence", caption, excitation)
+    if len(between := description.get("between", {})) > 1:
+        caption = "Messages a day at the baseline, for a pair from the row's group to the column's"
+        yield _matrix("Blocks", caption, between, DAY)
+    if any((children := description.get("children", {})).values()):
+        routes = [route.replace("_", " ") for route in children]
+        chart = bars("Routes", routes, [*children.values()])
+        yield figure("Routes.", "The further messages that one sets off, by each way.", chart)
 
 
 def _kernel(timescales: list[dict[str, float]]) -> Markup:
@@ -44,14 +53,11 @@ def _kernel(timescales: list[dict[str, float]]) -> Markup:
     return figure("Kernel.", caption, plot.line(lags_s, density, "model").svg("Kernel"))
 
 
-def _influence(excitation: dict[str, dict[str, float]]) -> Markup:
-    values = np.array([list(row.values()) for row in excitation.values()]).clip(0)
+def _matrix(
+    title: str, caption: str, cells: dict[str, dict[str, float]], scale: float = 1.0
+) -> Markup:
+    values = scale * np.array([list(row.values()) for row in cells.values()]).clip(0)
     strongest = np.sort(np.argsort(-values.sum(axis=0) - values.sum(axis=1))[:_MATRIX_TYPES])
-    names, values = (
-        [list(excitation)[row] for row in strongest],
-        values[np.ix_(strongest, strongest)],
-    )
-    caption = (
-        f"How many events of the column's type one of the row's sets off, up to {values.max():.2g}."
-    )
-    return figure("Influence.", caption, matrix("Influence matrix", names, values))
+    names, values = [list(cells)[row] for row in strongest], values[np.ix_(strongest, strongest)]
+    caption += f", up to {values.max():.2g}."
+    return figure(f"{title}.", caption, matrix(f"{title} matrix", names, values))

@@ -14,7 +14,7 @@ from streamer.descriptions import describe_model
 from streamer.servers import connected, model_store
 
 _ROWS = 15
-_ONLY_AS_JSON = ("calendar", "delay_curve")
+_ONLY_AS_JSON = ("calendar", "delay_curve", "membership", "receiving", "certainty")
 
 
 async def print_parameters(config: Config, model: str, *, as_json: bool) -> None:
@@ -29,40 +29,65 @@ async def print_parameters(config: Config, model: str, *, as_json: bool) -> None
         values.add_row(label, Text(value))
     console.print(values)
     for name, (headings, rows_of) in _LISTINGS.items():
-        if rows := rows_of(description.get(name, {})):
+        if rows := name in description and rows_of(description[name], description):
             console.print(_listing(headings, rows))
 
 
 _Rows = list[tuple[Any, ...]]
-_LISTINGS: dict[str, tuple[tuple[str, ...], Callable[[dict[str, Any]], _Rows]]] = {
-    "baseline": (("type", "baseline events per second and key"), lambda data: list(data.items())),
+_LISTINGS: dict[str, tuple[tuple[str, ...], Callable[[Any, dict[str, Any]], _Rows]]] = {
+    "groups": (
+        ("group", "foremost members", "size"),
+        lambda groups, _: [
+            (g["group"], ", ".join(m["member"] for m in g["members"][:3]), g["size"])
+            for g in groups
+        ],
+    ),
+    "between": (
+        ("from group", "to group", "baseline messages per second and pair"),
+        lambda data, _: _cells(data),
+    ),
+    "celebrity": (
+        ("member", "group", "celebrity"),
+        lambda data, whole: [(m, whole["membership"][m], value) for m, value in data.items()],
+    ),
+    "sending": (
+        ("member", "group", "activity as a receiver", "as a sender"),
+        lambda data, whole: [
+            (m, whole["membership"].get(m), whole["receiving"][m], value)
+            for m, value in data.items()
+        ],
+    ),
+    "baseline": (("type", "baseline events per second and key"), lambda data, _: [*data.items()]),
     "excitation": (
         ("an event of type", "sets off type", "this many times"),
-        lambda data: [(cause, *effect) for cause, row in data.items() for effect in row.items()],
+        lambda data, _: _cells(data),
     ),
     "features": (
         ("feature", "value", "conversion rate", "mean delay", "share of clicks"),
-        lambda data: [
+        lambda data, _: [
             (f, v, at["rate"], format_duration(at["mean_delay_seconds"]), at["share"])
-            for f in data
-            for v, at in data[f].items()
+            for f, v, at in _cells(data)
         ],
     ),
 }
 """Parts that are keyed by the user's own names. Rows are ranked by their last column."""
 
 
+def _cells(table: dict[str, dict[str, Any]]) -> _Rows:
+    return [(name, *cell) for name, row in table.items() for cell in row.items()]
+
+
 def _single_values(data: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, str]]:
     for name, value in data.items():
         label = f"{prefix}{name}"
-        if name in _ONLY_AS_JSON:
+        if name in _ONLY_AS_JSON or name in _LISTINGS:
             continue
         if isinstance(value, list):
             parts = (" ".join(_shown(*field) for field in entry.items()) for entry in value)
             yield label, ", ".join(parts) or "none"
         elif not isinstance(value, dict):
             yield label, _shown(label, value)
-        elif name not in _LISTINGS:
+        else:
             yield from _single_values(value, f"{label}.")
 
 

@@ -9,6 +9,7 @@ from importlib.resources import files
 import msgspec
 from redis.exceptions import RedisError
 
+from models.contract import Biographer
 from state.errors import StateError
 from state.journal.outcomes import FOR_OUTCOMES, feed_outcomes
 from state.versions import Stamp
@@ -86,7 +87,7 @@ class LivePage:
         options = [
             tag("option", name, **({"selected": ""} if name == model else {}))
             for name, store in self._stores.items()
-            if store.settings.keyed
+            if store.settings.keyed or isinstance(store.settings.model(), Biographer)
         ]
         fields = (
             tag("select", *options, name="model", aria_label="Model"),
@@ -96,18 +97,14 @@ class LivePage:
         return tag("form", *fields, role="search") if options else Markup()
 
     async def _found(self, model: str, key: str) -> Markup:
-        store = self._stores.get(model)
-        if store and (published := await store.predictions.get(key)):
+        store, note = self._stores.get(model), f"in {model}"
+        inside = [tag("p", "No prediction: the key is unknown or has expired.")]
+        if store and (
+            published := await store.predictions.get(key) or await store.listings.member(key)
+        ):
             found = msgspec.json.decode(published)
-            note = f"in {model}: {panels.standing(found, store.settings.timezone)}"
-            inside = [
-                tag("div", panels.figures_of(found), *panels.rankings(found), class_="beside")
-            ]
-        else:
-            note, inside = (
-                f"in {model}",
-                [tag("p", "No prediction: the key is unknown or has expired.")],
-            )
+            note += f": {panels.standing(found, store.settings.timezone)}"
+            inside = [tag("div", panels.figures_of(found), *panels.listings(found), class_="beside")]
         return tag("div", tag("h2", key, " ", tag("small", note)), *inside, class_="found")
 
     async def _model(self, store: ModelStore) -> Markup:
@@ -118,7 +115,7 @@ class LivePage:
             return tag("h2", store.name, " ", tag("small", note))
         feed, zone = msgspec.json.decode(published), settings.timezone
         outcomes = feed_outcomes(settings, [snapshot.tables for snapshot in snapshots.values()])
-        tiles = [*panels.fans(outcomes, feed, zone), *panels.rankings(feed)]
+        tiles = [*panels.fans(outcomes, feed, zone), *panels.listings(feed)]
         tiles += [*await self._hottest(store), *await self._parameters(store)]
         note = f"{settings.kind}: {panels.standing(feed, zone)}"
         heading = tag("h2", store.name, " ", tag("small", note))

@@ -18,6 +18,11 @@ from streamer.charts.plots import bars, fan
 Document = Mapping[str, Any]
 
 _FAN_TICKS = 96
+_TABLE_ROWS = 10
+_CAPTIONS = {
+    "probability": "The likeliest, with their chances.",
+    "share": "Their shares of what the member gives and takes.",
+}
 _BOOKKEEPING = {"shard", "commit", "model", "key", "as_of", "version", "status", "published_at"}
 
 
@@ -26,6 +31,8 @@ def facts(named: Iterable[tuple[str, object]]) -> Markup:
 
 
 def standing(document: Document, zone: str) -> str:
+    if "member" in document:
+        return f"version {document['version']}"
     moment = datetime.fromtimestamp(document["as_of"], ZoneInfo(zone))
     return (
         f"{document['status']}, version {document['version']}, as of {moment:%Y-%m-%d %H:%M:%S %Z}"
@@ -48,15 +55,20 @@ def figures_of(document: Document) -> Markup:
     return facts([*volumes, *numbers])
 
 
-def rankings(document: Document) -> Iterator[Markup]:
+def listings(document: Document) -> Iterator[Markup]:
+    """Chances as bars, and any other list as a table."""
     for name, entries in document.items():
-        if isinstance(entries, list) and len(entries) > 1:
-            label = next(field for field in entries[0] if field != "probability")
-            names, shares = (
-                [entry[field] for entry in entries] for field in (label, "probability")
-            )
-            title = f"{name.capitalize()} {label}."
-            yield figure(title, "The likeliest, with their chances.", bars(title, names, shares))
+        if not isinstance(entries, list) or len(entries) < 2:
+            continue
+        label, measure, *_ = entries[0]
+        if measure in _CAPTIONS:
+            names, shares = ([entry[field] for entry in entries] for field in (label, measure))
+            title = f"{name.capitalize()} {label}." if measure == "probability" else "Groups."
+            yield figure(title, _CAPTIONS[measure], bars(title, [*map(str, names)], shares))
+        else:
+            rows = ([*map(_cell, entry.values())] for entry in entries[:_TABLE_ROWS])
+            caption = f"The first {_TABLE_ROWS} of {len(entries)}." * (len(entries) > _TABLE_ROWS)
+            yield figure(f"{name.capitalize()}.", caption, _table(entries[0], rows))
 
 
 def fans(outcomes: Iterable[Outcomes], feed: Document, zone: str) -> Iterator[Markup]:
@@ -86,16 +98,30 @@ def fans(outcomes: Iterable[Outcomes], feed: Document, zone: str) -> Iterator[Ma
 
 def hottest(model: str, settings: ModelSettings, documents: Sequence[Document]) -> Markup:
     target, horizon = settings.inputs[0].name, settings.horizons[0]
-    headings = "key", "burst", "events seen", f"{target} in {horizon}"
-    rows = [tag("tr", *(tag("th", heading) for heading in headings))]
+    headings, rows = ("key", "burst", "events seen", f"{target} in {horizon}"), []
     for document in documents:
         link = tag(
             "a", document["key"], href=f"?{urlencode({'model': model, 'key': document['key']})}"
         )
         volume = document[target].get(horizon)
         cells = link, f"{document['burst']:.1f}", f"{document['events_seen']:,}"
-        rows.append(tag("tr", *(tag("td", c) for c in (*cells, _volume(volume) if volume else ""))))
-    return figure("Hottest keys.", "The furthest above their usual.", tag("table", *rows))
+        rows.append((*cells, _volume(volume) if volume else ""))
+    return figure("Hottest keys.", "The furthest above their usual.", _table(headings, rows))
+
+
+def _table(headings: Iterable[str], rows: Iterable[Iterable[str]]) -> Markup:
+    lines = (tag("tr", *(tag("td", cell) for cell in row)) for row in rows)
+    return tag("table", tag("tr", *(tag("th", heading) for heading in headings)), *lines)
+
+
+def _cell(value: Any) -> str:
+    """Of a list, the first few names."""
+    if isinstance(value, list):
+        return ", ".join(v if isinstance(v, str) else next(iter(v.values())) for v in value[:3])
+    if isinstance(value, dict):
+        horizon, count = next(iter(value.items()))
+        return f"{_rounded(count)} in {horizon}"
+    return _rounded(value) if isinstance(value, float) else str(value)
 
 
 def _volume(volume: Mapping[str, float]) -> Markup:

@@ -17,7 +17,7 @@ from state.store.embedded import free_port
 from tests.deploy.files import DEPLOY, alert_rules, complaints, read
 from tests.support.kafka import EmbeddedBroker
 from tests.support.waiting import wait_for
-from tests.support.worlds import EXAMPLES, START, records
+from tests.support.worlds import EXAMPLES, SOURCES, START, records
 
 SHORT = {"window": "1h", "key_ttl": "1h", "horizons": ["1m"]}
 
@@ -96,7 +96,7 @@ def test_every_dashboard_query_has_data_and_every_alert_has_its_metrics(
     made = pipeline(
         broker,
         http={"listen": address},
-        sources={source: {"topic": broker.topic(1)} for source in ("posts", "clicks", "orders")},
+        sources={source: {"topic": broker.topic(1)} for source in SOURCES},
         models={kind: settings | SHORT for kind, settings in EXAMPLES.items()},
     )
     daemon = made.start()

@@ -20,10 +20,9 @@ from streamer.config_file import load_config
 from streamer.servers import connected, model_store
 from tests.support.pipeline import Pipeline
 from tests.support.redis import RedisServer
-from tests.support.worlds import EXAMPLES, records
+from tests.support.worlds import EXAMPLES, SOURCES, a_key, records
 
 FOLDER = Path(__file__).with_name("released")
-SOURCES = "posts", "clicks", "orders"
 
 
 def predictions(path):
@@ -31,7 +30,8 @@ def predictions(path):
         config = load_config(path)
         async with connected(config) as redis:
             stores = [model_store(redis, config, name) for name in config.models]
-            return [json.loads(await evaluate(s, key, 0.0)) for s in stores for key in (None, "k0")]
+            asked = [(s, key) for s in stores for key in (None, a_key(s.settings))]
+            return [json.loads(await evaluate(store, key, 0.0)) for store, key in asked]
 
     return asyncio.run(read())
 

@@ -1,5 +1,6 @@
 """A seeded run of faults against real servers, compared with one run that had none."""
 
+import asyncio
 import json
 import random
 import signal
@@ -11,9 +12,11 @@ import numpy as np
 import psutil
 import redis
 
+from models.registry import KINDS
 from state.export import exported
 from state.store.embedded import free_port
 from state.versions import Stamp, Version
+from streamer.commands.parameters import import_parameters
 from tests.support.kafka import LocalBroker
 from tests.support.pipeline import Pipeline
 from tests.support.proxy import LossyProxy
@@ -25,16 +28,13 @@ from tests.support.worlds import (
     assert_same_outlook,
     assert_same_sums,
     records,
+    sources_of,
     window_sums,
 )
 
 _SLIDING = {"window": "1h", "key_ttl": "5m"}
-MODELS = {
-    "posts": EXAMPLES["hawkes"] | _SLIDING,
-    "sales": EXAMPLES["conversion"] | _SLIDING,
-    "learning": EXAMPLES["hawkes"] | _SLIDING,
-}
-PINNED = ("posts", "sales")
+PINNED = {kind: model | _SLIDING for kind, model in EXAMPLES.items()}
+MODELS = PINNED | {"learning": PINNED["hawkes"]}
 _KEYS = 12
 _SECONDS_PER_FAULT = 1_500
 
@@ -56,10 +56,16 @@ _THROTTLE = """
 
 def run_faults(folder, broker, partitioning, count, seed):
     """Returns how often each fault was made, and the events by model. Raises at any difference."""
-    topics = {source: {"topic": broker.topic(4)} for source in ("posts", "clicks", "orders")}
+    models = {
+        name: model
+        for name, model in MODELS.items()
+        if partitioning == "single" or KINDS[model["kind"]].independent
+    }
+    topics = {source: {"topic": broker.topic(4)} for source in sources_of(models)}
     topics["posts"]["event_id"] = "n"
     with RedisServer(folder) as server, LossyProxy(server.port) as proxy:
-        calm, stormy = (_pipeline(folder, server, broker, topics, partitioning) for _ in range(2))
+        settings = {"sources": topics, "models": models, "kafka": {"partitioning": partitioning}}
+        calm, stormy = (_pipeline(folder, server, broker, settings) for _ in range(2))
         expected = _produce(broker, calm.config, count * _SECONDS_PER_FAULT, seed)
         server.client.save()
         stormy.configure(redis={"url": proxy.url})
@@ -95,15 +101,13 @@ def compare(calm, stormy, expected):
     )
 
 
-def _pipeline(folder, server, broker, sources, partitioning):
-    made = Pipeline(folder, server, broker, sources=sources, models=MODELS)
-    made.configure(kafka={"partitioning": partitioning})
-    for name in PINNED:
-        settings = made.config.models[name]
-        (folder / "pinned.json").write_bytes(
-            exported(settings, Version(Stamp(), settings.model().example()))
-        )
-        made.command("import", name, "pinned.json", "--pin")
+def _pipeline(folder, server, broker, settings):
+    made = Pipeline(folder, server, broker, **settings)
+    for name, model in made.config.models.items():
+        if name in PINNED:
+            version = Version(Stamp(), model.model().example())
+            (path := folder / "pinned.json").write_bytes(exported(model, version))
+            asyncio.run(import_parameters(made.config, name, path, pin=True))
     return made
 
 
@@ -112,7 +116,7 @@ def _produce(broker, config, seconds, seed):
     rng, counts = random.Random(seed), {}
     producer = broker.producer(**{"transactional.id": config.name, "batch.size": 4_096})
     producer.init_transactions(60)
-    for name in PINNED:
+    for name in filter(PINNED.__contains__, config.models):
         model, rows = config.models[name].model().example(), []
         for partition, start in enumerate([START, START, START - 3 * 3_600]):
             streams = records(
@@ -131,12 +135,12 @@ def _produce(broker, config, seconds, seed):
                     rows[first:][: 20 if aborted else 2_000], first
                 ):
                     value = json.dumps(json.loads(value) | {"n": n})
-                    extras = [value] * (name == "posts" and rng.random() < 0.02)
+                    extras = [value] * (name == "hawkes" and rng.random() < 0.02)
                     for each in (value, *extras, *["junk"] * (rng.random() < 0.002)):
                         producer.produce(topic, each, partition=partition)
                 producer.flush(60)
                 producer.abort_transaction(60) if aborted else producer.commit_transaction(60)
-    return counts | {"learning": counts["posts"]}
+    return counts | {"learning": counts["hawkes"]}
 
 
 class Storm:
@@ -245,7 +249,7 @@ class Storm:
         )[0]
 
     def _seen(self):
-        documents = map(self._pipeline.prediction, MODELS)
+        documents = map(self._pipeline.prediction, self._pipeline.settings["models"])
         return sum(document["events_seen"] for document in documents if document)
 
     def _wait_for_progress(self):

@@ -101,3 +101,36 @@ def conversion_log_likelihood(p, inputs, ttl_s, start, end):
         matured = [delay_distribution(p, at - times, lifts).sum() for at in (since, until)]
         total -= p.organic * (until - since) + matured[1] - matured[0]
     return total
+
+
+def pair_baselines(p, members):
+    """`[sender, receiver]`, without loops."""
+    b, rows = p.blocks, p.rows(hashed(members))
+    table = np.outer(b.sending[rows], b.receiving[rows]) * b.between[b.block[rows]][:, b.block[rows]]
+    return table * (1 - np.eye(len(members)))
+
+
+def pair_intensities(p, members, messages, time):
+    """`[sender, receiver]`, from the messages `(time, sender, receiver)` before that time."""
+    base, counts = pair_baselines(p, members), np.zeros((len(members), len(members), len(p.rates)))
+    for sent, sender, receiver in messages:
+        if sent < time:
+            counts[members.index(sender), members.index(receiver)] += np.exp(p.rates * (sent - time))
+    own, reverse, *of_members = p.weights * p.rates
+    sent, received = counts.sum(axis=1), counts.sum(axis=0)
+    by_sender, by_receiver = (sent @ a + received @ b for a, b in (of_members[:2], of_members[2:]))
+    return (
+        base * (1 + (by_sender / base.sum(axis=1))[:, None] + by_receiver / base.sum(axis=0))
+        + p.blocks.loops * np.eye(len(members))
+        + counts @ own
+        + (counts @ reverse).T
+    )
+
+
+def pairs_log_likelihood(p, members, messages, start, end):
+    total = -(pair_baselines(p, members).sum() + p.blocks.loops * len(members)) * (end - start)
+    for time, sender, receiver in messages:
+        table = pair_intensities(p, members, messages, time)
+        total += np.log(table[members.index(sender), members.index(receiver)])
+        total += p.weights.sum(axis=0) @ np.expm1(p.rates * (time - end))
+    return total

@@ -27,10 +27,18 @@ EXAMPLES = {
     },
     "communities": {
         "kind": "communities",
-        "events": {"source": "posts", "key": "thread", "type": "user"},
+        "events": {"source": "threads", "key": "thread", "type": "user"},
     },
     "pairs": {"kind": "pairs", "events": {"source": "mail", "sender": "from", "receiver": "to"}},
 }
+
+
+def sources_of(models):
+    inputs = (wanted for model in models.values() for wanted in model_settings(model).mappings)
+    return list(dict.fromkeys(wanted.source for wanted in inputs))
+
+
+SOURCES = sources_of(EXAMPLES)
 
 
 def settings_for(kind, **changes):
@@ -65,6 +73,11 @@ def with_tilted_delays(model):
 
 def key_names(count):
     return [f"k{index}" for index in range(count)]
+
+
+def a_key(settings):
+    """One that the simulated events of the kind's example have."""
+    return "k0" if settings.independent else "member23"
 
 
 def simulated(model, keys, seconds, *, seed=0, start=START, grid_s=None):

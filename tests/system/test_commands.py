@@ -12,14 +12,14 @@ import pytest
 from state.store.embedded import free_port
 from tests.support.logs import MONDAY, visits, write_csv
 from tests.support.pipeline import COMMAND
-from tests.support.worlds import EXAMPLES
+from tests.support.worlds import EXAMPLES, SOURCES
 
 
 @pytest.fixture
 def on_files(pipeline, tmp_path):
     def make(**settings):
         sources = {
-            name: {"file": f"simulated/{name}.jsonl"} for name in ("posts", "clicks", "orders")
+            name: {"file": f"simulated/{name}.jsonl"} for name in SOURCES
         }
         made = pipeline(sources=sources, models=EXAMPLES, **settings)
         for model in EXAMPLES:

@@ -1,16 +1,18 @@
 """The live page, in Chromium."""
 
 import json
+import re
 import shutil
 
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
-from tests.support.worlds import EXAMPLES, records
+from tests.support.worlds import EXAMPLES, SOURCES, records
 
 MARKUP = "<img src=x onerror=alert(1)></script>\"'&amp; é/?#"
 FLAGS = ["--disable-gpu", "--disable-quic", "--disable-background-networking"]
 TOKEN = "let me in"
+CHARTS = "Next type.", "Influence matrix", "Delay curve", "Conversions in the next 1m.", "Routes"
 
 
 @pytest.fixture
@@ -28,7 +30,7 @@ def browser(need):
 def test_the_page_follows_the_feed_shows_text_as_text_and_says_when_the_daemon_is_gone(
     pipeline, broker, browser
 ):
-    sources = {name: {"topic": broker.topic()} for name in ("posts", "clicks", "orders")}
+    sources = {name: {"topic": broker.topic()} for name in SOURCES}
     short = {"window": "1h", "horizons": ["1m"]}
     models = {kind: model | short for kind, model in EXAMPLES.items()}
     made = pipeline(broker, sources=sources, models=models, http={"token": TOKEN})
@@ -44,7 +46,7 @@ def test_the_page_follows_the_feed_shows_text_as_text_and_says_when_the_daemon_i
     page.on("console", lambda message: troubles.append(message.text))
     expect.set_options(timeout=90_000)
     page.goto(address)
-    expect(page.get_by_text("waiting for events")).to_have_count(2)
+    expect(page.get_by_text("waiting for events")).to_have_count(len(models))
     page.get_by_label("Key").fill("half typed")
 
     odd = json.dumps(MARKUP).encode()
@@ -57,13 +59,13 @@ def test_the_page_follows_the_feed_shows_text_as_text_and_says_when_the_daemon_i
                 rows = events[middle:] if half else events[:middle]
                 broker.send(
                     sources[source]["topic"],
-                    [row.replace(b'"k0"', odd).replace(b'"reply"', odd) for *_, row in rows],
+                    [re.sub(rb'"(k0|reply|member5)"', lambda _: odd, row) for *_, row in rows],
                 )
         for kind in models:
             made.wait_for(kind, lambda document: document["status"] == "ready")
 
-    for chart in "Next type.", "Influence matrix", "Delay curve", "Conversions in the next 1m.":
-        expect(page.get_by_role("img", name=chart)).to_be_visible()
+    for chart in CHARTS:
+        expect(page.get_by_role("img", name=chart).first).to_be_visible()
     expect(page.locator("polygon.band").first).not_to_have_attribute("points", "")
     expect(page.locator(".pill")).to_have_text("ready")
     expect(page.get_by_label("Key")).to_have_value("half typed")
@@ -71,9 +73,10 @@ def test_the_page_follows_the_feed_shows_text_as_text_and_says_when_the_daemon_i
     page.get_by_role("link", name=MARKUP).first.click()
     expect(page.locator(".found h2")).to_contain_text(f"{MARKUP} in hawkes: ready")
     expect(page.get_by_label("Key")).to_have_value(MARKUP)
-    page.get_by_label("Model").select_option("conversion")
-    page.get_by_role("button").click()
-    expect(page.locator(".found")).to_contain_text("pending")
+    for kind, text in {"pairs": "Next receiver", "conversion": "pending"}.items():
+        page.get_by_label("Model").select_option(kind)
+        page.get_by_role("button").click()
+        expect(page.locator(".found")).to_contain_text(text)
     page.get_by_label("Key").fill(f"{MARKUP}2")
     page.keyboard.press("Enter")
     expect(page.locator(".found")).to_contain_text("the key is unknown")

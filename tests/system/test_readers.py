@@ -25,7 +25,7 @@ from streamer.schemas import prediction_schema
 from tests.support.pipeline import Pipeline
 from tests.support.posts import history
 from tests.support.waiting import wait_for
-from tests.support.worlds import EXAMPLES, records
+from tests.support.worlds import EXAMPLES, SOURCES, a_key, records
 
 ROOT = Path(__file__).parents[2]
 
@@ -33,7 +33,7 @@ ROOT = Path(__file__).parents[2]
 @pytest.fixture(scope="module")
 def served(tmp_path_factory, redis):
     folder = tmp_path_factory.mktemp("served")
-    sources = {name: {"file": f"{name}.jsonl"} for name in ("posts", "clicks", "orders")}
+    sources = {name: {"file": f"{name}.jsonl"} for name in SOURCES}
     made = Pipeline(folder, redis, sources=sources, models=EXAMPLES, changes={})
     for kind, settings in made.config.models.items():
         for source, events in records(
@@ -46,11 +46,12 @@ def served(tmp_path_factory, redis):
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_the_schema_and_the_client_have_every_field_that_is_published(served, kind):
-    for key in None, "k0":
-        document = served.prediction(kind, key)
+    documents = [served.prediction(kind, key) for key in (None, a_key(served.config.models[kind]))]
+    for document in documents:
         validate(document, prediction_schema())
-        assert document.keys() == KINDS[kind].document.model_fields.keys()
-        assert document.keys() - {"shard", "commit"} <= {field.name for field in fields(Prediction)}
+    published = {name for document in documents for name in document}
+    assert published == KINDS[kind].document.model_fields.keys()
+    assert published - {"shard", "commit"} <= {field.name for field in fields(Prediction)}
 
 
 @pytest.mark.parametrize(
