@@ -77,7 +77,7 @@ class Placing(NamedTuple):
     @classmethod
     def of_one(cls, chances: Floats, names: Array, actual: int) -> "Placing":
         """Of equal chances, half count as ahead."""
-        best, its = chances.argmax(keepdims=True), chances[[actual]]
+        best, its = [int(chances.argmax())], chances[[actual]]
         rank = 1 + (chances > its).sum() + ((chances == its).sum() - 1) // 2
         return cls(names[[actual]], names[best], chances[best], its, np.array([rank]))
 

@@ -17,7 +17,7 @@ def following(
 
     Events are ordered by life, then time. The graph is symmetric.
     """
-    members, times, lives = (column[-_MOST_EVENTS:] for column in (members, times, lives))
+    members, times, lives = members[-_MOST_EVENTS:], times[-_MOST_EVENTS:], lives[-_MOST_EVENTS:]
     shares = _shares(floats(times), ints(lives), rates[kernel > 0], floats(kernel[kernel > 0]))
     posts, back = np.nonzero(shares)
     graph = graph_of(members[posts - back - 1], members[posts], shares[posts, back], size)

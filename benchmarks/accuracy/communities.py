@@ -71,7 +71,9 @@ def one_run(scenario: str, span_s: float, seed: int) -> list[float]:
 
 def simulated(pool: Executor) -> Iterator[Row]:
     cases = list(product(SCENARIOS, SPANS_S))
-    runs = pool.map(one_run, *zip(*((*c, seed) for c in cases for seed in range(RUNS)), strict=True))
+    runs = pool.map(
+        one_run, *zip(*((*c, seed) for c in cases for seed in range(RUNS)), strict=True)
+    )
     for scenario, span_s in cases:
         *compared, celebrity, count = np.mean([next(runs) for _ in range(RUNS)], axis=0)
         ours, theirs = np.reshape(compared, (3, 2)).T

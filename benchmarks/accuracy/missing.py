@@ -50,7 +50,9 @@ def hits(
     for party in parties:
         events[party][rows] = ""
     events["time"] += np.arange(len(events["time"])) * 1e-6  # So that the order stays.
-    history = history_of(filled_shard(blank := model_settings(settings), [events], events["time"][-1]))
+    history = history_of(
+        filled_shard(blank := model_settings(settings), [events], events["time"][-1])
+    )
     model, shares = blank.model().fit([history]), []
     for method in METHODS:
         asked = {"missing_parties": method, "top_receivers": 2 * int(TOPS[-1])}
@@ -114,7 +116,9 @@ def college(pool: Executor, data: Path) -> Iterator[Row]:
 
 
 def _rank(record: dict[str, Any], truth: set[str]) -> float:
-    named = (frozenset(v for v in each.values() if isinstance(v, str)) for each in record["candidates"])
+    named = (
+        frozenset(v for v in each.values() if isinstance(v, str)) for each in record["candidates"]
+    )
     ranked = list(dict.fromkeys(named))
     return ranked.index(truth) + 1 if truth in ranked else np.inf
 

@@ -53,7 +53,10 @@ def links(data: Path, origin: float) -> list[float]:
     ours = shard.live.tracker.receivers(now).expected(slots, _AHEAD_S)
     spans_s = np.array([1, 3, 7, 30]) * DAY
     faded = [summed((times < now) * np.exp((times - now).clip(max=0) / s)) for s in spans_s]
-    came, apart = summed((times >= now) & (times < now + _AHEAD_S)) > 0, ~np.eye(len(slots), dtype=bool)
+    came, apart = (
+        summed((times >= now) & (times < now + _AHEAD_S)) > 0,
+        ~np.eye(len(slots), dtype=bool),
+    )
     rivals = [auc(table[apart], came[apart]) for each in faded for table in (each, each + each.T)]
     new = apart & (summed(times < now) == 0)
     return [auc(ours[apart], came[apart]), max(rivals), auc(ours[new], came[new])]
@@ -70,7 +73,10 @@ def classes(data: Path) -> Row:
         agreement = nmi([*truth.values()], [found["membership"][name] for name in truth])
         scores.append((agreement, len(found["groups"])))
     (auto, count), (told, _) = scores
-    ours, beside = f"{auto:.2f}, in {count} blocks; told five, {told:.2f}", "spectral, told five, 0.90"
+    ours, beside = (
+        f"{auto:.2f}, in {count} blocks; told five, {told:.2f}",
+        "spectral, told five, 0.90",
+    )
     return Row("school_contacts", "NMI with the classes", ours, beside, "0.90", auto >= 0.9)
 
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from models.arrays import Floats, ratio
+from models.arrays import Floats, floats, ratio
 from models.communities.posterior import PRIOR_SHAPE, Weights
 from models.communities.update import counts_between, log_prior, update
 from models.events import History
@@ -67,7 +67,7 @@ class Inference:
         trade = self._likelihood.against_baseline(p := w.process(self.frame, w.means))
         kept = worth_keeping(trade, np.full(len(trade.slope), _PRICE_OF_A_RATE))
         kept[w.kernel.argmax()] |= not kept[:-1].any()
-        w, rates = _traded(w, traded(p, trade, kept * 1.0), kept * 1.0), self.frame.rates
+        w, rates = _traded(w, traded(p, trade, floats(kept)), floats(kept)), self.frame.rates
         self.narrow(rates[kept[:-1]])
         return self.converged(w.on_rates(self.frame.rates, rates), 2)
 

@@ -33,7 +33,7 @@ def sampled(
     traced = {name: np.array([c.traces[name] for c in chains]) for name in chains[0].traces}
     between, size = traced.pop("between"), len(start.blocks.between)
     estimates = {name: _estimate(each) for name, each in traced.items()}
-    visits, sending, receiving = (sum(each) for each in zip(*(c.sums for c in chains), strict=True))
+    visits, sending, receiving = (np.sum([c.sums[n] for c in chains], axis=0) for n in range(3))
     total = _CHAINS * draws
     blocks = replace(
         start.blocks,
@@ -77,7 +77,8 @@ class _Chain:
         self._children = start.weights[:2].sum(axis=1) * np.exp(rng.normal(0, 0.3, 2))
         self._state, self._stride = self._state_at(self._decay), 0.3
         self.traces: dict[str, list[Floats | float]] = {}
-        self.sums = [np.zeros((len(start.blocks.block), len(start.blocks.between))), 0.0, 0.0]
+        self.sums = [np.zeros(1)] * 3
+        """Of each member's visits to the blocks, and of its two activities."""
         self.accepted = 0
 
     def run(self, draws: int) -> None:

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from models.arrays import Bools, Floats, Ints, ratio, require, require_indices
+from models.arrays import Bools, Floats, Ints, floats, ratio, require, require_indices
 
 
 @dataclass(frozen=True)
@@ -49,7 +49,7 @@ class Blocks:
         return float(self.sizes @ (self.sent + self.loops))
 
     def by_block(self, amounts: Floats) -> Floats:
-        return np.bincount(self.block, self.sizes * amounts, len(self.between))
+        return floats(np.bincount(self.block, self.sizes * amounts, len(self.between)))
 
     def pair_mass(
         self, by_sender: Floats | float = 1.0, by_receiver: Floats | float = 1.0

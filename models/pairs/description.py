@@ -52,7 +52,9 @@ def _groups(p: Parameters, named: Ints) -> list[dict[str, Any]]:
         rows = named[p.blocks.block[named] == block]
         busiest = rows[np.argsort(-sending[rows], kind="stable")[:_LISTED]]
         members = [{"member": p.members[row], "sending": float(sending[row])} for row in busiest]
-        groups.append({"group": int(p.labels.numbers[block]), "size": len(rows), "members": members})
+        groups.append(
+            {"group": int(p.labels.numbers[block]), "size": len(rows), "members": members}
+        )
     return sorted(groups, key=lambda group: group["group"])
 
 

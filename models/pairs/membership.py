@@ -81,7 +81,7 @@ def _sums(blocks: Blocks, tallies: Tallies) -> tuple[Floats, Floats, float]:
     """By block pair, the messages and the exposure. Then the rate of the average pair."""
     edges, count = tallies.sent.tocoo(), len(blocks.between)
     cells = blocks.block[edges.row] * count + blocks.block[edges.col]
-    counts = np.bincount(cells, edges.data, count * count).reshape(count, count)
+    counts = floats(np.bincount(cells, edges.data, count * count)).reshape(count, count)
     exposure = blocks.pair_mass(tallies.seconds + tallies.of_senders)
     exposure += blocks.pair_mass(1.0, tallies.of_receivers)
     return counts, exposure, float((counts.sum() + 0.1) / (exposure.sum() + tallies.seconds))

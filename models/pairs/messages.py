@@ -51,10 +51,8 @@ class Messages:
         """By message: the end of the stretch that it is in."""
         self.seconds = sum(history.end - history.start for history in histories)
         found, exposure = zip(*(_replayed(rates, ttl_s, h) for h in histories), strict=True)
-        self._found, self.exposure = (
-            found[0] if len(found) == 1 else np.concatenate(found),
-            sum(exposure),
-        )
+        self._found = found[0] if len(found) == 1 else np.concatenate(found)
+        self.exposure: Floats = np.sum(exposure, axis=0)
 
     def __len__(self) -> int:
         return len(self.pair)

@@ -23,7 +23,7 @@ def stepped_weights(p: Parameters, counts: Floats, exposure: Floats) -> Floats:
         return (counts + used) / (exposure + _DOUBT)
     kernel = p.shape.weights(p.rates)
     sizes = counts.sum(axis=1, keepdims=True).clip(0) + used
-    return sizes / (max(kernel @ exposure, 0.0) + _DOUBT) * kernel
+    return sizes / (max(float(kernel @ exposure), 0.0) + _DOUBT) * kernel
 
 
 def update(p: Parameters, sums: Sums) -> Parameters:

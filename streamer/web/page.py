@@ -104,7 +104,9 @@ class LivePage:
         ):
             found = msgspec.json.decode(published)
             note += f": {panels.standing(found, store.settings.timezone)}"
-            inside = [tag("div", panels.figures_of(found), *panels.listings(found), class_="beside")]
+            inside = [
+                tag("div", panels.figures_of(found), *panels.listings(found), class_="beside")
+            ]
         return tag("div", tag("h2", key, " ", tag("small", note)), *inside, class_="found")
 
     async def _model(self, store: ModelStore) -> Markup:

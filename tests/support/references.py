@@ -106,7 +106,9 @@ def conversion_log_likelihood(p, inputs, ttl_s, start, end):
 def pair_baselines(p, members):
     """`[sender, receiver]`, without loops."""
     b, rows = p.blocks, p.rows(hashed(members))
-    table = np.outer(b.sending[rows], b.receiving[rows]) * b.between[b.block[rows]][:, b.block[rows]]
+    table = (
+        np.outer(b.sending[rows], b.receiving[rows]) * b.between[b.block[rows]][:, b.block[rows]]
+    )
     return table * (1 - np.eye(len(members)))
 
 
@@ -115,7 +117,9 @@ def pair_intensities(p, members, messages, time):
     base, counts = pair_baselines(p, members), np.zeros((len(members), len(members), len(p.rates)))
     for sent, sender, receiver in messages:
         if sent < time:
-            counts[members.index(sender), members.index(receiver)] += np.exp(p.rates * (sent - time))
+            counts[members.index(sender), members.index(receiver)] += np.exp(
+                p.rates * (sent - time)
+            )
     own, reverse, *of_members = p.weights * p.rates
     sent, received = counts.sum(axis=1), counts.sum(axis=0)
     by_sender, by_receiver = (sent @ a + received @ b for a, b in (of_members[:2], of_members[2:]))

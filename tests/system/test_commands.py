@@ -18,9 +18,7 @@ from tests.support.worlds import EXAMPLES, SOURCES
 @pytest.fixture
 def on_files(pipeline, tmp_path):
     def make(**settings):
-        sources = {
-            name: {"file": f"simulated/{name}.jsonl"} for name in SOURCES
-        }
+        sources = {name: {"file": f"simulated/{name}.jsonl"} for name in SOURCES}
         made = pipeline(sources=sources, models=EXAMPLES, **settings)
         for model in EXAMPLES:
             made.command("simulate", model, "--example", "--keys", 20)

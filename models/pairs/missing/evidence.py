@@ -78,8 +78,8 @@ class Evidence:
         intensities without it, and the part of its compensator that goes with them.
         """
         parts = list(self._lifts(guesses))
-        asked, events, values = (np.concatenate([part[n] for part in parts]) for n in range(3))
-        events, columns = np.unique(events, return_inverse=True)
+        asked, lifted, values, _ = map(np.concatenate, zip(*parts, strict=True))
+        events, columns = np.unique(lifted, return_inverse=True)
         shape = len(guesses.messages), len(events)
         return (
             scipy.sparse.csr_array((values, (asked, columns)), shape),

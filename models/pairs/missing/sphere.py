@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from models.arrays import Floats, Ints, ratio
+from models.arrays import Floats, Ints, floats, ratio
 
 Objective = Callable[[Floats], tuple[float, Floats]]
 """Its value and gradient."""
@@ -18,7 +18,7 @@ def climbed(objective: Objective, start: Floats, spheres: Ints) -> Floats:
     """Entries with the same number in `spheres` have squares that sum to one."""
 
     def summed(values: Floats) -> Floats:
-        return np.bincount(spheres, values)[spheres]
+        return floats(np.bincount(spheres, values))[spheres]
 
     def on_spheres(values: Floats) -> Floats:
         return ratio(values, np.sqrt(summed(values**2)))

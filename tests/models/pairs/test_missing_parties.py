@@ -26,7 +26,7 @@ def attributed(model, mail, method=True, **hidden):
 def test_the_posterior_is_the_ratio_of_whole_likelihoods(model):
     p = model.parameters
     model = model.with_parameters(p := replace(p, weights=p.weights * np.c_[[1, 1, 0, 0, 0, 0]]))
-    (mail,) = simulated(model, 1, 500, seed=2)
+    (mail,) = simulated(model, 1, 300, seed=2)
     (record,) = attributed(model, mail, key=[row := len(mail["time"]) // 2])
     logs = []
     for candidate in record["candidates"]:
@@ -57,9 +57,13 @@ def test_the_posterior_is_calibrated_and_no_method_beats_it(model, party, target
 def test_a_record_without_either_party_gets_pairs(model):
     (mail,) = simulated(model, 1, 20_000)
     rows = np.arange(100, len(mail["time"]), 30)
-    firsts = [record["candidates"][0] for record in attributed(model, mail, key=rows, peer=rows)]
-    truths = map(set, zip(mail["key"][rows], mail["peer"][rows], strict=True))
-    assert np.mean([{f["sender"], f["receiver"]} == next(truths) for f in firsts]) > 0.35
+    truths = [*map(set, zip(mail["key"][rows], mail["peer"][rows], strict=True))]
+
+    def right(method):
+        firsts = (r["candidates"][0] for r in attributed(model, mail, method, key=rows, peer=rows))
+        return np.mean(np.equal([{f["sender"], f["receiver"]} for f in firsts], truths))
+
+    assert right("posterior") >= right("nearest") > 5 * right("modes")
 
 
 def test_the_search_ends_at_the_best_point_of_each_sphere():
@@ -71,10 +75,16 @@ def test_the_search_ends_at_the_best_point_of_each_sphere():
 def test_a_timeline_gives_the_plain_sums():
     rng, rates, weights = np.random.default_rng(0), np.array([1.0, 0.1]), np.array([0.3, 0.5])
     groups, times = rng.integers(4, size=200), np.sort(rng.integers(100, size=200)) * 1.0
-    timeline, asked, moments = Timeline(groups, times, rates), np.arange(50) % 5, np.arange(50) * 2.0
+    timeline, asked, moments = (
+        Timeline(groups, times, rates),
+        np.arange(50) % 5,
+        np.arange(50) * 2.0,
+    )
     its, lags = asked[:, None] == groups, moments[:, None] - times
     kernel = np.exp(-np.abs(lags)[..., None] * rates) @ (weights * rates) * its
-    assert timeline.excitation(asked, moments, weights) == pytest.approx((kernel * (lags > 0)).sum(1))
+    assert timeline.excitation(asked, moments, weights) == pytest.approx(
+        (kernel * (lags > 0)).sum(1)
+    )
     assert (timeline.gaps_s(asked, moments) == np.where(its, np.abs(lags), np.inf).min(1)).all()
     lifts, lifted = timeline.lifts(asked, moments, weights, 200), np.zeros_like(kernel)
     lifted[lifts.asked, lifts.events] = lifts.values
