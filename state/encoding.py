@@ -100,7 +100,9 @@ class Encoder:
         if "peer" in texts:
             events["peer"] = texts["peer"].hashes
         parties = [texts[party].strings() for party in ("key", "peer") if party in texts]
-        names = np.column_stack([np.fromiter(p, object, size) for p in parties or [[NO_NAME] * size]])
+        names = np.column_stack(
+            [np.fromiter(p, object, size) for p in parties or [[NO_NAME] * size]]
+        )
         # Two inputs may read one record, and each must count it. Two sources may share an id.
         salt = position << 8 | role
         ids = _ids(texts["event_id"], salt) if "event_id" in texts else np.full(size, NO_ID)

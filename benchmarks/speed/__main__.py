@@ -16,6 +16,7 @@ PARTS = {
     "throughput": streaming.throughput,
     "types": streaming.many_types,
     "keys": streaming.many_keys,
+    "networks": streaming.networks,
     "latency": latency.latency,
     "tick": fits.against_tick,
     "size": fits.at_size,

@@ -14,6 +14,9 @@ RECORD_BYTES = 120
 EVENTS_PER_SECOND = 100
 
 POSTS = {"kind": "hawkes", "events": {"source": "posts", "key": "user", "type": "page"}}
+MEMBERS = 100_000
+MESSAGES = {"kind": "pairs", "events": {"source": "mail", "sender": "from", "receiver": "to"}}
+THREADS = {"kind": "communities", "events": {"source": "posts", "key": "user", "type": "page"}}
 FEATURES = {"device": 3, "country": 50, "slot": 10, "ad": 200, "site": 1_000}
 CAMPAIGNS = {
     "kind": "conversion",
@@ -49,6 +52,21 @@ def every_pair(keys: int, per_key: int, types: int, events: int) -> Load:
     users, nth = np.divmod(rng.permutation(events) % (keys * per_key), per_key)
     moments, pages = times(rng, len(users)), (users + nth) % types
     return {"posts": map(post, moments.tolist(), users.tolist(), pages.tolist())}
+
+
+def messages(events: int) -> Load:
+    """Each member writes to five others of its tenth of all, and they write back."""
+    rng = np.random.default_rng(0)
+    ends = np.tile(rng.integers(MEMBERS, size=events), (2, 1))
+    ends[1] = (ends[0] + 10 * (rng.integers(5, size=events) + 1) ** 4) % MEMBERS
+    ends = np.where(rng.random(events) < 0.5, ends, ends[::-1])
+
+    def record(time: float, sender: int, receiver: int) -> Record:
+        return encoded(
+            f"u{sender}", {"timestamp": time, "from": f"u{sender}", "to": f"u{receiver}"}
+        )
+
+    return {"mail": map(record, times(rng, events).tolist(), *ends.tolist())}
 
 
 def campaigns(events: int) -> Load:

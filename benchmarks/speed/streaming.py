@@ -12,7 +12,19 @@ from aiokafka import AIOKafkaConsumer
 
 from benchmarks.rows import Row
 from benchmarks.speed.bench import Bench, Usage, apart, caught_up
-from benchmarks.speed.loads import CAMPAIGNS, KEYS, POSTS, Load, campaigns, every_pair, posts
+from benchmarks.speed.loads import (
+    CAMPAIGNS,
+    KEYS,
+    MEMBERS,
+    MESSAGES,
+    POSTS,
+    THREADS,
+    Load,
+    campaigns,
+    every_pair,
+    messages,
+    posts,
+)
 from streamer.tuning import collect_garbage_rarely
 from tests.support.pipeline import Pipeline
 from tests.support.waiting import wait_for
@@ -95,6 +107,24 @@ def many_types(bench: Bench) -> Iterator[Row]:
         for types in (100_000, 100)
     )
     yield _growth("100,000 types, over 100", large, small)
+
+
+def networks(bench: Bench) -> Iterator[Row]:
+    """Beside `hawkes` on records of the same size."""
+    theirs = used(bench, POSTS, bench.filled(posts(EVENTS, 20)), EVENTS).worker_s
+    for model, load in (MESSAGES, messages(EVENTS)), (THREADS, posts(EVENTS, MEMBERS)):
+        usage, name = (
+            used(bench, model, bench.filled(load), EVENTS),
+            f"`{model['kind']}`, 100,000 members",
+        )
+        share, beside = (
+            theirs / usage.worker_s,
+            f"{EVENTS / usage.worker_s:,.0f}/s to {EVENTS / theirs:,.0f}/s",
+        )
+        yield Row(name, "rate, of `hawkes`'s", f"{share:.0%}", beside, "25%", share >= 0.25)
+        peaks = f"{usage.worker_mb:,.0f} / {usage.refit_mb:,.0f}"
+        met = usage.worker_mb + usage.refit_mb < 2_000
+        yield Row(name, "peak MB: worker / refits", peaks, "", "2,000 together", met)
 
 
 def many_keys(bench: Bench) -> Iterator[Row]:

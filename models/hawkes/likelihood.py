@@ -59,7 +59,9 @@ class Likelihood:
 
     def _evaluate(self, p: Parameters) -> tuple[float, Counts]:
         logs, sums, by_source = self.gradients(p)
-        counts = replace(Counts.of(p, sums), source=None if by_source is None else p.source * by_source)
+        counts = replace(
+            Counts.of(p, sums), source=None if by_source is None else p.source * by_source
+        )
         return logs - compensator(p, self.exposure), counts
 
     def second_order(self, p: Parameters) -> tuple[tuple[Floats, Floats], tuple[Floats, Floats]]:

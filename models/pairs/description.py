@@ -29,7 +29,8 @@ def describe(p: Parameters, form: str) -> dict[str, Any]:
     described = {
         "members": len(names),
         "branching_ratio": float(p.weights.sum()),
-        "children": dict(zip(ROUTES, p.weights.sum(axis=1).tolist(), strict=True)),
+        "children": dict(zip(ROUTES, p.sizes.clip(0).tolist(), strict=True)),
+        "habit": p.habit,
         "baseline_per_second": blocks.total,
         "kernel": {"form": form, **(p.shape.describe() if p.shape else {})},
         "timescales": timescales(p.rates, p.weights.sum(axis=0)),

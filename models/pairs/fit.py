@@ -16,8 +16,8 @@ from models.pairs.bayes import sampled
 from models.pairs.blocks import Blocks
 from models.pairs.membership import BlockModel
 from models.pairs.messages import Messages, Tallies
-from models.pairs.parameters import ROUTES, Parameters
-from models.pairs.update import stepped_weights
+from models.pairs.parameters import ROUTES, SELF, Parameters
+from models.pairs.update import with_weights
 from models.shapes import Shape
 from models.squarem import converge_parts
 
@@ -37,6 +37,7 @@ def fit(last: Parameters, settings: "PairsSettings", histories: Sequence[History
         raise NothingToLearnError("the window holds no events to learn from")
     messages = Messages(last.rates, settings.key_ttl, histories, last.keys[:0])
     recipe = f"{settings.groups} {settings.routes} {settings.activity} {settings.kernel_form}"
+    recipe += f" {settings.method}"
     founding = Founding(max(h.end for h in histories), len(messages), len(messages.keys), recipe)
     ascent = _Ascent(messages, BlockModel(settings.activity))
     p = replace(
@@ -50,11 +51,12 @@ def fit(last: Parameters, settings: "PairsSettings", histories: Sequence[History
             blocks=last.blocks.take(last.rows(p.keys)),
             weights=last.weights + _LOOSENING * (0 if last.shape else p.weights),
             shape=last.shape,
+            habit=last.habit,
             labels=last.labels,
             founding=last.founding,
         )
     else:
-        p = ascent.converged(ascent.shaped(p, settings.kernel_form))
+        p = ascent.converged(ascent.shaped(p, settings))
         p = replace(p, blocks=ascent.grouped(p, settings.groups))
     for _ in range(_ROUNDS):
         p = ascent.converged(replace(p, blocks=ascent.swept(p.blocks, ascent.tallies(p))))
@@ -83,7 +85,7 @@ def _labels(last: Parameters, p: Parameters) -> Labels:
 @dataclass(frozen=True)
 class _Moving:
     sizes: Floats
-    """The weights, or their sums if kernels have a shape."""
+    """The weights, or their sums and the habit if kernels have a shape."""
     sending: Floats
     receiving: Floats
     between: Floats
@@ -102,20 +104,21 @@ class _Ascent:
         value, causes = self.messages.explained(p)
         tallies = self.messages.tallies(p.blocks, causes.shared)
         blocks = self.model.stepped(p.blocks, tallies, move=False)
-        weights = stepped_weights(p, causes.counts, self.messages.exposure)
-        return value + self.model.log_prior(p.blocks), replace(p, blocks=blocks, weights=weights)
+        stepped = with_weights(replace(p, blocks=blocks), causes.counts, self.messages.exposure)
+        return value + self.model.log_prior(p.blocks), stepped
 
     def converged(self, p: Parameters) -> Parameters:
         p = self._reshaped(p) if p.shape and p.weights.any() else p
-        kernel = p.shape.weights(p.rates) if p.shape else 1.0
 
         def parts(q: Parameters) -> _Moving:
-            b, sizes = q.blocks, q.weights.sum(axis=1, keepdims=True) if p.shape else q.weights
+            b, sizes = q.blocks, np.append(q.sizes, q.habit) if p.shape else q.weights
             return _Moving(sizes, b.sending, b.receiving, b.between, np.array(b.loops))
 
         def whole(m: _Moving) -> Parameters:
             blocks = Blocks(p.blocks.block, m.sending, m.receiving, m.between, float(m.loops))
-            return replace(p, weights=m.sizes * kernel, blocks=blocks)
+            if p.shape:
+                return replace(p, blocks=blocks).shaped(p.shape, m.sizes[:-1], float(m.sizes[-1]))
+            return replace(p, weights=m.sizes, blocks=blocks)
 
         def step(moving: _Moving) -> tuple[float, _Moving]:
             value, stepped = self.step(whole(moving))
@@ -136,25 +139,31 @@ class _Ascent:
         tallies, members = self.tallies(p), len(p.keys)
 
         @cache
-        def best(count: int) -> tuple[float, Blocks]:
+        def best(count: int) -> tuple[float, float, Blocks]:
             tried = []
             for graph in tallies.sent.sqrt(), (tallies.sent + tallies.received).sqrt():
                 start = replace(
                     p.blocks, block=spectral_groups(graph, count), between=np.ones((count,) * 2)
                 )
                 blocks = self.swept(self.model.rated(start, tallies), tallies)
-                tried.append((self.model.evidence(blocks, tallies), blocks))
-            return max(tried, key=lambda each: each[0])
+                tried.append((*self.model.evidence(blocks, tallies), blocks))
+            return max(tried, key=lambda each: each[0] - each[1])
 
-        count = min(groups, members) if isinstance(groups, int) else 0
-        return best(count or best_count(lambda count: best(count)[0], members // 2))[1]
+        def chosen(noise: float) -> Blocks:
+            return best(best_count(lambda n: best(n)[0] / noise - best(n)[1], members // 2))[2]
 
-    def shaped(self, p: Parameters, form: str) -> Parameters:
+        if isinstance(groups, int):
+            return best(min(groups, members))[2]
+        return chosen(self.model.dispersion(chosen(1.0), tallies))
+
+    def shaped(self, p: Parameters, settings: "PairsSettings") -> Parameters:
         """With the likeliest of a few shapes, if the kernel is to have one."""
-        if form == "mixture":
+        if (form := settings.kernel_form) == "mixture":
             return p
         p, exponent = self.step(p)[1], _FIRST_EXPONENT if form == "power-law" else None
-        tried = (self.step(p.shaped(Shape(float(1 / rate), exponent)))[1] for rate in p.rates[1::2])
+        habit = float(p.sizes[SELF]) / 2 * (settings.method == "likelihood")
+        shapes = (Shape(float(1 / rate), exponent) for rate in p.rates[1::2])
+        tried = (self.step(self.step(p.shaped(shape, habit=habit))[1])[1] for shape in shapes)
         return max(tried, key=lambda q: self.messages.explained(q)[0])
 
     def _reshaped(self, p: Parameters) -> Parameters:
@@ -163,9 +172,9 @@ class _Ascent:
         assert shape
 
         def moved(step: Floats) -> Parameters:
-            q, blocks = p.shaped(shape.moved(step, p.rates)), p.blocks
-            blocks = replace(blocks, between=blocks.between * np.exp(step[3]))
-            return replace(q, weights=q.weights * np.exp(step[2]), blocks=blocks)
+            room = float(np.exp(step[3]))
+            q = p.shaped(shape.moved(step, p.rates), p.sizes * np.exp(step[2]), p.habit * room)
+            return replace(q, blocks=replace(p.blocks, between=p.blocks.between * room))
 
         def loss(step: Floats) -> float:
             prior = shape.moved(step, p.rates).log_prior(p.rates)

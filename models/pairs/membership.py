@@ -39,15 +39,25 @@ class BlockModel:
         sizes = np.append(blocks.sending[:-1], blocks.receiving[:-1])
         return _PRIOR_ACTIVITY * float((np.log(sizes) - sizes).sum())
 
-    def evidence(self, blocks: Blocks, tallies: Tallies) -> float:
-        """The log-likelihood, less what it costs to state the blocks and their rates."""
+    def evidence(self, blocks: Blocks, tallies: Tallies) -> tuple[float, float]:
+        """The log-likelihood, and what it costs to state the blocks and their rates."""
         counts, exposure, _ = _sums(blocks, tallies)
         value = (counts * np.log(blocks.between) - exposure * blocks.between).sum()
         value += tallies.sent.sum(axis=1) @ np.log(blocks.sending)
         value += tallies.sent.sum(axis=0) @ np.log(blocks.receiving) + self.log_prior(blocks)
         sizes = blocks.by_block(np.ones(len(blocks.block)))
-        value += sizes @ np.log((sizes + 1e-9) / sizes.sum())
-        return float(value - counts.size / 2 * np.log(counts.sum() + 2))
+        cost = counts.size / 2 * np.log(counts.sum() + 2) - sizes @ np.log(
+            (sizes + 1e-9) / sizes.sum()
+        )
+        return float(value), float(cost)
+
+    def dispersion(self, blocks: Blocks, tallies: Tallies) -> float:
+        """How much more the pairs' counts vary than the blocks allow. Sparse ones hardly can."""
+        edges, (counts, exposure, _) = tallies.sent.tocoo(), _sums(blocks, tallies)
+        rates = blocks.of_pairs(edges.row, edges.col, edges.row == edges.col)[:, 0]
+        seconds = tallies.seconds + tallies.of_senders[edges.row] + tallies.of_receivers[edges.col]
+        repeats = edges.data @ (edges.data - rates * seconds)
+        return max(float(repeats / (counts.sum() + 1)), 1.0)
 
     def _members(self, blocks: Blocks, tallies: Tallies, move: bool) -> Blocks:
         size, count = len(blocks.block), len(blocks.between)

@@ -9,7 +9,7 @@ pairs as its baseline is. So every message has the same number of children, the 
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Literal
+from typing import Literal, Self
 
 import numpy as np
 
@@ -67,6 +67,9 @@ class Parameters:
     labels: Labels = field(default_factory=Labels)
     founding: Founding | None = None
     credible: Credible | None = None
+    habit: float = 0.0
+    """With a shape: what `SELF` has beyond it at the slowest rate. It stands for a pair's own
+    baseline, which would otherwise pass for a slow decay."""
 
     @classmethod
     def guessed(cls, rates: Floats, weights: Floats, blocks: Blocks) -> "Parameters":
@@ -76,10 +79,20 @@ class Parameters:
         rows = self._row_of.get(keys)
         return np.where(rows == MISSING, len(self.keys), rows)
 
-    def shaped(self, shape: Shape) -> "Parameters":
-        """With every kernel as strong as it is, and of that shape."""
-        weights = np.outer(self.weights.sum(axis=1), shape.weights(self.rates))
-        return replace(self, weights=weights, shape=shape)
+    @property
+    def sizes(self) -> Floats:
+        """Of each route's kernel."""
+        return self.weights.sum(axis=1) - self.habit * (np.arange(len(ROUTES)) == SELF)
+
+    def shaped(self, shape: Shape, sizes: Floats | None = None, habit: float | None = None) -> Self:
+        """With every kernel of that shape, and as strong as it is unless that is given."""
+        sizes, habit = (
+            self.sizes if sizes is None else sizes,
+            self.habit if habit is None else habit,
+        )
+        weights = np.outer(sizes.clip(0), shape.weights(self.rates))
+        weights[SELF, -1] += habit
+        return replace(self, weights=weights, shape=shape, habit=habit)
 
     @cached_property
     def _row_of(self) -> IntMap:
@@ -93,7 +106,7 @@ class Parameters:
         require_indices("keys", self.keys, (members,), -(2**63), 2**63)
         self.blocks.verify(members)
         require("weights", self.weights, (len(ROUTES), len(rates)), -np.inf if self.shape else 0.0)
-        require("a kernel's sum", self.weights.sum(axis=1), (len(ROUTES),))
+        require("a kernel's sum", np.append(self.sizes + 1e-12, self.habit), (len(ROUTES) + 1,))
         self.labels.verify(len(self.blocks.between) if self.founding else 0)
         if self.credible:
             require("certainty", self.credible.certainty, (members,))

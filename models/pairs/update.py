@@ -17,13 +17,15 @@ _PRIOR_MESSAGES = 0.5
 _GUESSED_BRANCHING = 0.25
 
 
-def stepped_weights(p: Parameters, counts: Floats, exposure: Floats) -> Floats:
-    used = p.weights.any(axis=1, keepdims=True) * _FAINT
+def with_weights(p: Parameters, counts: Floats, exposure: Floats) -> Parameters:
+    used = p.weights.any(axis=1) * _FAINT
     if not p.shape:
-        return (counts + used) / (exposure + _DOUBT)
-    kernel = p.shape.weights(p.rates)
-    sizes = counts.sum(axis=1, keepdims=True).clip(0) + used
-    return sizes / (max(float(kernel @ exposure), 0.0) + _DOUBT) * kernel
+        return replace(p, weights=(counts + used[:, None]) / (exposure + _DOUBT))
+    habitual = float(ratio(p.habit * counts[SELF, -1], p.weights[SELF, -1]).clip(0))
+    caused = counts.sum(axis=1) - habitual * (np.arange(len(ROUTES)) == SELF)
+    exposed = max(float(p.shape.weights(p.rates) @ exposure), 0.0)
+    habit = (habitual + _FAINT * (p.habit > 0)) / (float(exposure[-1]) + _DOUBT)
+    return p.shaped(p.shape, (caused.clip(0) + used) / (exposed + _DOUBT), habit)
 
 
 def update(p: Parameters, sums: Sums) -> Parameters:
@@ -39,8 +41,8 @@ def update(p: Parameters, sums: Sums) -> Parameters:
         seconds * (between * blocks.pair_mass()).sum() + _PRIOR_MESSAGES
     )
     loops = (float(sums.total("looped")) + 1e-3) / (seconds + 1) / max(blocks.sizes.sum(), 1)
-    weights = stepped_weights(p, sums.total("caused"), sums.total("exposure").clip(0))
-    return replace(p, blocks=replace(blocks, between=between * level, loops=loops), weights=weights)
+    p = replace(p, blocks=replace(blocks, between=between * level, loops=loops))
+    return with_weights(p, sums.total("caused"), sums.total("exposure").clip(0))
 
 
 def guess(rates: Floats, routes: list[int], sums: Sums) -> Parameters:

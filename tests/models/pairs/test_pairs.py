@@ -107,7 +107,7 @@ def test_the_shape_of_a_kernel_is_found(kernel, shape):
     assert found["kernel"].pop("form") == kernel
     assert found["kernel"] == pytest.approx(shape.describe(), rel=0.2)
     assert found["children"]["self"] == pytest.approx(0.6, abs=0.03)
-    assert found["branching_ratio"] == found["children"]["self"]
+    assert found["habit"] < 0.06
 
 
 def test_without_excitation_or_activity_it_is_the_poisson_block_model():
