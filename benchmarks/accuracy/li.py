@@ -12,11 +12,10 @@ from benchmarks.rows import Row
 from models.arrays import Floats, Ints
 from streamer.config import model_settings
 
-RUNS = 40
-
 
 @dataclass(frozen=True)
 class Case:
+    runs: int
     members: int
     blocks: int
     seconds: float
@@ -69,15 +68,15 @@ class Case:
 
 
 CASES = {
-    "Li 3, two members": Case(2, 1, 500.0, 0.5, "self", 0.5, 2.0),
-    "Li 4.3, 100 members": Case(100, 5, 9.8, 1.0),
-    "Li 5.6, 50 members": Case(50, 5, 6.0, 0.2, "reciprocal", 5.0, 0.2),
+    "Li 3, two members": Case(100, 2, 1, 500.0, 0.5, "self", 0.5, 2.0),
+    "Li 4.3, 100 members": Case(8, 100, 5, 9.8, 1.0),
+    "Li 5.6, 50 members": Case(40, 50, 5, 4.0, 0.25, "reciprocal", 5.0, 0.2),
 }
 
 
 def rows(pool: Executor) -> Iterator[Row]:
     for name, case in CASES.items():
-        runs = list(pool.map(case.run, range(RUNS)))
+        runs = list(pool.map(case.run, range(case.runs)))
         scores = {part: np.concatenate([run[part] for run in runs]) for part in runs[0]}
         kinds = [part.removesuffix(" held") for part in scores if part.endswith(" held")]
         errors = " / ".join(f"{np.median(scores[f'{kind} error']):.1%}" for kind in kinds)

@@ -53,11 +53,11 @@ class BlockModel:
 
     def dispersion(self, blocks: Blocks, tallies: Tallies) -> float:
         """How much more the pairs' counts vary than the blocks allow. Sparse ones hardly can."""
-        edges, (counts, exposure, _) = tallies.sent.tocoo(), _sums(blocks, tallies)
+        edges = tallies.sent.tocoo()
         rates = blocks.of_pairs(edges.row, edges.col, edges.row == edges.col)[:, 0]
         seconds = tallies.seconds + tallies.of_senders[edges.row] + tallies.of_receivers[edges.col]
         repeats = edges.data @ (edges.data - rates * seconds)
-        return max(float(repeats / (counts.sum() + 1)), 1.0)
+        return max(float(repeats / (edges.data.sum() + 1)), 1.0)
 
     def _members(self, blocks: Blocks, tallies: Tallies, move: bool) -> Blocks:
         size, count = len(blocks.block), len(blocks.between)

@@ -74,7 +74,7 @@ class Messages:
             graph,
             graph.T.tocsr(),
             float(by_pair[senders == receivers].sum()),
-            self.seconds + 1 + 3_600 / (1 + len(self)) ** 2,
+            max(self.seconds, 1) + 3_600 / (1 + len(self)) ** 2,
             ratio(np.bincount(senders, by_pair[:, BY_SENDER], size), blocks.sent),
             ratio(np.bincount(receivers, by_pair[:, BY_RECEIVER], size), blocks.received),
         )

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from models.arrays import Floats, ratio
+from models.arrays import Floats, floats, ratio
 from models.pairs.blocks import Blocks
 from models.pairs.causes import BASELINE, BY_RECEIVER, BY_SENDER
 from models.pairs.parameters import RECIPROCAL, ROUTES, SELF, Parameters
@@ -18,7 +18,7 @@ _GUESSED_BRANCHING = 0.25
 
 
 def with_weights(p: Parameters, counts: Floats, exposure: Floats) -> Parameters:
-    used = p.weights.any(axis=1) * _FAINT
+    used = floats(p.weights.any(axis=1)) * _FAINT
     if not p.shape:
         return replace(p, weights=(counts + used[:, None]) / (exposure + _DOUBT))
     habitual = float(ratio(p.habit * counts[SELF, -1], p.weights[SELF, -1]).clip(0))
