@@ -34,8 +34,8 @@ def as_text(value: Any) -> str | None:
     return None
 
 
-def read_text(values: list[Any], path: str, *, required: bool) -> Column:
-    """Names. Absent ones are empty."""
+def read_text(values: list[Any], path: str, *, required: bool, prose: bool = False) -> Column:
+    """Names, or `prose` of any length. Absent ones are empty."""
     try:
         joined = "".join(values)  # The quickest proof that all are text.
         texts: list[Any] = values
@@ -48,7 +48,8 @@ def read_text(values: list[Any], path: str, *, required: bool) -> Column:
             row: wrong_type(path, values[row], "text or a number") for row in _at(column, None)
         }
         problems |= dict.fromkeys(_at(column, "") if required else (), missing(path))
-    if len(joined) > MAX_TEXT_LENGTH and max(map(len, filter(None, texts))) > MAX_TEXT_LENGTH:
+    may_be_long = not prose and len(joined) > MAX_TEXT_LENGTH
+    if may_be_long and max(map(len, filter(None, texts))) > MAX_TEXT_LENGTH:
         too_long = BadValueError("too_long", f"{path} is over {MAX_TEXT_LENGTH} characters long")
         problems |= {row: too_long for row, t in enumerate(texts) if t and len(t) > MAX_TEXT_LENGTH}
     column[list(problems)] = ""

@@ -18,6 +18,8 @@ Reason = Literal[
     "too_long",
     "too_many_keys",
     "too_many_types",
+    "bad_count",
+    "overlap",
 ]
 """Why a record is refused."""
 

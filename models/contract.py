@@ -1,6 +1,6 @@
 """What the engine asks of a model kind."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol, Self, TypeAlias, runtime_checkable
 
@@ -30,8 +30,8 @@ class Ranking:
     names: Array
     values: Floats
     measure: str = "probability"
-    more: Mapping[str, Floats] = field(default_factory=dict)
-    """Further numbers for each name."""
+    more: Mapping[str, Array] = field(default_factory=dict)
+    """Further fields for each name."""
 
 
 Predictions: TypeAlias = Mapping[str, "Array | Ranking | Predictions"]
@@ -62,6 +62,8 @@ class Outlook:
     """`[row, role, rate]`: the events so far, faded at each of the settings' rates."""
     value: Worth | None = None
     """For the input that has one."""
+    breakdown: Callable[[Mapping[str, float]], Predictions] | None = None
+    """Gives further fields of a single row, from its published means by horizon."""
 
 
 class Placing(NamedTuple):
@@ -216,7 +218,10 @@ class Tracker(Protocol):
         """Add events, late ones at their true age. Equal times do not excite each other."""
 
     def hold(self, events: Events, slots: Ints, sign: int) -> None:
-        """Count earlier events into (+1) or out of (-1) caches that are built from the window."""
+        """Count earlier events into (+1) or out of (-1) caches that are built from the window.
+
+        If keys are not independent, those of lives that have ended come too, with no slot.
+        """
 
     def forget(self, slots: Ints, times: Floats, statistics: Statistics | None) -> None:
         """End these keys' lives at `times`, leaving their slots ready for others."""

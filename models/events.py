@@ -2,7 +2,8 @@
 
 Every event has `time`, `key` (a hash of the name), `type` and `role` (which of the model's inputs
 it came from). A kind whose events refer to each other adds the fields of `linked_fields`,
-and one whose events have two parties adds `peer`, the hash of a second key.
+one whose events have two parties adds `peer`, the hash of a second key, and one that takes counts
+adds `COUNT_FIELDS`.
 """
 
 import re
@@ -20,6 +21,11 @@ Events = Array
 Fields = list[tuple[Any, ...]]
 
 BASIC_FIELDS: Fields = [("time", "f8"), ("key", "i8"), ("type", "i4"), ("role", "i1")]
+COUNT_FIELDS: Fields = [("amount", "i8"), ("form", "i1")]
+"""How many events a row adds, which for a correction may be fewer than none."""
+EXACT, COUNTED, GUESSED, RETRACTED = range(4)
+"""Forms: one event at its time; those of the interval that starts then; a stand-in for a missing
+interval; and the taking back of that."""
 NO_ID = 0
 NO_ROLE = -1
 NO_NAME = ""
@@ -28,19 +34,20 @@ _NUMBER = re.compile(r" *[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d{1,2})? *", re.ASCII)
 
 
 def linked_fields(features: int) -> Fields:
-    """`link` is the `id` of the event that caused this one, `linked_time` its time if known.
-
-    Each feature is there as the hash of its text, and as a number if it is one.
-    """
+    """`link` is the `id` of the event that caused this one, `linked_time` its time if known."""
     return [
         *BASIC_FIELDS,
         ("id", "i8"),
         ("link", "i8"),
         ("linked_time", "f8"),
         ("value", "f8"),
-        ("features", "i4", (features,)),
-        ("numbers", "f4", (features,)),
+        *feature_fields(features),
     ]
+
+
+def feature_fields(count: int) -> Fields:
+    """Each is there as the hash of its text, and as a number if it is one."""
+    return [("features", "i4", (count,)), ("numbers", "f4", (count,))]
 
 
 def joined(parts: Sequence[Events]) -> Events:
@@ -50,6 +57,19 @@ def joined(parts: Sequence[Events]) -> Events:
 
 def has(events: Events, field: str) -> bool:
     return field in (events.dtype.names or ())
+
+
+def amounts_of(events: Events) -> Ints:
+    return ints(events["amount"]) if has(events, "amount") else np.ones(len(events), np.int64)
+
+
+def guessed_of(events: Events) -> Ints:
+    return events["amount"] * (events["form"] >= GUESSED)
+
+
+def spans_of(events: Events, interval_s: float) -> Floats:
+    """Over how many seconds from its time each row's events are spread."""
+    return interval_s * (events["form"] != EXACT)
 
 
 def mentions(events: Events) -> Events:
@@ -69,6 +89,11 @@ def hashed(names: Iterable[str]) -> Ints:
 
 NO_KEY = int(hashed([NO_NAME])[0])
 """The key of a feed that is one history, and of events whose key could not be found."""
+
+
+def word_ids(words: Iterable[str]) -> Ints:
+    """Of 32 bits, and never zero, which pads an event's `words`."""
+    return hashed(words) % 0xFFFFFFFF + 1
 
 
 def names_of(keys: Ints, known: Sequence[str]) -> tuple[str, ...]:
@@ -147,6 +172,8 @@ class History:
     feature_values: Sequence[tuple[str, str]]
     members: Sequence[str] = ()
     """The names of the keys that are alive now, if keys are not independent."""
+    words: Sequence[str] = ()
+    """The spellings of most words that are in use."""
 
     @property
     def key_seconds(self) -> float:

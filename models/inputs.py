@@ -15,7 +15,7 @@ from pydantic import (
     WithJsonSchema,
 )
 
-_COLUMNS = "key", "type", "id", "link", "value", "peer"
+_COLUMNS = "key", "type", "id", "link", "value", "peer", "text"
 
 FieldPath = Annotated[str, StringConstraints(strip_whitespace=True, min_length=1)]
 
@@ -87,6 +87,7 @@ class Input:
     value: str | None = None
     peer: str | None = None
     """A second key that the event concerns, as a message does its receiver."""
+    text: str | None = None
     features: tuple[str, ...] = ()
     called: Mapping[str, str] = field(default_factory=dict)
     """By column: the setting that maps it, if that has another name."""
@@ -136,4 +137,8 @@ def check_alike(first: Input, other: Input) -> None:
             setting = first.called.get(column, column)
             raise ValueError(f"{first.name}: set {setting} for all of its sources, or for none")
     if len(first.features) != len(other.features):
-        raise ValueError(f"{first.name}: its sources need equally many features, in one order")
+        raise ValueError(
+            f"{first.name}: set {setting} for all of its sources, or for none"
+            if (setting := first.called.get("features", ""))
+            else f"{first.name}: its sources need equally many features, in one order"
+        )

@@ -115,3 +115,15 @@ def _remove(cells: Ints, keys: Ints) -> int:
             cell = (cell + 1) & mask
         cells[hole, 0] = _EMPTY
     return removed
+
+
+class Rows:
+    """Gives each key's place among some keys. Any other gets the place after the last."""
+
+    def __init__(self, keys: Ints) -> None:
+        self._row_of, self._size = IntMap(), len(keys)
+        self._row_of.put(keys, np.arange(len(keys)))
+
+    def __call__(self, keys: Ints) -> Ints:
+        rows = self._row_of.get(keys)
+        return np.where(rows == MISSING, self._size, rows)

@@ -8,7 +8,7 @@ from typing import Annotated, ClassVar, Literal, Self
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 import numpy as np
-from pydantic import AfterValidator, BeforeValidator, Field, field_validator, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, WithJsonSchema, field_validator, model_validator
 
 from models.arrays import Floats
 from models.contract import Model
@@ -36,6 +36,9 @@ def _known_count(count: object) -> object:
 Zone = Annotated[str, AfterValidator(_known_zone)]
 Count = Annotated[Literal["auto"] | int, BeforeValidator(_known_count)]
 """Of groups."""
+Edges = tuple[tuple[str, str], ...]
+Graph = Annotated[Edges, WithJsonSchema({"type": ["string", "array"]})]
+"""A configuration may name a file in its place."""
 
 
 class ModelSettings(Section):
@@ -97,6 +100,16 @@ class ModelSettings(Section):
     @property
     def features(self) -> tuple[str, ...]:
         return self.mappings[0].features
+
+    @property
+    def interval_s(self) -> float:
+        """That records count events over. Zero if each is one event."""
+        return 0.0
+
+    @property
+    def guesses_gaps(self) -> bool:
+        """A missing interval is unknown, and not empty."""
+        return False
 
     @property
     def lifetime_s(self) -> float:

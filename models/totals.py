@@ -11,7 +11,9 @@ from models.traces import (
     COUNTS,
     FRESH,
     TIME,
+    Spread,
     add_events,
+    add_spread,
     blank_trace,
     counts_at,
     stored_counts,
@@ -32,17 +34,18 @@ class Totals:
     def counts(self, types: Ints, time: float) -> Floats:
         return counts_at(self._traces.rows, self._rates, types, np.full(len(types), time))
 
-    def add(self, types: Ints, which: Ints, times: Floats) -> Floats:
-        """Count in events whose types are `types[which]`."""
+    def add(self, types: Ints, which: Ints, events: Floats | Spread) -> Floats:
+        """Count in events, or their times, whose types are `types[which]`."""
         self._traces.grow(int(types.max()) + 1, blank_trace(self._rates))
-        before = stored_counts(self._traces.rows[types])
-        add_events(self._traces.rows, self._rates, types[which], times)
+        rows, amounts = self._traces.rows, None
+        before = stored_counts(rows[types])
+        if isinstance(events, Spread):
+            add_spread(rows, self._rates, types[which], events)
+            amounts = events.amounts
+        else:
+            add_events(rows, self._rates, types[which], events)
         self._traces.touch(types)
-        return (
-            before
-            + np.bincount(which, minlength=len(types))[:, None]
-            - stored_counts(self._traces.rows[types])
-        )
+        return before + np.bincount(which, amounts, len(types))[:, None] - stored_counts(rows[types])
 
     def age(self, types: Ints, until: float) -> Floats:
         rows = self._traces.rows

@@ -4,16 +4,31 @@ A trace is a row `[time, fresh, total, decayed count at each rate]`. Events at e
 wait in `fresh` until time moves on, so that equal times do not excite each other.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from models.arrays import Floats, Ints, floats, ints
 from models.intmap import MISSING, IntMap, numbered
-from models.kernels import kernel, prefetch
+from models.kernels import decayed, kernel, prefetch
 from models.lanes import fill_decays
 from models.lists import Lists
 from models.tables import Pool, Tables
 
 TIME, FRESH, TOTAL, COUNTS = range(4)
+
+
+class Spread(NamedTuple):
+    """Amounts of events that came evenly over spans of time."""
+
+    starts: Floats
+    spans_s: Floats
+    amounts: Floats
+
+
+def left_at_end(rates: Floats, span_s: float) -> Floats:
+    """Of one event at any time in the span."""
+    return -np.expm1(-rates * span_s) / (rates * span_s)
 
 
 def blank_trace(rates: Floats) -> Floats:
@@ -59,6 +74,11 @@ class Traces:
         self.values.touch(rows)
         return add_events(self.values.rows, self.rates, rows, times)
 
+    def add_spread(self, slots: Ints, types: Ints, spread: "Spread") -> None:
+        rows = self.find(slots, types)
+        self.values.touch(rows)
+        add_spread(self.values.rows, self.rates, rows, spread)
+
     def of(self, slots: Ints) -> tuple[Ints, Ints]:
         """`(bounds, rows)`: the traces of `slots[n]` are `rows[bounds[n] : bounds[n + 1]]`."""
         return self._lists.of(slots)
@@ -68,6 +88,9 @@ class Traces:
 
     def totals(self, rows: Ints) -> Floats:
         return self.values.rows[rows, TOTAL]
+
+    def times(self, rows: Ints) -> Floats:
+        return self.values.rows[rows, TIME]
 
     def counts(self, rows: Ints, times: Floats | float) -> Floats:
         """`[row, rate]`: the decayed counts at `times`."""
@@ -112,6 +135,22 @@ def add_events(traces: Floats, rates: Floats, rows: Ints, times: Floats) -> Floa
                     traces[row, COUNTS + k], found[i, k] = count + found[i, k], count
         traces[row, TOTAL] += 1.0
     return found
+
+
+@kernel
+def add_spread(traces: Floats, rates: Floats, rows: Ints, spread: Spread) -> None:
+    """Count amounts into `traces[rows[i]]`, which moves to the end of their span."""
+    starts, spans_s, amounts = spread
+    for i in range(len(rows)):
+        row, end = rows[i], starts[i] + spans_s[i]
+        time = max(traces[row, TIME], end)
+        for k in range(len(rates)):
+            width = rates[k] * spans_s[i]
+            count = amounts[i] * (-np.expm1(-width) / width if width else 1.0)
+            count *= decayed(rates[k] * (time - end))
+            count += traces[row, COUNTS + k] * decayed(rates[k] * (time - traces[row, TIME]))
+            traces[row, COUNTS + k] = max(count, 0.0)
+        traces[row, TIME], traces[row, TOTAL] = time, traces[row, TOTAL] + amounts[i]
 
 
 @kernel

@@ -9,6 +9,8 @@ import numpy as np
 
 from models.arrays import Array, Bools, Ints
 from models.events import (
+    COUNTED,
+    EXACT,
     NO_ID,
     NO_KEY,
     NO_NAME,
@@ -24,6 +26,7 @@ from models.intmap import MISSING, IntMap
 from models.settings import ModelSettings
 from models.tables import Table, Tables
 from models.texts import Texts
+from state.spellings import Spellings
 
 Columns = Mapping[str, Any]
 """Decoded events of one input: `time`, and a column for each field that the input maps.
@@ -81,6 +84,7 @@ class Encoder:
             _Feature(name, tables.within(f"{NAMES}.feature{n}"))
             for n, name in enumerate(settings.features)
         ]
+        self.spellings = Spellings(tables.within(NAMES)) if self._inputs[0].text else None
 
     def encode(self, role: int, columns: Columns, position: int = 0) -> Coded:
         """`position` is that of the source among those of the role."""
@@ -94,9 +98,15 @@ class Encoder:
             events["linked_time"], events["value"] = np.nan, columns.get("value", np.nan)
             for name in {"id", "link"} & texts.keys():
                 events[name] = _ids(texts[name])
-            for n, feature in enumerate(self._features if self._inputs[role].features else ()):
-                coded = feature.coded(texts[f"feature{n}"])
-                events["features"][:, n], events["numbers"][:, n] = coded
+        for n, feature in enumerate(self._features if self._inputs[role].features else ()):
+            coded = feature.coded(texts[f"feature{n}"])
+            events["features"][:, n], events["numbers"][:, n] = coded
+        if has(events, "amount"):
+            counts = columns.get("value", np.full(size, np.nan))
+            events["amount"] = np.nan_to_num(counts, nan=1)
+            events["form"] = np.where(np.isnan(counts), EXACT, COUNTED)
+        if self.spellings:
+            self.spellings.code(texts["text"].strings(), events["words"])
         if "peer" in texts:
             events["peer"] = texts["peer"].hashes
         parties = [texts[party].strings() for party in ("key", "peer") if party in texts]

@@ -56,6 +56,7 @@ class Past:
         blank = settings.model()
         encoder = Encoder(settings, blank.event_fields, snapshot.tables)
         self._types, self._feature_values = encoder.types, list(encoder.feature_values())
+        self._words = encoder.spellings.words if encoder.spellings else []
         roster = None if settings.independent else Roster(snapshot.tables.within(LIVE))
         self._members = roster.names.tolist() if roster else []
         chunks = [
@@ -126,6 +127,7 @@ class Past:
             self._types,
             self._feature_values,
             self._members,
+            self._words,
         )
 
     def rebuilt_statistics(self, model: Model) -> Tables:

@@ -3,9 +3,10 @@
 import numpy as np
 
 from models.arrays import Array, Bools, Floats, Ints, floats, ints
-from models.events import NO_NAME, Batch, Events, hashed
+from models.events import NO_NAME, Batch, Events, Fields, guessed_of, has, hashed
 from models.intmap import MISSING, IntMap, numbered
 from models.kernels import kernel
+from models.settings import ModelSettings
 from models.tables import Pool, Table, Tables
 
 ROSTER = "names"
@@ -15,8 +16,10 @@ _MIXER = 0x2545F4914F6CDD1D
 
 
 class Keys:
-    def __init__(self, tables: Tables, roles: int) -> None:
-        fields = [("key", "i8"), ("first", "f8"), ("last", "f8"), ("seen", "i8", (roles,))]
+    def __init__(self, tables: Tables, settings: ModelSettings) -> None:
+        fields: Fields = [("key", "i8"), ("first", "f8"), ("last", "f8")]
+        fields += [("seen", "i8", (len(settings.inputs),))]
+        fields += [("guessed", "i8")] * bool(settings.interval_s)
         self.table = tables.open("keys", fields)
         self._pool = Pool(self.in_use)
         self._slot_of = IntMap()
@@ -36,6 +39,11 @@ class Keys:
     @property
     def last(self) -> Floats:
         return self.table.rows["last"]
+
+    def reported(self, slots: Ints) -> Ints:
+        """`[slot, role]`: the events so far, without any that stand in for missing counts."""
+        rows = self.table.rows[slots]
+        return rows["seen"] - (rows["guessed"][:, None] if has(rows, "guessed") else 0)
 
     def find(self, keys: Ints) -> Ints:
         """Each key's slot, or `MISSING`."""
@@ -64,6 +72,9 @@ class Keys:
             rows["key"][taken], rows["first"][taken], rows["last"][taken] = new, np.inf, -np.inf
             slots[absent], arrival[absent[firsts]] = taken[inverse], True
         _count_in(self.table.rows, slots, floats(events["time"]), ints(events["role"]))
+        if has(events, "amount"):
+            np.add.at(self.table.rows["seen"][:, 0], slots, events["amount"] - 1)
+            np.add.at(self.table.rows["guessed"], slots, guessed_of(events))
         self.table.touch(slots)
         return Batch(events, slots, arrival)
 

@@ -28,7 +28,7 @@ class Population:
         types: Sequence[str],
         roster: Roster | None = None,
     ) -> None:
-        self.keys = Keys(tables, len(settings.inputs))
+        self.keys = Keys(tables, settings)
         names = Names(types, self.keys.table, roster.table if roster else Table.empty(object))
         self.tracker = model.track(tables.within(TRACKER), names)
         self._ttl_s, self._independent = settings.lifetime_s, settings.independent
@@ -97,6 +97,7 @@ class Population:
         slots = self.keys.find(events["key"])
         current = slots != MISSING
         current[current] = events["time"][current] >= self.keys.table.rows["first"][slots[current]]
+        slots[~current] = MISSING
         if (current := current | (not self._independent)).any():
             self.tracker.hold(events.compress(current), slots[current], sign)
 

@@ -29,7 +29,7 @@ def key_predictions(shard: Shard, slots: Ints, now: float) -> Predictions:
     volumes = _volumes(
         settings, shard.version, outlook, basis, feed_age_s, usual_rate, of_keys=True
     )
-    return {**shard.version.model.observed(keys["seen"]), **outlook.fields, **volumes}
+    return {**shard.version.model.observed(shard.live.keys.reported(slots)), **outlook.fields, **volumes}
 
 
 def feed_predictions(own: Shard, heads: Sequence[Head], summary: Sums, now: float) -> Predictions:
@@ -45,7 +45,7 @@ def feed_predictions(own: Shard, heads: Sequence[Head], summary: Sums, now: floa
             horizon_s, times, ages_s, expected, RATES, recent[:, role], rules[:, horizon, role]
         )
 
-    seen = np.sum([head.seen for head in heads], axis=0)[None]
+    seen = np.sum([head.seen for head in heads], axis=0)[None] - sum(head.guessed for head in heads)
     usual_rate = _rate(recent[0], age_s)
     volumes = _volumes(settings, version, outlook, basis, age_s, usual_rate, of_keys=False)
     overview = version.model.overview() if isinstance(version.model, Biographer) else {}
@@ -76,6 +76,8 @@ def _volumes(
             )
         }
         document[wanted.name] = {name: volume.document() for name, volume in volumes.items()}
+        if outlook.breakdown:
+            document |= outlook.breakdown({n: float(v.mean[0]) for n, v in volumes.items()})
         if wanted.value and outlook.value:
             document["value"] = {n: volume.worth(*outlook.value) for n, volume in volumes.items()}
     shortest = basis(0, int(np.argmin(horizons_s)), min(horizons_s))

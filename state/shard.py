@@ -8,12 +8,14 @@ import numpy as np
 
 from models.arrays import Array, Ints, floats, ints
 from models.contract import Outlook
-from models.events import Events, hashed
+from models.events import GUESSED, Events, amounts_of, guessed_of, hashed, joined, spans_of
 from models.settings import ModelSettings
 from models.statistics import Sums
 from models.tables import Tables
+from models.traces import Spread
 from state.duplicates import Duplicates
 from state.encoding import Coded, Columns, Encoder
+from state.intervals import SLACK, Intervals
 from state.journal.journal import Journal
 from state.keys import Roster
 from state.links import Links
@@ -54,6 +56,15 @@ class Head:
     """By input and partition."""
     identities: dict[str, str] = field(default_factory=dict)
     """By topic or file: what it was when the offsets were taken."""
+    covered: float = -np.inf
+    """The end of the latest interval that has been counted."""
+    guessed: int = 0
+    """How much of `seen` stands in for missing intervals."""
+
+    @property
+    def now(self) -> float:
+        """The time that predictions are for."""
+        return max(self.clock, self.covered)
 
 
 class Shard:
@@ -76,8 +87,13 @@ class Shard:
         self.replayed = tables.open("replayed", np.int64)
         """Marks of the dead letters that have been counted after all."""
         self._links = Links()
-        for chunk in head.extent.chunks:
-            self._links.add(self.window.events_of(chunk).rows)
+        self.intervals = Intervals(settings, model.event_fields) if settings.interval_s else None
+        held = [self.window.events_of(chunk).rows for chunk in head.extent.chunks]
+        for events in held:
+            self._links.add(events)
+        if self.intervals and held:
+            self.intervals.restore(joined(held))
+            self.intervals.forget(head.extent.dropped_until)
         self._start_recall()
 
     @classmethod
@@ -90,6 +106,11 @@ class Shard:
 
     def add(self, coded: Coded) -> None:
         """Add events, in any order."""
+        if self.intervals:
+            coded = self.intervals.entered(coded.take(time_order(coded.events)), self.head.clock)
+        self._add(coded)
+
+    def _add(self, coded: Coded) -> None:
         if not len(coded):
             return
         coded = coded.take(time_order(coded.events))
@@ -114,6 +135,8 @@ class Shard:
     def erase(self, key: str) -> bool:
         """Remove all that is held of a key. Returns whether there was anything."""
         found = self.journal.erase(int(hashed([key])[0]))
+        if self.intervals:
+            self.intervals.erase(int(hashed([key])[0]))
         for population in self.live, self._origin:
             learning = population is self.live and self.head.extent.buckets
             found |= population.remove(hashed([key]), self.window.statistics if learning else None)
@@ -126,9 +149,16 @@ class Shard:
 
     def elapse(self, until: float) -> None:
         """Move the clock with no events."""
+        if self.intervals:
+            self._add(self.intervals.entered(None, until))
         self._reach(until)
         self.live.elapse(until, self.window.statistics)
         self._slide()
+
+    def complete_interval(self) -> None:
+        """Stand in for any series that lacks the newest interval, as nothing more is waiting."""
+        if self.intervals and self.head.covered > self.head.clock:
+            self.elapse(self.head.covered - (1 - 2 * SLACK) * self.settings.interval_s)
 
     def settle(self) -> None:
         """Bring the open bucket's statistics up to the clock."""
@@ -181,7 +211,7 @@ class Shard:
 
     def summary(self) -> Sums:
         """This shard's share of the whole feed's prediction."""
-        now, traffic = self.head.clock if self.head.extent.buckets else 0.0, self.journal.traffic
+        now, traffic = self.head.now if self.head.extent.buckets else 0.0, self.journal.traffic
         began = min(self.head.began, now)
         rules = [traffic.rules(now, began, span_s) for span_s in self.settings.horizon_seconds]
         summary = self.live.tracker.summarize(now, len(self.live.keys))
@@ -211,12 +241,10 @@ class Shard:
             if self.head.extent.buckets:
                 self.live.elapse(end, self.window.statistics)
             if end == journal.next_stop:
-                outlook = (
-                    partial(self.outlook, now=end, volumes_only=True)
-                    if self.version.stamp.fit
-                    else None
-                )
-                journal.stop(np.array(self.head.seen), self.head.began, outlook)
+                now = max(end, self.head.covered)
+                outlook = partial(self.outlook, now=now, volumes_only=True)
+                seen, fitted = np.array(self.head.seen), self.version.stamp.fit
+                journal.stop(now, seen, self.head.began, outlook if fitted else None)
                 continue
             if self.head.extent.buckets:
                 self.live.tracker.settle(end, self.window.statistics)
@@ -224,10 +252,17 @@ class Shard:
             self._slide()
 
     def _add_to_bucket(self, events: Events, names: Array) -> None:
-        roles = ints(events["role"])
-        for role, count in enumerate(np.bincount(roles).tolist()):
-            self.head.seen[role] += count
-        self.journal.traffic.add(floats(events["time"]), roles)
+        times, roles = floats(events["time"]), ints(events["role"])
+        if self.intervals:
+            spread = Spread(times, spans_of(events, self.settings.interval_s), floats(events["amount"]))
+            ends = (times + spread.spans_s)[events["form"] < GUESSED]
+            self.head.covered = float(ends.max(initial=self.head.covered))
+            self.head.guessed += int(guessed_of(events).sum())
+            self.journal.traffic.add_spread(spread, roles)
+        else:
+            self.journal.traffic.add(times, roles)
+        for role, count in enumerate(np.bincount(roles, amounts_of(events)).tolist()):
+            self.head.seen[role] += int(count)
         self._links.add(events)
         self._links.resolve(events)
         self.live.advance(events, self.window.statistics, names)
@@ -236,7 +271,10 @@ class Shard:
 
     def _slide(self) -> None:
         self.head.clock = self.live.clock
-        for chunk, events in self.window.slide(self.head.clock):
+        dropped = self.window.slide(self.head.clock)
+        if dropped and self.intervals:
+            self.intervals.forget(self.head.extent.dropped_until)
+        for chunk, events in dropped:
             self._links.remove(events)
             self.live.hold(events[self._to_recall.pop(chunk.number, 0) :], -1)
             self._origin.advance(events.take(time_order(events)), None)

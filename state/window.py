@@ -45,6 +45,8 @@ class Extent:
     """The last one is open."""
     chunks: list[Chunk] = field(default_factory=list)
     chunks_made: int = 0
+    dropped_until: float = -math.inf
+    """The latest time of an event that is held no more."""
 
     @property
     def held(self) -> int:
@@ -144,6 +146,7 @@ class Window:
         while chunks and (chunks[0].bucket < buckets[0].number or self.extent.held > self._cap):
             chunk = chunks.pop(0)
             dropped.append((chunk, self.events_of(chunk).rows))
+            self.extent.dropped_until = float(dropped[-1][1]["time"].max(initial=self.extent.dropped_until))
             self._drop(chunk)
         return dropped
 

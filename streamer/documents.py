@@ -29,7 +29,7 @@ def key_documents(
     commit: int,
     now: float,
 ) -> list[bytes]:
-    keys, clock = shard.roster.names[slots].tolist(), shard.head.clock
+    keys, clock = shard.roster.names[slots].tolist(), shard.head.now
     return _documents(model, keys, number, commit, clock, shard.version, now, predictions)
 
 
@@ -45,7 +45,7 @@ def feed_document(
 ) -> tuple[int, bytes]:
     """The commit number and the document, by the parameters of any one shard."""
     heads, version = [standing.head for standing in standings], own.version
-    clock = max((head.clock for head in heads if any(head.seen)), default=now)
+    clock = max((head.now for head in heads if any(head.seen)), default=now)
     commit = sum(standing.commit for standing in standings)
     summary = Sums.merged(standing.summary for standing in standings if standing.summary)
     predictions = feed_predictions(own, heads, summary, clock)

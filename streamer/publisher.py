@@ -48,7 +48,7 @@ class Publisher:
         due = self._due(now, everything)
         for start in range(0, len(due), _AT_ONCE):
             slots = due[start : start + _AT_ONCE]
-            predictions: Any = key_predictions(shard, slots, shard.head.clock)
+            predictions: Any = key_predictions(shard, slots, shard.head.now)
             self._published.rows["burst"][slots] = predictions["burst"]
             documents = key_documents(
                 self._store.name,

@@ -5,10 +5,10 @@ from functools import cached_property
 from typing import Literal
 
 from models.events import hashed
+from models.settings import Edges
 
 Rank = Literal["auto", "full"] | int
 Kernel = Literal["mixture", "signed", "exponential", "power-law"]
-Edges = tuple[tuple[str, str], ...]
 
 
 @dataclass(frozen=True)

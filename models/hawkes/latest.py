@@ -33,6 +33,13 @@ class Latest:
         self._table.touch(slots)
         return paces(*_add(self._table.rows, slots, types, times), offset_s)
 
+    def add_amounts(self, slots: Ints, times: Floats, amounts: Floats) -> None:
+        """For the pace alone, since counts have no order within their interval."""
+        self._table.grow(int(slots.max(initial=-1)) + 1, _BLANK)
+        self._table.touch(slots)
+        np.add.at(self._table.rows[:, EVENTS], slots, amounts)
+        np.minimum.at(self._table.rows[:, FIRST_TIME], slots, times)
+
     def of(self, slots: Ints) -> Floats:
         self._table.grow(int(slots.max(initial=-1)) + 1, _BLANK)
         return self._table.rows[slots]

@@ -5,11 +5,11 @@ from pydantic import Field, WithJsonSchema, field_validator, model_validator
 from models.arrays import Floats
 from models.durations import PositiveSeconds
 from models.hawkes.document import HawkesPrediction
-from models.hawkes.form import Edges, Form, Kernel
+from models.hawkes.form import Form, Kernel
 from models.hawkes.model import Hawkes
 from models.hawkes.onset import START
 from models.inputs import FieldPath, Fields, Input, OneOrSeveral
-from models.settings import ModelSettings
+from models.settings import Graph, ModelSettings
 
 
 class EventFields(Fields):
@@ -25,7 +25,7 @@ class HawkesSettings(ModelSettings):
     kernel: Kernel = "mixture"
     kernel_offset: PositiveSeconds | None = None
     baseline: Literal["constant", "decaying"] = "constant"
-    graph: Annotated[Edges, WithJsonSchema({"type": ["string", "array"]})] | None = None
+    graph: Graph | None = None
     top_types: int = Field(10, ge=1, le=1_000)
 
     @field_validator("rank", mode="before")

@@ -7,7 +7,8 @@ import numpy as np
 
 from models.arrays import Floats, Ints, floats, ratio
 from models.hawkes.factors import Factors
-from models.hawkes.form import Edges, Form
+from models.hawkes.form import Form
+from models.settings import Edges
 from models.hawkes.onset import START
 from models.hawkes.parameters import Parameters
 from models.hawkes.update import Exposure

@@ -89,7 +89,7 @@ class HawkesTracker:
     def forget(self, slots: Ints, times: Floats, statistics: Statistics | None) -> None:
         bounds, rows = self._traces.of(slots)
         if len(rows):
-            ends = np.repeat(times, np.diff(bounds))
+            ends = np.maximum(np.repeat(times, np.diff(bounds)), self._traces.times(rows))
             counts = self._traces.counts(rows, ends)
             types, which = np.unique(self._traces.types(rows), return_inverse=True)
             exposure = self._totals.remove(types, which, counts, ends)

@@ -75,7 +75,7 @@ class Pairs:
         self.parameters.verify(self.settings.rates)
 
     def prepare(self) -> None:
-        _ = self.forecast, self.wait, self.groups, self.parameters.rows(self.parameters.keys)
+        _ = self.forecast, self.wait, self.groups, self.parameters.rows
 
     def track(self, tables: Tables, names: Names) -> PairsTracker:
         return PairsTracker(tables, names, self)

@@ -13,9 +13,9 @@ from typing import Literal
 
 import numpy as np
 
-from models.arrays import Array, Floats, Ints, require, require_indices
+from models.arrays import Floats, Ints, require, require_indices
 from models.grouping import Founding, Labels
-from models.intmap import MISSING, IntMap
+from models.intmap import Rows
 from models.pairs.blocks import Blocks
 from models.shapes import Shape
 
@@ -72,19 +72,14 @@ class Parameters:
     def guessed(cls, rates: Floats, weights: Floats, blocks: Blocks) -> "Parameters":
         return cls(np.zeros(0, np.int64), (), blocks, rates, weights)
 
-    def rows(self, keys: Array) -> Ints:
-        rows = self._row_of.get(keys)
-        return np.where(rows == MISSING, len(self.keys), rows)
+    @cached_property
+    def rows(self) -> Rows:
+        return Rows(self.keys)
 
     def shaped(self, shape: Shape) -> "Parameters":
         """With every kernel as strong as it is, and of that shape."""
         weights = np.outer(self.weights.sum(axis=1), shape.weights(self.rates))
         return replace(self, weights=weights, shape=shape)
-
-    @cached_property
-    def _row_of(self) -> IntMap:
-        (row_of := IntMap()).put(self.keys, np.arange(len(self.keys)))
-        return row_of
 
     def verify(self, rates: Floats) -> None:
         if not np.array_equal(self.rates, rates):

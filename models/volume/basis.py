@@ -52,13 +52,20 @@ def burst_scores(basis: Basis, calendar: Calendar, feed_age_s: float, usual_rate
 
     A key with little past is measured against `usual_rate`, that of the average key.
     """
-    fast, slow = (
-        int(np.abs(np.log(basis.rates * span_s)).argmin())
-        for span_s in (basis.horizon_s, _BURST_CONTRAST * basis.horizon_s)
-    )
+    fast, slow = burst_rates(basis.rates, basis.horizon_s)
     rates, recent = basis.rates[[fast, slow]], basis.recent[:, fast]
     earlier_s = np.diff(calendar.behind(basis.times, basis.ages_s, rates))[:, 0].clip(0)
     rate = (basis.recent[:, slow] - recent + 1) / (earlier_s + 1 / max(usual_rate, 1e-12))
     usual = rate * calendar.behind(basis.times, np.full(1, feed_age_s), rates[:1])[:, 0]
+    return standard_scores(recent, usual)
+
+
+def burst_rates(rates: Floats, horizon_s: float) -> list[int]:
+    """The one at which counts tell of the last horizon, and one for the time before."""
+    spans_s = horizon_s, _BURST_CONTRAST * horizon_s
+    return [int(np.abs(np.log(rates * span_s)).argmin()) for span_s in spans_s]
+
+
+def standard_scores(recent: Floats, usual: Floats) -> Floats:
     # The root steadies a Poisson count's variance at a quarter, and fading halves that.
     return np.sqrt(8) * (np.sqrt(recent + 3 / 8) - np.sqrt(usual + 3 / 8))

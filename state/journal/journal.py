@@ -52,16 +52,19 @@ class Journal:
             self.skip_to(until)
 
     def stop(
-        self, seen: Array, began: float, outlook: Callable[[Ints | None], Outlook] | None
+        self, as_of: float, seen: Array, began: float, outlook: Callable[[Ints | None], Outlook] | None
     ) -> None:
-        """`outlook` gives the model's for some slots or for the whole shard, once there is one."""
+        """`outlook` gives the model's for some slots or for the whole shard, once there is one.
+
+        `as_of` is later than the stop if an interval that has been counted reaches beyond it.
+        """
         now = self.next_stop
         self._resolve(now, seen)
         ticking = [track for track in self.tracks if track.is_tick(now)]
         if feeds := [track for track in ticking if not track.of_keys]:
-            expected, recent = outlook(None) if outlook else None, self.traffic.recent(now)
+            expected, recent = outlook(None) if outlook else None, self.traffic.recent(as_of)
             for track in feeds:
-                rules = self.traffic.rules(now, began, track.horizon_s)
+                rules = self.traffic.rules(as_of, began, track.horizon_s)
                 self._note(track, 1, expected, first=began, seen=seen, recent=recent, rules=rules)
         if outlook and len(self._keys) and (panels := [t for t in ticking if t.of_keys]):
             slots = self._keys.sample(PANEL, now, panels[0].spacing_s)

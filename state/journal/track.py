@@ -21,9 +21,11 @@ _TICKS_PER_WINDOW = 168
 
 
 def tick_spacing_s(settings: ModelSettings, horizon_s: float) -> float:
-    """Hourly as a rule, and more often for short horizons in a short window."""
+    """Hourly as a rule, and more often for short horizons in a short window. Never twice
+    within an interval that is counted.
+    """
     often_s = max(horizon_s, math.ceil(settings.window / _TICKS_PER_WINDOW))
-    return min(often_s, HOUR * math.ceil(horizon_s / WEEK))
+    return max(min(often_s, HOUR * math.ceil(horizon_s / WEEK)), settings.interval_s)
 
 
 class Track:

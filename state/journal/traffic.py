@@ -4,11 +4,11 @@ import math
 
 import numpy as np
 
-from models.arrays import Array, Floats, Ints, distinct
+from models.arrays import Array, Floats, Ints, distinct, ints
 from models.durations import WEEK
 from models.kernels import kernel
 from models.tables import Tables
-from models.traces import COUNTS, add_events, blank_trace, counts_at
+from models.traces import COUNTS, Spread, add_events, add_spread, blank_trace, counts_at
 from models.volume.local_time import QUARTER
 
 RATES = 1 / 4.0 ** np.arange(2, 11)
@@ -17,6 +17,7 @@ RATES = 1 / 4.0 ** np.arange(2, 11)
 SPAN_S = 12 * WEEK
 _QUARTERS = round(SPAN_S / QUARTER)
 _WEEKS = 4
+_LEAST_PIECES = 12
 
 
 class Traffic:
@@ -33,16 +34,28 @@ class Traffic:
         """`times` are in order."""
         add_events(self._faded.rows, RATES, roles, times)
         self._faded.touch()
+        self._add_to_ring(times, roles, None)
+
+    def add_spread(self, spread: Spread, roles: Ints) -> None:
+        add_spread(self._faded.rows, RATES, roles, spread)
+        self._faded.touch()
+        cells, which = np.unique([*spread[:2], roles], axis=1, return_inverse=True)
+        pieces = max(math.ceil(spread.spans_s.max() / QUARTER), _LEAST_PIECES)
+        times = (cells[0, :, None] + np.outer(cells[1], np.arange(0.5, pieces) / pieces)).ravel()
+        amounts, order = np.bincount(which.ravel(), spread.amounts) / pieces, np.argsort(times)
+        self._add_to_ring(times[order], ints(cells[2])[order // pieces], amounts[order // pieces])
+
+    def _add_to_ring(self, times: Floats, roles: Ints, amounts: Floats | None) -> None:
         quarters = (times // QUARTER).astype(np.int64)
         first = max(int(quarters[0]), int(quarters[-1]) - _QUARTERS + 1)
         kept = slice(np.searchsorted(quarters, first), None)
         steps, which = distinct(quarters[kept] - first)
         size = len(self._roles)
-        counts = np.bincount(which * size + roles[kept], minlength=len(steps) * size)
+        counts = np.bincount(which * size + roles[kept], None if amounts is None else amounts[kept], len(steps) * size)
 
         quarters, ring = first + steps, self._ring.rows
         current = quarters >= ring["quarter"][quarters % _QUARTERS]
-        totals = (self.counts(quarters) + counts.reshape(-1, size))[current]
+        totals = (self.counts(quarters) + counts.reshape(-1, size))[current].clip(0)
         rows = quarters[current] % _QUARTERS
         ring["quarter"][rows], ring["counts"][rows] = quarters[current], totals
         self._ring.touch(rows)

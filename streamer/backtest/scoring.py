@@ -8,6 +8,7 @@ import numpy as np
 
 from models.arrays import Floats, Ints
 from models.durations import parse_duration
+from models.events import amounts_of, guessed_of, has
 from models.goodness import distance_from_uniform, log_loss
 from models.settings import ModelSettings
 from streamer.backtest.plan import Plan
@@ -16,6 +17,9 @@ from streamer.backtest.volume_rules import Counter, rule_forecasts
 from streamer.backtest.witness import Columns, Testimony
 
 TOPS = (1, 3, 10)
+
+_MOST_GUESSED = 0.1
+"""An outcome of which more stands in for missing counts is not known."""
 
 
 @dataclass(frozen=True)
@@ -82,10 +86,18 @@ class Scoring:
         events, horizon_s = self.testimony.events, parse_duration(horizon)
         kept = (columns["key"] != np.array(None)) == of_keys
         kept &= columns["as_of"] + horizon_s <= min(events["time"].max(), self._plan.end)
+        events = events[events["role"] == role]
+        if has(events, "amount"):
+            keys, as_of = columns["hash"] if of_keys else None, columns["as_of"]
+            guessed, whole = (
+                Counter(events, keys, amounts(events)).within(as_of, horizon_s)
+                for amounts in (guessed_of, amounts_of)
+            )
+            kept &= guessed <= _MOST_GUESSED * whole
         if not kept.any():
             return None
         columns = {name: column[kept] for name, column in columns.items()}
-        counter = Counter(events[events["role"] == role], columns["hash"] if of_keys else None)
+        counter = Counter(events, columns["hash"] if of_keys else None, amounts_of(events))
         columns["actual"] = counter.within(columns["as_of"], horizon_s).astype(np.int64)
         rules = rule_forecasts(counter, columns["as_of"], horizon_s, self._plan.start)
         return Series(target, horizon, of_keys, columns, rules)

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from models.arrays import Array, Floats
+from models.arrays import Array, Floats, Ints
 from models.durations import WEEK
 from models.events import Events
 
@@ -12,10 +12,11 @@ from models.events import Events
 class Counter:
     """Counts one input's events in any spans of time, by key or for the whole feed."""
 
-    def __init__(self, events: Events, keys: Array | None) -> None:
+    def __init__(self, events: Events, keys: Array | None, amounts: Ints) -> None:
         self._known, numbers = np.unique(events["key"] * (keys is not None), return_inverse=True)
         # Complex numbers sort by one part and then the other: here by key, then time.
-        self._sorted = np.sort(numbers + 1j * events["time"])
+        order = np.argsort(places := numbers + 1j * events["time"])
+        self._sorted, self._totals = places[order], np.append(0, np.cumsum(amounts[order]))
         wanted = np.zeros(1, np.int64) if keys is None else keys
         present = np.isin(wanted, self._known)
         self._numbers = np.where(present, np.searchsorted(self._known, wanted), -1)
@@ -25,7 +26,7 @@ class Counter:
             np.searchsorted(self._sorted, self._numbers + 1j * at)
             for at in (starts, starts + span_s)
         )
-        return (after - before).astype(float)
+        return (self._totals[after] - self._totals[before]).astype(float)
 
 
 def rule_forecasts(

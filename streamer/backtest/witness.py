@@ -81,12 +81,13 @@ class Witness:
         if not shard.version.stamp.version:
             self.unready_until = now
             return
-        whole = feed_predictions(shard, [shard.head], shard.summary(), now)
+        as_of = max(now, shard.head.covered)
+        whole = feed_predictions(shard, [shard.head], shard.summary(), as_of)
         self._note(now, whole, np.array([None]), np.array([NO_KEY]))
         asks_keys = shard.settings.keyed and number % (1 + number // _ROUNDS_OF_KEYS) == 0
         if asks_keys and len(slots := shard.live.keys.sample(_KEYS, now, self._every_s)):
             hashes = shard.live.keys.table.rows["key"][slots]
-            self._note(now, key_predictions(shard, slots, now), shard.roster.names[slots], hashes)
+            self._note(now, key_predictions(shard, slots, as_of), shard.roster.names[slots], hashes)
 
     def testimony(self) -> Testimony:
         events, scored = joined(self._events), {t: _joined(p) for t, p in self._scored.items()}

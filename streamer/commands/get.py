@@ -35,7 +35,7 @@ async def evaluate(store: ModelStore, key: str | None, now: float) -> bytes:
             standings.append(Standing(shard.head, standing.commit, shard.summary()))
         elif (slot := shard.slot_of(key)) is not None:
             slots = np.array([slot])
-            predictions = key_predictions(shard, slots, shard.head.clock)
+            predictions = key_predictions(shard, slots, shard.head.now)
             return key_documents(
                 store.name,
                 shard,

@@ -84,6 +84,8 @@ class Intake:
 
         if parts := [part for queue in self.queues.values() for part in queue.release(until)]:
             self._add(Coded.joined(parts), now, tally)
+            if not holding:
+                self.shard.complete_interval()
         # If refused keys did not move the clock, the keys that fill the shard would never expire.
         if (passed := min(until, self._turned_away_until)) > head.clock:
             self.shard.elapse(passed)
@@ -95,7 +97,9 @@ class Intake:
             tally.late[self.name] += int((times < head.newest - self._lateness_s).sum())
             tally.lateness[self.name].observe(head.newest - times)
             if times.max() >= head.newest:
-                head.live = self._has_topics and bool(now - times.max() < LIVE_S)
+                # Counts come after their interval, so the time since the last is not silence.
+                recent = not self.shard.intervals and bool(now - times.max() < LIVE_S)
+                head.live = self._has_topics and recent
             tally.gaps[self.name] += _gaps(head.clock, times, self.shard.settings.window)
             self.shard.add(new)
         tally.ids_dropped[self.name] += self.shard.duplicates.forget(head.clock)

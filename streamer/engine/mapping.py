@@ -57,7 +57,7 @@ class Mapped:
         """By row: which of the records it is from."""
         self._time = _times(decoded, mapper.reading.time, now)
         self._passing = mapper.filter.passes(decoded)
-        self._columns: dict[tuple[str, bool, bool], _Read] = {}
+        self._columns: dict[tuple[str, bool, bool, bool], _Read] = {}
 
     @property
     def readable_times(self) -> Array:
@@ -90,10 +90,11 @@ class Mapped:
         return letter.with_value(one_event(value, each, item) if each else value)
 
     def _column(self, name: str, path: str, required: bool) -> _Read:
-        _, numeric, _ = form = path, name == "value", required
+        _, numeric, prose, _ = form = path, name == "value", name == "text", required
         if form not in self._columns:
             rows = self._decoded
-            self._columns[form] = _numbers(rows, path) if numeric else _texts(rows, path, required)
+            read = _numbers(rows, path) if numeric else _texts(rows, path, required, prose)
+            self._columns[form] = read
         return self._columns[form]
 
 
@@ -111,10 +112,10 @@ def _numbers(rows: Rows, path: str) -> _Read:
     return column.values, column.problems
 
 
-def _texts(rows: Rows, path: str, required: bool) -> _Read:
+def _texts(rows: Rows, path: str, required: bool, prose: bool) -> _Read:
     if isinstance(rows, Scanned) and (texts := rows.texts(path)):
         return texts, dict.fromkeys(np.flatnonzero(texts.absent & required).tolist(), missing(path))
-    column = read_text(rows.field(path), path, required=required)
+    column = read_text(rows.field(path), path, required=required, prose=prose)
     return Texts.of(column.values), column.problems
 
 

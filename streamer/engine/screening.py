@@ -11,12 +11,21 @@ from models.events import mentions
 from models.inputs import Input
 from models.intmap import MISSING
 from state.encoding import Coded
+from state.intervals import SLACK
 from state.shard import Shard
 from streamer.engine.mapping import Offer
 
 _TOO_LATE = BadValueError("too_late", "the event is older than the model's window")
 TOO_MANY_KEYS = BadValueError("too_many_keys", "the key is new, and the shard has max_keys")
 _TOO_MANY_TYPES = BadValueError("too_many_types", "the type is new, and the shard has max_types")
+_LARGEST_COUNT = 1e12
+_NEGATIVE = BadValueError("bad_count", "the count is negative")
+_FRACTIONAL = BadValueError("bad_count", "the count is not a whole number")
+_ENORMOUS = BadValueError("bad_count", f"the count is over {_LARGEST_COUNT:,.0f}")
+_NOT_HELD = BadValueError("too_late", "the interval is older than those that the model holds")
+_OVERLAPPING = BadValueError(
+    "overlap", "the interval overlaps another of its key and type. Is the model's interval right?"
+)
 
 
 def screen(
@@ -44,6 +53,13 @@ def screen(
     refuse(
         np.flatnonzero(chosen & (columns["time"] < shard.head.clock - settings.window)), _TOO_LATE
     )
+    if shard.intervals and "value" in columns:
+        counts = np.nan_to_num(columns["value"])
+        refuse(np.flatnonzero(chosen & (counts < 0)), _NEGATIVE)
+        refuse(np.flatnonzero(chosen & (counts % 1 != 0)), _FRACTIONAL)
+        refuse(np.flatnonzero(chosen & (counts > _LARGEST_COUNT)), _ENORMOUS)
+        dropped = columns["time"] <= shard.head.extent.dropped_until + 2 * SLACK * settings.interval_s
+        refuse(np.flatnonzero(chosen & dropped & ~np.isnan(columns["value"])), _NOT_HELD)
     keys, waiting = shard.live.keys, list(waiting)
     parties = [column for column in ("key", "peer") if column in columns]
     if len(keys) + len(parties) * (sum(map(len, waiting)) + len(chosen)) > settings.max_keys:
@@ -62,4 +78,8 @@ def screen(
 
     if not chosen.all():
         columns = {name: column[chosen] for name, column in columns.items()}
-    return shard.encoder.encode(wanted.role, columns, wanted.position), refused
+    coded = shard.encoder.encode(wanted.role, columns, wanted.position)
+    if shard.intervals and (overlapping := shard.intervals.claim(coded.events)).any():
+        refuse(np.flatnonzero(chosen)[overlapping], _OVERLAPPING)
+        coded = coded.take(np.flatnonzero(~overlapping))
+    return coded, refused

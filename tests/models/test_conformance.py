@@ -39,6 +39,9 @@ VARIANTS = {kind: (kind, {}) for kind in KINDS} | {
     "signed": ("hawkes", {"kernel": "signed", "timescales": ["1s", "5m"]}),
     "habits": ("hawkes", {}),
     "tilted": ("conversion", {}),
+    "labelled": ("topics", {"events": {"source": "notes", "author": "by", "topic": "tag"}}),
+    "drawn": ("topics", {"estimator": "gibbs", "topics": 3, "influence": "global"}),
+    "binned": ("counts", {"method": "binned"}),
     "sampled": ("pairs", {"method": "bayes", "draws": 50, "timescales": ["1s", "5m"]}),
 }
 
@@ -176,7 +179,8 @@ def test_forecasts_are_sensible_before_the_first_fit(kind):
     predicted = of_feed(shard)
     for role, columns in between(inputs, START + 1_800, START + 2_400):
         mean = predicted[settings.inputs[role].name]["10m"]["mean"][0]
-        assert mean == pytest.approx(len(columns["time"]), rel=0.4)
+        came = columns["value"].sum() if settings.interval_s else len(columns["time"])
+        assert mean == pytest.approx(came, rel=0.4)
 
 
 def test_a_shard_whose_keys_have_all_expired_predicts_for_none(model, inputs):

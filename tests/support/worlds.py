@@ -30,6 +30,12 @@ EXAMPLES = {
         "events": {"source": "threads", "key": "thread", "type": "user"},
     },
     "pairs": {"kind": "pairs", "events": {"source": "mail", "sender": "from", "receiver": "to"}},
+    "topics": {"kind": "topics", "events": {"source": "notes", "author": "by", "text": "body"}},
+    "counts": {
+        "kind": "counts",
+        "events": {"source": "tallies", "key": "site", "type": "page", "count": "n"},
+        "interval": "10s",
+    },
 }
 
 
@@ -152,12 +158,12 @@ def of_feed(shard, now=None):
     """The whole feed's prediction, at the shard's clock or after a silence until `now`."""
     if now is not None:
         shard.elapse(now)
-    clock = shard.head.clock if any(shard.head.seen) else START
+    clock = shard.head.now if any(shard.head.seen) else START
     return feed_predictions(shard, [shard.head], shard.summary(), clock)
 
 
 def of_keys(shard, now=None):
-    return key_predictions(shard, shard.live.keys.slots, shard.head.clock if now is None else now)
+    return key_predictions(shard, shard.live.keys.slots, shard.head.now if now is None else now)
 
 
 def outlook(shard):
@@ -165,7 +171,7 @@ def outlook(shard):
     slots = shard.live.keys.slots
     slots = slots[np.argsort(shard.roster.names[slots])]
     seen = shard.live.keys.table.rows["seen"][slots]
-    numbers = leaves(key_predictions(shard, slots, shard.head.clock))
+    numbers = leaves(key_predictions(shard, slots, shard.head.now))
     numbers |= leaves(of_feed(shard), "feed")
     means = {path: value for path, value in numbers.items() if not path.endswith(("low", "high"))}
     return shard.roster.names[slots].tolist(), seen.tolist(), means

@@ -1,0 +1,118 @@
+"""The `counts` kind, as the engine sees it. Its parameters and predictions are those of `hawkes`."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+
+from models.contract import Names, Outcome, Outlook
+from models.counts.binned import log_score
+from models.counts.cells import Cells
+from models.counts.fit import fit
+from models.counts.tracker import CountsTracker
+from models.counts.update import update
+from models.events import BASIC_FIELDS, COUNT_FIELDS, Events, Fields, History, Simulated
+from models.hawkes.fit import covering
+from models.hawkes.form import Form
+from models.hawkes.model import Hawkes
+from models.hawkes.parameters import Parameters
+from models.hawkes.simulate import bounded, simulate
+from models.hawkes.update import Exposure
+from models.hawkes.wrapping import Wrapping
+from models.statistics import Layout, Sums
+from models.tables import Tables
+
+if TYPE_CHECKING:
+    from models.counts.settings import CountsSettings
+
+
+@dataclass(frozen=True)
+class Counts(Wrapping):
+    settings: "CountsSettings"
+    tracked: Hawkes
+
+    @classmethod
+    def blank(cls, settings: "CountsSettings") -> Self:
+        form = Form("full", habits=settings.keyed)
+        return cls(settings, Hawkes.blank(settings, form, settings.top_types))
+
+    @property
+    def process(self) -> Hawkes:
+        return self.tracked
+
+    @property
+    def parameters(self) -> Parameters:
+        return self.tracked.parameters
+
+    @property
+    def event_fields(self) -> Fields:
+        return [*BASIC_FIELDS, *COUNT_FIELDS]
+
+    @property
+    def layout(self) -> Layout:
+        size = self.parameters.rates.shape
+        by_type: Fields = [("events", "f8"), ("arrivals", "f8"), ("exposure", "f8", size)]
+        return Layout("totals", by_type, [("lost", "f8", size)])
+
+    def with_parameters(self, parameters: Parameters) -> Self:
+        return replace(self, tracked=self.tracked.with_parameters(parameters))
+
+    def verify(self) -> None:
+        self.tracked.verify()
+
+    def track(self, tables: Tables, names: Names) -> CountsTracker:
+        return CountsTracker(tables, names.types, self.tracked)
+
+    def solve(self, statistics: Sums) -> Self:
+        if not (p := self.parameters).founded_on:
+            return self.with_parameters(self.tracked.solve(statistics).parameters)
+        sums = Sums.merged([statistics], p.types)
+        return self.with_parameters(update(p.extended(sums.types[len(p.types) :]), Exposure.of(sums)))
+
+    def fit(self, histories: Sequence[History]) -> Self:
+        parts = self._cells(histories)
+        return self.with_parameters(fit(self.parameters, self.tracked.form, self.settings.method, parts))
+
+    def finish(self, histories: Sequence[History], *, thorough: bool = False) -> Self:
+        return self
+
+    def log_likelihood(self, histories: Sequence[History]) -> float:
+        """That of counts has no closed form, so this is a score of their means."""
+        p = covering(self.parameters, histories)
+        return sum(log_score(p, cells) for cells in self._cells(histories))
+
+    def predict_feed(self, summary: Sums) -> Outlook:
+        return self.tracked.predict_feed(summary)
+
+    def outcomes(self, events: Events) -> dict[str, Outcome]:
+        return {}
+
+    def describe(self) -> dict[str, Any]:
+        described = self.tracked.describe()
+        del described["rank"], described["next_type_layer"]
+        return described
+
+    def example(self) -> Self:
+        """That of `hawkes`, slowed to a few events in an interval."""
+        p, interval_s = self.tracked.example().parameters, self.settings.interval
+        nearest = np.eye(len(p.rates))[np.abs(np.log(p.rates * interval_s)).argmin()]
+        own, mixing = np.outer(p.own.sum(axis=1), nearest), nearest[:, None, None] * p.mixing.sum(axis=0)
+        return self.with_parameters(replace(p, baseline=p.baseline * 50 / interval_s, own=own, mixing=mixing))
+
+    def simulate(
+        self, rng: np.random.Generator, keys: Sequence[str], seconds: float
+    ) -> Sequence[Simulated]:
+        """A count for each key, type and whole interval, and at least one of those."""
+        p, interval_s = self.parameters, self.settings.interval
+        shape = max(int(seconds // interval_s), 1), len(keys), len(p.types)
+        bounded(float(np.prod(shape)))
+        sample, counts = simulate(p, rng, len(keys), shape[0] * interval_s), np.zeros(shape, np.int64)
+        np.add.at(counts, ((sample.time // interval_s).astype(int), sample.key, sample.type), 1)
+        intervals, key, type = np.indices(shape).reshape(3, -1)
+        names = {"key": np.array(keys, object)[key], "type": np.array(p.types, object)[type]}
+        return [Simulated(intervals * interval_s, names | {"value": counts.ravel()})]
+
+    def _cells(self, histories: Sequence[History]) -> list[Cells]:
+        settings = self.settings
+        return [Cells.of(history, settings.interval, settings.guesses_gaps) for history in histories]

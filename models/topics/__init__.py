@@ -1,0 +1,1 @@
+"""Who will post about what, and which topics set off which (Pinto et al.)."""

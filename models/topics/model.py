@@ -1,0 +1,183 @@
+"""The `topics` kind, as the engine sees it."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+
+from models.arrays import Array, Floats, Ints, ints
+from models.contract import Names, Outcome, Outlook, Predictions, Ranking
+from models.events import BASIC_FIELDS, Events, Fields, History, Simulated, feature_fields, hashed
+from models.statistics import Layout, Sums
+from models.tables import Tables
+from models.topics.description import describe, influencers, named, trending
+from models.topics.example import example
+from models.topics.fit import fit
+from models.topics.likelihood import Likelihood, Stretches
+from models.topics.outlook import Predictor
+from models.topics.parameters import Parameters
+from models.topics.simulate import simulate
+from models.topics.tracker import TopicsTracker
+from models.topics.update import guess, update
+from models.topics.weights import Weights
+from models.waiting import Wait
+
+if TYPE_CHECKING:
+    from models.topics.settings import TopicsSettings
+
+
+@dataclass(frozen=True)
+class Topics:
+    settings: "TopicsSettings"
+    parameters: Parameters
+
+    @classmethod
+    def blank(cls, settings: "TopicsSettings") -> Self:
+        rates = settings.rates
+        weights = Weights.plain(rates, np.full(1, 1e-12), np.ones((1, 1)), 0 * rates)
+        return cls(settings, Parameters.of(weights))
+
+    @property
+    def event_fields(self) -> Fields:
+        words: Fields = [("words", "u4", (self.settings.max_words,))] * self.settings.from_text
+        return [*BASIC_FIELDS, *feature_fields(len(self.settings.features)), *words]
+
+    @cached_property
+    def layout(self) -> Layout:
+        p, w, f = self.parameters, self.parameters.weights, self.parameters.weights.factors
+        shapes, name = {"spent": w.rates.shape}, "guessed"
+        if p.founding:
+            shapes |= {"own": f.own_firing.shape, "caused": f.firing.shape, "baseline": ()}
+            shapes |= {"between": f.between.shape, "exposure": (len(f.rates), *w.reach.shape)}
+            shapes |= {"seasons": w.seasons.shape[1:]}
+            name = str(hashed([repr((shapes, p.topics, p.networks, p.periods, p.founding))])[0])
+        return Layout(name, [("posts", "f8")], [(n, "f8", shape) for n, shape in shapes.items()])
+
+    @property
+    def branching_ratio(self) -> float:
+        return self.predictor.branching_ratio
+
+    @cached_property
+    def predictor(self) -> Predictor:
+        return Predictor(self.parameters, self.settings.horizon_seconds)
+
+    @cached_property
+    def wait(self) -> Wait:
+        return Wait.of(self.settings.rates, self.settings.key_ttl)
+
+    @cached_property
+    def names(self) -> Array:
+        return np.array(self.parameters.topics, object)
+
+    def with_parameters(self, parameters: Parameters) -> Self:
+        return replace(self, parameters=parameters)
+
+    def verify(self) -> None:
+        p = self.parameters
+        p.verify(self.settings.rates)
+        if p.founding and bool(p.lexicon) != self.settings.from_text:
+            raise ValueError("the parameters are for topics of the other sort")
+
+    def prepare(self) -> None:
+        predictor = self.predictor
+        _ = predictor.by_topic, predictor.by_author, predictor.shares, predictor.branching_ratio
+        _ = self.wait, self.parameters.author_rows, self._words, self._influencers
+
+    def track(self, tables: Tables, names: Names) -> TopicsTracker:
+        return TopicsTracker(tables, names, self)
+
+    def solve(self, statistics: Sums) -> Self:
+        if not statistics.total("events"):
+            return self
+        if (p := self.parameters).founding:
+            return self.with_parameters(replace(p, weights=update(p.weights, statistics)))
+        return self.with_parameters(guess(p.weights.rates, self.settings.topic_count, statistics))
+
+    def fit(self, histories: Sequence[History]) -> Self:
+        return self.with_parameters(fit(self.parameters, self.settings, histories))
+
+    def finish(self, histories: Sequence[History], *, thorough: bool = False) -> Self:
+        return self
+
+    def log_likelihood(self, histories: Sequence[History]) -> float:
+        """With text, of who posted when, since topics that were learned apart do not compare."""
+        p, zone = self.parameters, self.settings.timezone
+        stretches = Stretches.of(p, histories)
+        window = Likelihood(p, stretches, stretches.posts(p, zone), zone)
+        value, found = window.forward(p.weights, topics=self.settings.from_text)
+        if not self.settings.from_text:
+            return value
+        return float(np.log(found.intensities.sum(axis=1)).sum()) - window.compensator(p.weights)
+
+    def predict_feed(self, summary: Sums) -> Outlook:
+        rows, settings = self.parameters.topic_rows(summary.types), self.settings
+        by_topic = np.zeros(len(self.names), summary.by_type.dtype)
+        by_topic[rows] = summary.by_type
+        trends = trending(self.parameters, by_topic["recent"], settings.horizon_seconds.min())
+        fields = {
+            "next": self.ranking(by_topic["next"][None] * (self.names != "")),
+            "trending": np.fromiter([trends[: settings.top_topics]], object),
+            "influencers": np.fromiter([self._influencers], object),
+        }
+        means, recent = (summary.by_type[n].sum(axis=0)[None] for n in ("events", "recent"))
+        outlook = self.outlook(summary.totals["intensity"], means, recent, fields, of_feed=True)
+        return replace(outlook, breakdown=partial(self._by_topic, by_topic["events"].clip(0)))
+
+    def outlook(
+        self, intensity: Floats, means: Floats, recent: Floats, more: Predictions, *, of_feed: bool
+    ) -> Outlook:
+        supercritical = np.full(len(means), self.branching_ratio >= 1)
+        fields = {"intensity": intensity, **more, "supercritical": supercritical}
+        dispersion = self.predictor.dispersion(of_feed=of_feed)
+        return Outlook(fields, means[:, None], dispersion[None], recent[:, None])
+
+    def ranking(self, chances: Floats) -> Ranking:
+        best = np.argsort(-chances, axis=1, kind="stable")[:, : self.settings.top_topics]
+        return self.listed(best, np.take_along_axis(chances, best, 1), "probability")
+
+    def listed(self, topics: Ints, values: Floats, measure: str) -> Ranking:
+        words = {"words": self._words[topics]} if self.parameters.lexicon else {}
+        names = self.names[topics]
+        return Ranking("topic", names, values * (names != ""), measure, words)
+
+    def observed(self, seen: Ints) -> Predictions:
+        return {"events_seen": seen[:, 0]}
+
+    def outcomes(self, events: Events) -> dict[str, Outcome]:
+        topics = self.parameters.mixes(events, np.arange(events["type"].max(initial=0) + 1))[0]
+        return {
+            "next_topic": Outcome(topics[:, 0] + 1, events["key"]),
+            "next_author": Outcome(events["key"], ints(np.ones(len(events)))),
+        }
+
+    def describe(self) -> dict[str, Any]:
+        return describe(self.predictor)
+
+    def example(self) -> Self:
+        return self.with_parameters(example(self.settings.rates, self.settings.from_text))
+
+    def simulate(
+        self, rng: np.random.Generator, keys: Sequence[str], seconds: float
+    ) -> Sequence[Simulated]:
+        """Among the model's own authors, whatever the `keys`."""
+        return [simulate(self.parameters, rng, seconds)]
+
+    @cached_property
+    def _words(self) -> Array:
+        return np.array([each.get("words") for each in named(self.parameters)], object)
+
+    @cached_property
+    def _influencers(self) -> list[dict[str, Any]]:
+        return influencers(self.parameters, self.settings.top_topics)
+
+    def _by_topic(self, expected: Floats, totals: Mapping[str, float]) -> Predictions:
+        """The published means, shared out as the model would."""
+        means = expected / expected.sum(axis=0).clip(1e-300) * [*totals.values()]
+        entries = [
+            topic | {"events": {h: float(f"{n:.6g}") for h, n in zip(totals, row, strict=True)}}
+            for topic, row in zip(named(self.parameters), means, strict=True)
+        ]
+        ranked = (entries[row] for row in np.argsort(-means[:, 0], kind="stable"))
+        return {"topics": np.fromiter([[entry for entry in ranked if entry["topic"]]], object)}

@@ -1,0 +1,134 @@
+"""Two ways to share each word of a post among the topics (Pinto §3.2.3, §3.2.4).
+
+`words[post, n]` are rows of the vocabulary, or beyond it where there is none. `priors[post, topic]`
+count like words, and `pulls`, if it has rows, adds to the log-odds of all the post's words together.
+"""
+
+from typing import Protocol
+
+import numpy as np
+
+from models.arrays import Array, Floats
+from models.kernels import inlined, kernel
+
+PRIOR_WORDS = 0.05
+"""Of each word in each topic."""
+
+_ROUNDS = 8
+
+
+class Estimator(Protocol):
+    by_word: Floats
+    """`[word, topic]`: expected counts."""
+
+    def sweep(self, priors: Floats, pulls: Floats) -> Floats:
+        """One pass. Returns the counts `[post, topic]`."""
+
+
+def word_shares(by_word: Floats) -> Floats:
+    return (by_word + PRIOR_WORDS) / (by_word + PRIOR_WORDS).sum(axis=0)
+
+
+class Variational:
+    def __init__(self, words: Array, start: Floats) -> None:
+        self._words, self.by_word = words, start
+
+    def sweep(self, priors: Floats, pulls: Floats) -> Floats:
+        shares, self.by_word = word_shares(self.by_word), np.zeros_like(self.by_word)
+        return infer(self._words, shares, priors, pulls, self.by_word)
+
+
+class Gibbs:
+    """Collapsed: the topics' words and the posts' mixes are integrated out."""
+
+    _SWEEPS = 4
+
+    def __init__(self, words: Array, start: Floats) -> None:
+        self._words, self.by_word, self._rng = words, start, np.random.default_rng(0)
+        self._topics, self._counts = np.full(words.shape, -1, np.int16), np.zeros_like(start)
+
+    def sweep(self, priors: Floats, pulls: Floats) -> Floats:
+        """The very first draws go by the counts that it was started with."""
+        state, summed = (self._words, self._topics), np.zeros_like(self.by_word)
+        if not self._counts.any():
+            _draw(*state, self.by_word, self._counts, priors, pulls, self._rng)
+        for _ in range(self._SWEEPS):
+            by_post = _draw(*state, self._counts, self._counts, priors, pulls, self._rng)
+            summed += self._counts
+        self.by_word = summed / self._SWEEPS
+        return by_post
+
+
+@inlined
+def _exp_digamma(x: float) -> float:
+    y = x + 3
+    return (y - 0.5 + 1 / (24 * (y - 0.5))) * np.exp(-1 / x - 1 / (x + 1) - 1 / (x + 2))
+
+
+@kernel
+def infer(words: Array, shares: Floats, priors: Floats, pulls: Floats, by_word: Floats) -> Floats:
+    """Mean-field counts `[post, topic]`. Adds them to `by_word` too, if it has rows."""
+    size, width = shares.shape
+    counts, odds, pulled = np.zeros((len(words), width)), np.empty(width), np.ones(width)
+    for d in range(len(words)):
+        length = 0
+        for w in words[d]:
+            length += w < size
+        for k in range(width if length and len(pulls) else 0):
+            pulled[k] = np.exp(pulls[d, k] / length)
+        for turn in range(_ROUNDS if length else 0):
+            for k in range(width):
+                held = _exp_digamma(priors[d, k] + counts[d, k]) if turn else priors[d, k]
+                odds[k], counts[d, k] = max(held, 1e-100) * pulled[k], 0.0
+            for w in words[d]:
+                if w < size:
+                    total = 0.0
+                    for k in range(width):
+                        total += odds[k] * shares[w, k]
+                    for k in range(width):
+                        counts[d, k] += odds[k] * shares[w, k] * (1 / total)
+                    for k in range(width if turn == _ROUNDS - 1 and len(by_word) else 0):
+                        by_word[w, k] += odds[k] * shares[w, k] / total
+    return counts
+
+
+@kernel
+def _draw(
+    words: Array,
+    topics: Array,
+    seen: Floats,
+    by_word: Floats,
+    priors: Floats,
+    pulls: Floats,
+    rng: np.random.Generator,
+) -> Floats:
+    """Give each word a new topic by the counts `seen`, and keep `by_word` up to date."""
+    size, width = by_word.shape
+    counts, odds, pulled = np.zeros((len(words), width)), np.empty(width), np.ones(width)
+    totals, collapsed = seen.sum(axis=0) + PRIOR_WORDS * size, 1.0 * (by_word.sum() > 0)
+    for d in range(len(words)):
+        length = 0
+        for n in range(words.shape[1]):
+            length += words[d, n] < size
+            if topics[d, n] >= 0:
+                counts[d, topics[d, n]] += 1
+        for k in range(width if length and len(pulls) else 0):
+            pulled[k] = np.exp(pulls[d, k] / length)
+        for n in range(words.shape[1]):
+            if (w := words[d, n]) >= size:
+                continue
+            if (old := topics[d, n]) >= 0:
+                counts[d, old], by_word[w, old] = counts[d, old] - 1, by_word[w, old] - 1
+                totals[old] -= 1
+            total = 0.0
+            for k in range(width):
+                held = (counts[d, k] + priors[d, k]) * pulled[k]
+                odds[k] = held * (seen[w, k] + PRIOR_WORDS) / totals[k]
+                total += odds[k]
+            new, left = 0, rng.random() * total - odds[0]
+            while left > 0 and new < width - 1:
+                new += 1
+                left -= odds[new]
+            topics[d, n], counts[d, new], by_word[w, new] = new, counts[d, new] + 1, by_word[w, new] + 1
+            totals[new] += collapsed
+    return counts
