@@ -40,6 +40,11 @@ def sum_rows(groups: Ints, rows: Floats, size: int) -> Floats:
     return total
 
 
+def sum_by(groups: Ints, amounts: Any, size: int = 0) -> Floats:
+    """`sum_rows` for one column."""
+    return floats(np.bincount(groups, amounts, size))
+
+
 def distinct(numbers: Ints) -> tuple[Ints, Ints]:
     """`np.unique` with its inverse, for small non-negative numbers. It needs no sorting."""
     present = np.bincount(numbers) > 0

@@ -45,7 +45,9 @@ class Totals:
         else:
             add_events(rows, self._rates, types[which], events)
         self._traces.touch(types)
-        return before + np.bincount(which, amounts, len(types))[:, None] - stored_counts(rows[types])
+        return (
+            before + np.bincount(which, amounts, len(types))[:, None] - stored_counts(rows[types])
+        )
 
     def age(self, types: Ints, until: float) -> Floats:
         rows = self._traces.rows

@@ -88,7 +88,9 @@ class Intervals:
         """What those records, in time order, and the time `until` then add to the counts."""
         rows: list[_Row] = []
         names: list[str] = []
-        records = zip(coded.events[_COLUMNS].tolist(), coded.names[:, 0], strict=True) if coded else ()
+        records = (
+            zip(coded.events[_COLUMNS].tolist(), coded.names[:, 0], strict=True) if coded else ()
+        )
         for record, name in records:
             rows += self._guesses(record[0])
             names += [NO_NAME] * (len(rows) - len(names))
@@ -158,7 +160,10 @@ class Intervals:
         rows: list[_Row] = []
         while self._due and self._due[0][0] < until:
             due, name = heappop(self._due)
-            if due == self._next_due(name) and (amount := self._guess(self._series[name], due)) >= 0:
+            if (
+                due == self._next_due(name)
+                and (amount := self._guess(self._series[name], due)) >= 0
+            ):
                 rows.append((due, *name, amount, GUESSED))
                 self._note(rows[-1])
                 self._schedule(name)

@@ -29,7 +29,11 @@ def key_predictions(shard: Shard, slots: Ints, now: float) -> Predictions:
     volumes = _volumes(
         settings, shard.version, outlook, basis, feed_age_s, usual_rate, of_keys=True
     )
-    return {**shard.version.model.observed(shard.live.keys.reported(slots)), **outlook.fields, **volumes}
+    return {
+        **shard.version.model.observed(shard.live.keys.reported(slots)),
+        **outlook.fields,
+        **volumes,
+    }
 
 
 def feed_predictions(own: Shard, heads: Sequence[Head], summary: Sums, now: float) -> Predictions:

@@ -254,7 +254,9 @@ class Shard:
     def _add_to_bucket(self, events: Events, names: Array) -> None:
         times, roles = floats(events["time"]), ints(events["role"])
         if self.intervals:
-            spread = Spread(times, spans_of(events, self.settings.interval_s), floats(events["amount"]))
+            spread = Spread(
+                times, spans_of(events, self.settings.interval_s), floats(events["amount"])
+            )
             ends = (times + spread.spans_s)[events["form"] < GUESSED]
             self.head.covered = float(ends.max(initial=self.head.covered))
             self.head.guessed += int(guessed_of(events).sum())

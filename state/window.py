@@ -146,7 +146,9 @@ class Window:
         while chunks and (chunks[0].bucket < buckets[0].number or self.extent.held > self._cap):
             chunk = chunks.pop(0)
             dropped.append((chunk, self.events_of(chunk).rows))
-            self.extent.dropped_until = float(dropped[-1][1]["time"].max(initial=self.extent.dropped_until))
+            self.extent.dropped_until = float(
+                dropped[-1][1]["time"].max(initial=self.extent.dropped_until)
+            )
             self._drop(chunk)
         return dropped
 

@@ -8,7 +8,18 @@ from pathlib import Path
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
-from benchmarks.accuracy import campaigns, communities, lemonnier, li, logs, missing, pairs, zipkin
+from benchmarks.accuracy import (
+    campaigns,
+    communities,
+    counts,
+    lemonnier,
+    li,
+    logs,
+    missing,
+    pairs,
+    topics,
+    zipkin,
+)
 from benchmarks.rows import printed
 
 REAL = {
@@ -18,6 +29,8 @@ REAL = {
     "sites": communities.real,
     "pairs": pairs.rows,
     "senders": missing.college,
+    "forum": topics.forum,
+    "tweets": counts.tweets,
 }
 SIMULATED = {
     "campaigns": campaigns.rows,
@@ -26,6 +39,9 @@ SIMULATED = {
     "communities": communities.simulated,
     "li": li.rows,
     "toys": missing.toys,
+    "cliques": topics.labelled,
+    "text": topics.from_text,
+    "samplers": counts.simulated,
 }
 
 

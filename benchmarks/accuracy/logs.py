@@ -108,21 +108,21 @@ def volumes(pool: Executor, data: Path) -> Iterator[Row]:
     hourly = []
     for name, scores in _scored(pool, data, VOLUMES):
         for horizon, its in scores["volumes"]["events"].items():
-            ours, blend, best = _against_rules(its)
+            ours, blend, best = against_rules(its)
             hourly += [(ours, blend)] * (horizon == "1h")
             beside = f"{best.replace('_', ' ')} 1, blend {blend:.2f}"
             yield Row(
                 name, f"RMSE {horizon}, relative", f"{ours:.2f}", beside, "1.02", ours <= 1.02
             )
-        yield _coverage(name, scores["volumes"]["events"])
+        yield coverage(name, scores["volumes"]["events"])
         keys = scores["key_volumes"]["events"]
         yield Row(
             name,
             "keys: RMSE 1h / 24h, relative",
-            " / ".join(f"{_against_rules(its)[0]:.2f}" for its in keys.values()),
+            " / ".join(f"{against_rules(its)[0]:.2f}" for its in keys.values()),
             "best rule 1",
         )
-        yield _coverage(name, keys, "keys: ")
+        yield coverage(name, keys, "keys: ")
     ours, blend = map(mean, zip(*hourly, strict=True))
     met = ours <= 0.9 and all(one < other for one, other in hourly)
     yield Row(
@@ -148,17 +148,17 @@ def loans(pool: Executor, data: Path) -> Iterator[Row]:
                 f"{most}",
                 ours <= most,
             )
-        yield _coverage(name, by_horizon)
+        yield coverage(name, by_horizon)
 
 
-def _against_rules(scores: Scores) -> tuple[float, float, str]:
+def against_rules(scores: Scores) -> tuple[float, float, str]:
     """The model's and the blend's RMSE over that of the best single rule, and that rule."""
     rmse = {name: its["rmse"] for name, its in scores["by_predictor"].items()}
     best = min(_RULES, key=rmse.__getitem__)
     return rmse["model"] / rmse[best], rmse["blend"] / rmse[best], best
 
 
-def _coverage(name: str, by_horizon: dict[str, Scores], whose: str = "") -> Row:
+def coverage(name: str, by_horizon: dict[str, Scores], whose: str = "") -> Row:
     found, zeros = ([its[m] for its in by_horizon.values()] for m in ("coverage", "zero_share"))
     met = all(c >= 0.85 and (c <= 0.95 or z > 0.5) for c, z in zip(found, zeros, strict=True))
     ours, empty = (

@@ -39,6 +39,10 @@ class Prediction:
     next: tuple[Chance, ...] = ()
     group: int | None = None
     groups: Sequence[Mapping[str, Any]] = ()
+    latest: Sequence[Mapping[str, Any]] = ()
+    topics: Sequence[Mapping[str, Any]] = ()
+    trending: Sequence[Mapping[str, Any]] = ()
+    influencers: Sequence[Mapping[str, Any]] = ()
     events: Mapping[str, Volume] = field(default_factory=dict)
     clicks: Mapping[str, Volume] = field(default_factory=dict)
     conversions: Mapping[str, Volume] = field(default_factory=dict)

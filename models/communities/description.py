@@ -17,11 +17,11 @@ _LISTED_GROUPS = 3
 def member_facts(groups: Groups) -> Predictions:
     """With a row for each active member."""
     w, rows, numbers = groups.weights, groups.active, groups.labels.numbers
-    best = np.argsort(-w.shape[rows], axis=1, kind="stable")[:, :_LISTED_GROUPS]
+    best = np.argsort(-w.means[rows], axis=1, kind="stable")[:, :_LISTED_GROUPS]
     shape, rate = (np.take_along_axis(x[rows], best, 1) for x in (w.shape, w.rate))
     more = {"participation": shape / rate}
     more |= {end: gammaincinv(shape, q) / rate for end, q in (("low", TAIL), ("high", 1 - TAIL))}
-    shares = ratio(shape, w.shape[rows].sum(axis=1, keepdims=True))
+    shares = ratio(shape / rate, w.means[rows].sum(axis=1, keepdims=True))
     return {
         "group": numbers[best[:, 0]],
         "celebrity": w.celebrity[rows],

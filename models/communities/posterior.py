@@ -46,8 +46,7 @@ class Weights:
 
     @property
     def main_groups(self) -> Ints:
-        """Each member's, by where most of what it gives and takes is. That has no scale."""
-        return self.shape.argmax(axis=1)
+        return self.means.argmax(axis=1)
 
     def process(self, frame: Parameters, participation: Floats) -> Parameters:
         """`frame` gives the names and all that has no bearing on the groups."""

@@ -10,7 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from models.arrays import Floats, Ints, ints, ratio
+from models.arrays import Floats, Ints, ints, ratio, sum_by
 from models.counts.cells import Cells
 from models.counts.design import Design, Terms
 from models.hawkes.parameters import Parameters
@@ -34,7 +34,9 @@ def fit_binned(p: Parameters, parts: Sequence[Cells], habits: bool) -> Parameter
     visible = np.flatnonzero(p.rates * interval_s <= max(VISIBLE, p.rates[-1] * interval_s))
     used = visible[p.rates[visible] >= min(_SLOWEST / (span_s + 1), p.rates[visible[0]])]
     events = sum(_by_type(p, cells) for cells in parts)
-    room = _MOST_STATES // (len(used) * sum(len(np.unique(c.lives + 1j * c.starts)) for c in parts) + 1)
+    room = _MOST_STATES // (
+        len(used) * sum(len(np.unique(c.lives + 1j * c.starts)) for c in parts) + 1
+    )
     linked = np.sort(np.argsort(-events, kind="stable")[: min(_MOST_LINKED, room)])
     linked = linked if len(linked) > 1 else linked[:0]
 
@@ -84,7 +86,9 @@ class _Regression:
             value += float(counts @ np.log(means))
             sums.append(design.sums(counts / means))
         parts = zip(*(vars(x).values() for x in (w, _added(sums), self.exposure)), strict=True)
-        stepped = Terms(*(weight * (found + 1e-9) / (chances + 1) for weight, found, chances in parts))
+        stepped = Terms(
+            *(weight * (found + 1e-9) / (chances + 1) for weight, found, chances in parts)
+        )
         floor = _PRIOR_EVENTS / len(w.baseline) / (self.exposure.baseline + 1)
         return value, replace(stepped, baseline=np.maximum(stepped.baseline, floor))
 
@@ -111,8 +115,13 @@ class _Regression:
         sums = np.zeros((4, len(w.own)))
         for design in self.designs:
             means, usable = design.means(w), design.known & ~design.opening
-            terms = usable * (design.counts - means) ** 2, usable * means, design.known * means, design.known
-            sums += [np.bincount(design.types, each, len(w.own)) for each in terms]
+            terms = (
+                usable * (design.counts - means) ** 2,
+                usable * means,
+                design.known * means,
+                design.known,
+            )
+            sums += [sum_by(design.types, each, len(w.own)) for each in terms]
         squares, mass, recorded, cells = sums
         empty = (self.exposure.baseline / self.designs[0].interval_s - cells).round().clip(0)
         rest = (empty > 0) * (self.exposure.by_type(w, self.linked) - recorded).clip(0)
@@ -158,8 +167,8 @@ def _within(w: Terms, rates: Floats, interval_s: float, events: Floats, linked: 
 
 
 def _by_type(p: Parameters, cells: Cells) -> Floats:
-    return np.bincount(ints(p.rows(cells.history.types)[cells.types]), cells.counts, len(p.types))
+    return sum_by(ints(p.rows(cells.history.types)[cells.types]), cells.counts, len(p.types))
 
 
 def _added(terms: list[Terms]) -> Terms:
-    return Terms(*map(sum, zip(*(vars(each).values() for each in terms), strict=True)))
+    return Terms(*(np.sum([vars(each)[name] for each in terms], axis=0) for name in vars(terms[0])))

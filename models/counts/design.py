@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from models.arrays import Array, Bools, Floats, Ints, floats, ints, sum_rows
+from models.arrays import Array, Bools, Floats, Ints, floats, ints, sum_by, sum_rows
 from models.counts.cells import Cells, grouped
 from models.events import GUESSED
 from models.hawkes.latest import EVENTS, FIRST_TIME, Latest
@@ -36,7 +36,7 @@ class Terms:
 
 
 class Design:
-    """Of one history. Intervals without a cell had no events, and enter through `exposure` alone."""
+    """Of one history. Intervals without a cell were empty, and enter through `exposure` alone."""
 
     def __init__(self, p: Parameters, cells: Cells, linked: Ints, used: Ints) -> None:
         cells, history, self.interval_s = cells.binned(), cells.history, cells.interval_s
@@ -52,7 +52,9 @@ class Design:
         firsts, self._rows = grouped(cells.lives, cells.starts)
         self._cross = np.zeros((len(firsts), len(linked), len(rates)))
         for column, row in enumerate(linked):
-            self._cross[:, column] = fired * past.state(cells.lives[firsts], row, cells.starts[firsts])
+            self._cross[:, column] = fired * past.state(
+                cells.lives[firsts], row, cells.starts[firsts]
+            )
         self._paces, paced = _paces(cells, p.pace_offset_s)
 
         ones, state, unknown = np.ones(self._size), past.exposure(), self.sums(1.0 * ~self.known)
@@ -70,8 +72,8 @@ class Design:
         table = np.zeros((len(self._cross), len(self._linked) + 1))
         table[self._rows, self._columns[self.types]] = by_cell
         return Terms(
-            np.bincount(self.types, by_cell, self._size) * self.interval_s,
-            np.bincount(self.types, by_cell * self._paces, self._size),
+            sum_by(self.types, by_cell * self.interval_s, self._size),
+            sum_by(self.types, by_cell * self._paces, self._size),
             sum_rows(self.types, self._own * by_cell[:, None], self._size),
             np.tensordot(self._cross, table[:, :-1], (0, 0)),
         )
@@ -94,11 +96,16 @@ class _Past:
         order = np.argsort(places := self._lives * self._size + self._types + 1j * self._times)
         self._places = np.append(-1, places[order])
         amounts = np.vstack([0 * self._rates, self._amounts[order]])
-        self._states = _running(ints(self._places.real), floats(self._places.imag), amounts, self._rates)
+        self._states = _running(
+            ints(self._places.real), floats(self._places.imag), amounts, self._rates
+        )
 
     def state(self, lives: Ints, types: Ints | int, times: Floats) -> Floats:
         series = lives * self._size + types
-        at = np.searchsorted(self._places, series + 1j * (times + _NEARLY * self._cells.interval_s)) - 1
+        at = (
+            np.searchsorted(self._places, series + 1j * (times + _NEARLY * self._cells.interval_s))
+            - 1
+        )
         ages_s = np.where(self._places.real[at] == series, times - self._places.imag[at], np.inf)
         return self._states[at] * np.exp(-np.outer(ages_s.clip(0), self._rates).clip(max=100))
 

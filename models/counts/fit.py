@@ -29,11 +29,13 @@ _LOOSENING = 0.1
 
 
 def fit(last: Parameters, form: Form, method: Method, parts: Sequence[Cells]) -> Parameters:
-    if not any(cells.counts.any() for cells in parts):
+    if not any(len(cells.counts) for cells in parts):
         raise NothingToLearnError("the window holds no events to learn from")
     histories = [cells.history for cells in parts]
     types = covering(last, histories).types
-    blank = replace(Parameters.without_groups(types, last.rates), pace_offset_s=pace_offset_s(histories))
+    blank = replace(
+        Parameters.without_groups(types, last.rates), pace_offset_s=pace_offset_s(histories)
+    )
     if (method := _affordable(method, len(types), parts)) == "binned":
         return fit_binned(blank, parts, form.habits)
 
@@ -52,14 +54,14 @@ def fit(last: Parameters, form: Form, method: Method, parts: Sequence[Cells]) ->
 def _affordable(method: Method, types: int, parts: Sequence[Cells]) -> Method:
     """A move costs as much as its interval has events."""
     sizes = np.concatenate([np.bincount(grouped(c.lives, c.starts)[1], c.counts) for c in parts])
-    if types > _MOST_TYPES or sizes.sum() > _MOST_IMPUTED:
+    if types > _MOST_TYPES or not 0 < sizes.sum() <= _MOST_IMPUTED:
         return "binned"
     few = sizes.sum() <= _AUTO_EVENTS and sizes @ sizes <= _AUTO_NEIGHBOURS * sizes.sum()
     return method if method != "auto" else "gibbs" if few else "binned"
 
 
 def _loosened(p: Parameters, interval_s: float) -> Parameters:
-    """With what lies within an interval shared among its rates and types, since MM moves no zero."""
+    """With what lies within an interval shared among rates and types, as MM moves no zero."""
     fast = (p.rates * interval_s > VISIBLE) & (p.rates * interval_s <= _FASTEST)
     own = p.own.copy()
     if fast.any() and fast[0] == 0:
@@ -67,7 +69,9 @@ def _loosened(p: Parameters, interval_s: float) -> Parameters:
     by_rate = own.mean(axis=0) + p.mixing.sum(axis=(1, 2)) / len(own)
     by_rate[np.abs(np.log(p.rates * interval_s / VISIBLE)).argmin()] += 0.1
     flat = _LOOSENING * by_rate / (1 + (p.rank > 0))
-    mixing = (1 - _LOOSENING) * p.mixing + flat[:, None, None] * (1 - np.eye(p.rank)) / max(p.rank, 1)
+    mixing = (1 - _LOOSENING) * p.mixing + flat[:, None, None] * (1 - np.eye(p.rank)) / max(
+        p.rank, 1
+    )
     return replace(p, own=(1 - _LOOSENING) * own + flat, mixing=mixing)
 
 

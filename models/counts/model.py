@@ -1,4 +1,4 @@
-"""The `counts` kind, as the engine sees it. Its parameters and predictions are those of `hawkes`."""
+"""The `counts` kind, as the engine sees it. Parameters and predictions are those of `hawkes`."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
+from models.arrays import floats
 from models.contract import Names, Outcome, Outlook
 from models.counts.binned import log_score
 from models.counts.cells import Cells
@@ -68,11 +69,15 @@ class Counts(Wrapping):
         if not (p := self.parameters).founded_on:
             return self.with_parameters(self.tracked.solve(statistics).parameters)
         sums = Sums.merged([statistics], p.types)
-        return self.with_parameters(update(p.extended(sums.types[len(p.types) :]), Exposure.of(sums)))
+        return self.with_parameters(
+            update(p.extended(sums.types[len(p.types) :]), Exposure.of(sums))
+        )
 
     def fit(self, histories: Sequence[History]) -> Self:
         parts = self._cells(histories)
-        return self.with_parameters(fit(self.parameters, self.tracked.form, self.settings.method, parts))
+        return self.with_parameters(
+            fit(self.parameters, self.tracked.form, self.settings.method, parts)
+        )
 
     def finish(self, histories: Sequence[History], *, thorough: bool = False) -> Self:
         return self
@@ -97,8 +102,13 @@ class Counts(Wrapping):
         """That of `hawkes`, slowed to a few events in an interval."""
         p, interval_s = self.tracked.example().parameters, self.settings.interval
         nearest = np.eye(len(p.rates))[np.abs(np.log(p.rates * interval_s)).argmin()]
-        own, mixing = np.outer(p.own.sum(axis=1), nearest), nearest[:, None, None] * p.mixing.sum(axis=0)
-        return self.with_parameters(replace(p, baseline=p.baseline * 50 / interval_s, own=own, mixing=mixing))
+        own, mixing = (
+            np.outer(p.own.sum(axis=1), nearest),
+            nearest[:, None, None] * p.mixing.sum(axis=0),
+        )
+        return self.with_parameters(
+            replace(p, baseline=p.baseline * 50 / interval_s, own=own, mixing=mixing)
+        )
 
     def simulate(
         self, rng: np.random.Generator, keys: Sequence[str], seconds: float
@@ -107,12 +117,17 @@ class Counts(Wrapping):
         p, interval_s = self.parameters, self.settings.interval
         shape = max(int(seconds // interval_s), 1), len(keys), len(p.types)
         bounded(float(np.prod(shape)))
-        sample, counts = simulate(p, rng, len(keys), shape[0] * interval_s), np.zeros(shape, np.int64)
+        sample, counts = (
+            simulate(p, rng, len(keys), shape[0] * interval_s),
+            np.zeros(shape, np.int64),
+        )
         np.add.at(counts, ((sample.time // interval_s).astype(int), sample.key, sample.type), 1)
         intervals, key, type = np.indices(shape).reshape(3, -1)
         names = {"key": np.array(keys, object)[key], "type": np.array(p.types, object)[type]}
-        return [Simulated(intervals * interval_s, names | {"value": counts.ravel()})]
+        return [Simulated(floats(intervals * interval_s), names | {"value": counts.ravel()})]
 
     def _cells(self, histories: Sequence[History]) -> list[Cells]:
         settings = self.settings
-        return [Cells.of(history, settings.interval, settings.guesses_gaps) for history in histories]
+        return [
+            Cells.of(history, settings.interval, settings.guesses_gaps) for history in histories
+        ]

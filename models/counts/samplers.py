@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from models.arrays import Bools, Floats, Ints, floats, ints
+from models.arrays import Array, Bools, Floats, Ints, floats, ints
 from models.counts.cells import Cells, grouped
 from models.events import BASIC_FIELDS, EXACT, Batch, History
 from models.hawkes.latest import Latest
@@ -32,7 +32,13 @@ class Imputation:
 
     def __init__(self, cells: Cells, rng: np.random.Generator) -> None:
         self._history, self._interval_s, self._rng = cells.history, cells.interval_s, rng
-        columns = cells.lives, cells.starts, cells.spans_s, cells.types, cells.arrivals
+        columns: tuple[Array, ...] = (
+            cells.lives,
+            cells.starts,
+            cells.spans_s,
+            cells.types,
+            cells.arrivals,
+        )
         lives, starts, spans_s, types, arrivals = (np.repeat(c, cells.counts) for c in columns)
         # A guess starts a little late, and so may reach beyond its key's last count.
         spans_s = np.minimum(spans_s, cells.history.life_end[lives] - starts)
@@ -66,7 +72,9 @@ class Imputation:
         firing += np.eye(len(p.types))[:, :, None] * p.own[:, None, used]
         paces = Latest(history.origin.copy()).add(e.lives, e.types, e.starts, p.pace_offset_s)
         steady = p.baseline[rows[e.types]] + p.habit[rows[e.types]] * paces
-        process = _Process(p.rates[used], floats(firing * p.rates[used]), floats(firing.sum(axis=1)), steady)
+        process = _Process(
+            p.rates[used], floats(firing * p.rates[used]), floats(firing.sum(axis=1)), steady
+        )
         bounds = np.searchsorted(e.lives, np.arange(len(history.life_end) + 1))
         events = e._replace(types=rows[e.types])
         _sweep(events, bounds, history.life_end, process, self._interval_s, informed, self._rng)
@@ -116,7 +124,9 @@ def _sweep(
                     state[:, k] *= decayed(rates[k] * (starts[j] - starts[j - 1]))
                 while starts[near] + interval_s <= starts[j] + 1e-6:
                     for k in range(len(rates)):
-                        state[types[near], k] += decayed(rates[k] * max(starts[j] - times[near], 0.0))
+                        state[types[near], k] += decayed(
+                            rates[k] * max(starts[j] - times[near], 0.0)
+                        )
                     near += 1
                 while far < stop and starts[far] + 1e-6 < starts[j] + interval_s:
                     far += 1
@@ -136,7 +146,10 @@ def _sweep(
                     continue
 
                 tail = min(far + _TAIL, stop) if informed else near
-                odds, until = intensity / intensities[j], ends[life] if tail == stop else starts[tail]
+                odds, until = (
+                    intensity / intensities[j],
+                    ends[life] if tail == stop else starts[tail],
+                )
                 for i in range(near, tail):
                     changes[i] = _kernel_at(process, u, types[i], (times[i] - new) * (i != j))
                     changes[i] -= _kernel_at(process, u, types[i], (times[i] - old) * (i != j))
@@ -144,7 +157,9 @@ def _sweep(
                     odds *= 1.0 if arrivals[i] else 1 + changes[i] / intensities[i]
                 for k in range(len(rates) if informed else 0):
                     spared = decayed(rates[k] * max(until - new, 0.0))
-                    odds *= np.exp(offspring[u, k] * (spared - decayed(rates[k] * max(until - old, 0.0))))
+                    odds *= np.exp(
+                        offspring[u, k] * (spared - decayed(rates[k] * max(until - old, 0.0)))
+                    )
                 if rng.random() < odds:
                     times[j], intensities[j] = new, intensity
                     for i in range(near, tail):

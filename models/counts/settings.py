@@ -47,9 +47,13 @@ class CountsSettings(ModelSettings):
             raise ValueError('events.count is needed. For exact events alone, use kind = "hawkes"')
         for horizon, horizon_s in zip(self.horizons, self.horizon_seconds, strict=True):
             if not _is_multiple(horizon_s, self.interval):
-                raise ValueError(f"the horizon {horizon} is not a whole number of {interval} intervals")
+                raise ValueError(
+                    f"the horizon {horizon} is not a whole number of {interval} intervals"
+                )
         if min(self.window, self.key_ttl) < 4 * self.interval:
-            raise ValueError(f"window and key_ttl must each be at least four intervals of {interval}")
+            raise ValueError(
+                f"window and key_ttl must each be at least four intervals of {interval}"
+            )
         return self
 
     @property

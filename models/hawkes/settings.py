@@ -1,6 +1,6 @@
-from typing import Annotated, Literal, Self
+from typing import Literal, Self
 
-from pydantic import Field, WithJsonSchema, field_validator, model_validator
+from pydantic import Field, field_validator, model_validator
 
 from models.arrays import Floats
 from models.durations import PositiveSeconds

@@ -8,10 +8,10 @@ import numpy as np
 from models.arrays import Floats, Ints, floats, ratio
 from models.hawkes.factors import Factors
 from models.hawkes.form import Form
-from models.settings import Edges
 from models.hawkes.onset import START
 from models.hawkes.parameters import Parameters
 from models.hawkes.update import Exposure
+from models.settings import Edges
 
 _MOST_LINKED = 1_024
 _MOST_LINKED_SIGNED = 256

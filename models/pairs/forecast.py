@@ -40,7 +40,9 @@ class Forecast:
     def of_feed(self, baseline: float, counts: Floats) -> Floats:
         feed, clusters = _FEED_FOR_SENT, self.clusters
         children = counts * self.excitation[:, feed, feed]
-        return baseline * clusters.per_rate[feed, feed] + children @ clusters.per_child[feed, :, feed]
+        return (
+            baseline * clusters.per_rate[feed, feed] + children @ clusters.per_child[feed, :, feed]
+        )
 
     def of_members(
         self, blocks: Blocks, rows: Ints, own: Floats, feed: Floats

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from models.arrays import Floats, Ints, floats, ratio, sum_rows
+from models.arrays import Floats, Ints, floats, ratio, sum_by, sum_rows
 from models.priors import Peers
 from models.squarem import converge_parts
 from models.topics.graphs import Penalty
@@ -63,7 +63,7 @@ class Ascent:
             posts += _PRIOR_POSTS[name] * self.usual[name]
             shares[name] = posts / posts.sum(axis=1, keepdims=True)
         shares["seasons"] /= self._time_shares
-        caused = np.bincount(authors, steady.sum(axis=1), len(w.baseline))
+        caused = sum_by(authors, steady.sum(axis=1), len(w.baseline))
         baseline = _BASELINES.stepped(w.baseline, caused, np.full(1, self._seconds))
         return replace(w, baseline=baseline, **shares)
 
@@ -72,7 +72,9 @@ class Ascent:
         exposed = (window.exposed * w.strength[window.cells[0]]).sum(axis=1)
         offered = window.into_groups(w, exposed) @ w.factors.between
         exposure = w.appeal @ offered.swapaxes(1, 2) + self._penalty.by_target(w)
-        target = _TARGETS.stepped(w.target, *(w.pooled(x, w.target) for x in (found.target, exposure)))
+        target = _TARGETS.stepped(
+            w.target, *(w.pooled(x, w.target) for x in (found.target, exposure))
+        )
         counts = self._by_author(w.appeal, window.posts.topics, found.causes[..., OTHERS])
         exposure = (w.by_channel(target) @ offered).sum(axis=0)
         appeal = (counts + _PRIOR_POSTS["appeal"]) / (exposure + _PRIOR_POSTS["appeal"])
@@ -90,14 +92,16 @@ class Ascent:
         if self._sways:
             expected = (reached * w.by_channel(source)[channels, authors]).sum(axis=1)
             np.add.at(exposure := np.zeros_like(w.sway), (authors, topics), expected)
-            w = replace(w, sway=(by_sway + _PRIOR_POSTS["sway"]) / (exposure + _PRIOR_POSTS["sway"]))
+            w = replace(
+                w, sway=(by_sway + _PRIOR_POSTS["sway"]) / (exposure + _PRIOR_POSTS["sway"])
+            )
         scale = source.sum(axis=-1).mean()
         return replace(w, source=source / scale, crossing=w.crossing * scale)
 
     def _by_author(self, like: Floats, columns: Ints, amounts: Floats) -> Floats:
         cells = self.likelihood.posts.authors[:, None] * like.shape[1] + columns
         cells = np.broadcast_to(cells, amounts.shape).ravel()
-        return np.bincount(cells, amounts.ravel(), like.size).reshape(like.shape)
+        return sum_by(cells, amounts.ravel(), like.size).reshape(like.shape)
 
     def _log_prior(self, w: Weights) -> float:
         total = _BASELINES.log_prior(w.baseline) + BETWEEN.log_prior(w.between)

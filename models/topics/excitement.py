@@ -18,7 +18,10 @@ class Excitement:
         self._shared = Faded.empty(1, f.rates, w.reach.size)
         self._shared.times[0] = since
         self._feed = Faded.empty(1, w.rates, width)
-        self._own, self._own_times = Table.empty(float, (len(f.own_rates) + 1, width)), Table.empty()
+        self._own, self._own_times = (
+            Table.empty(float, (len(f.own_rates) + 1, width)),
+            Table.empty(),
+        )
         mix = [("time", "f8"), ("topics", "i8", (parts,)), ("shares", "f8", (parts,))]
         self._latest = Table.empty(mix)
 
@@ -41,12 +44,23 @@ class Excitement:
         f, (columns, amounts) = self.w.factors, self._into_groups(posts)
         add(self._shared, f.rates, 0 * posts.lives, posts.times, columns, sign * amounts)
         self._note(posts, sign)
-        its = Posts(*(column[posts.lives != MISSING] for column in posts))
-        add(self._own_of(its.lives), f.own_rates, its.lives, its.times, its.topics, sign * its.shares)
+        its = posts.take(posts.lives != MISSING)
+        add(
+            self._own_of(its.lives),
+            f.own_rates,
+            its.lives,
+            its.times,
+            its.topics,
+            sign * its.shares,
+        )
 
     def forget(self, slots: Ints) -> None:
         own = self._own_of(slots)
-        own.counts[slots], own.times[slots], self._latest.rows[slots] = 0.0, -np.inf, (-np.inf, 0, 0)
+        own.counts[slots], own.times[slots], self._latest.rows[slots] = (
+            0.0,
+            -np.inf,
+            (-np.inf, 0, 0),
+        )
 
     def of_authors(self, slots: Ints, rows: Ints, now: float) -> Floats:
         """`[author, rate, topic]`: the children still to come."""
@@ -91,7 +105,14 @@ class Excitement:
         return columns.reshape(len(lent), -1), amounts.reshape(len(lent), -1)
 
     def _note(self, posts: Posts, sign: int) -> None:
-        add(self._feed, self.w.rates, 0 * posts.lives, posts.times, posts.topics, sign * posts.shares)
+        add(
+            self._feed,
+            self.w.rates,
+            0 * posts.lives,
+            posts.times,
+            posts.topics,
+            sign * posts.shares,
+        )
         self._own_of(posts.lives)
         latest, rows = self._latest.rows, np.flatnonzero(posts.lives != MISSING)
         rows = rows[posts.times[rows] >= latest["time"][posts.lives[rows]]]

@@ -159,7 +159,9 @@ def _networks(histories: Sequence[History]) -> dict[int, str]:
     """The names of the busiest, by their bins."""
     named = {feature_bin(*value): value[1] for h in histories for value in h.feature_values}
     bins = np.concatenate([h.batch.events["features"].sum(axis=1) for h in histories])
-    return {its: named.get(its, NO_NAME) for its, _ in Counter(bins.tolist()).most_common(_NETWORKS)}
+    return {
+        its: named.get(its, NO_NAME) for its, _ in Counter(bins.tolist()).most_common(_NETWORKS)
+    }
 
 
 def _carried(last: Parameters, p: Parameters) -> Weights:
@@ -177,7 +179,9 @@ def _split(one: Weights, ascent: Ascent, rank: int) -> Weights:
     graph = following(posts.authors, posts.times, 0 * posts.lives, one.rates, kernel, size)
     shares = (1 - _ELSEWHERE) * np.eye(rank)[spectral_groups(graph, rank)] + _ELSEWHERE / rank
     target = one.target * shares
-    return replace(one, target=target / target.sum(axis=2, keepdims=True), source=one.source * shares)
+    return replace(
+        one, target=target / target.sum(axis=2, keepdims=True), source=one.source * shares
+    )
 
 
 def _timing(window: Likelihood, w: Weights) -> tuple[Floats, Floats]:
@@ -186,7 +190,9 @@ def _timing(window: Likelihood, w: Weights) -> tuple[Floats, Floats]:
     usual = usual_rates(w, window.into_groups(w, window.posted) / (window.seconds.sum() + 1))
     by_author = np.einsum("hjg,hgc->hjc", w.factors.source, w.offspring) * w.sway
     spent = (window.fired * w.strength[posts.channels]).sum(axis=1, keepdims=True)
-    after = np.log1p(window.backward(w, found)[2]) - spent * by_author[posts.channels, posts.authors]
+    after = (
+        np.log1p(window.backward(w, found)[2]) - spent * by_author[posts.channels, posts.authors]
+    )
     return found.intensities / usual.sum(axis=0)[posts.authors], after
 
 

@@ -35,11 +35,15 @@ class Penalty:
         separate = p.weights.between.shape[1] > 1
         for channel, (began, network) in enumerate(product(p.periods, p.networks)):
             held = {its: edges for since, its, edges in graphs if since <= began}
-            if held := {its: e for its, e in held.items() if not separate or its in (None, network)}:
+            if held := {
+                its: e for its, e in held.items() if not separate or its in (None, network)
+            }:
                 names = [name for edges in held.values() for edge in edges for name in edge]
                 ends = p.author_rows(hashed(names)).reshape(-1, 2)
                 ends = ends[(ends < size - 1).all(axis=1)]
-                self._links[channel] = graph_of(*ends.T, np.ones(len(ends)), size).sign()
+                self._links[channel] = graph_of(
+                    ends[:, 0], ends[:, 1], np.ones(len(ends)), size
+                ).sign()
 
     def by_target(self, w: Weights) -> Floats:
         """Its gradient."""

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from models.arrays import Floats, Ints, ints, sum_rows
+from models.arrays import Floats, Ints, floats, ints, sum_rows
 from models.events import Events, History, joined
 from models.topics.parameters import Parameters
 from models.topics.passes import Faded, Found, Posts, backward, forward
@@ -25,7 +25,7 @@ class Stretches(NamedTuple):
 
     @classmethod
     def of(cls, p: Parameters, histories: Sequence[History]) -> "Stretches":
-        parts, spans, types = [], [], list[str]()
+        parts, spans, types = [], list[tuple[slice, float, float]](), list[str]()
         for history in histories:
             (events := history.batch.events.copy())["type"] += len(types)
             first = spans[-1][0].stop if spans else 0
@@ -36,7 +36,9 @@ class Stretches(NamedTuple):
         return cls(joined(parts), lives, p.topic_rows(types), spans)
 
     def posts(self, p: Parameters, zone: str, mixes: tuple[Ints, Floats] | None = None) -> Posts:
-        return p.posts(self.events, self.lives, mixes or p.mixes(self.events, self.topic_rows), zone)
+        return p.posts(
+            self.events, self.lives, mixes or p.mixes(self.events, self.topic_rows), zone
+        )
 
     def seconds(self, p: Parameters, zone: str) -> Floats:
         """By season."""
@@ -58,7 +60,7 @@ class Likelihood:
         owners = np.repeat(np.arange(len(left_s)), posts.topics.shape[1])
         entries = posts.shares.ravel(), (which, owners)
         by_cell = scipy.sparse.csr_array(entries, (len(cells), len(left_s)))
-        self.exposed, self.posted = by_cell @ self.fired, by_cell.sum(axis=1)
+        self.exposed, self.posted = floats(by_cell @ self.fired), floats(by_cell.sum(axis=1))
         self.own_exposure = self.fired.sum(axis=0)
 
     def into_groups(self, w: Weights, by_cell: Floats) -> Floats:
@@ -89,13 +91,14 @@ class Likelihood:
         return value, found
 
     def backward(self, w: Weights, found: Found) -> tuple[Floats, Floats, Floats]:
-        """The children by `source`, by `sway`, and if `found` has intensities, by post and topic."""
+        """The children by `source`, by `sway`, and with `found.intensities` by post and topic."""
         lifts = np.zeros_like(found.intensities)
         parts = [
             backward(posts, w.factors, found.inverses[rows], lifts[rows])
             for rows, posts in self._parts()
         ]
-        return sum(part[0] for part in parts), sum(part[1] for part in parts), lifts
+        by_source, by_sway = (np.sum(each, axis=0) for each in zip(*parts, strict=True))
+        return by_source, by_sway, lifts
 
     def _parts(self) -> list[tuple[slice, Posts]]:
-        return [(rows, Posts(*(c[rows] for c in self.posts))) for rows, *_ in self._spans]
+        return [(rows, self.posts.take(rows)) for rows, *_ in self._spans]

@@ -116,7 +116,7 @@ class Topics:
         by_topic = np.zeros(len(self.names), summary.by_type.dtype)
         by_topic[rows] = summary.by_type
         trends = trending(self.parameters, by_topic["recent"], settings.horizon_seconds.min())
-        fields = {
+        fields: Predictions = {
             "next": self.ranking(by_topic["next"][None] * (self.names != "")),
             "trending": np.fromiter([trends[: settings.top_topics]], object),
             "influencers": np.fromiter([self._influencers], object),

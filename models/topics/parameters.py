@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -90,7 +91,7 @@ class Parameters:
     def counts_posts_like(self, other: "Parameters") -> bool:
         """Whether the same posts leave the same state."""
 
-        def parts(p: Parameters) -> list[object]:
+        def parts(p: Parameters) -> list[Any]:
             w, named = p.weights, [p.topics, p.keys, p.network_bins, p.periods]
             words = vars(p.lexicon).values() if p.lexicon else ()
             return [*named, w.source, w.sway, w.used, w.own_used, *words]

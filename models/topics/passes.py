@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from models.arrays import Array, Floats, Ints
+from models.arrays import Array, Bools, Floats, Ints
 from models.kernels import decayed, inlined, kernel
 
 BASELINE, OWN, OTHERS = range(3)
@@ -22,6 +22,9 @@ class Posts(NamedTuple):
     topics: Ints
     shares: Floats
     """With `topics`, `[post, n]`: the main parts of its mix."""
+
+    def take(self, rows: Bools | slice) -> "Posts":
+        return Posts._make(column[rows] for column in self)
 
 
 class Factors(NamedTuple):
@@ -82,7 +85,10 @@ class Found(NamedTuple):
         return cls(
             np.zeros((*posts.topics.shape, 3)),
             np.zeros(posts.topics.shape),
-            *map(np.zeros_like, (f.own_firing, f.firing, f.between, f.target[: 10**9 * authors])),
+            np.zeros_like(f.own_firing),
+            np.zeros_like(f.firing),
+            np.zeros_like(f.between),
+            np.zeros_like(f.target if authors else f.target[:0]),
             np.zeros((len(posts.times) * topics, f.taste.shape[1])),
         )
 
@@ -211,7 +217,9 @@ def backward(posts: Posts, f: Factors, inverses: Floats, lifts: Floats) -> tuple
                             asked[h, c] += inverses[later, n] * f.between[h, c, topics[later, n]]
                     for r in range(size):
                         for g in range(rank):
-                            weight = f.firing[h, networks[later], r] * f.target[h, authors[later], g]
+                            weight = (
+                                f.firing[h, networks[later], r] * f.target[h, authors[later], g]
+                            )
                             for c in range(width):
                                 ahead[r, h, g, c] += weight * asked[h, c]
             counted, flat = e + 1, ahead.reshape(size, count * rank * width)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from models.arrays import Array, Floats, Ints
+from models.arrays import Array, Ints
 from models.events import Simulated
 from models.hawkes.simulate import Choices, bounded
 from models.topics.parameters import Parameters
@@ -11,16 +11,16 @@ from models.topics.weights import Weights
 
 _WORDS = 8
 
-_Generation = tuple[Floats, Ints, Ints, Ints]
+_Generation = tuple[Array, ...]
 """Times, authors, topics and networks."""
 
 
 def simulate(p: Parameters, rng: np.random.Generator, seconds: float) -> Simulated:
     w = p.weights
-    total = bounded(w.sizes @ w.baseline * seconds)
-    authors = np.repeat(np.arange(len(w.baseline)), rng.poisson(w.sizes * w.baseline * seconds))
-    drawn = (Choices(shares).draw(rng, authors) for shares in (w.taste, w.presence))
-    generations = [(rng.uniform(0, seconds, len(authors)), authors, next(drawn), next(drawn))]
+    total = bounded(float(w.sizes @ w.baseline) * seconds)
+    seeds = np.repeat(np.arange(len(w.baseline)), rng.poisson(w.sizes * w.baseline * seconds))
+    drawn = (Choices(shares).draw(rng, seeds) for shares in (w.taste, w.presence))
+    generations: list[_Generation] = [(rng.uniform(0, seconds, len(seeds)), seeds, *drawn)]
     while len((last := generations[-1])[0]):
         children = zip(_own(w, last, rng), _of_others(w, last, rng), strict=True)
         times, authors, topics, networks = map(np.concatenate, children)

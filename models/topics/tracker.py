@@ -29,6 +29,7 @@ class TopicsTracker:
         self._reached = tables.open("reached")
         """Until when exposure has been counted, so that a new cache counts none of it again."""
         self._reached.grow(1, -np.inf)
+        self._topic_rows: Ints
         self._renew()
 
     def adopt(self, model: "Topics") -> bool:
@@ -43,6 +44,8 @@ class TopicsTracker:
         if not len(batch.slot):
             return
         times, nothing = floats(batch.events["time"]), np.zeros_like(batch.slot)
+        if self._reached.rows[0] == -np.inf:
+            self._reach(times[0])
         self._traces.add(batch.slot, nothing, times)
         spent = self._totals.add(_ALL, nothing, times)[0]
         if statistics:
@@ -77,11 +80,11 @@ class TopicsTracker:
         if not self._model.settings.from_text:
             actual = np.array([self._names.types[batch.events["type"][0]]], object)
             placings = [placing._replace(actual=actual) for placing in placings]
-        yield Verdicts(_ALL, None, *placings, target="next_topic")
+        yield Verdicts(_ALL, None, placings[0], placings[1] if thorough else None, "next_topic")
         if thorough:
             names = self._names.key_names.rows
             placings = [Placing.of_one(self._next_authors(*m), names, slot[0]) for m in moments]
-            yield Verdicts(_ALL, None, *placings, target="next_author")
+            yield Verdicts(_ALL, None, placings[0], placings[1], "next_author")
 
     def predict(self, slots: Ints, now: float, *, volumes_only: bool = False) -> Outlook:
         model, rows = self._model, self._rows(slots)
@@ -91,7 +94,10 @@ class TopicsTracker:
         if not volumes_only:
             fields = {"next": model.ranking(self._next_topics(slots, now, False, children))}
             if model.settings.from_text:
-                fields = {**fields, "latest": model.listed(*self._excitement.latest(slots), "share")}
+                fields = {
+                    **fields,
+                    "latest": model.listed(*self._excitement.latest(slots), "share"),
+                }
         bounds, traces = self._traces.of(slots)
         recent = np.zeros((len(slots), len(of_feed)))
         recent[np.diff(bounds) > 0] = self._traces.counts(traces, now)
@@ -101,7 +107,11 @@ class TopicsTracker:
 
     def summarize(self, now: float, keys: int) -> Sums:
         """In final form, since it may be read under other parameters."""
-        model, w, children = self._model, self._model.parameters.weights, self._excitement.of_feed(now)
+        model, w, children = (
+            self._model,
+            self._model.parameters.weights,
+            self._excitement.of_feed(now),
+        )
         steady = (w.sizes * self._steady(now)) @ w.taste
         factors = model.wait.factors(children.sum(axis=1)[None], floats([steady.sum()]))[0]
         columns = {
@@ -118,7 +128,7 @@ class TopicsTracker:
     def _next_topics(
         self, slots: Ints, now: float, at_once: bool, children: Floats | None = None
     ) -> Floats:
-        """`[author, topic]`. Over a wait, others go on setting the author off as they usually do."""
+        """`[author, topic]`. Over a wait, others go on setting the author off as usual."""
         model, rows = self._model, self._rows(slots)
         children = self._excitement.of_authors(slots, rows, now) if children is None else children
         steady = model.predictor.usual[:, rows].sum(axis=0)
@@ -148,10 +158,17 @@ class TopicsTracker:
         p = self._model.parameters
         if new := self._names.types[len(self._topic_rows) :]:
             self._topic_rows = np.append(self._topic_rows, p.topic_rows(new))
-        return p.posts(events, slots, p.mixes(events, self._topic_rows), self._model.settings.timezone)
+        return p.posts(
+            events, slots, p.mixes(events, self._topic_rows), self._model.settings.timezone
+        )
 
     def _count(
-        self, statistics: Statistics, until: float, spent: Floats, exposure: Floats, **counts: Floats
+        self,
+        statistics: Statistics,
+        until: float,
+        spent: Floats,
+        exposure: Floats,
+        **counts: Floats,
     ) -> None:
         statistics.add_totals(spent=spent)
         if (p := self._model.parameters).founding:

@@ -35,7 +35,9 @@ def with_strengths(w: Weights, counts: Counts, own_exposure: Floats, exposure: F
     own[w.own_used] = (counts.own + _FAINT) / (own_exposure[w.own_used] + _DOUBT)
 
     exposed = np.einsum("rhgc,hr,hgk->hck", exposure, w.strength[:, used], w.reach, optimize=True)
-    between = BETWEEN.stepped(w.between, *(w.pooled(x, w.between) for x in (counts.between, exposed)))
+    between = BETWEEN.stepped(
+        w.between, *(w.pooled(x, w.between) for x in (counts.between, exposed))
+    )
     w = replace(w, own=own, between=between / between.sum(axis=-1).mean())
 
     like = w.crossing[None]

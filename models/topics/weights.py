@@ -130,7 +130,7 @@ class Weights:
         return replace(
             self,
             **rows | {"presence": rows["presence"][:, networks]},
-            between=self.between[np.ix_([0], separate, topics, topics)],
+            between=self.between[np.ix_(periods[:1] * 0, separate, topics, topics)],
             crossing=self.crossing[np.ix_(networks, networks)],
             kernel=self.kernel[networks],
         )
@@ -138,7 +138,8 @@ class Weights:
     def verify(self, authors: int, topics: int, networks: int, periods: int) -> None:
         sets = networks if self.between.shape[1:2] == (networks,) else 1
         factor, size = (periods, sets, authors, max(self.rank, 1)), len(self.rates)
-        shapes = {"target": factor, "source": factor, "between": (1, sets, topics, topics)}
+        shapes: dict[str, tuple[int, ...]] = {"between": (1, sets, topics, topics)}
+        shapes |= {"target": factor, "source": factor}
         shapes |= {"own": (size,), "crossing": (networks, networks), "kernel": (networks, size)}
         for name, shape in (shapes | dict.fromkeys(("appeal", "sway"), (authors, topics))).items():
             require(name, getattr(self, name), shape)

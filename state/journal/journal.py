@@ -52,7 +52,11 @@ class Journal:
             self.skip_to(until)
 
     def stop(
-        self, as_of: float, seen: Array, began: float, outlook: Callable[[Ints | None], Outlook] | None
+        self,
+        as_of: float,
+        seen: Array,
+        began: float,
+        outlook: Callable[[Ints | None], Outlook] | None,
     ) -> None:
         """`outlook` gives the model's for some slots or for the whole shard, once there is one.
 

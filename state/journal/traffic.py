@@ -51,7 +51,11 @@ class Traffic:
         kept = slice(np.searchsorted(quarters, first), None)
         steps, which = distinct(quarters[kept] - first)
         size = len(self._roles)
-        counts = np.bincount(which * size + roles[kept], None if amounts is None else amounts[kept], len(steps) * size)
+        counts = np.bincount(
+            which * size + roles[kept],
+            None if amounts is None else amounts[kept],
+            len(steps) * size,
+        )
 
         quarters, ring = first + steps, self._ring.rows
         current = quarters >= ring["quarter"][quarters % _QUARTERS]

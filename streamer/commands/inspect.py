@@ -14,7 +14,7 @@ from streamer.descriptions import describe_model
 from streamer.servers import connected, model_store
 
 _ROWS = 15
-_ONLY_AS_JSON = ("calendar", "delay_curve", "membership", "receiving", "certainty")
+_ONLY_AS_JSON = ("calendar", "delay_curve", "membership", "receiving", "certainty", "influence")
 
 
 async def print_parameters(config: Config, model: str, *, as_json: bool) -> None:
@@ -57,6 +57,18 @@ _LISTINGS: dict[str, tuple[tuple[str, ...], Callable[[Any, dict[str, Any]], _Row
             for m, value in data.items()
         ],
     ),
+    "topics": (
+        ("topic", "top words", "share of posts"),
+        lambda topics, _: [(t["topic"], t.get("words"), t["share"]) for t in topics],
+    ),
+    "influencers": (
+        ("author", "posts that one of its own sets off"),
+        lambda authors, _: [(each["author"], each["influence"]) for each in authors],
+    ),
+    "networks": (
+        ("a post on network", "sets off posts on", "by this share"),
+        lambda data, _: _cells({name: its["sets_off"] for name, its in data.items()}),
+    ),
     "baseline": (("type", "baseline events per second and key"), lambda data, _: [*data.items()]),
     "excitation": (
         ("an event of type", "sets off type", "this many times"),
@@ -83,7 +95,8 @@ def _single_values(data: dict[str, Any], prefix: str = "") -> Iterator[tuple[str
         if name in _ONLY_AS_JSON or name in _LISTINGS:
             continue
         if isinstance(value, list):
-            parts = (" ".join(_shown(*field) for field in entry.items()) for entry in value)
+            entries = (entry if isinstance(entry, dict) else {"": entry} for entry in value)
+            parts = (" ".join(_shown(*field) for field in entry.items()) for entry in entries)
             yield label, ", ".join(parts) or "none"
         elif not isinstance(value, dict):
             yield label, _shown(label, value)

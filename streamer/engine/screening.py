@@ -58,7 +58,9 @@ def screen(
         refuse(np.flatnonzero(chosen & (counts < 0)), _NEGATIVE)
         refuse(np.flatnonzero(chosen & (counts % 1 != 0)), _FRACTIONAL)
         refuse(np.flatnonzero(chosen & (counts > _LARGEST_COUNT)), _ENORMOUS)
-        dropped = columns["time"] <= shard.head.extent.dropped_until + 2 * SLACK * settings.interval_s
+        dropped = (
+            columns["time"] <= shard.head.extent.dropped_until + 2 * SLACK * settings.interval_s
+        )
         refuse(np.flatnonzero(chosen & dropped & ~np.isnan(columns["value"])), _NOT_HELD)
     keys, waiting = shard.live.keys, list(waiting)
     parties = [column for column in ("key", "peer") if column in columns]

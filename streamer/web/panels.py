@@ -21,7 +21,7 @@ _FAN_TICKS = 96
 _TABLE_ROWS = 10
 _CAPTIONS = {
     "probability": "The likeliest, with their chances.",
-    "share": "Their shares of what the member gives and takes.",
+    "share": "With their shares.",
 }
 _BOOKKEEPING = {"shard", "commit", "model", "key", "as_of", "version", "status", "published_at"}
 
@@ -62,9 +62,11 @@ def listings(document: Document) -> Iterator[Markup]:
             continue
         label, measure, *_ = entries[0]
         if measure in _CAPTIONS:
-            names, shares = ([entry[field] for entry in entries] for field in (label, measure))
-            title = f"{name.capitalize()} {label}." if measure == "probability" else "Groups."
-            yield figure(title, _CAPTIONS[measure], bars(title, [*map(str, names)], shares))
+            names = [str(entry.get("words") or entry[label]) for entry in entries]
+            title = f"{name.capitalize()}{f' {label}' * (label not in name)}."
+            yield figure(
+                title, _CAPTIONS[measure], bars(title, names, [e[measure] for e in entries])
+            )
         else:
             rows = ([*map(_cell, entry.values())] for entry in entries[:_TABLE_ROWS])
             caption = f"The first {_TABLE_ROWS} of {len(entries)}." * (len(entries) > _TABLE_ROWS)

@@ -66,14 +66,14 @@ def test_stored_state_opens_predicts_and_carries_on(path, pipeline, tmp_path):
     write_files(tmp_path, sample["lines"], 2.0)
     made.catch_up()
     total = sum(made.prediction(name)["events_seen"] for name in sample["exports"])
-    assert total == sum(map(len, sample["lines"].values())) - 1
+    rows = [row for lines in sample["lines"].values() for _, row in lines if row != "junk"]
+    assert total == sum(json.loads(row).get("total", 1) for row in rows)
 
 
 def write_sample(folder):
     with RedisServer(folder, "--rdbcompression", "no") as server:
-        sources = {
-            source: {"file": f"{source}.jsonl", "event_id": "timestamp"} for source in SOURCES
-        }
+        sources = {source: {"file": f"{source}.jsonl"} for source in SOURCES}
+        sources["posts"]["event_id"] = "timestamp"
         small = {"window": "5m", "refit_every": "1m", "timescales": ["1s", "16s"]}
         models = {kind: model | small for kind, model in EXAMPLES.items()}
         settings = {"name": f"format{FORMAT}", "sources": sources, "models": models}

@@ -127,7 +127,7 @@ def _produce(broker, config, seconds, seed):
                 rows += [
                     (topic, partition, v.replace(b'"k', b'"p%dk' % partition)) for *_, v in events
                 ]
-        counts[name] = len(rows)
+        counts[name] = sum(json.loads(value).get("total", 1) for *_, value in rows)
         for first in range(0, len(rows), 2_000):
             for aborted in True, False:
                 producer.begin_transaction()

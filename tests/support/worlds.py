@@ -33,7 +33,7 @@ EXAMPLES = {
     "topics": {"kind": "topics", "events": {"source": "notes", "author": "by", "text": "body"}},
     "counts": {
         "kind": "counts",
-        "events": {"source": "tallies", "key": "site", "type": "page", "count": "n"},
+        "events": {"source": "tallies", "key": "site", "type": "page", "count": "total"},
         "interval": "10s",
     },
 }

@@ -1,7 +1,7 @@
 """Two ways to share each word of a post among the topics (Pinto §3.2.3, §3.2.4).
 
 `words[post, n]` are rows of the vocabulary, or beyond it where there is none. `priors[post, topic]`
-count like words, and `pulls`, if it has rows, adds to the log-odds of all the post's words together.
+count like words, and `pulls`, if it has rows, adds to the log-odds of a post's words together.
 """
 
 from typing import Protocol
@@ -115,10 +115,12 @@ def _draw(
         for k in range(width if length and len(pulls) else 0):
             pulled[k] = np.exp(pulls[d, k] / length)
         for n in range(words.shape[1]):
-            if (w := words[d, n]) >= size:
+            w, old = words[d, n], topics[d, n]
+            if w >= size:
                 continue
-            if (old := topics[d, n]) >= 0:
-                counts[d, old], by_word[w, old] = counts[d, old] - 1, by_word[w, old] - 1
+            if old >= 0:
+                counts[d, old] -= 1
+                by_word[w, old] -= 1
                 totals[old] -= 1
             total = 0.0
             for k in range(width):
@@ -129,6 +131,8 @@ def _draw(
             while left > 0 and new < width - 1:
                 new += 1
                 left -= odds[new]
-            topics[d, n], counts[d, new], by_word[w, new] = new, counts[d, new] + 1, by_word[w, new] + 1
+            topics[d, n] = new
+            counts[d, new] += 1
+            by_word[w, new] += 1
             totals[new] += collapsed
     return counts

@@ -21,7 +21,6 @@ from models.topics.text.lexicon import Lexicon, as_mixes
 if TYPE_CHECKING:
     from models.topics.settings import TopicsSettings
 
-_ESTIMATORS = {"variational": Variational, "gibbs": Gibbs}
 _SWEEPS, _SWEPT_WORDS = (8, 60), 20_000_000
 """From scratch: the least and the most, and between those as many as read so many words."""
 _COMMON, _MOST_COMMON = 0.2, 0.02
@@ -43,7 +42,8 @@ class Learning:
         if start:
             odds = np.vstack([start.shares, np.ones(len(odds.T))])[start.rows(self._words)]
         by_word = posts * odds / odds.sum(axis=1, keepdims=True)
-        self._estimator: Estimator = _ESTIMATORS[settings.estimator](rows, by_word)
+        estimator = Gibbs if settings.estimator == "gibbs" else Variational
+        self._estimator: Estimator = estimator(rows, by_word)
         self._concentration = start.concentration if start else _FIRST_CONCENTRATION
         self.mixes = np.full((len(words), settings.topic_count), 1 / settings.topic_count)
         self._sweeps = int(np.clip(_SWEPT_WORDS // (posts.sum() + 1), *_SWEEPS))
@@ -71,9 +71,13 @@ class Learning:
         self, before: Floats | float = 1.0, after: Floats | None = None, *, settled: bool
     ) -> None:
         # Without the post itself, or a lone one would confirm whatever it was first given.
-        priors = (self._posted(self._authors.max() + 1)[self._authors] - self.mixes).clip(1e-6) * before
+        priors = (self._posted(self._authors.max() + 1)[self._authors] - self.mixes).clip(
+            1e-6
+        ) * before
         priors /= priors.sum(axis=1, keepdims=True)
-        pulls = np.zeros((0, 0)) if after is None else floats(after - after.max(axis=1, keepdims=True))
+        pulls = (
+            np.zeros((0, 0)) if after is None else floats(after - after.max(axis=1, keepdims=True))
+        )
         counts = self._estimator.sweep(self._concentration * priors, pulls.clip(-20))
         self.mixes = as_mixes(counts, priors)
         if settled:

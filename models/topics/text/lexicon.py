@@ -33,7 +33,9 @@ class Lexicon:
         usual = self.shares @ self.interests.mean(axis=0)
         distinct = self.shares * np.log(self.shares / usual[:, None] + 0.01)
         ranked = np.argsort(-distinct, axis=0, kind="stable")[: 2 * _TOP_WORDS].T
-        return [[*filter(None, (self.spellings[row] for row in rows))][:_TOP_WORDS] for rows in ranked]
+        return [
+            [*filter(None, (self.spellings[row] for row in rows))][:_TOP_WORDS] for rows in ranked
+        ]
 
     def mixes(self, words: Array, authors: Ints) -> Floats:
         """`[post, topic]`"""
