@@ -105,7 +105,7 @@ def test_every_setting_is_listed_with_its_default(heading):
         values = defaults[name] if isinstance(defaults[name], tuple) else [defaults[name]]
         for word, value in zip(words, values, strict=True):
             assert (
-                parse_duration(word) == value
+                (float(word) if word.isdecimal() else parse_duration(word)) == value
                 if isinstance(value, float)
                 else word.lower() == str(value).lower()
             ), name

@@ -26,7 +26,7 @@ CENSORED = (1.0, 1.0), (2.0, 1.0), (5.0, 1.0), (10.0, 1.0), (20.0, 1.0), (10.0, 
 def censored(
     sample: Sample, shape: tuple[int, ...], interval_s: float, share: float
 ) -> dict[str, Array]:
-    """`shape` is in intervals, keys and types. The first and the last interval are always counts."""
+    """`shape` is in intervals, keys and types. The first and last interval are always counts."""
     hidden = np.random.default_rng(0).random(shape[:2]) < share
     hidden[[0, -1]] |= share > 0
     cells, counts = (

@@ -34,7 +34,7 @@ _WORDS, _POST_WORDS = 1_000, 6
 
 
 def cliques(seconds: float, rng: np.random.Generator) -> tuple[dict[str, Array], Floats]:
-    """Posts and the topic matrix. They come from `hawkes`, with a type for each author and topic."""
+    """Posts and the topic matrix. By `hawkes`, with a type for each author and topic."""
     influence = np.kron(np.eye(2), np.ones((AUTHORS // 2,) * 2)) * rng.random((AUTHORS, AUTHORS))
     between = rng.dirichlet(np.full(TOPICS, 0.3), TOPICS)
     matrix = np.kron(influence * 0.7 / np.abs(np.linalg.eigvals(influence)).max(), between)
@@ -98,7 +98,7 @@ def from_text(pool: Executor) -> Iterator[Row]:
 
 
 def forum(pool: Executor, data: Path) -> Iterator[Row]:
-    events = {"source": "forum_posts", "author": "author", "text": "title + text"}
+    events = {"source": "forum_posts", "author": "author", "text": "text"}
     model = {
         "kind": "topics",
         "events": events,

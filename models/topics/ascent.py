@@ -32,12 +32,12 @@ class Ascent:
             "presence": posts.networks[:, None],
             "seasons": posts.seasons[:, None],
         }
-        self.usual = {
-            name: self._by_author(getattr(w, name), columns, posts.shares).sum(axis=0)
-            + (self._time_shares if name == "seasons" else 0.5)
-            for name, columns in self._columns.items()
-        }
-        self.usual = {name: counts / counts.sum() for name, counts in self.usual.items()}
+        self.usual: dict[str, Floats] = {}
+        for name, columns in self._columns.items():
+            counts = self._by_author(getattr(w, name), columns, posts.shares).sum(axis=0) + 0.5
+            if name == "seasons":  # One that the window lacks is taken to be average.
+                counts *= self._time_shares / (len(posts.times) * self._time_shares + 0.5)
+            self.usual[name] = counts / counts.sum()
 
     def converged(self, w: Weights, cycles: int) -> Weights:
         tolerance = _TOLERANCE * len(self.likelihood.posts.times)

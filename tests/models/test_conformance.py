@@ -40,7 +40,7 @@ VARIANTS = {kind: (kind, {}) for kind in KINDS} | {
     "habits": ("hawkes", {}),
     "tilted": ("conversion", {}),
     "labelled": ("topics", {"events": {"source": "notes", "author": "by", "topic": "tag"}}),
-    "drawn": ("topics", {"estimator": "gibbs", "topics": 3, "influence": "global"}),
+    "global": ("topics", {"estimator": "variational", "topics": 3, "influence": "global"}),
     "binned": ("counts", {"method": "binned"}),
     "sampled": ("pairs", {"method": "bayes", "draws": 50, "timescales": ["1s", "5m"]}),
 }

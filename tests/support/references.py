@@ -138,3 +138,37 @@ def pairs_log_likelihood(p, members, messages, start, end):
         total += np.log(table[members.index(sender), members.index(receiver)])
         total += p.weights.sum(axis=0) @ np.expm1(p.rates * (time - end))
     return total
+
+
+def topic_intensities(w, posts, before, time, season=0):
+    """`[author, topic, network]`, from the first `before` of `posts`."""
+    networks = len(w.crossing)
+    total = (w.baseline * w.seasons[:, season])[:, None, None] * w.taste[:, :, None]
+    total = total * w.presence[:, None]
+    for e in np.flatnonzero(posts.times[:before] < time):
+        fired = w.rates * np.exp(w.rates * (posts.times[e] - time))
+        total += topic_children(w, posts, e, fired, networks)
+    return total
+
+
+def topic_children(w, posts, e, by_rate, networks):
+    j, (period, m) = posts.authors[e], divmod(posts.channels[e], networks)
+    its, mix = min(m, w.target.shape[1] - 1), np.zeros(w.taste.shape[1])
+    mix[posts.topics[e]] = posts.shares[e]
+    influence = w.target[period, its] @ w.source[period, its, j]
+    by_topic = w.appeal * influence[:, None] * ((mix * w.sway[j]) @ w.between[0, its])
+    children = by_topic[:, :, None] * w.crossing[m] * (w.kernel @ by_rate)
+    children[j] += np.outer(mix, w.presence[j]) * (w.own @ by_rate)
+    return children
+
+
+def topics_log_likelihood(w, posts, seconds_by_season, end):
+    total = -w.baseline[:-1] @ w.seasons[:-1] @ seconds_by_season
+    for e, time in enumerate(posts.times):
+        table = topic_intensities(w, posts, e, time, posts.seasons[e])
+        total += posts.shares[e] @ np.log(
+            table[posts.authors[e], posts.topics[e], posts.networks[e]]
+        )
+        fired = -np.expm1(w.rates * (time - end))
+        total -= topic_children(w, posts, e, fired, len(w.crossing))[:-1].sum()
+    return total
