@@ -72,7 +72,10 @@ class Intervals:
             self._schedule(name)
 
     def claim(self, events: Events) -> Bools:
-        """Which of those that are about to wait overlap another interval of their series."""
+        """Which of those that are about to wait overlap another interval of their series.
+
+        A correction is given the very time of its interval, so that the later record stays later.
+        """
         overlapping, reach_s = np.zeros(len(events), bool), self._interval_s - self._slack_s
         for n, (time, key, type, _, form) in enumerate(events[_COLUMNS].tolist()):
             if form == COUNTED:
@@ -80,6 +83,7 @@ class Intervals:
                 at = bisect_right(claimed, time - reach_s)
                 if at < len(claimed) and claimed[at] < time + reach_s:
                     overlapping[n] = abs(claimed[at] - time) > self._slack_s
+                    events["time"][n] = claimed[at]
                 else:
                     claimed.insert(at, time)
         return overlapping

@@ -29,5 +29,6 @@ class Spellings:
         words = np.array([*chain.from_iterable(found)], object)
         lengths, ids = np.array([*map(len, found)]), word_ids(words)
         numbers[np.arange(numbers.shape[1]) < lengths[:, None]] = ids
-        new = self._table.rows[ids % _PLACES] != words
-        self._table.put(ids[new] % _PLACES, words[new])
+        places, lasts = np.unique(ids[::-1] % _PLACES, return_index=True)
+        new = self._table.rows[places] != (winners := words[::-1][lasts])
+        self._table.put(places[new], winners[new])

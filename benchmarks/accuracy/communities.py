@@ -1,9 +1,10 @@
 """Tran §3.4: groups from who posted when, beside a full-rank fit with spectral clustering."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from concurrent.futures import Executor
 from itertools import product
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import scipy
@@ -16,7 +17,6 @@ from models.contract import Model
 from models.grouping import spectral_groups
 from models.hawkes.parameters import Parameters
 from models.hawkes.simulate import simulate
-from state.encoding import Columns
 from streamer.config import model_settings
 
 MEMBERS, GROUPS, RUNS = 500, 10, 2
@@ -102,17 +102,19 @@ def _real_run(name: str, data: Path) -> Row:
     seen = chosen(events, events["time"] < split)
     ours, rival = (fitted(model_settings(each), seen, split) for each in (OURS, RIVAL))
     scores, described = [held_out(m, events, split, end) for m in (ours, rival)], ours.describe()
-    facts = f"{scores[0]:.3f}; {len(described['groups'])} groups of {described['members']} members"
+    facts = f"{scores[0]:.3f}; members {described['members']}, groups {len(described['groups'])}"
     if name == "earthquakes":
-        facts += _closeness(described["membership"])
+        facts += _closeness(described)
     return Row(name, "held out", facts, f"full-rank `hawkes` {scores[1]:.3f}")
 
 
-def _closeness(membership: Columns) -> str:
-    places, groups = np.array([cell.split() for cell in membership], float), [*membership.values()]
-    apart = scipy.spatial.distance.pdist(places)
-    together = scipy.spatial.distance.pdist(np.c_[groups]) == 0
-    return f"; cells of a group {apart[together].mean():.1f}° apart, any two {apart.mean():.1f}°"
+def _closeness(described: dict[str, Any]) -> str:
+    def apart(cells: Iterable[str]) -> Floats:
+        return scipy.spatial.distance.pdist(np.array([cell.split() for cell in cells], float))
+
+    foremost = [apart(each["member"] for each in group["members"]) for group in described["groups"]]
+    near, usual = np.concatenate(foremost).mean(), apart(described["membership"]).mean()
+    return f"; a group's first ten cells {near:.1f}° apart, any two {usual:.1f}°"
 
 
 def _kendall(one: Floats, other: Floats) -> float:

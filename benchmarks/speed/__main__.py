@@ -9,7 +9,7 @@ from pathlib import Path
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 from benchmarks.rows import printed
-from benchmarks.speed import commands, fits, latency, streaming
+from benchmarks.speed import commands, fits, growth, latency, streaming
 from benchmarks.speed.bench import Bench
 
 PARTS = {
@@ -20,6 +20,7 @@ PARTS = {
     "latency": latency.latency,
     "tick": fits.against_tick,
     "size": fits.at_size,
+    "growth": growth.rows,
     "simulation": fits.simulation,
     "backtest": commands.backtest,
     "start": commands.start,

@@ -103,28 +103,25 @@ class _Regression:
         for rate in reversed(range(w.own.shape[1])):
             kept = np.arange(w.own.shape[1]) != rate
             without = replace(w, own=w.own * kept, cross=w.cross * kept[:, None])
-            lost = self.events - self.exposure.by_type(without, self.linked)
-            baseline = without.baseline + lost.clip(0) / (self.exposure.baseline + 1)
-            without = self.converged(replace(without, baseline=baseline), _TRIAL_CYCLES)
+            plain = self.exposure.baseline * w.baseline + self.exposure.habit * w.habit
+            lost = (self.events - self.exposure.by_type(without, self.linked)).clip(0)
+            room = 1 + ratio(lost, plain)
+            without = replace(without, baseline=w.baseline * room, habit=w.habit * room)
+            without = self.converged(without, _TRIAL_CYCLES)
             if self.step(without)[0] > self.step(w)[0] - price:
                 w = without
         return self.converged(w, _CYCLES)
 
     def dispersions(self, w: Terms) -> Floats:
         """By type: the variance over the mean, less its standard error."""
-        sums = np.zeros((4, len(w.own)))
+        sums = np.zeros((3, len(w.own)))
         for design in self.designs:
-            means, usable = design.means(w), design.known & ~design.opening
-            terms = (
-                usable * (design.counts - means) ** 2,
-                usable * means,
-                design.known * means,
-                design.known,
-            )
+            means = design.means(w) * design.known
+            terms = (design.counts * design.known - means) ** 2, means, design.known
             sums += [sum_by(design.types, each, len(w.own)) for each in terms]
-        squares, mass, recorded, cells = sums
+        squares, mass, cells = sums
         empty = (self.exposure.baseline / self.designs[0].interval_s - cells).round().clip(0)
-        rest = (empty > 0) * (self.exposure.by_type(w, self.linked) - recorded).clip(0)
+        rest = (empty > 0) * (self.exposure.by_type(w, self.linked) - mass).clip(0)
         found = ratio(squares + ratio(rest**2, empty), mass + rest)
         return found / (1 + np.sqrt(2 / (cells + empty + 1) + 1 / (self.events + 1)))
 

@@ -14,6 +14,8 @@ class Cells:
 
     history: History
     interval_s: float
+    complete: bool
+    """Every interval that is known has a cell. If not, those without one were empty."""
     lives: Ints
     starts: Floats
     types: Ints
@@ -41,7 +43,12 @@ class Cells:
         arrivals = history.batch.arrival[firsts] & (forms == EXACT)
         columns = lives, starts, ints(events["type"][firsts]), counts, forms, arrivals
         history = replace(history, life_end=ends, end=float(ends.max(initial=history.start)))
-        return cls(history, interval_s, *(column[kept] for column in columns))
+        return cls(
+            history,
+            interval_s,
+            guessing and bool((forms != EXACT).all()),
+            *(column[kept] for column in columns),
+        )
 
     @property
     def spans_s(self) -> Floats:
@@ -59,7 +66,7 @@ class Cells:
         firsts, which = grouped(self.lives, starts.round(3), self.types, forms)
         counts = ints(np.bincount(which, self.counts * ~self.arrivals))
         columns = self.lives[firsts], starts[firsts], self.types[firsts], counts, forms[firsts]
-        return Cells(self.history, self.interval_s, *columns, np.zeros(len(firsts), bool))
+        return Cells(self.history, self.interval_s, False, *columns, np.zeros(len(firsts), bool))
 
 
 def grouped(*columns: Array) -> tuple[Ints, Ints]:

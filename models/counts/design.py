@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import digamma
 
 from models.arrays import Array, Bools, Floats, Ints, floats, ints, sum_by, sum_rows
 from models.counts.cells import Cells, grouped
@@ -36,13 +37,14 @@ class Terms:
 
 
 class Design:
-    """Of one history. Intervals without a cell were empty, and enter through `exposure` alone."""
+    """Of one history. Empty intervals that have no cell enter through `exposure` alone."""
 
     def __init__(self, p: Parameters, cells: Cells, linked: Ints, used: Ints) -> None:
         cells, history, self.interval_s = cells.binned(), cells.history, cells.interval_s
         self.types, self.counts = p.rows(history.types)[cells.types], floats(cells.counts)
-        self.known: Bools = cells.forms != GUESSED
-        self.opening: Bools = cells.starts < history.life_start[cells.lives] + cells.interval_s / 2
+        self._paces, paced, opening = _paces(cells, p.pace_offset_s)
+        self.known: Bools = (cells.forms != GUESSED) & ~opening
+        """A life's first counts have no past to be explained by."""
         self._size, self._linked, rates = len(p.types), linked, p.rates[used]
         self._columns = np.full(self._size, len(linked))
         self._columns[linked] = np.arange(len(linked))
@@ -55,12 +57,13 @@ class Design:
             self._cross[:, column] = fired * past.state(
                 cells.lives[firsts], row, cells.starts[firsts]
             )
-        self._paces, paced = _paces(cells, p.pace_offset_s)
 
-        ones, state, unknown = np.ones(self._size), past.exposure(), self.sums(1.0 * ~self.known)
-        whole = history.key_seconds * ones, paced * ones, state, state[linked][:, :, None]
-        pairs = zip(whole, vars(unknown).values(), strict=True)
-        self.exposure = Terms(*((part - gaps).clip(0) for part, gaps in pairs))
+        self.exposure = self.sums(1.0 * self.known)
+        if not cells.complete:
+            ones, state = np.ones(self._size), past.exposure()
+            whole = history.key_seconds * ones, paced * ones, state, state[linked][:, :, None]
+            pairs = zip(whole, vars(self.sums(1.0 * ~self.known)).values(), strict=True)
+            self.exposure = Terms(*((part - gaps).clip(0) for part, gaps in pairs))
 
     def means(self, w: Terms) -> Floats:
         crossed = np.pad(np.tensordot(self._cross, w.cross), ((0, 0), (0, 1)))
@@ -107,7 +110,7 @@ class _Past:
             - 1
         )
         ages_s = np.where(self._places.real[at] == series, times - self._places.imag[at], np.inf)
-        return self._states[at] * np.exp(-np.outer(ages_s.clip(0), self._rates).clip(max=100))
+        return self._states[at] * np.exp(-np.outer(ages_s, self._rates).clip(-0.2, 100))
 
     def exposure(self) -> Floats:
         left_s = (self._cells.history.life_end[self._lives] - self._times).clip(0)
@@ -115,22 +118,23 @@ class _Past:
         return sum_rows(self._types, floats(self._amounts * fired), self._size)
 
 
-def _paces(cells: Cells, offset_s: float) -> tuple[Floats, float]:
-    """The integral of its key's pace over each cell, and over all lives."""
+def _paces(cells: Cells, offset_s: float) -> tuple[Floats, float, Bools]:
+    """Its key's mean count so far for each cell, their sum over all intervals, and the firsts."""
     history, lives = cells.history, cells.lives
     brought = Latest(history.origin.copy()).of(np.arange(len(history.life_end)))
     first = np.minimum(brought[:, FIRST_TIME], history.life_start)
 
-    def log_age(times: Floats, of: Ints | slice = slice(None)) -> Floats:
-        return np.log1p((times - first[of]).clip(0) / offset_s)
+    def age(times: Floats, of: Ints | slice = slice(None)) -> Floats:
+        return ((times - first[of]).clip(0) + offset_s) / cells.interval_s
 
     places, totals = lives + 1j * cells.starts, np.append(0, np.cumsum(cells.counts))
     before = np.searchsorted(places, places - 1j * (1 - _NEARLY) * cells.interval_s)
     earlier: Array = brought[lives, EVENTS] + totals[before] - totals[np.searchsorted(lives, lives)]
-    ends, last = log_age(cells.starts + cells.interval_s, lives), log_age(history.life_end)
-    paced = brought[:, EVENTS] @ (last - log_age(history.life_start))
-    paced += cells.counts @ (last[lives] - ends).clip(0)
-    return earlier * (ends - log_age(cells.starts, lives)), float(paced)
+    # A count adds itself over the age to each later interval, which makes a harmonic sum.
+    ages, last = age(cells.starts, lives), digamma(age(history.life_end))
+    paced = brought[:, EVENTS] @ (last - digamma(age(history.life_start)))
+    paced += cells.counts @ (last[lives] - digamma(ages + 1)).clip(0)
+    return earlier / ages, float(paced), cells.starts < first[lives] + _NEARLY * cells.interval_s
 
 
 @kernel

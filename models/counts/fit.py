@@ -33,9 +33,9 @@ def fit(last: Parameters, form: Form, method: Method, parts: Sequence[Cells]) ->
         raise NothingToLearnError("the window holds no events to learn from")
     histories = [cells.history for cells in parts]
     types = covering(last, histories).types
-    blank = replace(
-        Parameters.without_groups(types, last.rates), pace_offset_s=pace_offset_s(histories)
-    )
+    mean_gap_s = sum(h.key_seconds for h in histories) / (sum(c.counts.sum() for c in parts) + 1)
+    offset_s = max(min(pace_offset_s(histories), float(mean_gap_s)), 1e-6)
+    blank = replace(Parameters.without_groups(types, last.rates), pace_offset_s=offset_s)
     if (method := _affordable(method, len(types), parts)) == "binned":
         return fit_binned(blank, parts, form.habits)
 

@@ -105,21 +105,27 @@ class _Chain:
         return moved
 
     def _move_decay(self, baselines: Floats) -> bool:
-        """Its prior is flat in the logarithm, over the range of the grid."""
+        """Its prior is flat in the logarithm, over the range of the grid.
 
-        def log_likelihood(found: Floats, exposure: float) -> float:
-            return (
-                np.log(baselines + found @ self._children).sum() - self._children.sum() * exposure
+        The children move with it, to set off as many. A short history shows only that number.
+        """
+
+        def log_posterior(children: Floats, found: Floats, exposure: float) -> float:
+            shape, rate = _PRIOR_CHILDREN
+            logs = (
+                np.log(baselines + found @ children).sum()
+                + shape * np.log(children[self._routes]).sum()
             )
+            return logs - children.sum() * (exposure + rate)
 
         proposal = self._decay * np.exp(self._stride * self._rng.normal())
         if not self._rates[-1] <= proposal <= self._rates[0]:
             return False
         state = self._state_at(proposal)
-        if moved := np.log(self._rng.random()) < log_likelihood(*state) - log_likelihood(
-            *self._state
-        ):
-            self._decay, self._state = proposal, state
+        children = self._children * (self._state[1] + 1) / (state[1] + 1)
+        gain = log_posterior(children, *state) - log_posterior(self._children, *self._state)
+        if moved := np.log(self._rng.random()) < gain:
+            self._decay, self._children, self._state = proposal, children, state
         return bool(moved)
 
     def _state_at(self, decay: float) -> tuple[Floats, float]:

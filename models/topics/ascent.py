@@ -15,6 +15,7 @@ from models.topics.weights import BY_AUTHOR, Weights
 
 _TOLERANCE = 1e-4
 """Log-likelihood per post and cycle."""
+_PRICE_OF_A_RATE = 4.0
 _MOVING = *BY_AUTHOR, "own", "target", "source", "between", "crossing", "kernel"
 _BASELINES, _TARGETS, _SOURCES = Peers(0, events=0.5), Peers(2, events=0.5), Peers(2, events=1.0)
 _PRIOR_POSTS = {"taste": 2.0, "presence": 1.0, "seasons": 10.0, "appeal": 3.0, "sway": 1.0}
@@ -42,6 +43,18 @@ class Ascent:
     def converged(self, w: Weights, cycles: int) -> Weights:
         tolerance = _TOLERANCE * len(self.likelihood.posts.times)
         return converge_parts(self.step, w, _MOVING, tolerance, cycles)
+
+    def simplified(self, w: Weights) -> Weights:
+        """Without slow rates that explain no more than the baseline would. MM is slow to see it."""
+        value = self.step(w)[0]
+        for name in "own", "kernel":
+            while len(used := w.own_used if name == "own" else w.used) > 1:
+                kept = getattr(w, name) * (np.arange(len(w.rates)) != used[-1])
+                fewer = self.converged(replace(w, **{name: kept}), 1)
+                if (tried := self.step(fewer)[0]) < value - _PRICE_OF_A_RATE:
+                    break
+                w, value = fewer, tried
+        return w
 
     def step(self, w: Weights) -> tuple[float, Weights]:
         """The graph's penalty shapes the factors. The strengths come last, and so escape it."""

@@ -87,7 +87,8 @@ class _Fitting:
         rank = 1 if settings.influence == "global" else settings.rank
         if rank == "auto":
             rank = self._best_rank(ascent, one) if len(posts.times) >= _LEAST_POSTS else 1
-        return ascent.converged(_split(one, ascent, min(rank, len(self._p.keys))), _ROUGH_CYCLES)
+        w = _split(one, ascent, min(rank, len(self._p.keys)))
+        return ascent.simplified(ascent.converged(w, _ROUGH_CYCLES))
 
     def _best_rank(self, whole: Ascent, one: Weights) -> int:
         """By how well a fit of the window's older part foresees the rest."""

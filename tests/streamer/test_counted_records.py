@@ -7,7 +7,7 @@ import pytest
 
 from streamer.backtest.run import backtest
 from streamer.config import Config, model_settings
-from tests.support.engine import A, B, Run
+from tests.support.engine import NOW, A, B, Run
 from tests.support.worlds import EXAMPLES, START, assert_same_outlook, of_feed, of_keys
 
 MODEL = EXAMPLES["counts"] | {"events": {"source": "posts", "key": "site", "count": "total"}}
@@ -44,6 +44,7 @@ def test_a_corrected_count_replaces_the_earlier_one(crash):
 def test_a_count_that_comes_late_replaces_its_stand_in(crash):
     late = run([*steady(0, 100), *steady(130), *steady(100, 130)])
     late.read(A, 17)
+    late.engine.advance((), NOW, final=True)
     late.commit()
     assert of_feed(late.shard)["events_seen"] == of_keys(late.shard)["events_seen"] == 17 * 7
     assert late.shard.head.guessed == 21

@@ -42,13 +42,17 @@ class Learning:
         if start:
             odds = np.vstack([start.shares, np.ones(len(odds.T))])[start.rows(self._words)]
         by_word = posts * odds / odds.sum(axis=1, keepdims=True)
-        estimator = Gibbs if settings.estimator == "gibbs" else Variational
-        self._estimator: Estimator = estimator(rows, by_word)
+        self._estimator: Estimator = Gibbs(rows, by_word)
         self._concentration = start.concentration if start else _FIRST_CONCENTRATION
         self.mixes = np.full((len(words), settings.topic_count), 1 / settings.topic_count)
         self._sweeps = int(np.clip(_SWEPT_WORDS // (posts.sum() + 1), *_SWEEPS))
-        for number in range(2 if start else self._sweeps):
-            self._sweep(settled=number >= self._sweeps // 2)
+        # From a random start, mean-field inference soon sticks with two topics in one.
+        for _ in range(0 if start else self._sweeps // 2):
+            self._sweep(settled=False)
+        if settings.estimator == "variational":
+            self._estimator = Variational(rows, self._estimator.by_word)
+        for _ in range(2 if start else self._sweeps // 2):
+            self._sweep(settled=True)
 
     def improve(self, before: Floats | float = 1.0, after: Floats | None = None) -> None:
         """With what the times say of each post's topics: as odds, and as log-odds."""

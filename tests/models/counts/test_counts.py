@@ -65,7 +65,10 @@ def test_the_means_of_counts_are_the_plain_sums():
     by_pair = weights[design.types][:, :, design.types]
     expected = 10 * p.baseline[design.types] + np.einsum("ijk,jki->i", fired, by_pair)
     np.testing.assert_allclose(design.means(w), expected)
-    assert design.exposure.by_type(w, np.arange(3)).sum() == pytest.approx(expected.sum())
+    w = replace(w, habit=np.full(3, 0.2))
+    sparse = Design(p, replace(cells, complete=False), np.arange(3), np.arange(3))
+    total = sparse.exposure.by_type(w, np.arange(3)).sum()
+    assert total == pytest.approx(design.means(w)[design.known].sum())
 
 
 def test_gibbs_draws_times_from_their_exact_posterior():

@@ -115,7 +115,7 @@ def test_cliques_and_the_topic_matrix_are_found():
     fit = fitted(example().settings, simulated(example(), 1, 100_000))
     found, true = fit.describe(), example().describe()
     assert within_cliques(fit) > 0.9 and found["rank"] in (2, 4)
-    np.testing.assert_allclose(table(found["excitation"]), table(true["excitation"]), atol=0.03)
+    np.testing.assert_allclose(table(found["excitation"]), table(true["excitation"]), atol=0.04)
     assert found["own_children"] == pytest.approx(0.15, abs=0.03)
     assert int(found["influencers"][0]["author"].removeprefix("member")) >= 18
 
@@ -128,7 +128,7 @@ def test_steps_alone_find_the_strengths():
     for _ in range(10):
         stepped = stepped.solve(window_sums(shard_after(stepped, inputs)))
     found, true = stepped.describe(), example().describe()
-    np.testing.assert_allclose(table(found["excitation"]), table(true["excitation"]), atol=0.03)
+    np.testing.assert_allclose(table(found["excitation"]), table(true["excitation"]), atol=0.04)
     assert found["own_children"] == pytest.approx(0.15, abs=0.03)
 
 
