@@ -7,7 +7,8 @@ from typing import Any, NamedTuple, Protocol, Self, TypeAlias, runtime_checkable
 import numpy as np
 
 from models.arrays import Array, Bools, Floats, Ints
-from models.events import Batch, Events, Fields, History, Simulated
+from models.events import Batch, Events, Fields, Simulated
+from models.outline import Histories
 from models.statistics import Layout, Statistics, Sums
 from models.tables import Table, Tables
 
@@ -136,19 +137,19 @@ class Model(Protocol):
     def solve(self, statistics: Sums) -> Self:
         """One closed-form step from the window's statistics."""
 
-    def fit(self, histories: Sequence[History]) -> Self:
+    def fit(self, histories: Histories) -> Self:
         """Iterate over the window's events, starting from these parameters.
 
         Raises `NothingToLearnError` if they are not enough.
         """
 
-    def finish(self, histories: Sequence[History], *, thorough: bool = False) -> Self:
+    def finish(self, histories: Histories, *, thorough: bool = False) -> Self:
         """After a fit, learn what predictions use and the likelihood does not.
 
         `thorough` includes what only a thorough `assess` needs.
         """
 
-    def log_likelihood(self, histories: Sequence[History]) -> float: ...
+    def log_likelihood(self, histories: Histories) -> float: ...
 
     def predict_feed(self, summary: Sums) -> Outlook:
         """The whole feed's outlook, from the sum of the shards' summaries."""
@@ -169,6 +170,17 @@ class Model(Protocol):
         self, rng: np.random.Generator, keys: Sequence[str], seconds: float
     ) -> Sequence[Simulated]:
         """Events for each input, from time zero."""
+
+
+@runtime_checkable
+class Absorber(Protocol):
+    """A tracker of independent keys, which can move between shards."""
+
+    def absorb(self, other: Self, theirs: Ints, ours: Ints, types: Ints, now: float) -> None:
+        """Take the state in slots `theirs` into empty slots `ours`. `types` renumbers the other's.
+
+        Both are settled as of `now`.
+        """
 
 
 @runtime_checkable

@@ -174,6 +174,8 @@ class History:
     """The names of the keys that are alive now, if keys are not independent."""
     words: Sequence[str] = ()
     """The spellings of most words that are in use."""
+    continues: bool = False
+    """It takes up a shard's lives where another history left them."""
 
     @property
     def key_seconds(self) -> float:
@@ -192,13 +194,6 @@ class History:
             life_start=self.life_start.clip(max=end),
             life_end=self.life_end.clip(max=end),
         )
-
-
-def held_out_split(histories: Sequence[History]) -> tuple[float, int]:
-    """When the newest fifth of their events starts, and how many those are."""
-    times = np.sort(np.concatenate([history.batch.events["time"] for history in histories]))
-    split = float(times[len(times) * 4 // 5])
-    return split, int((times >= split).sum())
 
 
 @dataclass(frozen=True)

@@ -52,6 +52,8 @@ class ModelSettings(Section):
     document: ClassVar[type[Prediction]]
     independent: ClassVar[bool] = True
     """Each key is a history of its own. If not, keys are members of one that they all share."""
+    divisible: ClassVar[Literal["never", "by shard", "by time"]] = "never"
+    """How finely a refit's window can be spread over machines."""
 
     kind: str
     timezone: Zone = "UTC"

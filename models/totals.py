@@ -12,6 +12,7 @@ from models.traces import (
     FRESH,
     TIME,
     Spread,
+    Traces,
     add_events,
     add_spread,
     blank_trace,
@@ -66,3 +67,12 @@ class Totals:
         rows[types, COUNTS:] = (rows[types, COUNTS:] - sum_rows(which, left, len(types))).clip(0)
         self._traces.touch(types)
         return exposure - sum_rows(which, floats(counts - left), len(types))
+
+    def absorb(self, traces: Traces, rows: Ints, now: float) -> None:
+        """Take in those traces, with nothing of their past as exposure."""
+        if len(rows):
+            types, time = traces.types(rows), float(traces.times(rows).max(initial=now))
+            self._traces.grow(int(types.max()) + 1, blank_trace(self._rates))
+            self.age(self.types, time := float(self._traces.rows[:, TIME].max(initial=time)))
+            self._traces.rows[:, COUNTS:] += sum_rows(types, traces.counts(rows, time), len(self._traces))
+            self._traces.touch()

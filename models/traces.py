@@ -96,6 +96,13 @@ class Traces:
         """`[row, rate]`: the decayed counts at `times`."""
         return counts_at(self.values.rows, self.rates, rows, floats(times + np.zeros(len(rows))))
 
+    def absorb(self, other: "Traces", theirs: Ints, ours: Ints, types: Ints) -> Ints:
+        """Returns the new traces."""
+        bounds, rows = other.of(theirs)
+        new = self.find(np.repeat(ours, np.diff(bounds)), types[other.types(rows)])
+        self.values.put(new, other.values.rows[rows])
+        return new
+
     def remove(self, slots: Ints) -> None:
         _, rows = self.of(slots)
         self._index.remove(self._pairs.rows[rows])

@@ -1,7 +1,9 @@
 """A shard's window as a refit sees it, read from the shard's tables."""
 
+from collections.abc import Sequence
 from copy import copy
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
@@ -9,7 +11,7 @@ from models.arrays import Floats
 from models.contract import Model
 from models.events import Batch, History, joined, mentions
 from models.settings import ModelSettings
-from models.statistics import Statistics, Sums
+from models.statistics import Layout, Statistics, Sums
 from models.tables import Tables
 from state.encoding import NAMES, Encoder, type_table
 from state.journal.journal import JOURNAL
@@ -18,7 +20,7 @@ from state.links import Links
 from state.population import TRACKER, Population
 from state.shard import LIVE, ORIGIN, Head
 from state.versions import Periods
-from state.window import EVENTS, STATISTICS, bucket_tables, chunk_table, time_order
+from state.window import EVENTS, STATISTICS, Chunk, Extent, bucket_tables, chunk_table, time_order
 
 FOR_STEP = (NAMES, STATISTICS, JOURNAL)
 """The scopes of the tables that a step needs."""
@@ -48,11 +50,38 @@ class Snapshot:
         ]
 
 
+@dataclass(frozen=True)
+class Stretch:
+    """Of a shard's window, for a refit that is spread over machines."""
+
+    start: float = -np.inf
+    end: float = np.inf
+
+    @classmethod
+    def dividing(cls, extent: Extent, count: int) -> list["Stretch"]:
+        """Up to so many, with about as many events in each."""
+        chunks = sorted((chunk for chunk in extent.chunks if chunk.events), key=lambda c: c.latest)
+        totals = np.cumsum([chunk.events for chunk in chunks])
+        lasts = {int(np.abs(totals - totals[-1] * n / count).argmin()) for n in range(1, count)} if chunks else set()
+        cuts = {chunks[at].latest for at in lasts} - {chunk.latest for chunk in chunks[-1:]}
+        edges = sorted(cut for cut in cuts if cut > max(extent.dropped_until, extent.buckets[0].start))
+        return [cls(*ends) for ends in pairwise([-np.inf, *edges, np.inf])]
+
+    def chunks(self, extent: Extent) -> list[Chunk]:
+        return [c for c in extent.chunks if c.latest >= self.start and c.earliest < self.end]
+
+
+WHOLE = Stretch()
+
+
 class Past:
     """The events that a snapshot holds, and the state that they start from."""
 
-    def __init__(self, settings: ModelSettings, snapshot: Snapshot) -> None:
-        self._settings, self._head = settings, snapshot.head
+    def __init__(
+        self, settings: ModelSettings, snapshot: Snapshot, stretch: Stretch = WHOLE, origin: Tables | None = None
+    ) -> None:
+        """A later stretch takes the `boundary` of the one before as its `origin`."""
+        self._settings, self._head, self._stretch = settings, snapshot.head, stretch
         blank = settings.model()
         encoder = Encoder(settings, blank.event_fields, snapshot.tables)
         self._types, self._feature_values = encoder.types, list(encoder.feature_values())
@@ -60,18 +89,26 @@ class Past:
         roster = None if settings.independent else Roster(snapshot.tables.within(LIVE))
         self._members = roster.names.tolist() if roster else []
         chunks = [
-            chunk_table(snapshot.tables, c, blank.event_fields) for c in self._head.extent.chunks
+            chunk_table(snapshot.tables, c, blank.event_fields) for c in stretch.chunks(self._head.extent)
         ]
         events = joined([np.zeros(0, blank.event_fields), *(c.rows for c in chunks)])
         # Links that came before their target can be followed now.
         links = Links()
         links.add(events)
         links.resolve(events)
-        self.events, self._tables = events.take(time_order(events)), snapshot.tables.within(ORIGIN)
+        events = events.take(time_order(events))
+        self.events = events[slice(*np.searchsorted(events["time"], [stretch.start, stretch.end]))]
+        self._tables = origin or snapshot.tables.within(ORIGIN)
         self._start_at(-np.inf)
+
+    def boundary(self) -> Tables:
+        """The state as its stretch ends."""
+        (rest := copy(self))._start_at(self._stretch.end)
+        return rest._tables
 
     def histories(self, ignored: Periods, until: float = np.inf) -> list[History]:
         """One for each stretch between ignored periods. Their events still excite what follows."""
+        until = min(until, self._stretch.end)
         histories, rest, end = [], self, min(until, np.nextafter(self._head.clock, np.inf))
         for stop, resume in (*ignored, (np.inf, np.inf)):
             if rest._start < min(stop, end):
@@ -128,29 +165,29 @@ class Past:
             self._feature_values,
             self._members,
             self._words,
+            continues=self._start == self._stretch.start,
         )
 
-    def rebuilt_statistics(self, model: Model) -> Tables:
-        """What the closed buckets would hold had `model` been in use all along."""
+    def replayed(self, model: Model) -> Tables:
+        """Its stretch's share of what the closed buckets would hold, had `model` been in use."""
         tables, rebuilt = self._tables.copy(), Tables()
         population = Population(self._settings, model, tables, self._types)
         population.tracker.settle(self._start, Statistics(Tables(), model.layout))
         times = np.ascontiguousarray(self.events["time"])
         for bucket in self._head.extent.buckets[:-1]:
-            if bucket.end <= self._start:
+            if (until := min(bucket.end, self._stretch.end)) <= max(self._start, bucket.start):
                 continue
-            whole = bucket.start >= self._start
-            statistics = Statistics(
-                bucket_tables(rebuilt if whole else Tables(), bucket), model.layout
-            )
-            start, end = np.searchsorted(times, [bucket.start, bucket.end])
+            statistics = Statistics(bucket_tables(rebuilt, bucket), model.layout)
+            start, end = np.searchsorted(times, [bucket.start, until])
             for first in range(start, end, _REPLAYED_AT_ONCE):
-                population.advance(
-                    self.events[first : min(first + _REPLAYED_AT_ONCE, end)], statistics
-                )
-            population.elapse(bucket.end, statistics)
-            population.tracker.settle(bucket.end, statistics)
+                population.advance(self.events[first : min(first + _REPLAYED_AT_ONCE, end)], statistics)
+            population.elapse(until, statistics)
+            population.tracker.settle(until, statistics)
         return rebuilt
+
+    @property
+    def start(self) -> float:
+        return self._start
 
     def _start_at(self, time: float) -> None:
         """Fold into the origin the events before `time`, and late ones from before its clock."""
@@ -161,3 +198,13 @@ class Past:
         origin.advance(self.events[:early], None)
         origin.elapse(self._start, None)
         self._began, self._keys, self.events = origin.began, origin.keys, self.events[early:]
+
+
+def whole_buckets(head: Head, layout: Layout, start: float, parts: Sequence[Tables]) -> Tables:
+    """The sum of a shard's stretches' rebuilt statistics, without those that began before it."""
+    total = Tables()
+    for bucket in (bucket for bucket in head.extent.buckets[:-1] if bucket.start >= start):
+        statistics = Statistics(bucket_tables(total, bucket), layout)
+        for part in (Statistics(bucket_tables(tables, bucket), layout) for tables in parts):
+            statistics.absorb(part, np.arange(len(part.by_type)))
+    return total

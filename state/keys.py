@@ -78,6 +78,14 @@ class Keys:
         self.table.touch(slots)
         return Batch(events, slots, arrival)
 
+    def absorb(self, rows: Array) -> Ints:
+        """Take in another shard's rows, and return their slots."""
+        slots = self._pool.take(len(rows))
+        self.table.grow(self._pool.size)
+        self.table.put(slots, rows)
+        self._slot_of.put(rows["key"], slots)
+        return slots
+
     def remove(self, slots: Ints) -> None:
         self._slot_of.remove(self.table.rows["key"][slots])
         self.table.put(slots, 0)

@@ -34,6 +34,8 @@ class Chunk:
     number: int
     bucket: int
     events: int = 0
+    earliest: float = math.inf
+    latest: float = -math.inf
 
 
 @dataclass
@@ -117,6 +119,8 @@ class Window:
             part, events = events[: size - last.events], events[size - last.events :]
             self.events_of(last).append(part)
             last.events += len(part)
+            last.earliest = min(last.earliest, float(part["time"].min()))
+            last.latest = max(last.latest, float(part["time"].max()))
 
     def remove(self, key: int) -> list[Events]:
         """Take out the events that name a key, and return them."""
@@ -146,9 +150,7 @@ class Window:
         while chunks and (chunks[0].bucket < buckets[0].number or self.extent.held > self._cap):
             chunk = chunks.pop(0)
             dropped.append((chunk, self.events_of(chunk).rows))
-            self.extent.dropped_until = float(
-                dropped[-1][1]["time"].max(initial=self.extent.dropped_until)
-            )
+            self.extent.dropped_until = max(self.extent.dropped_until, chunk.latest)
             self._drop(chunk)
         return dropped
 

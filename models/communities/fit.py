@@ -6,14 +6,16 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from models.outline import Histories, Outline, before, held_out_split
+from models.parts import Parts, at_hand, kept, mapped, regrouped, summed
 from models.arrays import Floats, ratio
 from models.communities.inference import Inference
 from models.communities.posterior import PRIOR_SHAPE, Groups, Posterior, Weights
 from models.errors import NothingToLearnError
-from models.events import History, held_out_split
+from models.events import History
 from models.following import following
 from models.grouping import Founding, Graph, Labels, best_count, spectral_groups
-from models.hawkes.fit import pace_offset_s, unknown_types
+from models.hawkes.fit import pace_offset_s
 from models.hawkes.update import with_turnover
 
 if TYPE_CHECKING:
@@ -28,15 +30,15 @@ _LEAST_EVENTS = 500
 
 
 def fit(
-    last: Posterior, settings: "CommunitiesSettings", histories: Sequence[History]
+    last: Posterior, settings: "CommunitiesSettings", histories: Histories
 ) -> Posterior:
-    if not (events := sum(len(history.batch.slot) for history in histories)):
+    if not (outline := Outline.of(histories)).events:
         raise NothingToLearnError("the window holds no events to learn from")
-    last = last.extended(unknown_types(last.frame, histories))
-    frame, old = replace(last.frame, pace_offset_s=pace_offset_s(histories)), last.groups
+    last = last.extended(outline.types_beyond(last.frame.types))
+    frame, old = replace(last.frame, pace_offset_s=pace_offset_s(outline)), last.groups
     inference = Inference(frame, histories)
     active = np.flatnonzero(inference.exposure.events)
-    founding = Founding(max(h.end for h in histories), events, len(active), str(settings.groups))
+    founding = Founding(outline.end, outline.events, len(active), str(settings.groups))
     if old and not old.founding.is_outlived_by(founding, settings.window):
         inference.narrow(frame.rates[old.weights.kernel > 0])
         start = old.weights.on_rates(inference.frame.rates, frame.rates)
@@ -64,7 +66,7 @@ def fit(
 
 
 def _founded(
-    inference: Inference, settings: "CommunitiesSettings", histories: Sequence[History]
+    inference: Inference, settings: "CommunitiesSettings", histories: Histories
 ) -> Weights:
     one = inference.as_one_group(habits=settings.keyed)
     most = int(np.count_nonzero(inference.exposure.events))
@@ -77,10 +79,10 @@ def _founded(
     return inference.converged(_split(one, _graph(inference, one, histories), count), _CYCLES)
 
 
-def _best_count(whole: Inference, one: Weights, histories: Sequence[History], most: int) -> int:
+def _best_count(whole: Inference, one: Weights, histories: Histories, most: int) -> int:
     """By how well a fit of the window's older part foresees the rest."""
     split, held_out = held_out_split(histories)
-    older = [history.before(split) for history in histories]
+    older = before(histories, split)
     grid = whole.frame.on_rates(whole.grid)
     (part := Inference(grid, older)).narrow(whole.frame.rates)
     graph, price = _graph(whole, one, older), _PRICE_OF_A_GROUP[0] + _PRICE_OF_A_GROUP[1] * held_out
@@ -92,19 +94,15 @@ def _best_count(whole: Inference, one: Weights, histories: Sequence[History], mo
     return best_count(score, most)
 
 
-def _graph(inference: Inference, one: Weights, histories: Sequence[History]) -> Graph:
+def _graph(inference: Inference, one: Weights, histories: Histories) -> Graph:
     frame = inference.frame
-    return sum(
-        following(
-            frame.rows(history.types)[history.batch.events["type"]],
-            history.batch.events["time"],
-            history.batch.slot,
-            frame.rates,
-            one.kernel,
-            len(frame.types),
-        )
-        for history in histories
-    )
+
+    def of_one(history: History) -> tuple[Graph]:
+        batch, size = history.batch, len(frame.types)
+        members, times = frame.rows(history.types)[batch.events["type"]], batch.events["time"]
+        return (following(members, times, batch.slot, frame.rates, one.kernel, size),)
+
+    return summed(histories, of_one)[0]
 
 
 def _split(one: Weights, graph: Graph, count: int) -> Weights:

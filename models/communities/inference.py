@@ -5,6 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from models.outline import Histories, Outline, before, held_out_split
+from models.parts import Parts, at_hand, kept, mapped, regrouped, summed
 from models.arrays import Floats, floats, ratio
 from models.communities.posterior import PRIOR_SHAPE, Weights
 from models.communities.update import counts_between, log_prior, update
@@ -24,7 +26,7 @@ _OPEN_ROUNDS = 4
 
 
 class Inference:
-    def __init__(self, frame: Parameters, histories: Sequence[History]) -> None:
+    def __init__(self, frame: Parameters, histories: Histories) -> None:
         """`frame` has a row for every member."""
         self.frame, self._likelihood = frame, Likelihood(frame, histories)
         self.grid, self.exposure = frame.rates, self._likelihood.exposure

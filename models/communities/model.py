@@ -7,6 +7,8 @@ from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
+from models.outline import Histories, Outline, before, held_out_split
+from models.parts import Parts, at_hand, kept, mapped, regrouped, summed
 from models.arrays import Ints
 from models.communities.description import by_member, group_facts, member_facts
 from models.communities.fit import fit
@@ -84,10 +86,10 @@ class Communities(Wrapping):
         frame = replace(with_turnover(p.frame, exposure), baseline=w.baseline, own=w.own)
         return self.with_parameters(Posterior(frame, replace(p.groups, weights=w)))
 
-    def fit(self, histories: Sequence[History]) -> Self:
+    def fit(self, histories: Histories) -> Self:
         return self.with_parameters(fit(self.parameters, self.settings, histories))
 
-    def finish(self, histories: Sequence[History], *, thorough: bool = False) -> Self:
+    def finish(self, histories: Histories, *, thorough: bool = False) -> Self:
         trained = self.process.finish(histories, thorough=thorough).parameters
         layers = {name: getattr(trained, name) for name in ("layer", "timed_layer", "training")}
         frame = replace(self.parameters.frame, **layers)

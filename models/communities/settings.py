@@ -13,6 +13,7 @@ class PostFields(Fields):
 
 class CommunitiesSettings(ModelSettings):
     document = CommunitiesPrediction
+    divisible = "by time"
 
     events: OneOrSeveral[PostFields]
     groups: Count = "auto"

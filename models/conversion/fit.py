@@ -2,16 +2,20 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from itertools import chain
+from operator import attrgetter
 
 import numpy as np
 
-from models.arrays import Floats
+from models.outline import Histories, Outline, before, held_out_split
+from models.parts import Parts, at_hand, kept, mapped, regrouped, summed
+from models.arrays import Floats, floats
 from models.conversion.hours import Hours
 from models.conversion.levels import levels
 from models.conversion.likelihood import Likelihood
 from models.conversion.parameters import Parameters, value_sums
 from models.conversion.regression import Regression
-from models.conversion.update import Prior, compensator, explain, guess, update
+from models.conversion.update import Evidence, Exposure, Prior, compensator, explain, guess, update
 from models.errors import NothingToLearnError
 from models.events import History
 from models.settings import ModelSettings
@@ -27,26 +31,39 @@ _TAIL_GAIN = 2.5
 """The log-likelihood that the slowest tenth of the delay must gain to stay."""
 
 
-def fit(last: Parameters, settings: ModelSettings, histories: Sequence[History]) -> Parameters:
-    likelihood = Likelihood(last.rates, settings.keyed, histories)
-    if not likelihood.clicks:
+class Funnel:
+    """The window's likelihoods, one for each place, with their totals."""
+
+    def __init__(self, rates: Floats, keyed: bool, histories: Histories) -> None:
+        self.parts = regrouped(histories, lambda local: [Likelihood(rates, keyed, local)] if local else [])
+        self.clicks, self.conversions, self.values, self.exposure = summed(self.parts, _totals)
+        self.prior = Prior.of(self.exposure, self.clicks, self.conversions)
+
+
+def fit(last: Parameters, settings: ModelSettings, histories: Histories) -> Parameters:
+    funnel = Funnel(last.rates, settings.keyed, histories)
+    if not funnel.clicks:
         raise NothingToLearnError("the window holds no clicks; it may be shorter than the delay")
-    prior = prior_for(likelihood)
-    p = _with_hours(last, Hours(settings.timezone, last.rates, histories), likelihood, prior)
-    p = _Delays(p, likelihood).without_idle_tail(p, prior)
-    values = likelihood.values[np.isfinite(likelihood.values)]
+    p = _with_hours(last, Hours(settings.timezone, last.rates, histories), funnel)
+    p = _Delays(p, funnel).without_idle_tail(p, funnel.prior)
+    named = chain.from_iterable(mapped(histories, attrgetter("feature_values")))
     return replace(
-        p.with_values(*value_sums(values)),
-        levels=levels(p, likelihood.features, settings.features, histories),
+        p.with_values(*funnel.values),
+        levels=levels(p, funnel.parts, settings.features, [*dict.fromkeys(named)]),
         fitted=True,
     )
 
 
-def _with_hours(p: Parameters, hours: Hours, likelihood: Likelihood, prior: Prior) -> Parameters:
+def _totals(part: Likelihood) -> tuple[int, int, Floats, Exposure]:
+    values = floats(value_sums(part.values[np.isfinite(part.values)]))
+    return part.clicks, part.conversions, values, part.plain_exposure
+
+
+def _with_hours(p: Parameters, hours: Hours, funnel: Funnel) -> Parameters:
     """A calendar must explain what delays cannot. Once it does, it starts with all the credit."""
 
     def ascended(start: Parameters) -> Parameters:
-        *_, (_, found) = ascend(start, likelihood, prior)
+        *_, (_, found) = ascend(start, funnel)
         return found
 
     if not (p.calendar and hours.matter(p)):
@@ -57,42 +74,37 @@ def _with_hours(p: Parameters, hours: Hours, likelihood: Likelihood, prior: Prio
     return ascended(hours.fitted(p, given_delays=True))
 
 
-def log_likelihood(p: Parameters, likelihood: Likelihood) -> float:
-    lifts = p.effects.lifts(likelihood.features)
-    value = explain(p, likelihood.evidence(lifts))[0] - compensator(p, likelihood.exposure(lifts))
-    if p.calendar:
-        value += float(np.log(p.calendar.at(likelihood.times)).sum())
-    return value
+def log_likelihood(p: Parameters, funnel: Funnel) -> float:
+    def of_one(part: Likelihood) -> tuple[float]:
+        lifts = p.effects.lifts(part.features)
+        value = explain(p, part.evidence(lifts))[0] - compensator(p, part.exposure(lifts))
+        return (value + float(np.log(p.calendar.at(part.times)).sum() if p.calendar else 0.0),)
+
+    return summed(funnel.parts, of_one)[0]
 
 
-def ascend(
-    last: Parameters, likelihood: Likelihood, prior: Prior
-) -> Iterator[tuple[float, Parameters]]:
+def ascend(last: Parameters, funnel: Funnel) -> Iterator[tuple[float, Parameters]]:
     """Yield the objective and the parameters after each round."""
-    regression = Regression(likelihood, last)
-    p, best = regression.recentred(_loosened(last, likelihood)), -np.inf
+    regression = Regression(funnel.parts, last)
+    p, best = regression.recentred(_loosened(last, funnel)), -np.inf
     for left in reversed(range(_ROUNDS)):
-        value, p = _Delays(p, likelihood).fit(p, prior)
+        value, p = _Delays(p, funnel).fit(p, funnel.prior)
         value += regression.log_prior
         yield value, p
         gain = value - best
         if (
             not (left and regression.has_weights)
-            or gain < 100 * _TOLERANCE * likelihood.conversions
+            or gain < 100 * _TOLERANCE * funnel.conversions
         ):
             return
         best, p = value, regression.improved(p)
 
 
-def prior_for(likelihood: Likelihood) -> Prior:
-    return Prior.of(likelihood.plain_exposure, likelihood.clicks, likelihood.conversions)
-
-
-def _loosened(last: Parameters, likelihood: Likelihood) -> Parameters:
+def _loosened(last: Parameters, funnel: Funnel) -> Parameters:
     """MM is slow to move what is near zero, so a warm start gets some of the cold one."""
     weight = _LOOSENING if last.fitted else 1.0
-    exposure, conversions = likelihood.plain_exposure, likelihood.conversions
-    cold = guess(last, exposure, likelihood.clicks, conversions)
+    exposure, conversions = funnel.exposure, funnel.conversions
+    cold = guess(last, exposure, funnel.clicks, conversions)
     organic = _LOOSENING * (conversions + 1) / (exposure.key_seconds + 1)
     return replace(
         last,
@@ -105,10 +117,14 @@ def _loosened(last: Parameters, likelihood: Likelihood) -> Parameters:
 class _Delays:
     """The fit of all but the features' weights, which stay those of `p`."""
 
-    def __init__(self, p: Parameters, likelihood: Likelihood) -> None:
-        lifts = p.effects.lifts(likelihood.features)
-        self._evidence, self._exposure = likelihood.evidence(lifts), likelihood.exposure(lifts)
-        self._tolerance = _TOLERANCE * likelihood.conversions
+    def __init__(self, p: Parameters, funnel: Funnel) -> None:
+        def lifted(part: Likelihood) -> tuple[Evidence, Exposure]:
+            lifts = p.effects.lifts(part.features)
+            return part.evidence(lifts), part.exposure(lifts)
+
+        self._parts = kept(funnel.parts, lifted)
+        (self._exposure,) = summed(self._parts, lambda part: part[1:])
+        self._tolerance = _TOLERANCE * funnel.conversions
 
     def fit(self, p: Parameters, prior: Prior) -> tuple[float, Parameters]:
         def pack(q: Parameters) -> Floats:
@@ -120,7 +136,7 @@ class _Delays:
 
         def step(point: Floats) -> tuple[float, Floats]:
             q = unpack(point)
-            value, counts = explain(q, self._evidence)
+            value, counts = summed(self._parts, lambda part: explain(q, part[0]))
             objective = value - compensator(q, self._exposure) + prior.log_density(q)
             return objective, pack(update(q, counts, self._exposure, prior))
 

@@ -86,6 +86,16 @@ class Funnels:
         self._excess.remove(slots + 1)
         return exposure - (waiting(weighted(ended)) - waiting(weighted(left))).sum(axis=0)
 
+    def absorb(self, other: "Funnels", theirs: Ints, ours: Ints, now: float) -> None:
+        """Only what is stored. The other layers are built from the window."""
+        chains = padded(other.at(theirs, now)[:, ALL])
+        self._grow(ours + 1)
+        self._age(now)
+        self._layers.rows[ours + 1, ALL] = other._layers.rows[theirs + 1, ALL]
+        self._times.rows[ours + 1] = other._times.rows[theirs + 1]
+        self._layers.rows[0, ALL] += chains.sum(axis=0)
+        self._store(np.append(_SHARD, ours + 1))
+
     def settle(self, until: float) -> Floats:
         before = self._waiting()
         self._age(until)

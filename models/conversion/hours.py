@@ -5,11 +5,14 @@ If clicks come in the same hours, a short delay would otherwise seem to explain 
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from scipy.special import gammainc
 
-from models.arrays import Floats, floats, ratio
+from models.outline import Histories, Outline, before, held_out_split
+from models.parts import Parts, at_hand, kept, mapped, regrouped, summed
+from models.arrays import Floats, ratio, sum_by
 from models.conversion.chains import ORDERS
 from models.conversion.parameters import CLICK, CONVERSION, Parameters
 from models.events import History
@@ -24,17 +27,14 @@ _LEAST_GAIN = 60.0
 class Hours:
     """The window's clicks and conversions by quarter hour, for all keys together."""
 
-    def __init__(self, zone: str, rates: Floats, histories: Sequence[History]) -> None:
-        end = int(max(history.end for history in histories) // QUARTER)
-        first = max(
-            int(min(history.start for history in histories) // QUARTER) + 1, end - _MOST_QUARTERS
-        )
+    def __init__(self, zone: str, rates: Floats, histories: Histories) -> None:
+        outline = Outline.of(histories)
+        end = int(outline.end // QUARTER)
+        first = max(int(outline.start // QUARTER) + 1, end - _MOST_QUARTERS)
         quarters = np.arange(first, max(end, first + 1))
-        clicks, conversions = (
-            _counts(histories, role, first, len(quarters)) for role in (CLICK, CONVERSION)
-        )
+        clicks, conversions = summed(histories, partial(_counts, first, len(quarters)))
         opens = quarters * QUARTER
-        seen = np.any([(opens >= h.start) & (opens + QUARTER <= h.end) for h in histories], axis=0)
+        seen = np.any([(opens >= a) & (opens + QUARTER <= b) for a, b in outline.spans], axis=0)
         self._zone, self._quarters, self._conversions = zone, quarters[seen], conversions[seen]
 
         # A click is in the middle of its quarter.
@@ -75,7 +75,8 @@ class Hours:
         return calendar.factors[week_hours(self._zone, self._quarters)]
 
 
-def _counts(histories: Sequence[History], role: int, first: int, size: int) -> Floats:
-    times = np.concatenate([history.batch.only(role).events["time"] for history in histories])
-    places = (times // QUARTER).astype(np.int64) - first
-    return floats(np.bincount(places[(places >= 0) & (places < size)], minlength=size))
+def _counts(first: int, size: int, history: History) -> tuple[Floats, ...]:
+    events = history.batch.events
+    places = (events["time"] // QUARTER).astype(np.int64) - first
+    inside = (places >= 0) & (places < size)
+    return tuple(sum_by(places[inside & (events["role"] == r)], None, size) for r in (CLICK, CONVERSION))

@@ -1,49 +1,54 @@
 """The commonest values of each feature by name, with how their clicks convert."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
-from models.arrays import Array, ints
-from models.conversion.effects import Features
+from models.arrays import Floats, Ints, ints, sum_by
+from models.conversion.effects import Curve
+from models.conversion.likelihood import Likelihood
 from models.conversion.parameters import Level, Parameters
-from models.events import History, feature_bin
+from models.events import FEATURE_BINS, feature_bin
+from models.parts import Parts, summed
 
 _NAMED = 100
 
 
 def levels(
-    p: Parameters, features: Features, names: Sequence[str], histories: Sequence[History]
+    p: Parameters, parts: Parts[Likelihood], names: Sequence[str], values: Sequence[tuple[str, str]]
 ) -> tuple[Level, ...]:
-    lifts, found = p.effects.lifts(features), []
-    rates = (lifts * p.delay.sum(axis=0)).sum(axis=1)
-    delays_s = (lifts * (p.delay * p.component_means_s).sum(axis=0)).sum(axis=1)
-    for index, name in enumerate(names):
-        groups, labels = _groups(p, features, index, name, histories)
-        clicks, rate, delay_s = (np.bincount(groups, x) for x in (None, rates, delays_s))
+    """Numbers that never repeat go by the nearest knot."""
+    curves = {curve.feature: curve for curve in p.effects.curves if curve.alone}
+    labelled = [
+        {f"{knot:.4g}": at for at, knot in enumerate(curves[index].knots)}
+        if index in curves
+        else {value: feature_bin(name, value) for of, value in values if of == name}
+        for index, name in enumerate(names)
+    ]
+    groups, found = [ints([*labels.values()]) for labels in labelled], []
+    total, *sums = summed(parts, partial(_sums, p, curves, groups))
+    for name, labels, columns in zip(names, labelled, sums, strict=True):
         its = [
-            Level(
-                name,
-                label,
-                float(clicks[at] / len(groups)),
-                float(rate[at] / clicks[at]),
-                float(delay_s[at] / rate[at]),
-            )
-            for label, at in labels
-            if at < len(clicks) and clicks[at]
+            Level(name, label, clicks / total, rate / clicks, delay_s / rate)
+            for label, (clicks, rate, delay_s) in zip(labels, columns.T.tolist(), strict=True)
+            if clicks
         ]
         found += sorted(its, key=lambda level: -level.share)[:_NAMED]
     return tuple(found)
 
 
-def _groups(
-    p: Parameters, features: Features, index: int, name: str, histories: Sequence[History]
-) -> tuple[Array, Iterator[tuple[str, int]]]:
-    """Each click's group, and their names. Numbers that never repeat go by the nearest knot."""
-    for curve in p.effects.curves:
-        if curve.feature == index and curve.alone:
+def _sums(
+    p: Parameters, curves: dict[int, Curve], wanted: list[Ints], part: Likelihood
+) -> tuple[int | Floats, ...]:
+    """The clicks, and then for each feature `[3, group]`: clicks, chances and delays."""
+    features, lifts, sums = part.features, p.effects.lifts(part.features), []
+    rates = (lifts * p.delay.sum(axis=0)).sum(axis=1)
+    delays_s = (lifts * (p.delay * p.component_means_s).sum(axis=0)).sum(axis=1)
+    for index, chosen in enumerate(wanted):
+        groups = features.bins[:, index]
+        if curve := curves.get(index):
             places = np.interp(features.numbers[:, index], curve.knots, np.arange(len(curve.knots)))
             groups = ints(np.nan_to_num(np.rint(places), nan=len(curve.knots)))
-            return groups, ((f"{knot:.4g}", at) for at, knot in enumerate(curve.knots))
-    values = dict.fromkeys(value for h in histories for of, value in h.feature_values if of == name)
-    return features.bins[:, index], ((value, feature_bin(name, value)) for value in values)
+        sums.append(np.array([sum_by(groups, x, FEATURE_BINS)[chosen] for x in (None, rates, delays_s)]))
+    return part.clicks, *sums

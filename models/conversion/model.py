@@ -8,11 +8,13 @@ from typing import Any, Self
 import numpy as np
 from scipy.special import expit, logit
 
+from models.outline import Histories, Outline, before, held_out_split
+from models.parts import Parts, at_hand, kept, mapped, regrouped, summed
 from models.arrays import Floats, Ints, floats, ratio
 from models.contract import Names, Outcome, Outlook, Predictions, Worth
 from models.conversion.description import describe
 from models.conversion.effects import SCORES, Effects, Features
-from models.conversion.fit import fit, log_likelihood
+from models.conversion.fit import Funnel, fit, log_likelihood
 from models.conversion.likelihood import Likelihood
 from models.conversion.parameters import CLICK, CONVERSION, Level, Parameters
 from models.conversion.predictor import Predictor
@@ -89,17 +91,17 @@ class Conversion:
         prior = Prior.of(exposure, clicks, total("conversions"))
         return self.with_parameters(update(p, counts, exposure, prior))
 
-    def fit(self, histories: Sequence[History]) -> Self:
+    def fit(self, histories: Histories) -> Self:
         p = fit(self.parameters, self.settings, histories)
         clicks = self.clicks.fit(_of_clicks(histories)).parameters
         return self.with_parameters(replace(p, clicks=clicks))
 
-    def finish(self, histories: Sequence[History], *, thorough: bool = False) -> Self:
+    def finish(self, histories: Histories, *, thorough: bool = False) -> Self:
         return self
 
-    def log_likelihood(self, histories: Sequence[History]) -> float:
+    def log_likelihood(self, histories: Histories) -> float:
         p = self.parameters
-        conversions = log_likelihood(p, Likelihood(p.rates, self.settings.keyed, histories))
+        conversions = log_likelihood(p, Funnel(p.rates, self.settings.keyed, histories))
         return self.clicks.log_likelihood(_of_clicks(histories)) + conversions
 
     def predict_feed(self, summary: Sums) -> Outlook:
@@ -190,8 +192,5 @@ class Conversion:
         return convert(self.parameters, rng, clicks, keys, features, seconds)
 
 
-def _of_clicks(histories: Sequence[History]) -> list[History]:
-    return [
-        replace(history, batch=history.batch.only(CLICK), origin=history.origin.within("clicks"))
-        for history in histories
-    ]
+def _of_clicks(histories: Histories) -> Histories:
+    return kept(histories, lambda h: replace(h, batch=h.batch.only(CLICK), origin=h.origin.within("clicks")))

@@ -25,6 +25,7 @@ class ConversionFields(Fields):
 
 class ConversionSettings(ModelSettings):
     document = ConversionPrediction
+    divisible = "by shard"
 
     clicks: OneOrSeveral[ClickFields]
     conversions: OneOrSeveral[ConversionFields]

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, Self
 
 import numpy as np
 
@@ -112,6 +112,12 @@ class ConversionTracker:
         exposure = self._funnels.forget(slots, times)
         if statistics is not None:
             statistics.add_totals(matured=exposure)
+
+    def absorb(self, other: Self, theirs: Ints, ours: Ints, types: Ints, now: float) -> None:
+        self._clicks.absorb(other._clicks, theirs, ours, types, now)
+        self._converted.absorb(other._converted, theirs, ours, np.zeros(1, np.int64))
+        self._values.add(ours, np.full(len(ours), now), other._values.at(theirs, now))
+        self._funnels.absorb(other._funnels, theirs, ours, now)
 
     def settle(self, until: float, statistics: Statistics) -> None:
         self._clicks.settle(until, statistics)

@@ -40,12 +40,18 @@ class Counts:
     unnamed: float
     """Conversions of held clicks that did not name them."""
 
+    def __add__(self, other: "Counts") -> "Counts":
+        return Counts(**{name: part + getattr(other, name) for name, part in vars(self).items()})
+
 
 @dataclass(frozen=True)
 class Exposure:
     matured: Floats
     """`[order, rate]`: the lifts of the clicks that have come through each delay."""
     key_seconds: float
+
+    def __add__(self, other: "Exposure") -> "Exposure":
+        return Exposure(self.matured + other.matured, self.key_seconds + other.key_seconds)
 
 
 @dataclass(frozen=True)

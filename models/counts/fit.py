@@ -16,6 +16,7 @@ from models.hawkes.form import Form
 from models.hawkes.likelihood import Likelihood
 from models.hawkes.parameters import Parameters
 from models.hawkes.update import update
+from models.outline import Outline
 
 Method = Literal["auto", "gibbs", "binned", "midpoint", "equal", "random", "intensity"]
 
@@ -31,10 +32,10 @@ _LOOSENING = 0.1
 def fit(last: Parameters, form: Form, method: Method, parts: Sequence[Cells]) -> Parameters:
     if not any(len(cells.counts) for cells in parts):
         raise NothingToLearnError("the window holds no events to learn from")
-    histories = [cells.history for cells in parts]
-    types = covering(last, histories).types
-    mean_gap_s = sum(h.key_seconds for h in histories) / (sum(c.counts.sum() for c in parts) + 1)
-    offset_s = max(min(pace_offset_s(histories), float(mean_gap_s)), 1e-6)
+    outline = Outline.of([cells.history for cells in parts])
+    types = covering(last, outline).types
+    mean_gap_s = outline.key_seconds / (sum(c.counts.sum() for c in parts) + 1)
+    offset_s = max(min(pace_offset_s(outline), float(mean_gap_s)), 1e-6)
     blank = replace(Parameters.without_groups(types, last.rates), pace_offset_s=offset_s)
     if (method := _affordable(method, len(types), parts)) == "binned":
         return fit_binned(blank, parts, form.habits)

@@ -6,6 +6,8 @@ from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
+from models.outline import Histories, Outline, before, held_out_split
+from models.parts import Parts, at_hand, kept, mapped, regrouped, summed
 from models.arrays import floats
 from models.contract import Names, Outcome, Outlook
 from models.counts.binned import log_score
@@ -73,18 +75,18 @@ class Counts(Wrapping):
             update(p.extended(sums.types[len(p.types) :]), Exposure.of(sums))
         )
 
-    def fit(self, histories: Sequence[History]) -> Self:
+    def fit(self, histories: Histories) -> Self:
         parts = self._cells(histories)
         return self.with_parameters(
             fit(self.parameters, self.tracked.form, self.settings.method, parts)
         )
 
-    def finish(self, histories: Sequence[History], *, thorough: bool = False) -> Self:
+    def finish(self, histories: Histories, *, thorough: bool = False) -> Self:
         return self
 
-    def log_likelihood(self, histories: Sequence[History]) -> float:
+    def log_likelihood(self, histories: Histories) -> float:
         """That of counts has no closed form, so this is a score of their means."""
-        p = covering(self.parameters, histories)
+        p = covering(self.parameters, Outline.of(histories))
         return sum(log_score(p, cells) for cells in self._cells(histories))
 
     def predict_feed(self, summary: Sums) -> Outlook:
@@ -126,8 +128,8 @@ class Counts(Wrapping):
         names = {"key": np.array(keys, object)[key], "type": np.array(p.types, object)[type]}
         return [Simulated(floats(intervals * interval_s), names | {"value": counts.ravel()})]
 
-    def _cells(self, histories: Sequence[History]) -> list[Cells]:
+    def _cells(self, histories: Histories) -> list[Cells]:
         settings = self.settings
         return [
-            Cells.of(history, settings.interval, settings.guesses_gaps) for history in histories
+            Cells.of(history, settings.interval, settings.guesses_gaps) for history in at_hand(histories)
         ]

@@ -5,6 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from models.outline import Histories, Outline, before, held_out_split
+from models.parts import Parts, at_hand, kept, mapped, regrouped, summed
 from models.errors import NothingToLearnError
 from models.events import History
 from models.hawkes.ascent import Ascent
@@ -25,40 +27,31 @@ _PACE_OFFSET = 0.01
 """Of the time for which the average key is observed."""
 
 
-def unknown_types(p: Parameters, histories: Sequence[History]) -> list[str]:
-    known = set(p.types)
-    names = dict.fromkeys(name for history in histories for name in history.types)
-    return [name for name in names if name not in known]
+def covering(p: Parameters, outline: Outline) -> Parameters:
+    """`p` with a row for every type of the window."""
+    return p.extended(outline.types_beyond(p.types))
 
 
-def covering(p: Parameters, histories: Sequence[History]) -> Parameters:
-    """`p` with a row for every type of `histories`."""
-    return p.extended(unknown_types(p, histories))
+def pace_offset_s(outline: Outline) -> float:
+    return max(_PACE_OFFSET * outline.key_seconds / max(outline.lives, 1), 1.0)
 
 
-def pace_offset_s(histories: Sequence[History]) -> float:
-    lives = sum(int((h.life_start < h.life_end).sum()) for h in histories)
-    mean_life_s = sum(history.key_seconds for history in histories) / max(lives, 1)
-    return max(_PACE_OFFSET * mean_life_s, 1.0)
-
-
-def fit(last: Parameters, form: Form, histories: Sequence[History], window_s: float) -> Parameters:
-    last = covering(last, histories)
-    if not any(len(history.batch.slot) for history in histories):
+def fit(last: Parameters, form: Form, histories: Histories, window_s: float) -> Parameters:
+    if not (outline := Outline.of(histories)).events:
         raise NothingToLearnError("the window holds no events to learn from")
-    last = replace(last, pace_offset_s=pace_offset_s(histories))
+    last = replace(covering(last, outline), pace_offset_s=pace_offset_s(outline))
     if form.rank == "auto" and form.graph is None:
-        rank, last = _automatic_rank(last, form, histories, window_s)
+        rank, last = _automatic_rank(last, form, histories, outline, window_s)
         form = replace(form, rank=rank)
     p = _fit(last, form, histories, _ROUNDS)
     return _signed(p, histories) if form.kernel == "signed" else p
 
 
 def _automatic_rank(
-    last: Parameters, form: Form, histories: Sequence[History], window_s: float
+    last: Parameters, form: Form, histories: Histories, outline: Outline, window_s: float
 ) -> tuple[Rank, Parameters]:
     """It is chosen again once events or types have multiplied, or the window has turned over."""
-    events, now = sum(len(h.batch.slot) for h in histories), max(h.end for h in histories)
+    events, now = outline.events, outline.end
     current: Rank = last.groups or "full"
     grown = is_outgrown(last, events) or last.recipe != form.recipe
     if last.rank_chosen and not grown:
@@ -66,7 +59,7 @@ def _automatic_rank(
         if len(last.types) <= 2 * types and now - chosen_at < window_s:
             return current, last
 
-    def rough_fit(start: Parameters, rank: Rank, older: Sequence[History]) -> Parameters:
+    def rough_fit(start: Parameters, rank: Rank, older: Histories) -> Parameters:
         return _fit(start, replace(form, rank=rank), older, _ROUGH_ROUNDS)
 
     rank, start = choose_rank(replace(last, founded_on=0), histories, rough_fit)
@@ -75,18 +68,18 @@ def _automatic_rank(
     return rank, replace(start, rank_chosen=(len(last.types), now))
 
 
-def _fit(last: Parameters, form: Form, histories: Sequence[History], rounds: int) -> Parameters:
+def _fit(last: Parameters, form: Form, histories: Histories, rounds: int) -> Parameters:
     likelihood = Likelihood(last, histories)
     start = starting_point(last, form, likelihood.exposure)
     if form.kernel in ("exponential", "power-law"):
         return _with_formula(start, form, likelihood, rounds)
     ascent = Ascent(likelihood, start)
     for number in range(rounds):
-        before = ascent.value
+        value = ascent.value
         ascent.iterate()
         if number < _OPEN_ROUNDS:
             ascent.rebalance()
-        elif not ascent.prune() and ascent.has_settled(before):
+        elif not ascent.prune() and ascent.has_settled(value):
             break
     return ascent.p.on_rates(last.rates)
 
@@ -101,15 +94,15 @@ def _with_formula(start: Parameters, form: Form, likelihood: Likelihood, rounds:
     tried = (Ascent(likelihood, start.shaped(shape)).stepped() for shape in shapes)
     ascent = max(tried, key=lambda ascent: ascent.value)
     for _ in range(rounds):
-        before = ascent.value
+        value = ascent.value
         ascent.iterate()
         ascent.search_shape(learn_scale=form.offset_s is None)
-        if ascent.has_settled(before):
+        if ascent.has_settled(value):
             break
     return ascent.stepped().p
 
 
-def _signed(p: Parameters, histories: Sequence[History]) -> Parameters:
+def _signed(p: Parameters, histories: Histories) -> Parameters:
     """From a fitted mixture. Newton steps shape the kernels, and MM moves all the rest."""
     if not len(kept := p.rates[p.offspring().any(axis=0)]):
         return replace(p, tied=True)

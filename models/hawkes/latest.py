@@ -48,6 +48,12 @@ class Latest:
         rows = self._table.rows
         return float(paces(rows[:, EVENTS], now - rows[:, FIRST_TIME], offset_s).sum())
 
+    def absorb(self, other: "Latest", theirs: Ints, ours: Ints, types: Ints) -> None:
+        rows, columns = other.of(theirs), [LAST_TYPE, PRIOR_TYPE]
+        rows[:, columns] = np.append(types, NO_TYPE)[rows[:, columns].astype(np.int64)]
+        self._table.grow(int(ours.max(initial=-1)) + 1, _BLANK)
+        self._table.put(ours, rows)
+
     def remove(self, slots: Ints) -> None:
         self._table.put(slots[slots < len(self._table)], _BLANK)
 

@@ -2,13 +2,15 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import reduce
-from operator import add
+from functools import partial, reduce
+from operator import add, itemgetter
 from typing import Any
 
 import numpy as np
 
-from models.arrays import Floats, Ints, floats
+from models.outline import Histories, Outline, before, held_out_split
+from models.parts import Parts, at_hand, kept, mapped, regrouped, summed
+from models.arrays import Floats, Ints, floats, sum_by
 from models.cores import on_cores
 from models.events import History
 from models.hawkes.blocks import Block, prepare
@@ -25,19 +27,16 @@ _NO_BENDS = Bends(np.zeros((0, 0, 0)), np.zeros((0, 0, 0, 0)), np.zeros((0, 0)))
 class Likelihood:
     """The log-likelihood of events given each life's first, for parameters shaped like `p`."""
 
-    def __init__(self, p: Parameters, histories: Sequence[History]) -> None:
-        prepared = [prepare(p, history) for history in histories]
-        self._blocks = [block for blocks, _ in prepared for block in blocks]
-        self.exposure = reduce(add, (exposure for _, exposure in prepared))
+    def __init__(self, p: Parameters, histories: Histories) -> None:
+        prepared = kept(histories, partial(prepare, p))
+        self._blocks = regrouped(prepared, lambda local: [b for blocks, _ in local for b in blocks])
+        self.exposure = reduce(add, mapped(prepared, itemgetter(1)))
         self._last: tuple[Parameters, tuple[float, Counts]] | None = None
 
     def value(self, p: Parameters) -> float:
         weights = p.weights()
-
-        def logs(block: Block) -> float:
-            return forward(*block, weights, _NO_SUMS)[0]
-
-        return sum(on_cores(logs, self._blocks)) - compensator(p, self.exposure)
+        (logs,) = summed(self._blocks, lambda block: forward(*block, weights, _NO_SUMS)[:1])
+        return logs - compensator(p, self.exposure)
 
     def evaluate(self, p: Parameters) -> tuple[float, Counts]:
         """The last result is kept, since a move that is taken is where the next one starts."""
@@ -54,7 +53,7 @@ class Likelihood:
             logs, inverses = forward(*block, weights, sums)
             return logs, 0.0 if p.full_rank else backward(*block, weights, inverses), *sums
 
-        logs, by_source, *sums = _added(on_cores(passes, self._blocks))
+        logs, by_source, *sums = summed(self._blocks, passes)
         return logs, Gradients(*sums), None if p.full_rank else by_source[:, : p.rank]
 
     def _evaluate(self, p: Parameters) -> tuple[float, Counts]:
@@ -67,15 +66,20 @@ class Likelihood:
     def second_order(self, p: Parameters) -> tuple[tuple[Floats, Floats], tuple[Floats, Floats]]:
         """The gradients by `own` and `mixing`, and the negated Hessian within each kernel."""
         size, state, squares = len(p.rates), self.exposure.state, np.outer(p.rates, p.rates)
-        own, between = np.zeros((len(p.types), size, size)), np.zeros((p.rank, p.rank, size, size))
-        weights, bends = p.weights(), Bends(own, between, floats(p.target))
-        sums = Gradients.zeros(len(p.types), p)
-        for block in self._blocks:  # Each core's own bends would be large.
-            forward(*block, weights, sums)
-            second_order(*block, weights, _NO_TRADE, bends)
+
+        def bent(blocks: Sequence[Block]) -> list[tuple[Any, ...]]:
+            own, between = np.zeros((len(p.types), size, size)), np.zeros((p.rank, p.rank, size, size))
+            weights, sums = p.weights(), Gradients.zeros(len(p.types), p)
+            for block in blocks:  # Each core's own bends would be large.
+                forward(*block, weights, sums)
+                second_order(*block, weights, _NO_TRADE, Bends(own, between, floats(p.target)))
+            return [(own, between, *sums)]
+
+        own, between, *gradients = summed(regrouped(self._blocks, bent), tuple)
+        sums = Gradients(*gradients)
         mixing = sums.by_target(p, p.target) * p.rates[:, None, None]
         slopes = sums.own * p.rates - state, mixing - (state.T @ p.source)[:, :, None]
-        return slopes, (bends.own * squares, bends.mixing * squares)
+        return slopes, (own * squares, between * squares)
 
     def against_baseline(self, p: Parameters) -> Trade:
         state, weights, size = self.exposure.state, p.weights(), len(p.rates) + 1
@@ -88,22 +92,27 @@ class Likelihood:
             second_order(*block, weights, trade, _NO_BENDS)
             return trade.slope, np.tril(trade.curvature[:, :size])
 
-        slope, curvature = _added(on_cores(traded, self._blocks))
+        slope, curvature = summed(self._blocks, traded)
         return Trade(level, slope, curvature + np.tril(curvature, -1).T)
 
-    def narrow(self, kept: Ints) -> None:
-        """From now on, take parameters that have only the rates `kept`."""
+    def narrow(self, rates: Ints) -> None:
+        """From now on, take parameters that have only those rates."""
 
         def narrowed(block: Block) -> Block:
             lives, carried = block
             return Block(
-                lives._replace(decay=lives.decay.take(kept, 1), found=lives.found.take(kept, 1)),
-                carried._replace(decayed=carried.decayed.take(kept, 1)),
+                lives._replace(decay=lives.decay.take(rates, 1), found=lives.found.take(rates, 1)),
+                carried._replace(decayed=carried.decayed.take(rates, 1)),
             )
 
-        self._blocks, old = on_cores(narrowed, self._blocks), self.exposure
-        self.exposure = replace(old, state=old.state[:, kept], lost=old.lost[kept])
+        self._blocks, old = regrouped(self._blocks, partial(on_cores, narrowed)), self.exposure
+        self.exposure = replace(old, state=old.state[:, rates], lost=old.lost[rates])
 
 
-def _added(results: Sequence[tuple[Any, ...]]) -> list[Any]:
-    return [reduce(add, column) for column in zip(*results, strict=True)]
+def events_by_type(p: Parameters, histories: Histories) -> Floats:
+    """`p` has a row for every type."""
+
+    def counted(history: History) -> tuple[Floats]:
+        return (sum_by(p.rows(history.types)[history.batch.events["type"]], None, len(p.types)),)
+
+    return summed(histories, counted)[0]

@@ -7,6 +7,8 @@ from typing import Any, Self
 
 import numpy as np
 
+from models.outline import Histories, Outline, before, held_out_split
+from models.parts import Parts, at_hand, kept, mapped, regrouped, summed
 from models.arrays import Ints, floats, ints, ratio
 from models.contract import Names, Outcome, Outlook, Predictions, Ranking
 from models.events import BASIC_FIELDS, Events, Fields, History, Simulated, hashed
@@ -14,7 +16,7 @@ from models.hawkes.description import describe
 from models.hawkes.fit import covering, fit
 from models.hawkes.forecast import Forecast
 from models.hawkes.form import Form
-from models.hawkes.likelihood import Likelihood
+from models.hawkes.likelihood import Likelihood, events_by_type
 from models.hawkes.next_type.layer import Training
 from models.hawkes.next_type.training import train
 from models.hawkes.onset import START, with_starts
@@ -104,26 +106,25 @@ class Hawkes:
         """What the tracker adds to the statistics."""
         return Counts.of(p, gradients, rows)
 
-    def fit(self, histories: Sequence[History]) -> Self:
+    def fit(self, histories: Histories) -> Self:
         return self.with_parameters(
             fit(self.parameters, self.form, self._with_starts(histories), self.settings.window)
         )
 
-    def finish(self, histories: Sequence[History], *, thorough: bool = False) -> Self:
+    def finish(self, histories: Histories, *, thorough: bool = False) -> Self:
         p, histories = self.parameters, self._with_starts(histories)
-        times = np.concatenate([history.batch.events["time"] for history in histories])
-        rows = np.concatenate([p.rows(h.types)[h.batch.events["type"]] for h in histories])
-        events = floats(np.bincount(rows, minlength=len(p.types)))
-        if p.training and not p.training.is_stale(times, events):
+        events, last = events_by_type(p, histories), p.training.as_of if p.training else -np.inf
+        known, newest = zip(*mapped(histories, partial(_times_until, last)), strict=True)
+        if p.training and not p.training.is_stale(sum(known), events):
             return self
         trained = partial(train, self.predictor.next_types, histories, self.top_types)
         layer, timed = trained(at_once=False), trained(at_once=True) if thorough else None
-        training = Training(float(times.max()), events)
+        training = Training(max(newest), events)
         return self.with_parameters(replace(p, layer=layer, timed_layer=timed, training=training))
 
-    def log_likelihood(self, histories: Sequence[History]) -> float:
+    def log_likelihood(self, histories: Histories) -> float:
         # How little a prior has left to a type without events is no measure of a fit.
-        p = covering(self.parameters, histories)
+        p = covering(self.parameters, Outline.of(histories))
         p = replace(p, baseline=p.baseline.clip(self.parameters.rare_baseline))
         return Likelihood(p, self._with_starts(histories)).value(p)
 
@@ -176,7 +177,13 @@ class Hawkes:
         types = np.array(self.parameters.types, object)[sample.type]
         return [Simulated(sample.time, {"key": np.array(keys, object)[sample.key], "type": types})]
 
-    def _with_starts(self, histories: Sequence[History]) -> Sequence[History]:
+    def _with_starts(self, histories: Histories) -> Histories:
         if not self.form.onset:
             return histories
-        return [replace(history, batch=with_starts(history.batch)[0]) for history in histories]
+        return kept(histories, lambda h: replace(h, batch=with_starts(h.batch)[0]))
+
+
+def _times_until(time: float, history: History) -> tuple[int, float]:
+    """How many of its events are no later, and when its last is."""
+    times = history.batch.events["time"]
+    return int((times <= time).sum()), float(times.max(initial=-np.inf))

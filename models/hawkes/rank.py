@@ -5,9 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from models.events import History, held_out_split
+from models.outline import Histories, Outline, before, held_out_split
+from models.parts import Parts, at_hand, kept, mapped, regrouped, summed
+from models.events import History
 from models.hawkes.form import Rank
-from models.hawkes.likelihood import Likelihood
+from models.hawkes.likelihood import Likelihood, events_by_type
 from models.hawkes.parameters import Parameters
 from models.hawkes.start import split_groups
 
@@ -19,18 +21,15 @@ _LEAST_GAIN = 0.005
 """Log-likelihood per held-out event, to double the rank or to give up the full one."""
 _LEAST_EVENTS = 500
 
-RoughFit = Callable[[Parameters, Rank, Sequence[History]], Parameters]
+RoughFit = Callable[[Parameters, Rank, Histories], Parameters]
 
 
 def choose_rank(
-    blank: Parameters, histories: Sequence[History], fit: RoughFit
+    blank: Parameters, histories: Histories, fit: RoughFit
 ) -> tuple[Rank, Parameters]:
     """The rank, and parameters of that rank to start from. `blank` has a row for every type."""
-    events, (split, held_out) = sum(len(h.batch.slot) for h in histories), held_out_split(histories)
-    types = len(
-        np.unique(np.concatenate([blank.rows(h.types)[h.batch.events["type"]] for h in histories]))
-    )
-    older = [history.before(split) for history in histories]
+    by_type, (split, held_out) = events_by_type(blank, histories), held_out_split(histories)
+    events, types, older = int(by_type.sum()), np.count_nonzero(by_type), before(histories, split)
     if types <= _ALWAYS_FULL or events - held_out < _LEAST_EVENTS:
         return "full" if types <= _MOST_FULL else _RANKS[0], blank
 

@@ -19,6 +19,7 @@ class EventFields(Fields):
 
 class HawkesSettings(ModelSettings):
     document = HawkesPrediction
+    divisible = "by time"
 
     events: OneOrSeveral[EventFields]
     rank: Literal["auto", "full"] | int = "auto"

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Protocol
+from typing import TYPE_CHECKING, Protocol, Self
 
 import numpy as np
 
@@ -99,6 +99,11 @@ class HawkesTracker:
         self._traces.remove(slots)
         self._latest.remove(slots)
         self._caches.forget(slots)
+
+    def absorb(self, other: Self, theirs: Ints, ours: Ints, types: Ints, now: float) -> None:
+        rows = self._traces.absorb(other._traces, theirs, ours, types)
+        self._totals.absorb(self._traces, rows, now)
+        self._latest.absorb(other._latest, theirs, ours, types)
 
     def settle(self, until: float, statistics: Statistics) -> None:
         types = self._totals.types

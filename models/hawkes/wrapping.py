@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from models.outline import Histories, Outline, before, held_out_split
+from models.parts import Parts, at_hand, kept, mapped, regrouped, summed
 from models.arrays import Ints
 from models.contract import Outcome, Predictions
 from models.events import Events, Fields, History, Simulated
@@ -33,7 +35,7 @@ class Wrapping(ABC):
     def prepare(self) -> None:
         self.process.prepare()
 
-    def log_likelihood(self, histories: Sequence[History]) -> float:
+    def log_likelihood(self, histories: Histories) -> float:
         return self.process.log_likelihood(histories)
 
     def observed(self, seen: Ints) -> Predictions:

@@ -7,6 +7,8 @@ from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
+from models.outline import Histories, Outline, before, held_out_split
+from models.parts import Parts, at_hand, kept, mapped, regrouped, summed
 from models.arrays import Array, Bools, Floats, Ints
 from models.contract import Names, Outcome, Outlook, Predictions
 from models.events import BASIC_FIELDS, NO_KEY, Events, Fields, History, Simulated, hashed
@@ -87,16 +89,16 @@ class Pairs:
             return self.with_parameters(update(self.parameters, statistics))
         return self.with_parameters(guess(self.parameters.rates, self.settings.routes, statistics))
 
-    def fit(self, histories: Sequence[History]) -> Self:
-        return self.with_parameters(fit(self.parameters, self.settings, histories))
+    def fit(self, histories: Histories) -> Self:
+        return self.with_parameters(fit(self.parameters, self.settings, at_hand(histories)))
 
-    def finish(self, histories: Sequence[History], *, thorough: bool = False) -> Self:
+    def finish(self, histories: Histories, *, thorough: bool = False) -> Self:
         return self
 
-    def log_likelihood(self, histories: Sequence[History]) -> float:
+    def log_likelihood(self, histories: Histories) -> float:
         """A member that the parameters lack counts as there, and silent, before it came."""
         p, total = self.parameters, 0.0
-        for history in histories:
+        for history in at_hand(histories):
             messages = Messages(p.rates, self.settings.key_ttl, [history], p.keys)
             total += messages.explained(replace(p, blocks=p.blocks.take(p.rows(messages.keys))))[0]
         return total

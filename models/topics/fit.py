@@ -9,9 +9,10 @@ import numpy as np
 
 from models.arrays import Floats, Ints, ints
 from models.errors import NothingToLearnError
-from models.events import NO_NAME, History, feature_bin, held_out_split, names_of
+from models.events import NO_NAME, History, feature_bin, names_of
 from models.following import following
 from models.grouping import Founding, spectral_groups
+from models.outline import held_out_split
 from models.topics.ascent import Ascent, pruned
 from models.topics.graphs import Penalty, periods_of
 from models.topics.likelihood import Likelihood, Stretches

@@ -7,6 +7,8 @@ from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
+from models.outline import Histories, Outline, before, held_out_split
+from models.parts import Parts, at_hand, kept, mapped, regrouped, summed
 from models.arrays import Array, Floats, Ints, ints
 from models.contract import Names, Outcome, Outlook, Predictions, Ranking
 from models.events import BASIC_FIELDS, Events, Fields, History, Simulated, feature_fields, hashed
@@ -95,16 +97,16 @@ class Topics:
             return self.with_parameters(replace(p, weights=update(p.weights, statistics)))
         return self.with_parameters(guess(p.weights.rates, self.settings.topic_count, statistics))
 
-    def fit(self, histories: Sequence[History]) -> Self:
-        return self.with_parameters(fit(self.parameters, self.settings, histories))
+    def fit(self, histories: Histories) -> Self:
+        return self.with_parameters(fit(self.parameters, self.settings, at_hand(histories)))
 
-    def finish(self, histories: Sequence[History], *, thorough: bool = False) -> Self:
+    def finish(self, histories: Histories, *, thorough: bool = False) -> Self:
         return self
 
-    def log_likelihood(self, histories: Sequence[History]) -> float:
+    def log_likelihood(self, histories: Histories) -> float:
         """With text, of who posted when, since topics that were learned apart do not compare."""
         p, zone = self.parameters, self.settings.timezone
-        stretches = Stretches.of(p, histories)
+        stretches = Stretches.of(p, at_hand(histories))
         window = Likelihood(p, stretches, stretches.posts(p, zone), zone)
         value, found = window.forward(p.weights, topics=self.settings.from_text)
         if not self.settings.from_text:

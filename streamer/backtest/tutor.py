@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 from models.contract import Model
 from models.durations import DAY
-from models.events import History
+from models.outline import Histories
 from state.history import Snapshot
 from state.journal.traffic import SPAN_S
 from state.shard import Shard
@@ -101,5 +101,5 @@ class Tutor:
                 self._shard.install(update.rebuilt[0])
 
 
-def _thoroughly(model: Model, histories: Sequence[History]) -> Model:
+def _thoroughly(model: Model, histories: Histories) -> Model:
     return model.finish(histories, thorough=True)

@@ -11,19 +11,22 @@ import numpy as np
 from models.contract import Model
 from models.durations import DAY
 from models.errors import NothingToLearnError
-from models.events import History
+from models.arrays import Floats, Ints
+from models.outline import Histories
+from models.parts import Parts, mapped, regrouped
+from models.tables import Tables
 from models.settings import ModelSettings
 from models.statistics import Sums
 from models.volume.forecaster import Forecaster
-from state.history import Past, Snapshot
+from state.history import Past, Snapshot, whole_buckets
 from state.journal.journal import JOURNAL
 from state.journal.lessons import learn_forecaster
-from state.versions import Ledger, Stamp, Update, Version
+from state.versions import Ledger, Periods, Stamp, Update, Version
 from state.window import BUCKETS
 from streamer.learning.schedule import progress_of
 
 Outcome = Literal["published", "worse", "skipped", "failed"]
-Finish = Callable[[Model, Sequence[History]], Model]
+Finish = Callable[[Model, Histories], Model]
 
 _HELD_OUT = (0.1, 0.5)
 """The least and the most of the window's events that a comparison may hold out."""
@@ -64,7 +67,7 @@ def step(
     return Update(replace(ledger, current=stamp), Version(stamp, model, forecaster))
 
 
-def _finished(model: Model, histories: Sequence[History]) -> Model:
+def _finished(model: Model, histories: Histories) -> Model:
     return model.finish(histories)
 
 
@@ -72,25 +75,28 @@ class Refitting:
     """A refit over the window. `rival` names the earlier parameters that it must not lose to."""
 
     def __init__(
-        self, settings: ModelSettings, ledger: Ledger, snapshots: Mapping[int, Snapshot]
+        self,
+        settings: ModelSettings,
+        ledger: Ledger,
+        snapshots: Mapping[int, Snapshot],
+        pasts: Parts[tuple[int, Past]] | None = None,
     ) -> None:
-        self._spacing_s = settings.window / BUCKETS
-        self._progress = progress_of({number: s.head for number, s in snapshots.items()})
+        """With `pasts`, by shard and in time order, the snapshots need only their journals."""
+        self._spacing_s, self._heads = settings.window / BUCKETS, {n: s.head for n, s in snapshots.items()}
+        self._progress = progress_of(self._heads)
         self._ledger = replace(ledger, attempted=self._progress)
         journals = {n: Snapshot(s.head, s.tables.only(JOURNAL)) for n, s in snapshots.items()}
         self._forecaster = partial(_forecaster, settings, ledger, snapshots=journals)
-        self._pasts = {n: Past(settings, snapshots[n]) for n in self._progress.clocks}
-        self._times = np.concatenate([past.events["time"] for past in self._pasts.values()])
-        for start, end in ledger.ignored:
-            self._times = self._times[(self._times < start) | (self._times >= end)]
+        self._pasts = pasts or [(n, Past(settings, snapshots[n])) for n in self._progress.clocks]
+        moments = np.array([-np.inf, *(stamp.as_of for stamp in ledger.refits)])
+        counts = sum(mapped(self._pasts, partial(_events_after, moments, ledger.ignored)), 0 * moments.clip(0))
+        self._events, *newer = map(int, counts)
+        self._newer = dict(zip(ledger.refits, newer, strict=True))
 
     @property
     def rival(self) -> Stamp | None:
-        least, most = (share * max(len(self._times), 1) for share in _HELD_OUT)
-        newest_first = reversed(self._ledger.refits)
-        return next(
-            (s for s in newest_first if least <= (self._times > s.as_of).sum() <= most), None
-        )
+        least, most = (share * max(self._events, 1) for share in _HELD_OUT)
+        return next((s for s in reversed(self._newer) if least <= self._newer[s] <= most), None)
 
     def run(self, current: Version, rival: Version | None, finish: Finish = _finished) -> Refit:
         try:
@@ -100,7 +106,7 @@ class Refitting:
 
     def _run(self, current: Version, rival: Version | None, finish: Finish) -> Refit:
         model = current.model
-        if not len(self._times):
+        if not self._events:
             raise NothingToLearnError("the window holds no events to learn from")
         if rival:
             split = float(np.nextafter(rival.stamp.as_of, np.inf))
@@ -109,7 +115,7 @@ class Refitting:
             if fault := fault_of(model):
                 return self._discard("failed", fault)
             loss = self._score(rival.model, split) - self._score(model, split)
-            held_out = int((self._times >= split).sum())
+            held_out = self._newer[rival.stamp]
             if loss > max(_CLEARLY_WORSE * held_out, _LEAST_LOSS):
                 detail = f"{loss / held_out:.2f} per event below version {rival.stamp.version}"
                 return self._discard("worse", detail)
@@ -119,17 +125,25 @@ class Refitting:
         model.prepare()  # If this fails, let it be here and not in the workers.
 
         stamp = self._ledger.next_stamp(self._progress, refit=True)
-        rebuilt = {number: past.rebuilt_statistics(model) for number, past in self._pasts.items()}
+        rebuilt = self._rebuilt(model)
         version = Version(stamp, model, self._forecaster(current.forecaster))
         update = Update(self._ledger.with_refit(stamp, self._spacing_s), version, rebuilt)
         return Refit(
-            "published", f"version {stamp.version}, from {len(self._times):,} events", update
+            "published", f"version {stamp.version}, from {self._events:,} events", update
         )
 
-    def _histories(self, until: float = np.inf) -> list[History]:
-        return [
-            h for past in self._pasts.values() for h in past.histories(self._ledger.ignored, until)
-        ]
+    def _histories(self, until: float = np.inf) -> Histories:
+        ignored = self._ledger.ignored
+        return regrouped(self._pasts, lambda local: [h for _, p in local for h in p.histories(ignored, until)])
+
+    def _rebuilt(self, model: Model) -> dict[int, Tables]:
+        bare = model.with_parameters(model.parameters)  # Without its caches, since it may travel.
+        found = mapped(self._pasts, lambda part: (part[0], part[1].start, part[1].replayed(bare)))
+        rebuilt = {}
+        for number in self._progress.clocks:
+            starts, parts = zip(*(rest for its, *rest in found if its == number), strict=True)
+            rebuilt[number] = whole_buckets(self._heads[number], model.layout, min(starts), parts)
+        return rebuilt
 
     def _score(self, model: Model, since: float) -> float:
         return model.log_likelihood(self._histories()) - model.log_likelihood(
@@ -138,6 +152,13 @@ class Refitting:
 
     def _discard(self, outcome: Outcome, detail: str) -> Refit:
         return Refit(outcome, detail, Update(self._ledger))
+
+
+def _events_after(moments: Floats, ignored: Periods, part: tuple[int, Past]) -> Ints:
+    times = part[1].events["time"]
+    for start, end in ignored:
+        times = times[(times < start) | (times >= end)]
+    return len(times) - np.searchsorted(times, moments, "right")
 
 
 def _forecaster(

@@ -41,10 +41,10 @@ class Training:
     events: Floats
     """By type."""
 
-    def is_stale(self, times: Floats, events: Floats) -> bool:
-        """For a window with events at `times`, that many of each type."""
+    def is_stale(self, known: int, events: Floats) -> bool:
+        """For a window with so many `events` of each type, of which it has `known` some."""
         then = np.pad(self.events, (0, len(events) - len(self.events)))
-        kept = (times <= self.as_of).sum() / max(len(times), then.sum())
+        kept = known / max(events.sum(), then.sum())
         shifted = np.abs(events / events.sum() - then / then.sum()).sum() / 2
         return bool(kept < 1 - _TURNOVER or shifted > _SHIFT)
 

@@ -1,11 +1,14 @@
 """Fitting the layer's weights: a ridge regression whose strength is chosen on the newest events."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 import scipy
 
 from models.arrays import Array, Floats, Ints
+from models.consensus import Problem
+from models.parts import Parts, kept, summed
 from models.hawkes.next_type.features import TRAITS
 from models.hawkes.next_type.layer import Design, softmax
 from models.hawkes.next_type.shortlist import NONE
@@ -36,76 +39,86 @@ class Weights(NamedTuple):
     shared: Floats
 
 
-def regress(examples: Examples, classes: int) -> Weights | None:
+def regress(examples: Parts[Examples], features: int, classes: int) -> Weights | None:
     """None unless the result clearly beats the shares that it corrects."""
-    split = int(len(examples.answers) * (1 - _HELD_OUT))
-    earlier, later = examples.part(slice(split)), examples.part(slice(split, None))
-    plain = Weights(np.zeros((examples.design.features.shape[1], classes)), np.eye(TRAITS)[0])
-    descent, before = _Descent(examples, classes), log_chances(later, plain)
-    best, ridge, gains = plain, _RIDGES[0], np.full(len(before), -np.inf)
+    earlier, later = (kept(examples, partial(_split, newest=newest)) for newest in (False, True))
+    plain, descent = Weights(np.zeros((features, classes)), np.eye(TRAITS)[0]), Descent(examples, classes)
+    best, ridge, gain, needed = plain, _RIDGES[0], -np.inf, 0.0
     for weaker in _RIDGES:
         weights = descent.run(earlier, best, weaker)
-        if (tried := log_chances(later, weights) - before).mean() < gains.mean():
+        count, total, squares = summed(later, partial(_gains, plain, weights))
+        if total < gain:
             break
-        best, ridge, gains = weights, weaker, tried
-    if gains.sum() <= _SIGNIFICANT * np.sqrt(len(gains)) * gains.std():
-        return None
-    return descent.run(examples, best, ridge)
+        best, ridge, gain = weights, weaker, total
+        needed = _SIGNIFICANT * np.sqrt(max(squares - total**2 / max(count, 1), 0.0))
+    return descent.run(examples, best, ridge) if gain > needed else None
 
 
 def log_chances(examples: Examples, weights: Weights) -> Floats:
     return np.log(_chances(examples, weights)[np.arange(len(examples.answers)), examples.answers])
 
 
-def loss(examples: Examples, weights: Weights, ridge: float) -> tuple[float, Weights]:
-    """The negative log-posterior, and its gradient."""
-    (features, classes, traits), pull = examples.design, weights.shared - np.eye(TRAITS)[0]
+def loss(examples: Examples, weights: Weights) -> tuple[float, Weights]:
+    """The negative log-likelihood, and its gradient."""
+    features, classes, traits = examples.design
     by_class = np.zeros((len(classes), weights.by_class.shape[1]), features.dtype)
-    value, shared = _errors(
-        _chances(examples, weights), examples.answers, classes, traits, by_class
-    )
-    value += (ridge * (weights.by_class**2).sum() + pull @ pull) / 2
-    return value, Weights(features.T @ by_class + ridge * weights.by_class, shared + pull)
+    value, shared = _errors(_chances(examples, weights), examples.answers, classes, traits, by_class)
+    return value, Weights(features.T @ by_class, shared)
 
 
-class _Descent:
-    """L-BFGS on whitened features. Counts at neighbouring rates are nearly the same feature."""
+def penalty(weights: Weights, ridge: float) -> tuple[float, Weights]:
+    pull = weights.shared - np.eye(TRAITS)[0]
+    value = (ridge * (weights.by_class**2).sum() + pull @ pull) / 2
+    return float(value), Weights(ridge * weights.by_class, pull)
 
-    def __init__(self, examples: Examples, classes: int) -> None:
-        features, candidates, _ = examples.design
-        size = len(candidates)
-        variances, self._axes = np.linalg.eigh((features.T @ features).astype(float))
-        shares = (
-            np.bincount(candidates[np.arange(size), examples.answers], minlength=classes) / size
-        )
+
+class Descent:
+    """On whitened features, since counts at neighbouring rates are nearly the same feature."""
+
+    def __init__(self, examples: Parts[Examples], classes: int) -> None:
+        def moments(part: Examples) -> tuple[int, Floats, Ints]:
+            (features, candidates, _), size = part.design, len(part.answers)
+            came = np.bincount(candidates[np.arange(size), part.answers], minlength=classes)
+            return size, (features.T @ features).astype(float), came
+
+        size, squares, came = summed(examples, moments)
+        (variances, self._axes), shares = np.linalg.eigh(squares), came / size
         self._curvature = np.outer(variances.clip(0), shares * (1 - shares) + _CURVATURE / 10) / 2
         self._trait_scale = 1 / np.sqrt(_CURVATURE * size)
 
-    def run(self, examples: Examples, start: Weights, ridge: float) -> Weights:
-        scale = 1 / np.sqrt(self._curvature + ridge)
+    def run(
+        self, examples: Parts[Examples], start: Weights, ridge: float, steps: int = _ITERATIONS
+    ) -> Weights:
+        axes, trait_scale, scale = self._axes, self._trait_scale, 1 / np.sqrt(self._curvature + ridge)
 
         def unpack(point: Floats) -> Weights:
-            by_class = self._axes @ (point[TRAITS:].reshape(scale.shape) * scale)
-            return Weights(
-                start.by_class + by_class, start.shared + point[:TRAITS] * self._trait_scale
-            )
+            by_class = axes @ (point[TRAITS:].reshape(scale.shape) * scale)
+            return Weights(start.by_class + by_class, start.shared + point[:TRAITS] * trait_scale)
 
-        def packed_loss(point: Floats) -> tuple[float, Floats]:
-            value, (by_class, shared) = loss(examples, unpack(point), ridge)
-            return value, np.append(shared * self._trait_scale, self._axes.T @ by_class * scale)
+        def pack(value: float, slope: Weights) -> tuple[float, Floats]:
+            return value, np.append(slope.shared * trait_scale, axes.T @ slope.by_class * scale)
 
         # The shares were fitted to these very events, so they look sharper here than they are.
         limits = np.full((2, TRAITS + scale.size), [[-np.inf], [np.inf]])
-        limits[:, 0] = (np.array([0.0, 1.0]) - start.shared[0]) / self._trait_scale
-        found = scipy.optimize.minimize(
-            packed_loss,
+        limits[:, 0] = (np.array([0.0, 1.0]) - start.shared[0]) / trait_scale
+        problem = Problem[Examples](
+            lambda part, point: pack(*loss(part, unpack(point))),
+            lambda point: pack(*penalty(unpack(point), ridge)),
             np.zeros(TRAITS + scale.size),
-            jac=True,
-            method="L-BFGS-B",
-            bounds=scipy.optimize.Bounds(*limits),
-            options={"maxiter": _ITERATIONS},
+            steps,
+            scipy.optimize.Bounds(*limits),
         )
-        return unpack(found.x)
+        return unpack(problem.solved(examples))
+
+
+def _split(examples: Examples, *, newest: bool) -> Examples:
+    at = int(len(examples.answers) * (1 - _HELD_OUT))
+    return examples.part(slice(at, None) if newest else slice(at))
+
+
+def _gains(plain: Weights, weights: Weights, examples: Examples) -> tuple[int, float, float]:
+    gains = log_chances(examples, weights) - log_chances(examples, plain)
+    return len(gains), float(gains.sum()), float(gains @ gains)
 
 
 def _chances(examples: Examples, weights: Weights) -> Floats:

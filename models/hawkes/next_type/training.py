@@ -5,7 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from models.arrays import Array, Floats, Ints, ints, ratio
+from models.outline import Histories, Outline, before, held_out_split
+from models.parts import Parts, at_hand, kept, mapped, regrouped, summed
+from models.arrays import Array, Floats, Ints, ints, ratio, sum_by
 from models.events import History
 from models.hawkes.contexts import Contexts, moments_before
 from models.hawkes.latest import Latest
@@ -27,7 +29,7 @@ _SILENT_SHARE = 0.25
 
 
 def train(
-    next_types: NextTypes, histories: Sequence[History], top: int, *, at_once: bool
+    next_types: NextTypes, histories: Histories, top: int, *, at_once: bool
 ) -> Layer | None:
     """None where a layer would not help."""
     transitions = _Transitions(next_types, histories)
@@ -37,19 +39,25 @@ def train(
     numbers = len(layer.weights) + (max(top, _CLASSES) + _FOLLOWERS) * (TRAITS + 2)
     share = min(_MOST_EXAMPLES, _MOST_NUMBERS / numbers) / transitions.events.sum()
 
-    times, parts = [], []
-    for when, contexts, actual in _questions(next_types, histories, share, at_once):
-        shares = next_types.shares(contexts, at_once=at_once)
-        following = transitions.without(layer, contexts, actual)
-        listed, design = layer.design(contexts, shares, next_types.catalogue, top, following)
-        answers = places(listed, contexts, actual)
-        possible = design.classes[np.arange(len(answers)), answers] != NONE
-        times.append(when[possible])
-        parts.append([column[possible] for column in (*design, answers)])
-    if sum(map(len, times)) < _LEAST_EXAMPLES / 2:
+    def examples(local: Sequence[History]) -> list[Examples]:
+        times, parts = [], []
+        for when, contexts, actual in _questions(next_types, local, share, at_once):
+            shares = next_types.shares(contexts, at_once=at_once)
+            following = transitions.without(layer, contexts, actual)
+            listed, design = layer.design(contexts, shares, next_types.catalogue, top, following)
+            answers = places(listed, contexts, actual)
+            possible = design.classes[np.arange(len(answers)), answers] != NONE
+            times.append(when[possible])
+            parts.append([column[possible] for column in (*design, answers)])
+        if not sum(map(len, times)):
+            return []
+        *columns, answers = _in_time_order(times, parts)
+        return [Examples(Design(*columns), answers)]
+
+    parts = regrouped(histories, examples)
+    if sum(mapped(parts, lambda part: len(part.answers))) < _LEAST_EXAMPLES / 2:
         return None
-    *columns, answers = _in_time_order(times, parts)
-    weights = regress(Examples(Design(*columns), answers), layer.weights.shape[1])
+    weights = regress(parts, *layer.weights.shape)
     return replace(layer, weights=weights.by_class, shared=weights.shared) if weights else None
 
 
@@ -100,16 +108,17 @@ def _in_time_order(times: list[Floats], parts: list[list[Array]]) -> list[Array]
 class _Transitions:
     """How often each type has followed each other one."""
 
-    def __init__(self, next_types: NextTypes, histories: Sequence[History]) -> None:
-        size, pairs = len(next_types.p.types), []
-        for history in histories:
-            types, slots = (
-                next_types.p.rows(history.types)[history.batch.events["type"]],
-                history.batch.slot,
-            )
+    def __init__(self, next_types: NextTypes, histories: Histories) -> None:
+        p, size = next_types.p, len(next_types.p.types)
+
+        def counted(history: History) -> tuple[Ints, Ints]:
+            types, slots = p.rows(history.types)[history.batch.events["type"]], history.batch.slot
             follows = (slots[1:] == slots[:-1]) & ~history.batch.arrival[1:]
-            pairs.append((types[:-1] * size + types[1:])[follows])
-        found, self._counts = np.unique(np.concatenate(pairs), return_counts=True)
+            return np.unique((types[:-1] * size + types[1:])[follows], return_counts=True)
+
+        pairs, counts = map(np.concatenate, zip(*mapped(histories, counted), strict=True))
+        found, which = np.unique(pairs, return_inverse=True)
+        self._counts = sum_by(ints(which), counts)
         self._from, self._to = np.divmod(found, size)
         self.events, self._totals = (
             np.bincount(x, self._counts, size) for x in (self._to, self._from)
