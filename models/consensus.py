@@ -93,13 +93,20 @@ class Problem(Generic[_Part]):
 
         def solve(nodes: Ints, centres: Floats, stiffness: Floats) -> Floats:
             pulled = partial(self._pulled, 1 / places)
-            asked = {n: partial(pulled, points[n], centres[n], stiffness[n]) for n in nodes.tolist()}
+            asked = {
+                n: partial(pulled, points[n], centres[n], stiffness[n]) for n in nodes.tolist()
+            }
             points[nodes] = parts.ask(asked)
             return points[nodes]
 
         values = parts.ask(dict.fromkeys(range(places), partial(self._total, 0.0, self.start)))
-        enough, edges = _TOLERANCE * sum(abs(value) for value, _ in values), complete_bipartite(places)
-        for last in islice(admm(solve, edges, self.start, first_penalty(edges, 1 / places)), _ROUNDS):
+        enough, edges = (
+            _TOLERANCE * sum(abs(value) for value, _ in values),
+            complete_bipartite(places),
+        )
+        for last in islice(
+            admm(solve, edges, self.start, first_penalty(edges, 1 / places)), _ROUNDS
+        ):
             if last.primal**2 / len(edges) + last.dual**2 * places < enough:
                 break
         return last.point

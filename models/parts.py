@@ -36,7 +36,9 @@ class Remote(ABC, Generic[_Held]):
 Parts: TypeAlias = Sequence[_Part] | Remote[_Part]
 
 
-def regrouped(parts: Parts[_Part], make: Callable[[Sequence[_Part]], Iterable[_Made]]) -> Parts[_Made]:
+def regrouped(
+    parts: Parts[_Part], make: Callable[[Sequence[_Part]], Iterable[_Made]]
+) -> Parts[_Made]:
     """New parts, from all that are in one place."""
     return parts.keep(make) if isinstance(parts, Remote) else list(make(parts))
 

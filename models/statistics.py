@@ -50,7 +50,9 @@ class Statistics:
     def absorb(self, other: "Statistics", types: Ints, share: float = 1.0) -> None:
         """Add that share of its sums. `types` renumbers its rows."""
         rows = other.by_type.rows
-        self.add(types[: len(rows)], **{name: share * rows[name] for name in rows.dtype.names or ()})
+        self.add(
+            types[: len(rows)], **{name: share * rows[name] for name in rows.dtype.names or ()}
+        )
         _as_matrix(self.totals.rows)[:] += share * _as_matrix(other.totals.rows)
 
     def named(self, types: Sequence[str]) -> "Sums":

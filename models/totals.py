@@ -74,5 +74,7 @@ class Totals:
             types, time = traces.types(rows), float(traces.times(rows).max(initial=now))
             self._traces.grow(int(types.max()) + 1, blank_trace(self._rates))
             self.age(self.types, time := float(self._traces.rows[:, TIME].max(initial=time)))
-            self._traces.rows[:, COUNTS:] += sum_rows(types, traces.counts(rows, time), len(self._traces))
+            self._traces.rows[:, COUNTS:] += sum_rows(
+                types, traces.counts(rows, time), len(self._traces)
+            )
             self._traces.touch()

@@ -33,6 +33,10 @@ class Duplicates:
             self._until[last] = max(self._until.get(last, until), until)
         return first
 
+    def absorb(self, other: "Duplicates") -> None:
+        for number, until in sorted(other._until.items()):
+            self.firsts(other._chunk(number).rows, until)
+
     def forget(self, clock: float) -> int:
         """Returns how many ids went before their time, to keep within `MAX_IDS`."""
         early = 0

@@ -118,6 +118,12 @@ class Encoder:
         ids = _ids(texts["event_id"], salt) if "event_id" in texts else np.full(size, NO_ID)
         return Coded(events, names, ids)
 
+    def absorb(self, other: "Encoder") -> Ints:
+        """Learn its names. Returns this one's number for each of its types."""
+        for feature, theirs in zip(self._features, other._features, strict=True):
+            feature.coded(Texts.of(theirs.named.rows))
+        return self._number(Texts.of(other.types))
+
     def is_new_type(self, hashes: Ints) -> Bools:
         return self._type_numbers.get(hashes) == MISSING
 

@@ -62,9 +62,15 @@ class Stretch:
         """Up to so many, with about as many events in each."""
         chunks = sorted((chunk for chunk in extent.chunks if chunk.events), key=lambda c: c.latest)
         totals = np.cumsum([chunk.events for chunk in chunks])
-        lasts = {int(np.abs(totals - totals[-1] * n / count).argmin()) for n in range(1, count)} if chunks else set()
+        lasts = (
+            {int(np.abs(totals - totals[-1] * n / count).argmin()) for n in range(1, count)}
+            if chunks
+            else set()
+        )
         cuts = {chunks[at].latest for at in lasts} - {chunk.latest for chunk in chunks[-1:]}
-        edges = sorted(cut for cut in cuts if cut > max(extent.dropped_until, extent.buckets[0].start))
+        edges = sorted(
+            cut for cut in cuts if cut > max(extent.dropped_until, extent.buckets[0].start)
+        )
         return [cls(*ends) for ends in pairwise([-np.inf, *edges, np.inf])]
 
     def chunks(self, extent: Extent) -> list[Chunk]:
@@ -78,7 +84,11 @@ class Past:
     """The events that a snapshot holds, and the state that they start from."""
 
     def __init__(
-        self, settings: ModelSettings, snapshot: Snapshot, stretch: Stretch = WHOLE, origin: Tables | None = None
+        self,
+        settings: ModelSettings,
+        snapshot: Snapshot,
+        stretch: Stretch = WHOLE,
+        origin: Tables | None = None,
     ) -> None:
         """A later stretch takes the `boundary` of the one before as its `origin`."""
         self._settings, self._head, self._stretch = settings, snapshot.head, stretch
@@ -89,7 +99,8 @@ class Past:
         roster = None if settings.independent else Roster(snapshot.tables.within(LIVE))
         self._members = roster.names.tolist() if roster else []
         chunks = [
-            chunk_table(snapshot.tables, c, blank.event_fields) for c in stretch.chunks(self._head.extent)
+            chunk_table(snapshot.tables, c, blank.event_fields)
+            for c in stretch.chunks(self._head.extent)
         ]
         events = joined([np.zeros(0, blank.event_fields), *(c.rows for c in chunks)])
         # Links that came before their target can be followed now.
@@ -180,7 +191,9 @@ class Past:
             statistics = Statistics(bucket_tables(rebuilt, bucket), model.layout)
             start, end = np.searchsorted(times, [bucket.start, until])
             for first in range(start, end, _REPLAYED_AT_ONCE):
-                population.advance(self.events[first : min(first + _REPLAYED_AT_ONCE, end)], statistics)
+                population.advance(
+                    self.events[first : min(first + _REPLAYED_AT_ONCE, end)], statistics
+                )
             population.elapse(until, statistics)
             population.tracker.settle(until, statistics)
         return rebuilt

@@ -120,11 +120,14 @@ class Roster:
         return self._changed.rows
 
     def note(self, batch: Batch, names: Array) -> None:
-        self.table.grow(int(batch.slot.max()) + 1, NO_NAME)
+        self.enter(batch.slot[batch.arrival], names[batch.arrival])
         self._changed.grow(len(self.table))
-        self.table.put(batch.slot[batch.arrival], names[batch.arrival])
         self._expired.difference_update(names[batch.arrival])
         self.changed[batch.slot] = True
+
+    def enter(self, slots: Ints, names: Array) -> None:
+        self.table.grow(int(slots.max(initial=-1)) + 1, NO_NAME)
+        self.table.put(slots, names)
 
     def remove(self, slots: Ints) -> None:
         self._expired.update(self.names[slots])

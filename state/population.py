@@ -49,6 +49,10 @@ class Population:
     def began(self) -> float:
         return float(self._clock.rows[1])
 
+    def start_at(self, time: float, began: float) -> None:
+        """For one that is about to absorb the keys of others."""
+        self._clock.put(np.arange(2), [time, began])
+
     def advance(
         self, events: Events, statistics: Statistics | None, names: Array | None = None
     ) -> None:

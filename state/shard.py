@@ -80,7 +80,7 @@ class Shard:
         self.encoder = Encoder(settings, model.event_fields, tables)
         self.roster, types = Roster(tables.within(LIVE)), self.encoder.types
         self.live = Population(settings, model, tables.within(LIVE), types, self.roster)
-        self._origin = Population(settings, settings.model(), tables.within(ORIGIN), types)
+        self.origin = Population(settings, settings.model(), tables.within(ORIGIN), types)
         self.window = Window(settings, model.event_fields, model.layout, tables, head.extent)
         self.duplicates = Duplicates(tables, head.ids_until)
         self.journal = Journal(settings, tables, self.live.keys)
@@ -137,7 +137,7 @@ class Shard:
         found = self.journal.erase(int(hashed([key])[0]))
         if self.intervals:
             self.intervals.erase(int(hashed([key])[0]))
-        for population in self.live, self._origin:
+        for population in self.live, self.origin:
             learning = population is self.live and self.head.extent.buckets
             found |= population.remove(hashed([key]), self.window.statistics if learning else None)
         for events in self.window.remove(int(hashed([key])[0])):
@@ -190,7 +190,7 @@ class Shard:
     @property
     def held_s(self) -> float:
         """The span of the events that are held for refits."""
-        return max(self.head.clock - self._origin.clock, 0.0)
+        return max(self.head.clock - self.origin.clock, 0.0)
 
     @property
     def changed_bytes(self) -> int:
@@ -279,9 +279,9 @@ class Shard:
         for chunk, events in dropped:
             self._links.remove(events)
             self.live.hold(events[self._to_recall.pop(chunk.number, 0) :], -1)
-            self._origin.advance(events.take(time_order(events)), None)
-        if (start := self.head.extent.buckets[0].start) > self._origin.clock:
-            self._origin.elapse(start, None)
+            self.origin.advance(events.take(time_order(events)), None)
+        if (start := self.head.extent.buckets[0].start) > self.origin.clock:
+            self.origin.elapse(start, None)
 
     def _start_recall(self) -> None:
         self._to_recall = {chunk.number: chunk.events for chunk in self.head.extent.chunks}

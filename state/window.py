@@ -108,9 +108,10 @@ class Window:
     def events_of(self, chunk: Chunk) -> Table:
         return chunk_table(self._tables, chunk, self._dtype)
 
-    def append(self, events: Events) -> None:
+    def append(self, events: Events, to: Bucket | None = None) -> None:
+        """To the open bucket, unless another is given."""
         extent, size = self.extent, self._cap // _CHUNKS
-        bucket = extent.buckets[-1].number
+        bucket = (to or extent.buckets[-1]).number
         while len(events):
             last = extent.chunks[-1] if extent.chunks else None
             if last is None or last.bucket != bucket or last.events >= size:

@@ -26,7 +26,7 @@ from models.durations import PositiveSeconds, Seconds
 from models.inputs import Filtered, Input
 from models.registry import KINDS
 from models.settings import ModelSettings, Zone
-from streamer.sections import Changes, DeadLetters, Http, Kafka, Log, Redis, SchemaRegistry
+from streamer.sections import Changes, DeadLetters, Http, Kafka, Log, Redis, Refits, SchemaRegistry
 from streamer.sources import Source
 
 
@@ -74,6 +74,7 @@ class Config(BaseSettings):
     redis: Redis | None = None
     schema_registry: SchemaRegistry | None = None
     changes: Changes | None = None
+    refits: Refits = Refits()
     http: Http = Http()
     log: Log = Log()
     dead_letters: DeadLetters = DeadLetters()
@@ -120,6 +121,11 @@ class Config(BaseSettings):
                     f"models.{model}: the members of a {self.models[model].kind} model act on "
                     'each other, so it needs kafka.partitioning = "single"'
                 )
+            if source.rekey and not (self.by_key and wanted.key == source.rekey.by):
+                raise ValueError(
+                    f'sources.{wanted.source}.rekey: needs kafka.partitioning = "by-key", and its '
+                    f"field as {setting}.key. For another key, add a source with the same topic"
+                )
             if self.by_key and not wanted.key:
                 raise ValueError(f'{setting}.key: needed with kafka.partitioning = "by-key"')
         return self
@@ -161,7 +167,17 @@ class Config(BaseSettings):
                     yield model, wanted
 
     def stream_of(self, source: str) -> str:
+        """What workers read."""
+        if rekey := self.sources[source].rekey:
+            return f"{self.rekeyed_stem(source)}{rekey.partitions}"
         return self.sources[source].topic or file_stream(source)
+
+    def rekeyed_stem(self, source: str) -> str:
+        return f"{self.name}.{source}.rekeyed."
+
+    @property
+    def rekeyed_sources(self) -> list[str]:
+        return [name for name, source in self.used_sources.items() if source.rekey]
 
     def sources_of(self, stream: str) -> list[str]:
         """A source with a topic may also have a file, as its history."""

@@ -5,7 +5,7 @@ import gc
 import logging
 import signal
 from collections.abc import Coroutine, Iterable
-from contextlib import AbstractAsyncContextManager
+from contextlib import AbstractAsyncContextManager, nullcontext
 from typing import Any
 
 from state.store.connection import Store
@@ -18,6 +18,7 @@ from streamer.learning.process import RefitProcess
 from streamer.monitoring.health import Health
 from streamer.monitoring.metrics import Metrics
 from streamer.rehearsal import rehearse_work
+from streamer.rekeying import Rekeying
 from streamer.relay import Relay
 from streamer.servers import connected, kafka_cluster, model_store
 from streamer.tuning import return_freed_memory
@@ -58,8 +59,9 @@ class Crew:
         config, metrics, stores = self._config, self.metrics, self.stores.values()
         topic = config.changes.topic if config.changes else None
         relays = [Relay(kafka_cluster(config), topic, stores, metrics)] if topic else []
-        async with RefitProcess(config.refit_timeout) as process:
-            await process.start(config.models.values())
+        async with nullcontext() if config.refits.service else RefitProcess(config) as process:
+            if process:
+                await process.start(config.models.values())
             async with opening as feeds:
                 # Compiling in the main loop would hold up heartbeats, and the group would drop us.
                 await asyncio.to_thread(rehearse_mapping)
@@ -73,6 +75,9 @@ class Crew:
                 self.health.progressed(ready=False)
                 worker = Worker(config, self._store, feeds, learners, metrics, self.health)
                 metrics.gauges.status = worker.status
+                for source in config.rekeyed_sources:
+                    rekeying = Rekeying(config, source, self._store, feeds, worker.leads)
+                    helpers += [rekeying.forward(), rekeying.watch()]
                 await supervise(worker.run(stop, until_idle=until_idle), helpers)
         for relay in relays if until_idle else ():
             await relay.finish()

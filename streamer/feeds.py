@@ -13,6 +13,7 @@ from connectors.errors import SourceError
 from connectors.files.reader import FileReader
 from connectors.formats.translator import Translator
 from connectors.kafka.client import running
+from connectors.kafka.forwarding import create_topic
 from connectors.kafka.membership import Membership
 from connectors.kafka.reader import KafkaReader
 from connectors.kafka.topics import Topic, Topics
@@ -36,7 +37,17 @@ class _Kafka:
 
 
 class Feeds:
-    def __init__(self, config: Config, files: Collection[FileReader], kafka: _Kafka | None) -> None:
+    def __init__(
+        self,
+        config: Config,
+        files: Collection[FileReader],
+        kafka: _Kafka | None,
+        *,
+        skips_lost: bool = False,
+    ) -> None:
+        self.skips_lost = skips_lost
+        self.awaited: dict[str, list[int] | None] = {}
+        """By re-keyed topic: where its partitions are known to end, if its source is caught up."""
         self.group = kafka.group if kafka else None
         self._reader = kafka.reader if kafka else None
         self.has_news = False
@@ -97,6 +108,10 @@ class Feeds:
     def lags(self) -> dict[Partition, int | None]:
         """None where it is not known."""
         lags = self._reader.lags() if self._reader else {}
+        for partition, lag in lags.items():
+            if self._reader and lag == 0 and partition.stream in self.awaited:
+                ends, at = self.awaited[partition.stream], self._reader.position(partition)
+                lags[partition] = max(ends[partition.number] - at, 0) if ends else None
         return lags | {p: file.lag for p, file in self._files.items() if p in self._reading}
 
     async def describe_topics(self) -> dict[str, Topic]:
@@ -148,6 +163,7 @@ async def open_feeds(
     cluster, names = kafka_cluster(config), by_topic.keys()
     async with AsyncExitStack() as stack:
         topics = await stack.enter_async_context(running(Topics(cluster)))
+        await create_rekeyed(config, topics)
         for name in sorted(names - (found := await topics.describe(names)).keys()):
             if topics_must_exist:
                 raise SourceError(f'Kafka at {cluster.servers} has no topic "{name}".')
@@ -163,6 +179,16 @@ async def open_feeds(
         else:
             partitions = (Partition(t.name, n) for t in found.values() for n in range(t.partitions))
             kafka = _Kafka(by_topic, topics, reader, None, {p: alone.get(p, 0) for p in partitions})
-        feeds = Feeds(config, files, kafka)
+        feeds = Feeds(config, files, kafka, skips_lost=skip_lost)
         stack.push_async_callback(feeds.finish_copying)
         yield feeds
+
+
+async def create_rekeyed(config: Config, topics: Topics) -> None:
+    for source in config.rekeyed_sources:
+        name, rekey = config.stream_of(source), config.sources[source].rekey
+        while rekey and not (found := await topics.describe([name])):
+            await create_topic(kafka_cluster(config), name, rekey.partitions)
+            await asyncio.sleep(0.1)
+        if rekey and found[name].partitions != rekey.partitions:
+            raise SourceError(f'Topic "{name}" must have {rekey.partitions} partitions.')

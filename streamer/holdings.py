@@ -3,7 +3,7 @@
 import asyncio
 import logging
 import time
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from contextlib import suppress
 
 from connectors.errors import UnavailableError
@@ -36,6 +36,7 @@ class Holdings:
         self._config, self._stores, self._feeds, self._metrics = config, stores, feeds, metrics
         self._continuity = Continuity(config, store, feeds, metrics)
         self._dead_letters = DeadLetterStore(store, config.dead_letters.keep)
+        self._store, self._era = store, 0
         self._versions: dict[str, Version] = {}
         self._ledgers: dict[str, Ledger] = {}
         self._owned: dict[int, Ownership] = {}
@@ -43,6 +44,10 @@ class Holdings:
     @property
     def engines(self) -> list[Engine]:
         return [ownership.engine for ownership in self._owned.values()]
+
+    @property
+    def numbers(self) -> Collection[int]:
+        return self._owned.keys()
 
     def status(self) -> Status:
         if not self._owned:
@@ -127,7 +132,10 @@ class Holdings:
 
     async def publish(self, *, everything: bool = False) -> None:
         """Right after a commit. `everything` brings even keys that are barely stale up to date."""
+        last, self._era = self._era, await self._store.era() if self._owned else self._era
         for ownership in self._owned.values():
+            for owned in ownership.models.values() if last != self._era else ():
+                owned.shard.roster.changed[:] = True
             await ownership.publish(time.time(), everything=everything)
         if self._owned:
             await self._publish_feeds()

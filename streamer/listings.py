@@ -6,12 +6,12 @@ from contextlib import suppress
 
 import msgspec
 import numpy as np
-from redis.exceptions import RedisError
 
 from models.arrays import Floats
 from models.contract import Attributor, Biographer
 from models.events import Events, joined
 from state.shard import Shard
+from state.store.connection import REDIS_ERRORS
 from state.window import time_order
 from streamer.documents import member_documents
 from streamer.servers import ModelStore
@@ -48,7 +48,7 @@ class Listings:
 
     async def _in_background(self) -> None:
         started = time.monotonic()
-        with suppress(RedisError):  # The main loop meets the same trouble, and deals with it.
+        with suppress(*REDIS_ERRORS):  # The main loop meets the same trouble, and deals with it.
             await self._update()
         self._rests_until = time.monotonic() + _REST * (time.monotonic() - started)
 

@@ -7,8 +7,6 @@ import asyncio
 import logging
 from collections.abc import Collection
 
-from redis.exceptions import RedisError
-
 from connectors.errors import SourceError
 from connectors.kafka.client import Cluster
 from connectors.kafka.writer import KafkaWriter, kafka_writer
@@ -38,7 +36,7 @@ class Relay:
                     while True:
                         if not await self._send(writer):
                             await asyncio.sleep(_LOOK_EVERY_S)
-            except (SourceError, RedisError, TimeoutError) as error:
+            except (SourceError, *REDIS_ERRORS, TimeoutError) as error:
                 for store in self._stores:
                     self._metrics.relay_failures.labels(store.name).inc()
                 log.warning(

@@ -53,6 +53,10 @@ class Redis(Section):
     password_file: Path | None = None
     tls: Tls | None = None
     cluster: bool = False
+    sentinel: str | None = None
+    sentinel_password: SecretStr | None = None
+    sentinel_password_file: Path | None = None
+    seeds: tuple[Annotated[str, AfterValidator(_listen_address)], ...] = ()
     timeout: PositiveSeconds = 30.0
 
     @field_validator("url")
@@ -71,12 +75,19 @@ class Redis(Section):
             raise ValueError("tls is set, so url must start with rediss://")
         return self
 
-    @field_validator("cluster")
-    @classmethod
-    def _one_server(cls, cluster: bool) -> bool:
-        if cluster:
-            raise ValueError("Redis Cluster is not supported. Use one primary")
-        return cluster
+    @model_validator(mode="after")
+    def _has_one_topology(self) -> Self:
+        several = self.cluster or self.sentinel
+        if self.cluster and self.sentinel:
+            raise ValueError("set either cluster or sentinel")
+        if (self.seeds and not several) or (several and self.url.get_secret_value()[0] == "u"):
+            raise ValueError("cluster and sentinel take hosts and ports, and only they take seeds")
+        return self
+
+
+class Refits(Section):
+    service: bool = False
+    dask: Annotated[str, Field(pattern=r"^(tcp|tls)://\S+$")] | None = None
 
 
 class SchemaRegistry(Section):

@@ -5,14 +5,14 @@ from collections.abc import AsyncIterator, Iterator
 from contextlib import asynccontextmanager, contextmanager, suppress
 from dataclasses import dataclass
 
-from redis.exceptions import BusyLoadingError, RedisError
+from redis.exceptions import BusyLoadingError
 
 from connectors.formats.registry import Registry, RegistryAddress
 from connectors.formats.translator import Translator
 from connectors.kafka.client import Cluster, Login
 from models.settings import ModelSettings
 from state.store.changes import ChangeStore
-from state.store.connection import Address, Store
+from state.store.connection import REDIS_ERRORS, Address, Store
 from state.store.embedded import embedded_redis
 from state.store.listings import ListingStore
 from state.store.parameters import ParameterStore
@@ -100,7 +100,7 @@ def translators(config: Config) -> dict[str, Translator]:
     registry = schema_registry(config)
     return {
         topic: Translator(list(map(config.reading, config.sources_of(topic))), registry)
-        for topic in {source.topic for source in config.used_sources.values() if source.topic}
+        for topic in {config.stream_of(name) for name, s in config.used_sources.items() if s.topic}
     }
 
 
@@ -117,7 +117,7 @@ async def connected(config: Config) -> AsyncIterator[Store]:
         try:
             await _wait_while_loading(store)
             yield store
-        except RedisError as error:
+        except REDIS_ERRORS as error:
             raise RunError(
                 f"Cannot use Redis at {address.server} ({error}). "
                 "Check that it runs, and the [redis] settings."
@@ -128,13 +128,15 @@ async def connected(config: Config) -> AsyncIterator[Store]:
 
 @contextmanager
 def _address(config: Config) -> Iterator[Address]:
-    if config.redis:
-        yield Address(
-            config.name,
-            config.redis.url.get_secret_value(),
-            _options(config.redis),
-            config.redis.timeout,
+    if redis := config.redis:
+        secret = reveal(
+            redis.sentinel_password, redis.sentinel_password_file, "redis.sentinel_password"
         )
+        url, topology = (
+            redis.url.get_secret_value(),
+            (redis.cluster, redis.sentinel, secret, redis.seeds),
+        )
+        yield Address(config.name, url, _options(redis), redis.timeout, *topology)
     else:
         with embedded_redis(config.data_dir / config.name) as url:
             yield Address(config.name, url)

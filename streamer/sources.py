@@ -20,7 +20,7 @@ from connectors.decoder import list_names
 from connectors.reading import Dialect
 from connectors.times import TimeUnit
 from models.durations import PositiveSeconds
-from models.inputs import FieldPath, Filtered
+from models.inputs import FieldPath, Filtered, Section
 
 TopicName = Annotated[str, Field(pattern=r"^[A-Za-z0-9._-]{1,249}$")]
 
@@ -50,9 +50,15 @@ def _usable_pattern(pattern: str) -> str:
     return pattern
 
 
+class Rekey(Section):
+    by: FieldPath
+    partitions: int = Field(ge=1, le=10_000)
+
+
 class Source(Filtered):
     topic: TopicName | None = None
     file: Path | None = None
+    rekey: Rekey | None = None
     each: FieldPath | None = None
     time: FieldPath = "timestamp"
     time_unit: TimeUnit = "auto"
@@ -82,6 +88,8 @@ class Source(Filtered):
     def _has_one_origin(self) -> Self:
         if (self.topic is None) == (self.file is None):
             raise ValueError("set either topic or file")
+        if self.rekey and not self.topic:
+            raise ValueError("rekey is for a topic")
         return self
 
     @property

@@ -5,12 +5,12 @@ import logging
 import time
 from collections.abc import Collection
 
-from redis.exceptions import AuthenticationError, NoPermissionError, RedisError
+from redis.exceptions import AuthenticationError, NoPermissionError
 
 from connectors.errors import UnavailableError
 from connectors.records import Partition
 from state.errors import RefusedError
-from state.store.connection import Store
+from state.store.connection import REDIS_ERRORS, Store
 from streamer.config import Config
 from streamer.errors import RunError
 from streamer.feeds import Feeds
@@ -52,6 +52,10 @@ class Worker:
         self._synced_at, self._sync_took_s = 0.0, 0.0
         self._trouble, self._warned_at = "", 0.0
 
+    def leads(self) -> bool:
+        """It owns the first shard, and so does what only one worker may."""
+        return 0 in self._holdings.numbers
+
     async def run(self, stop: asyncio.Event, *, until_idle: bool) -> None:
         while not stop.is_set():
             try:
@@ -59,7 +63,7 @@ class Worker:
                     return
             except (AuthenticationError, NoPermissionError):
                 raise
-            except (RefusedError, RedisError, UnavailableError) as error:
+            except (RefusedError, *REDIS_ERRORS, UnavailableError) as error:
                 await self._recover(error)
             if until_idle and not self._health.alive:
                 raise RunError(f"Giving up, because {self._trouble}.")
@@ -142,7 +146,7 @@ class Worker:
     def _unread(self) -> set[Partition]:
         return {partition for partition, lag in self._feeds.lags().items() if lag != 0}
 
-    async def _recover(self, error: RefusedError | RedisError | UnavailableError) -> None:
+    async def _recover(self, error: Exception) -> None:
         """Whether a failed write was made is unknown, so only what Redis holds can be trusted."""
         if isinstance(error, RefusedError):
             if error.by_worker and self._feeds.group is None:
@@ -150,11 +154,11 @@ class Worker:
                     f"Stopping, because {error}. Only one worker can read files or warm a model."
                 )
             cause, trouble = "refused", str(error)
-        elif isinstance(error, RedisError):
+        elif isinstance(error, UnavailableError):
+            cause, trouble = error.server, str(error)
+        else:
             cause, trouble = "redis", f"Redis at {self._store.address.server} failed ({error})"
             await self._store.reconnect()
-        else:
-            cause, trouble = error.server, str(error)
         self._warn(trouble)
         self._metrics.reloads.labels(cause).inc()
         self._health.ready, self._sync_took_s = False, 0.0

@@ -1,7 +1,7 @@
 """Looking into topics without being a member of any group."""
 
 from collections import Counter
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator, Callable, Mapping
 from contextlib import asynccontextmanager
 from zlib import crc32
 
@@ -19,23 +19,32 @@ PARTITIONERS: tuple[Callable[[bytes], int], ...] = (lambda key: murmur2(key) & 0
 
 class Browser:
     def __init__(self, cluster: Cluster, topics: Topics, reader: KafkaReader) -> None:
-        self._cluster, self._topics, self._reader = cluster, topics, reader
+        self._cluster, self.topics, self._reader = cluster, topics, reader
         self.offsets_at, self.spans = reader.offsets_at, reader.spans
 
     async def partitions(self, topic: str) -> list[Partition]:
-        if not (found := await self._topics.describe([topic])):
+        if not (found := await self.topics.describe([topic])):
             raise SourceError(f'Kafka at {self._cluster.servers} has no topic "{topic}".')
         return [Partition(topic, number) for number in range(found[topic].partitions)]
 
-    async def sample(self, topic: str, count: int, *, newest: bool = False) -> list[Records]:
-        """About `count` records, from the start or the end of each partition."""
+    async def sample(
+        self,
+        topic: str,
+        count: int,
+        *,
+        newest: bool = False,
+        starts: Mapping[Partition, int] | None = None,
+    ) -> list[Records]:
+        """About `count` records: from the start of each partition, from `starts`, or its last."""
         partitions, reader = await self.partitions(topic), self._reader
         share, spans = -(-count // len(partitions)), await reader.spans(partitions)
-        await reader.assign(
-            {p: [max(start, end - share) if newest else start] for p, (start, end) in spans.items()}
-        )
+        firsts = {
+            p: max(start, end - share if newest else (starts or {}).get(p, 0))
+            for p, (start, end) in spans.items()
+        }
+        await reader.assign({partition: [first] for partition, first in firsts.items()})
         batches, read = list[Records](), Counter[Partition]()
-        done = {partition for partition, (start, end) in spans.items() if start == end}
+        done = {partition for partition, (_, end) in spans.items() if firsts[partition] >= end}
         while len(done) < len(partitions):
             if reader.silent:
                 raise SourceError(f"Kafka at {self._cluster.servers} is not answering.")

@@ -117,6 +117,9 @@ class KafkaReader:
                 self._positions[partition] = end
         return batches
 
+    def position(self, partition: Partition) -> int:
+        return self._positions[partition]
+
     def lags(self) -> dict[Partition, int | None]:
         """The records that are ready to be read, or None while the broker has not said lately."""
         lags: dict[Partition, int | None] = {}

@@ -46,8 +46,7 @@ class Topic:
         if by_key and int(partitions) != self.partitions:
             raise SourceError(
                 f'Topic "{self.name}" went from {partitions} partitions to {self.partitions}, '
-                'which moves keys between shards. Start over with `streamer reset`, and "single" '
-                "partitioning if the records from before the change are to be read too."
+                "which moves keys between shards. Stop all workers, and run `streamer reshard`."
             )
 
 

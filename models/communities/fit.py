@@ -1,13 +1,10 @@
 """A refit: from the last groups, or from new ones that take over the old ones' numbers."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from models.outline import Histories, Outline, before, held_out_split
-from models.parts import Parts, at_hand, kept, mapped, regrouped, summed
 from models.arrays import Floats, ratio
 from models.communities.inference import Inference
 from models.communities.posterior import PRIOR_SHAPE, Groups, Posterior, Weights
@@ -17,6 +14,8 @@ from models.following import following
 from models.grouping import Founding, Graph, Labels, best_count, spectral_groups
 from models.hawkes.fit import pace_offset_s
 from models.hawkes.update import with_turnover
+from models.outline import Histories, Outline, before, held_out_split
+from models.parts import summed
 
 if TYPE_CHECKING:
     from models.communities.settings import CommunitiesSettings
@@ -29,9 +28,7 @@ _PRICE_OF_A_GROUP = 3.0, 2e-4
 _LEAST_EVENTS = 500
 
 
-def fit(
-    last: Posterior, settings: "CommunitiesSettings", histories: Histories
-) -> Posterior:
+def fit(last: Posterior, settings: "CommunitiesSettings", histories: Histories) -> Posterior:
     if not (outline := Outline.of(histories)).events:
         raise NothingToLearnError("the window holds no events to learn from")
     last = last.extended(outline.types_beyond(last.frame.types))

@@ -1,20 +1,17 @@
 """Variational inference over a window's events."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from models.outline import Histories, Outline, before, held_out_split
-from models.parts import Parts, at_hand, kept, mapped, regrouped, summed
 from models.arrays import Floats, floats, ratio
 from models.communities.posterior import PRIOR_SHAPE, Weights
 from models.communities.update import counts_between, log_prior, update
-from models.events import History
 from models.hawkes.likelihood import Likelihood
 from models.hawkes.parameters import Parameters
 from models.hawkes.timescales import best_factors, traded, worth_keeping
 from models.hawkes.update import Counts, compensator
+from models.outline import Histories
 from models.squarem import converge_parts
 
 _TOLERANCE = 2e-5

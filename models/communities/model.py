@@ -7,15 +7,12 @@ from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
-from models.outline import Histories, Outline, before, held_out_split
-from models.parts import Parts, at_hand, kept, mapped, regrouped, summed
 from models.arrays import Ints
 from models.communities.description import by_member, group_facts, member_facts
 from models.communities.fit import fit
 from models.communities.posterior import Groups, Posterior, Weights
 from models.communities.update import counts_between, update
 from models.contract import Names, Outlook, Predictions
-from models.events import History
 from models.grouping import Labels
 from models.hawkes.form import Form
 from models.hawkes.model import Hawkes
@@ -24,6 +21,7 @@ from models.hawkes.predictor import Predictor
 from models.hawkes.tracker import HawkesTracker
 from models.hawkes.update import Counts, Exposure, Gradients, with_turnover
 from models.hawkes.wrapping import Wrapping
+from models.outline import Histories
 from models.statistics import Sums
 from models.tables import Tables
 

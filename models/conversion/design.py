@@ -28,9 +28,13 @@ class Columns:
         self.curves = curves = [c for n, each in enumerate(sketches) if (c := _curve(n, each))]
 
         def present(part: Features) -> list[Ints]:
-            return [np.unique(b[u]) for b, u in zip(part.bins.T, _used(part, curves).T, strict=True)]
+            return [
+                np.unique(b[u]) for b, u in zip(part.bins.T, _used(part, curves).T, strict=True)
+            ]
 
-        by_feature = [np.unique(np.concatenate(b)) for b in zip(*mapped(features, present), strict=True)]
+        by_feature = [
+            np.unique(np.concatenate(b)) for b in zip(*mapped(features, present), strict=True)
+        ]
         self.bins = np.unique(np.concatenate([ints([]), *by_feature]))
         edges = np.cumsum([len(self.bins), *(len(curve.knots) - 1 for curve in curves)])
         self.size, self.spans = int(edges[-1]), list(map(np.arange, edges[:-1], edges[1:]))
@@ -63,7 +67,11 @@ class Design:
         self._bins, self._spans, used = columns.bins, columns.spans, _used(features, columns.curves)
         column_of = np.zeros(FEATURE_BINS, np.int64)
         column_of[columns.bins] = np.arange(len(columns.bins))
-        entries = np.ones(used.sum()), column_of[features.bins[used]], np.append(0, np.cumsum(used.sum(axis=1)))
+        entries = (
+            np.ones(used.sum()),
+            column_of[features.bins[used]],
+            np.append(0, np.cumsum(used.sum(axis=1))),
+        )
         self._values = scipy.sparse.csr_array(entries, (len(used), len(columns.bins)))
         self._places = [_places(c, features.numbers[:, c.feature]) for c in columns.curves]
 
@@ -102,7 +110,9 @@ class _Sketch(NamedTuple):
 def _sketch(numbers: Array) -> _Sketch:
     values, counts = np.unique(floats(numbers[~np.isnan(numbers)]), return_counts=True)
     stride, rare = len(values) // _SKETCHED + 1, int(counts[counts < _REPEATS].sum())
-    return _Sketch(len(numbers), values[::stride], sum_by(np.arange(len(counts)) // stride, counts), rare)
+    return _Sketch(
+        len(numbers), values[::stride], sum_by(np.arange(len(counts)) // stride, counts), rare
+    )
 
 
 def _curve(feature: int, sketches: Sequence[_Sketch]) -> Curve | None:
@@ -111,7 +121,9 @@ def _curve(feature: int, sketches: Sequence[_Sketch]) -> Curve | None:
     totals = np.cumsum(sum_by(ints(which), np.concatenate([s.counts for s in sketches])))
     if len(values) < _LEAST_VALUES or 2 * totals[-1] < sum(s.clicks for s in sketches):
         return None
-    knots = np.unique(values[np.searchsorted(totals, totals[-1] * np.linspace(0.01, 0.99, _PIECES + 1))])
+    knots = np.unique(
+        values[np.searchsorted(totals, totals[-1] * np.linspace(0.01, 0.99, _PIECES + 1))]
+    )
     alone = bool(2 * sum(s.rare for s in sketches) > totals[-1])
     return Curve(feature, knots, np.zeros((len(knots), SCORES)), alone) if len(knots) > 1 else None
 

@@ -1,14 +1,12 @@
 """A refit of the conversion side: MM for what has a closed form, L-BFGS for the features."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import replace
 from itertools import chain
 from operator import attrgetter
 
 import numpy as np
 
-from models.outline import Histories, Outline, before, held_out_split
-from models.parts import Parts, at_hand, kept, mapped, regrouped, summed
 from models.arrays import Floats, floats
 from models.conversion.hours import Hours
 from models.conversion.levels import levels
@@ -17,7 +15,8 @@ from models.conversion.parameters import Parameters, value_sums
 from models.conversion.regression import Regression
 from models.conversion.update import Evidence, Exposure, Prior, compensator, explain, guess, update
 from models.errors import NothingToLearnError
-from models.events import History
+from models.outline import Histories
+from models.parts import kept, mapped, regrouped, summed
 from models.settings import ModelSettings
 from models.squarem import converge
 
@@ -35,7 +34,9 @@ class Funnel:
     """The window's likelihoods, one for each place, with their totals."""
 
     def __init__(self, rates: Floats, keyed: bool, histories: Histories) -> None:
-        self.parts = regrouped(histories, lambda local: [Likelihood(rates, keyed, local)] if local else [])
+        self.parts = regrouped(
+            histories, lambda local: [Likelihood(rates, keyed, local)] if local else []
+        )
         self.clicks, self.conversions, self.values, self.exposure = summed(self.parts, _totals)
         self.prior = Prior.of(self.exposure, self.clicks, self.conversions)
 
@@ -92,10 +93,7 @@ def ascend(last: Parameters, funnel: Funnel) -> Iterator[tuple[float, Parameters
         value += regression.log_prior
         yield value, p
         gain = value - best
-        if (
-            not (left and regression.has_weights)
-            or gain < 100 * _TOLERANCE * funnel.conversions
-        ):
+        if not (left and regression.has_weights) or gain < 100 * _TOLERANCE * funnel.conversions:
             return
         best, p = value, regression.improved(p)
 

@@ -3,19 +3,18 @@
 If clicks come in the same hours, a short delay would otherwise seem to explain that.
 """
 
-from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 from scipy.special import gammainc
 
-from models.outline import Histories, Outline, before, held_out_split
-from models.parts import Parts, at_hand, kept, mapped, regrouped, summed
 from models.arrays import Floats, ratio, sum_by
 from models.conversion.chains import ORDERS
 from models.conversion.parameters import CLICK, CONVERSION, Parameters
 from models.events import History
+from models.outline import Histories, Outline
+from models.parts import summed
 from models.volume.calendar import Calendar
 from models.volume.local_time import QUARTER, week_hours
 
@@ -79,4 +78,6 @@ def _counts(first: int, size: int, history: History) -> tuple[Floats, ...]:
     events = history.batch.events
     places = (events["time"] // QUARTER).astype(np.int64) - first
     inside = (places >= 0) & (places < size)
-    return tuple(sum_by(places[inside & (events["role"] == r)], None, size) for r in (CLICK, CONVERSION))
+    return tuple(
+        sum_by(places[inside & (events["role"] == r)], None, size) for r in (CLICK, CONVERSION)
+    )

@@ -50,5 +50,7 @@ def _sums(
         if curve := curves.get(index):
             places = np.interp(features.numbers[:, index], curve.knots, np.arange(len(curve.knots)))
             groups = ints(np.nan_to_num(np.rint(places), nan=len(curve.knots)))
-        sums.append(np.array([sum_by(groups, x, FEATURE_BINS)[chosen] for x in (None, rates, delays_s)]))
+        sums.append(
+            np.array([sum_by(groups, x, FEATURE_BINS)[chosen] for x in (None, rates, delays_s)])
+        )
     return part.clicks, *sums

@@ -8,24 +8,23 @@ from typing import Any, Self
 import numpy as np
 from scipy.special import expit, logit
 
-from models.outline import Histories, Outline, before, held_out_split
-from models.parts import Parts, at_hand, kept, mapped, regrouped, summed
 from models.arrays import Floats, Ints, floats, ratio
 from models.contract import Names, Outcome, Outlook, Predictions, Worth
 from models.conversion.description import describe
 from models.conversion.effects import SCORES, Effects, Features
 from models.conversion.fit import Funnel, fit, log_likelihood
-from models.conversion.likelihood import Likelihood
 from models.conversion.parameters import CLICK, CONVERSION, Level, Parameters
 from models.conversion.predictor import Predictor
 from models.conversion.simulate import convert
 from models.conversion.tracker import ConversionTracker, Prospects, mean_lift
 from models.conversion.update import Counts, Exposure, Prior, guess, update
-from models.events import Events, Fields, History, Simulated, feature_bin, linked_fields
+from models.events import Events, Fields, Simulated, feature_bin, linked_fields
 from models.hawkes.form import Form
 from models.hawkes.model import Hawkes
 from models.hawkes.parameters import Parameters as HawkesParameters
 from models.hawkes.simulate import simulate
+from models.outline import Histories
+from models.parts import kept
 from models.settings import ModelSettings
 from models.statistics import Layout, Sums
 from models.tables import Tables
@@ -193,4 +192,6 @@ class Conversion:
 
 
 def _of_clicks(histories: Histories) -> Histories:
-    return kept(histories, lambda h: replace(h, batch=h.batch.only(CLICK), origin=h.origin.within("clicks")))
+    return kept(
+        histories, lambda h: replace(h, batch=h.batch.only(CLICK), origin=h.origin.within("clicks"))
+    )

@@ -10,16 +10,15 @@ from operator import attrgetter
 from typing import NamedTuple
 
 import numpy as np
-import scipy
 from scipy.special import expit, logit
 
 from models.arrays import Bools, Floats
 from models.consensus import Problem
-from models.parts import Parts, kept, mapped, summed
 from models.conversion.design import Columns, Design
 from models.conversion.effects import SCORES, Effects
 from models.conversion.likelihood import Likelihood
 from models.conversion.parameters import Parameters
+from models.parts import Parts, kept, mapped, summed
 
 _RIDGES = np.array([4.0, 1.0, 1.0])
 """The precision of each weight's normal prior, by score."""
@@ -69,7 +68,10 @@ class Regression:
     def __init__(self, parts: Parts[Likelihood], p: Parameters) -> None:
         self._columns = columns = Columns(kept(parts, attrgetter("features")))
         self.clicks = kept(parts, lambda part: Clicks(part, Design(columns, part.features)))
-        self._count, self.weights = sum(mapped(parts, attrgetter("clicks"))), columns.weights_of(p.effects)
+        self._count, self.weights = (
+            sum(mapped(parts, attrgetter("clicks"))),
+            columns.weights_of(p.effects),
+        )
         self._moves_delay = np.zeros(columns.size, bool)
         for block in columns.blocks:
             self._moves_delay[block] = self.weights[block, 1:].any()
@@ -91,7 +93,10 @@ class Regression:
         return self._scaled(p, replace(effects, bias=bias))
 
     def improved(self, p: Parameters) -> Parameters:
-        tilted, weights = p if self._moves_delay.any() else self._scaled(p, _with_tilts(p)), self.weights
+        tilted, weights = (
+            p if self._moves_delay.any() else self._scaled(p, _with_tilts(p)),
+            self.weights,
+        )
         costed = kept(self.clicks, lambda clicks: (clicks, clicks.likelihood.costs(p)))
         by_rate, expected = summed(costed, partial(_by_rate, tilted, weights))
         prices = by_rate / self._count
@@ -125,7 +130,9 @@ class Regression:
     def _scaled(self, p: Parameters, effects: Effects) -> Parameters:
         """With the weights, and a mean lift of one."""
         weights = self.weights
-        (total,) = summed(self.clicks, lambda each: (each.unscaled(effects, weights)[1].sum(axis=0),))
+        (total,) = summed(
+            self.clicks, lambda each: (each.unscaled(effects, weights)[1].sum(axis=0),)
+        )
         effects = replace(effects, scale=(total / self._count).clip(1e-100))
         return replace(p, effects=self._columns.with_weights(effects, weights))
 
@@ -141,13 +148,18 @@ class _Search:
     prices: Floats
 
     def moved(self, point: Floats) -> tuple[Floats, Floats]:
-        (steps, levels), weights = np.split(point * self.units, [-len(self.prices)]), self.weights.copy()
+        (steps, levels), weights = (
+            np.split(point * self.units, [-len(self.prices)]),
+            self.weights.copy(),
+        )
         weights[self.free] += steps
         return weights, levels
 
     def loss(self, part: _Costed, point: Floats) -> tuple[float, Floats]:
         (clicks, costs), (weights, levels), effects = part, self.moved(point), self.p.effects
-        p = replace(self.p, effects=replace(effects, scale=effects.scale * np.exp(-levels.clip(-30, 30))))
+        p = replace(
+            self.p, effects=replace(effects, scale=effects.scale * np.exp(-levels.clip(-30, 30)))
+        )
         value, by_score, by_rate = clicks.value(p, weights, costs, self.prices)
         gradient = np.zeros_like(weights)
         gradient[:, : len(by_score)] = clicks.design.gradient(by_score)
@@ -164,7 +176,9 @@ def _by_rate(p: Parameters, weights: Floats, part: _Costed) -> tuple[Floats, Flo
     return part[0].value(p, weights, part[1], 0.0)[2], part[1].sum(axis=0)
 
 
-def _by_weight(p: Parameters, weights: Floats, prices: Floats, part: _Costed) -> tuple[Floats, Floats]:
+def _by_weight(
+    p: Parameters, weights: Floats, prices: Floats, part: _Costed
+) -> tuple[Floats, Floats]:
     (clicks, costs), design = part, part[0].design
     by_score = clicks.value(p, weights, costs, prices)[1]
     return design.gradient(by_score), design.curvatures(by_score)

@@ -6,8 +6,6 @@ from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
-from models.outline import Histories, Outline, before, held_out_split
-from models.parts import Parts, at_hand, kept, mapped, regrouped, summed
 from models.arrays import floats
 from models.contract import Names, Outcome, Outlook
 from models.counts.binned import log_score
@@ -15,7 +13,7 @@ from models.counts.cells import Cells
 from models.counts.fit import fit
 from models.counts.tracker import CountsTracker
 from models.counts.update import update
-from models.events import BASIC_FIELDS, COUNT_FIELDS, Events, Fields, History, Simulated
+from models.events import BASIC_FIELDS, COUNT_FIELDS, Events, Fields, Simulated
 from models.hawkes.fit import covering
 from models.hawkes.form import Form
 from models.hawkes.model import Hawkes
@@ -23,6 +21,8 @@ from models.hawkes.parameters import Parameters
 from models.hawkes.simulate import bounded, simulate
 from models.hawkes.update import Exposure
 from models.hawkes.wrapping import Wrapping
+from models.outline import Histories, Outline
+from models.parts import at_hand
 from models.statistics import Layout, Sums
 from models.tables import Tables
 
@@ -131,5 +131,6 @@ class Counts(Wrapping):
     def _cells(self, histories: Histories) -> list[Cells]:
         settings = self.settings
         return [
-            Cells.of(history, settings.interval, settings.guesses_gaps) for history in at_hand(histories)
+            Cells.of(history, settings.interval, settings.guesses_gaps)
+            for history in at_hand(histories)
         ]

@@ -1,14 +1,10 @@
 """A refit: the rank, then accelerated MM, with the kernels' shapes chosen on the way."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from models.outline import Histories, Outline, before, held_out_split
-from models.parts import Parts, at_hand, kept, mapped, regrouped, summed
 from models.errors import NothingToLearnError
-from models.events import History
 from models.hawkes.ascent import Ascent
 from models.hawkes.barrier import BARRIERS, loosened, rates_around, reshaped
 from models.hawkes.form import Form, Rank
@@ -16,6 +12,7 @@ from models.hawkes.likelihood import Likelihood
 from models.hawkes.parameters import Parameters
 from models.hawkes.rank import choose_rank
 from models.hawkes.start import is_outgrown, starting_point
+from models.outline import Histories, Outline
 from models.shapes import Shape
 
 _OPEN_ROUNDS = 3

@@ -8,8 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from models.outline import Histories, Outline, before, held_out_split
-from models.parts import Parts, at_hand, kept, mapped, regrouped, summed
 from models.arrays import Floats, Ints, floats, sum_by
 from models.cores import on_cores
 from models.events import History
@@ -18,6 +16,8 @@ from models.hawkes.parameters import Parameters
 from models.hawkes.passes import Bends, Trade, backward, forward, second_order
 from models.hawkes.update import Counts, Gradients, compensator
 from models.lanes import whole_lanes
+from models.outline import Histories
+from models.parts import kept, mapped, regrouped, summed
 
 _NO_SUMS = Gradients(np.zeros(0), np.zeros(0), np.zeros((0, 0)), np.zeros((0, 0, 0)))
 _NO_TRADE = Trade(np.zeros((0, 0)), np.zeros(0), np.zeros((0, 0)))
@@ -68,7 +68,10 @@ class Likelihood:
         size, state, squares = len(p.rates), self.exposure.state, np.outer(p.rates, p.rates)
 
         def bent(blocks: Sequence[Block]) -> list[tuple[Any, ...]]:
-            own, between = np.zeros((len(p.types), size, size)), np.zeros((p.rank, p.rank, size, size))
+            own, between = (
+                np.zeros((len(p.types), size, size)),
+                np.zeros((p.rank, p.rank, size, size)),
+            )
             weights, sums = p.weights(), Gradients.zeros(len(p.types), p)
             for block in blocks:  # Each core's own bends would be large.
                 forward(*block, weights, sums)

@@ -7,8 +7,6 @@ from typing import Any, Self
 
 import numpy as np
 
-from models.outline import Histories, Outline, before, held_out_split
-from models.parts import Parts, at_hand, kept, mapped, regrouped, summed
 from models.arrays import Ints, floats, ints, ratio
 from models.contract import Names, Outcome, Outlook, Predictions, Ranking
 from models.events import BASIC_FIELDS, Events, Fields, History, Simulated, hashed
@@ -25,6 +23,8 @@ from models.hawkes.predictor import Expectation, Predictor
 from models.hawkes.simulate import simulate
 from models.hawkes.tracker import HawkesTracker
 from models.hawkes.update import Counts, Exposure, Gradients, guess, update
+from models.outline import Histories, Outline
+from models.parts import kept, mapped
 from models.settings import ModelSettings
 from models.statistics import Layout, Sums
 from models.tables import Tables

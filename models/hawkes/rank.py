@@ -1,17 +1,15 @@
 """Choosing the rank: fit the window's older part at several, and see which foresees the rest."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
-from models.outline import Histories, Outline, before, held_out_split
-from models.parts import Parts, at_hand, kept, mapped, regrouped, summed
-from models.events import History
 from models.hawkes.form import Rank
 from models.hawkes.likelihood import Likelihood, events_by_type
 from models.hawkes.parameters import Parameters
 from models.hawkes.start import split_groups
+from models.outline import Histories, before, held_out_split
 
 _ALWAYS_FULL = 6
 """With so few types, groups have nothing to save."""
@@ -24,9 +22,7 @@ _LEAST_EVENTS = 500
 RoughFit = Callable[[Parameters, Rank, Histories], Parameters]
 
 
-def choose_rank(
-    blank: Parameters, histories: Histories, fit: RoughFit
-) -> tuple[Rank, Parameters]:
+def choose_rank(blank: Parameters, histories: Histories, fit: RoughFit) -> tuple[Rank, Parameters]:
     """The rank, and parameters of that rank to start from. `blank` has a row for every type."""
     by_type, (split, held_out) = events_by_type(blank, histories), held_out_split(histories)
     events, types, older = int(by_type.sum()), np.count_nonzero(by_type), before(histories, split)

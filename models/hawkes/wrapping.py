@@ -6,12 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from models.outline import Histories, Outline, before, held_out_split
-from models.parts import Parts, at_hand, kept, mapped, regrouped, summed
 from models.arrays import Ints
 from models.contract import Outcome, Predictions
-from models.events import Events, Fields, History, Simulated
+from models.events import Events, Fields, Simulated
 from models.hawkes.model import Hawkes
+from models.outline import Histories
 from models.statistics import Layout
 
 

@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
-from models.outline import Histories, Outline, before, held_out_split
-from models.parts import Parts, at_hand, kept, mapped, regrouped, summed
 from models.arrays import Array, Floats, Ints, ints
 from models.contract import Names, Outcome, Outlook, Predictions, Ranking
-from models.events import BASIC_FIELDS, Events, Fields, History, Simulated, feature_fields, hashed
+from models.events import BASIC_FIELDS, Events, Fields, Simulated, feature_fields, hashed
+from models.outline import Histories
+from models.parts import at_hand
 from models.statistics import Layout, Sums
 from models.tables import Tables
 from models.topics.description import describe, influencers, named, trending

@@ -21,7 +21,7 @@ from state.versions import Periods
 
 _HALF_LIFE_TICKS = 672
 _TICKS_PER_STRETCH = 24
-_SUMMED = ("expected", "actual", "recent", "rules")
+SUMMED = ("expected", "actual", "recent", "rules")
 
 
 def learn_forecaster(
@@ -41,9 +41,9 @@ def learn_forecaster(
     blends = {}
     for tracks in zip(*(open_tracks(settings, t.within("tracks")) for t in journals), strict=True):
         track = tracks[0]
-        entries = _pooled(tracks) if track.of_keys else _added(tracks)
+        entries = pooled(tracks) if track.of_keys else added(tracks)
         entries = entries[_clear_of(ignored, entries["time"][:, 0], track.horizon_s)]
-        published = _pooled(tracks)
+        published = pooled(tracks)
         published = published[_clear_of(ignored, published["time"][:, 0], track.horizon_s)]
         weights = _weights(track, entries["time"][:, 0])
         for role, calendar in enumerate(calendars):
@@ -66,23 +66,23 @@ def verify_forecaster(settings: ModelSettings, forecaster: Forecaster) -> None:
     )
 
 
-def _pooled(tracks: Sequence[Track]) -> Array:
+def pooled(tracks: Sequence[Track]) -> Array:
     return np.concatenate([t.entries[t.entries["actual"][:, 0] >= 0] for t in tracks])
 
 
-def _added(tracks: Sequence[Track]) -> Array:
+def added(tracks: Sequence[Track]) -> Array:
     """The whole feed's entries, as far as every shard that has any has come."""
-    parts = [part for track in tracks if len(part := _pooled([track]))]
-    entries = _pooled(tracks)
+    parts = [part for track in tracks if len(part := pooled([track]))]
+    entries = pooled(tracks)
     until = min((part["time"].max() for part in parts), default=np.inf)
     entries = entries[entries["time"][:, 0] <= until]
     _, firsts, ticks = np.unique(entries["time"][:, 0], return_index=True, return_inverse=True)
-    added = entries[firsts]
-    for name in _SUMMED:
-        added[name] = 0.0
-        np.add.at(added[name], ticks, entries[name])
-    np.minimum.at(added["first"], ticks, entries["first"])
-    return added
+    total = entries[firsts]
+    for name in SUMMED:
+        total[name] = 0.0
+        np.add.at(total[name], ticks, entries[name])
+    np.minimum.at(total["first"], ticks, entries["first"])
+    return total
 
 
 def _weights(track: Track, times: Floats) -> Floats:

@@ -78,6 +78,10 @@ class Track:
         self._open = np.append(self._open, rows)
         return rows
 
+    def refill(self, entries: Array) -> None:
+        """An empty track, with the newest of those."""
+        self.table.append(entries[np.argsort(entries["time"][:, 0], kind="stable")][-self._size :])
+
     def take_due(self, now: float) -> Ints:
         """The rows whose horizon is over, for the caller to enter their outcome."""
         due = self.entries["time"][self._open, 0] + self.horizon_s <= now + 1e-6

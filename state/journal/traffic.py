@@ -8,7 +8,7 @@ from models.arrays import Array, Floats, Ints, distinct, ints
 from models.durations import WEEK
 from models.kernels import kernel
 from models.tables import Tables
-from models.traces import COUNTS, Spread, add_events, add_spread, blank_trace, counts_at
+from models.traces import COUNTS, TIME, Spread, add_events, add_spread, blank_trace, counts_at
 from models.volume.local_time import QUARTER
 
 RATES = 1 / 4.0 ** np.arange(2, 11)
@@ -63,6 +63,21 @@ class Traffic:
         rows = quarters[current] % _QUARTERS
         ring["quarter"][rows], ring["counts"][rows] = quarters[current], totals
         self._ring.touch(rows)
+
+    def absorb(self, other: "Traffic", share: float) -> None:
+        """Add that share of its counts."""
+        ours, theirs = self._faded.rows, other._faded.rows
+        now = max(ours[:, TIME].max(), theirs[:, TIME].max())
+        if now > -np.inf:
+            ours[:, COUNTS:] = self.recent(now) + share * other.recent(now)
+            ours[:, TIME] = now
+        ring = self._ring.rows
+        quarters = np.maximum(ring["quarter"], other._ring.rows["quarter"])
+        counts = [
+            each._ring.rows["counts"] * (each._ring.rows["quarter"] == quarters)[:, None]
+            for each in (self, other)
+        ]
+        ring["quarter"], ring["counts"] = quarters, counts[0] + share * counts[1]
 
     def counts(self, quarters: Ints) -> Floats:
         """`[quarter, role]`"""

@@ -1,5 +1,6 @@
 """A model's change feed: a capped stream with each prediction as it was written."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from state.store.connection import Store
@@ -18,13 +19,20 @@ class Change:
 
 
 class ChangeStore:
-    """Entries are added by the script that writes the predictions."""
+    """Entries are added by the script that writes the predictions, or in a cluster right after."""
 
     def __init__(self, store: Store, model: str, keep: int) -> None:
         """With a `keep` of zero there is no feed."""
         self.key, self.keep, self._redis = store.key("changes", model), keep, store.redis
         self._relayed = store.key("relay", model, "position")
         self.relay = Lease(store, store.key("relay", model, "lease"))
+
+    async def add(self, entries: Sequence[tuple[str, bytes]]) -> None:
+        if self.keep and entries:
+            pipeline = self._redis.pipeline(transaction=False)
+            for key, document in entries:
+                pipeline.xadd(self.key, {"key": key, "prediction": document}, maxlen=self.keep)
+            await pipeline.execute()
 
     async def after(self, position: str | None) -> list[Change]:
         """The next few, or the oldest."""

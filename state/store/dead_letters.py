@@ -7,11 +7,12 @@ from state.store.connection import Store
 
 class DeadLetterStore:
     def __init__(self, store: Store, keep: int) -> None:
+        self._store = store
         self._redis, self._key, self._keep = store.redis, store.key("dead-letters"), keep
 
     async def add(self, letters: Sequence[bytes]) -> None:
         if letters:
-            transaction = self._redis.pipeline().rpush(self._key, *letters)
+            transaction = self._store.transaction().rpush(self._key, *letters)
             await transaction.ltrim(self._key, -self._keep, -1).execute()
 
     async def all(self) -> list[bytes]:
@@ -25,5 +26,5 @@ class DeadLetterStore:
         await pipeline.execute()
 
     async def replace(self, letters: Sequence[bytes]) -> None:
-        transaction = self._redis.pipeline().unlink(self._key)
+        transaction = self._store.transaction().unlink(self._key)
         await (transaction.rpush(self._key, *letters) if letters else transaction).execute()

@@ -5,9 +5,7 @@ import secrets
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, suppress
 
-from redis.exceptions import RedisError
-
-from state.store.connection import Store
+from state.store.connection import REDIS_ERRORS, Store
 
 _LIFETIME_MS = 6_000
 _EXTEND = """
@@ -67,5 +65,5 @@ class Lease:
             await self._extend(token, _LIFETIME_MS)
 
     async def _extend(self, token: str, milliseconds: int) -> None:
-        with suppress(RedisError):
+        with suppress(*REDIS_ERRORS):
             await self._store.run(_EXTEND, [self.key], [token, milliseconds])

@@ -37,7 +37,7 @@ class ListingStore:
         self, documents: Iterable[tuple[bytes, float]], since: float, oldest: float
     ) -> None:
         """With their times. They replace those from `since` on, and any before `oldest` go."""
-        transaction = self._redis.pipeline().zremrangebyscore(self._missing, since, "+inf")
+        transaction = self._store.transaction().zremrangebyscore(self._missing, since, "+inf")
         if scored := dict(documents):
             transaction.zadd(self._missing, scored)
         await transaction.zremrangebyscore(self._missing, "-inf", f"({oldest!r}").execute()

@@ -41,7 +41,7 @@ class ParameterStore:
         self._mark = f"{stem}:written"
 
     async def ledger(self) -> Ledger:
-        transaction = self._store.redis.pipeline().hget(self._key, "ledger").exists(self._mark)
+        transaction = self._store.transaction().hget(self._key, "ledger").exists(self._mark)
         data, written = await transaction.execute()
         if written and not data:
             raise damaged(self._key, "it is missing; Redis may have evicted it")

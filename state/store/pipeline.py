@@ -11,7 +11,7 @@ from state.store.lease import Lease
 
 class PipelineStore:
     def __init__(self, store: Store) -> None:
-        self._redis, self._mark = store.redis, store.key("format")
+        self._store, self._redis, self._mark = store, store.redis, store.key("format")
         self.maintenance = Lease(store, store.key("maintenance"))
         """While a command holds this, workers claim no shard."""
 
@@ -25,6 +25,6 @@ class PipelineStore:
     async def eviction_policy(self) -> str | None:
         """None if nothing is evicted, or if the server will not say."""
         with suppress(ResponseError):
-            policy = (await self._redis.info("memory")).get("maxmemory_policy", "noeviction")
-            return None if policy == "noeviction" else str(policy)
+            found = (info.get("maxmemory_policy") for info in await self._store.infos("memory"))
+            return next((str(each) for each in found if each not in (None, "noeviction")), None)
         return None

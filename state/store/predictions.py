@@ -1,52 +1,69 @@
 """Published predictions. They lie outside the commit, so each write checks what it replaces.
 
 A deleted prediction leaves nothing to check against, so the writer must also still own its shard.
+In a cluster that is on another node, and is checked just before.
 """
 
+import asyncio
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any
+
+from redis.exceptions import ResponseError
 
 from state.store.changes import ChangeStore
 from state.store.connection import Store
 from state.store.shards import Claim
 
+# KEYS end with the writer's shard's head. ARGV starts with its owner token.
+_IF_OWNER = "if redis.call('HGET', KEYS[#KEYS], 'owner') ~= ARGV[1] then return {} end"
+
 # Documents start with their shard and commit number, so that no JSON is parsed here.
-# KEYS: the writer's shard's head, the change feed, then predictions. ARGV: its owner token, shard,
-# commit number, lifetime in milliseconds, the feed's length, where a key starts in a prediction's
-# name, then a document for each key, empty to delete it. Returns the positions of keys that another
-# shard has published.
-_PUBLISH = """
-local shard, commit, foreign = ARGV[2], tonumber(ARGV[3]), {}
-if redis.call('HGET', KEYS[1], 'owner') ~= ARGV[1] then return foreign end
-for index = 3, #KEYS do
-  local key, document = KEYS[index], ARGV[index + 4]
+# ARGV, from the second: the writer's shard, commit number, and the lifetime in milliseconds.
+# An empty document deletes. Gives 1 for a write, and -1 if another shard has published the key.
+_PUT = """
+local function put(key, document)
   local start = redis.call('GETRANGE', key, 0, 47)
   local its_shard, its_commit = string.match(start, '^{"shard":(%w+),"commit":(%d+)')
-  if its_shard and its_shard ~= shard then
-    foreign[#foreign + 1] = index - 3
-  elseif not its_commit or tonumber(its_commit) <= commit then
-    if document == '' then redis.call('DEL', key)
-    elseif ARGV[4] == '0' then redis.call('SET', key, document)
-    else redis.call('SET', key, document, 'PX', ARGV[4]) end
-    if ARGV[5] ~= '0' then
-      redis.call('XADD', KEYS[2], 'MAXLEN', '~', ARGV[5], '*',
-                 'key', string.sub(key, ARGV[6]), 'prediction', document)
-    end
+  if its_shard and its_shard ~= ARGV[2] then return -1 end
+  if its_commit and tonumber(its_commit) > tonumber(ARGV[3]) then return 0 end
+  if document == '' then redis.call('DEL', key)
+  elseif ARGV[4] == '0' then redis.call('SET', key, document)
+  else redis.call('SET', key, document, 'PX', ARGV[4]) end
+  return 1
+end
+"""
+
+# KEYS: predictions, then the change feed. ARGV, from the fifth: the feed's length, where a key
+# starts in a prediction's name, then the documents. Returns the positions of foreign keys.
+_PUBLISH = """
+local foreign = {}
+for index = 1, #KEYS - 2 do
+  local outcome = put(KEYS[index], ARGV[index + 6])
+  if outcome < 0 then foreign[#foreign + 1] = index - 1 end
+  if outcome > 0 and ARGV[5] ~= '0' then
+    redis.call('XADD', KEYS[#KEYS - 1], 'MAXLEN', '~', ARGV[5], '*',
+               'key', string.sub(KEYS[index], ARGV[6]), 'prediction', ARGV[index + 6])
   end
 end
 return foreign
 """
 
-# KEYS: the writer's shard's head, the sorted set. ARGV: its owner token, lifetime in milliseconds,
-# then pairs of a key and its score, empty to remove it.
+# ARGV, from the fifth: pairs of a name and its document, all of one node. Returns the outcomes.
+_PUBLISH_ON_NODE = """
+local outcomes = {}
+for index = 5, #ARGV, 2 do outcomes[#outcomes + 1] = put(ARGV[index], ARGV[index + 1]) end
+return outcomes
+"""
+
+# KEYS: the sorted set. ARGV, from the second: the lifetime in milliseconds, then pairs of a key and
+# its score, empty to remove it.
 _RANK = """
-if redis.call('HGET', KEYS[1], 'owner') ~= ARGV[1] then return end
 for index = 3, #ARGV, 2 do
-  if ARGV[index + 1] == '' then redis.call('ZREM', KEYS[2], ARGV[index])
-  else redis.call('ZADD', KEYS[2], ARGV[index + 1], ARGV[index]) end
+  if ARGV[index + 1] == '' then redis.call('ZREM', KEYS[1], ARGV[index])
+  else redis.call('ZADD', KEYS[1], ARGV[index + 1], ARGV[index]) end
 end
-redis.call('PEXPIRE', KEYS[2], ARGV[2])
+redis.call('PEXPIRE', KEYS[1], ARGV[2])
 """
 
 HOTTEST = 100
@@ -85,7 +102,10 @@ class PredictionStore:
         """Enter keys among the hottest, or with no score take them out."""
         pairs = [part for key, at in scores.items() for part in (key, "" if at is None else at)]
         arguments = [claim.token, self._lifetime_ms, *pairs]
-        await self._store.run(_RANK, [claim.head_key, self._hottest], arguments)
+        if not self._store.address.cluster:
+            await self._store.run(_IF_OWNER + _RANK, [self._hottest, claim.head_key], arguments)
+        elif await claim.holds():
+            await self._store.run(_RANK, [self._hottest], arguments)
 
     async def clear_key(self, key: str) -> None:
         await self._store.redis.unlink(f"{self._stem}:{key}")
@@ -95,7 +115,6 @@ class PredictionStore:
     async def clear(self) -> None:
         await self._store.redis.unlink(self._stem)
         await self._store.redis.unlink(self._hottest)
-        await self._changes.clear()
         async for names in self._store.scan(f"{self._stem}:*"):
             await self._store.redis.unlink(*names)
 
@@ -108,8 +127,35 @@ class PredictionStore:
         documents: Sequence[bytes],
     ) -> list[int]:
         """`order` is the documents' shard and commit number."""
-        feed = self._changes.keep, len(self._stem) + 2
-        arguments = [claim.token, *order, lifetime_ms, *feed, *documents]
-        return await self._store.run(
-            _PUBLISH, [claim.head_key, self._changes.key, *names], arguments
+        common, skipped = [claim.token, *order, lifetime_ms], len(self._stem) + 1
+        if not self._store.address.cluster:
+            keys = [*names, self._changes.key, claim.head_key]
+            arguments = [*common, self._changes.keep, skipped + 1, *documents]
+            return await self._store.run(_IF_OWNER + _PUT + _PUBLISH, keys, arguments)
+        if not await claim.holds():
+            return []
+        nodes = self._store.by_node(names)
+        writes = (self._on_node(common, [(names[n], documents[n]) for n in its]) for its in nodes)
+        outcomes = {
+            position: outcome
+            for its, found in zip(nodes, await asyncio.gather(*writes), strict=True)
+            for position, outcome in zip(its, found, strict=True)
+        }
+        await self._changes.add(
+            [(names[n][skipped:], documents[n]) for n in outcomes if outcomes[n] > 0]
         )
+        return [position for position, outcome in outcomes.items() if outcome < 0]
+
+    async def _on_node(self, common: list[Any], entries: list[tuple[str, bytes]]) -> list[int]:
+        """Only the first key is declared, so if others have moved, each half is tried apart."""
+        arguments = [*common, *(part for entry in entries for part in entry)]
+        try:
+            script = _PUT + _PUBLISH_ON_NODE
+            return await self._store.run(
+                script, [entries[0][0]], arguments, "allow-cross-slot-keys"
+            )
+        except ResponseError as error:
+            if len(entries) == 1 or "cluster" not in str(error).lower():
+                raise
+        halves = entries[: len(entries) // 2], entries[len(entries) // 2 :]
+        return [outcome for half in halves for outcome in await self._on_node(common, half)]

@@ -1,6 +1,7 @@
 """Shards in Redis: a head, and a hash of pages for each table. One script writes them together."""
 
 import asyncio
+import math
 import secrets
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -47,6 +48,16 @@ redis.call('HSET', KEYS[1], 'head', ARGV[3], 'summary', ARGV[4], 'commit', commi
 return {1, stored[3] or ''}
 """
 
+# KEYS: pairs of a key and its copy, the head's first. ARGV: the head that named the tables, and the
+# copies' lifetime in milliseconds.
+_COPY = """
+if redis.call('HGET', KEYS[1], 'head') ~= ARGV[1] then return 0 end
+for index = 1, #KEYS, 2 do
+  redis.call('COPY', KEYS[index], KEYS[index + 1], 'REPLACE')
+  redis.call('PEXPIRE', KEYS[index + 1], ARGV[2])
+end
+return 1
+"""
 
 _WORKER = "worker:"
 _RUN = 128
@@ -73,14 +84,21 @@ class ShardStore:
     """All shards of one model."""
 
     def __init__(
-        self, store: Store, model: str, settings: ModelSettings, meaning: dict[str, str]
+        self,
+        store: Store,
+        model: str,
+        settings: ModelSettings,
+        meaning: dict[str, str],
+        copy: str = "",
     ) -> None:
         self.store, self.model, self.settings, self.meaning = store, model, settings, meaning
         stem = store.tagged("model", model)
         self._registry, self._since = f"{stem}:shards", f"{stem}:since"
+        self.copy, self.moving = copy, f"{stem}:moving"
+        """The prefix of a frozen copy's keys, and the mark of a `reshard` that is under way."""
 
     def key(self, number: int, name: str = "head") -> str:
-        return f"{self.store.tagged('shard', self.model, number)}:{name}"
+        return f"{self.store.tagged('shard', self.model, number)}:{self.copy}{name}"
 
     async def numbers(self) -> list[int]:
         return sorted(map(int, await self.store.redis.smembers(self._registry)))
@@ -88,6 +106,8 @@ class ShardStore:
     async def claim(self, number: int, *, worker: bool = False) -> tuple["Claim", Snapshot]:
         """Become the shard's only writer."""
         redis, token = self.store.redis, _WORKER * worker + secrets.token_hex(16)
+        if worker and await redis.exists(self.moving):
+            raise StateError(f"Model {self.model} is partly moved. Run `streamer reshard` again.")
         if number in await self.numbers() and not await redis.exists(self.key(number)):
             raise damaged(self.key(number), "it is missing; Redis may have evicted it")
         await self._stored_head(number)  # A worker with other settings must not fence the owner.
@@ -106,17 +126,55 @@ class ShardStore:
 
     async def clear(self, since: float | None) -> None:
         """Commit numbers go on from where they were, so that stale writers stay stale."""
-        transaction = self.store.redis.pipeline()
+        await self.store.redis.set(self._since, repr(-np.inf if since is None else since))
         for number in await self.numbers():
-            head = self.key(number)
+            head, transaction = self.key(number), self.store.transaction()
             async for names in self.store.scan(self.key(number, "*")):
-                if tables := set(names) - {head.encode()}:
-                    transaction.unlink(*tables)
-            transaction.hset(head, "owner", "").hdel(head, "head", "summary")
-        await transaction.set(self._since, repr(-np.inf if since is None else since)).execute()
+                for table in set(names) - {head.encode()}:
+                    transaction.unlink(table)
+            await transaction.hset(head, "owner", "").hdel(head, "head", "summary").execute()
 
-    async def snapshot(self, number: int) -> Snapshot | None:
-        return (await self._read(number, ("",)))[1]
+    async def drop(self) -> None:
+        """Leave no trace of any shard."""
+        await self.clear(None)
+        for number in await self.numbers():
+            await self.store.redis.srem(self._registry, number)
+            await self.store.redis.unlink(self.key(number))
+        await self.store.redis.unlink(self._since)
+
+    async def stored_meaning(self) -> dict[str, str] | None:
+        for number in await self.numbers():
+            if head := await self.store.redis.hget(self.key(number), "head"):
+                return decode(head, _StoredHead, self.key(number)).meaning
+        return None
+
+    def frozen(self, prefix: str) -> "ShardStore":
+        """The place for a copy that commits leave alone."""
+        return ShardStore(self.store, self.model, self.settings, self.meaning, prefix)
+
+    async def copy_to(self, frozen: "ShardStore", scopes: Sequence[str], lifetime_s: float) -> None:
+        for number in await self.numbers():
+            copied = False
+            while not copied and (head := await self.store.redis.hget(self.key(number), "head")):
+                names = self._checked(number, head).tables
+                tables = [table for table in names if table.startswith(tuple(scopes))]
+                keys = [
+                    each.key(number, table)
+                    for table in ("head", *tables)
+                    for each in (self, frozen)
+                ]
+                copied = await self.store.run(_COPY, keys, [head, math.ceil(lifetime_s * 1000)])
+
+    async def thaw(self) -> None:
+        """Delete the copy that this is."""
+        for number in await self.numbers():
+            stored = await self._stored_head(number)
+            await self.store.redis.unlink(
+                *(self.key(number, n) for n in ("head", *(stored.tables if stored else ())))
+            )
+
+    async def snapshot(self, number: int, scopes: Sequence[str] = ("",)) -> Snapshot | None:
+        return (await self._read(number, scopes))[1]
 
     async def snapshots(self, scopes: Sequence[str]) -> dict[int, Snapshot]:
         """Each shard as of its last commit, with the tables whose names start with `scopes`."""
@@ -153,7 +211,7 @@ class ShardStore:
 
         stored = await self._stored_head(number)
         while True:
-            names, transaction = wanted(stored), self.store.redis.pipeline()
+            names, transaction = wanted(stored), self.store.transaction()
             transaction.hmget(self.key(number), "head", "commit")
             for name in names:
                 transaction.hgetall(self.key(number, name))
@@ -187,6 +245,8 @@ class ShardStore:
                     f"The state of model {self.model} was built with {setting} = {was}, and it is "
                     f"now {now}. Change it back, give the model a new name, or forget the state "
                     f"with `streamer reset CONFIG {self.model}`."
+                    + " `streamer reshard` keeps it."
+                    * (setting == "kafka.partitioning")
                 )
         return stored
 
@@ -237,6 +297,11 @@ class Claim:
         self.commits += 1
         if detail != self._published:
             shard.roster.changed[:] = True
+
+    async def holds(self) -> bool:
+        return bool(
+            await self._shards.store.redis.hget(self.head_key, "owner") == self.token.encode()
+        )
 
     async def note_published(self) -> None:
         """If Redis loses the last predictions but not the last commit, the next commit sees it."""

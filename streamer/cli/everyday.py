@@ -119,6 +119,15 @@ def refit(config: ConfigPath, model: AnyModel = None) -> None:
 
 
 @app.command()
+def learn(config: ConfigPath) -> None:
+    """Run refits as a service, for workers that have refits.service set."""
+    from streamer.commands.learn import run_service
+
+    with configured(config) as loaded:
+        asyncio.run(run_service(loaded))
+
+
+@app.command()
 def dead_letters(config: ConfigPath) -> None:
     """Print the newest refused records with their reasons, as JSON Lines."""
     from streamer.commands.dead_letters import print_dead_letters

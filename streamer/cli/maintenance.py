@@ -1,4 +1,4 @@
-"""Commands that change what is stored. All of them work while the daemon runs."""
+"""Commands that change what is stored. All but `reshard` work while the daemon runs."""
 
 import asyncio
 from functools import partial
@@ -26,6 +26,15 @@ _TIME = "ISO 8601 or epoch seconds."
 _Since = Annotated[
     str | None, typer.Option("--from", metavar="TIME", help=f"Skip earlier events. {_TIME}")
 ]
+
+
+@command()
+def reshard(config: ConfigPath) -> None:
+    """Move stored state to the partitioning and the partition counts that there are now."""
+    from streamer.commands.reshard import reshard
+
+    with configured(config) as loaded:
+        asyncio.run(reshard(loaded))
 
 
 @command()

@@ -98,11 +98,11 @@ class Checker:
         if path := config.sources[name].file:
             values = read_content(path, config.reading(name)).records
             return [Records(Partition(stream, 0), np.arange(len(values)), values, 0)], path.name
-        await self._topic(stream)
+        await self._topic(topic := config.sources[name].topic or stream)
         async with browsing(kafka_cluster(config)) as browser:
-            sampled = await browser.sample(stream, _SAMPLED)
+            sampled = await browser.sample(topic, _SAMPLED)
         translator = translators(config)[stream]
-        return [await translator.translate(each) for each in sampled], f'"{stream}"'
+        return [await translator.translate(each) for each in sampled], f'"{topic}"'
 
     async def _source(self, name: str) -> None:
         config, (batches, origin) = self._config, await self._sample(name)

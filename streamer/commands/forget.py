@@ -22,8 +22,10 @@ async def reset(config: Config, model: str | None, since: float | None) -> None:
             # Fenced first, or an owner would go on publishing what is being deleted.
             await store.shards.fence()
             await store.predictions.clear()
+            await store.changes.clear()
             await store.listings.clear()
             await store.shards.clear(since)
+            await redis.redis.unlink(store.shards.moving)
             await store.parameters.clear()
             print(f"Forgot the state, parameters and predictions of model {store.name}.")
         await _drop_letters(DeadLetterStore(redis, config.dead_letters.keep), model)

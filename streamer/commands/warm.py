@@ -63,6 +63,8 @@ async def _beginnings(
         raise UsageError(f'The model reads no topic of a source named "{min(unfit)}".')
     if not topics:
         return {}, {}
+    if rekeyed := config.rekeyed_sources:
+        raise UsageError(f"sources.{rekeyed[0]} has rekey, so only `streamer run` can read it.")
     async with browsing(kafka_cluster(config)) as browser:
         histories = {s: await open_history(config, s, path, browser) for s, path in files.items()}
         starts: Starts = {}

@@ -4,10 +4,9 @@ import asyncio
 import logging
 import time
 
-from redis.exceptions import RedisError
-
 from state.errors import RefusedError
 from state.history import FOR_STEP
+from state.store.connection import REDIS_ERRORS
 from streamer.errors import RunError
 from streamer.learning.process import RefitProcess
 from streamer.learning.schedule import refit_is_due, step_mark
@@ -24,7 +23,8 @@ _PATIENCE = 3
 class Learner:
     """Every owner of a shard runs one. The lease decides whose acts."""
 
-    def __init__(self, store: ModelStore, process: RefitProcess, metrics: Metrics) -> None:
+    def __init__(self, store: ModelStore, process: RefitProcess | None, metrics: Metrics) -> None:
+        """Without a process, refits are left to the service."""
         self.store, self._process, self._metrics = store, process, metrics
         self._woken = asyncio.Event()
         self._stepped_at: tuple[float, ...] | None = None
@@ -38,7 +38,7 @@ class Learner:
             self._woken.clear()
             try:
                 await self._learn()
-            except (RedisError, RefusedError) as error:
+            except (*REDIS_ERRORS, RefusedError) as error:
                 log.debug("Model %s did not learn this time: %s", self.store.name, error)
 
     async def is_idle(self) -> bool:
@@ -62,10 +62,10 @@ class Learner:
                 if token:
                     await self._step(token)
                     self._stepped_at = mark
-        if refit_due and time.monotonic() >= self._retry_at:
+        if refit_due and self._process and time.monotonic() >= self._retry_at:
             async with self._process.turn, self.store.parameters.lease.if_free() as token:
                 if token and (await self._due())[0]:
-                    await self._refit(token)
+                    await self._refit(self._process, token)
 
     async def _step(self, token: str) -> None:
         ledger, current = await self.store.parameters.current()
@@ -73,9 +73,9 @@ class Learner:
         if update := await asyncio.to_thread(step, self.store.settings, ledger, current, snapshots):
             await self.store.parameters.write(token, ledger, update)
 
-    async def _refit(self, token: str) -> None:
+    async def _refit(self, process: RefitProcess, token: str) -> None:
         with self._metrics.refit_seconds.labels(name := self.store.name).time():
-            answer = await self._process.refit(self.store, token)
+            answer = await process.refit(self.store, token)
         self._metrics.refits.labels(name, answer.outcome).inc()
         self._failures = self._failures + 1 if answer.outcome == "failed" else 0
         if self._failures:

@@ -11,7 +11,8 @@ from typing import Self
 import msgspec
 
 from models.settings import ModelSettings
-from streamer.learning.refit import Answer, Request
+from streamer.config import Config
+from streamer.learning.refit import Answer, Dask, Request
 from streamer.servers import ModelStore
 
 _NICER = 10
@@ -20,9 +21,9 @@ _NICER = 10
 class RefitProcess:
     """Does one refit at a time, and is started again after it dies or overruns."""
 
-    def __init__(self, timeout_s: float) -> None:
+    def __init__(self, config: Config) -> None:
         self.turn = asyncio.Lock()
-        self._timeout_s = timeout_s
+        self._timeout_s, self._dask = config.refit_timeout, Dask.of(config)
         self._child: asyncio.subprocess.Process | None = None
 
     async def __aenter__(self) -> Self:
@@ -50,7 +51,10 @@ class RefitProcess:
             self._child if self._child and self._child.returncode is None else await self.start()
         )
         settings, shards = store.settings.model_dump(mode="json"), store.shards
-        _send(child, Request(shards.store.address, store.name, settings, shards.meaning, token))
+        _send(
+            child,
+            Request(shards.store.address, store.name, settings, shards.meaning, token, self._dask),
+        )
         assert child.stdout
         try:
             if line := await asyncio.wait_for(child.stdout.readline(), self._timeout_s):

@@ -8,6 +8,7 @@ import os
 import queue
 import sys
 import threading
+from contextlib import AsyncExitStack
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,11 +17,23 @@ import msgspec
 from state.errors import RefusedError
 from state.history import for_refit
 from state.store.connection import Address, Store
-from streamer.config import model_settings
+from streamer.config import Config, model_settings
+from streamer.errors import RunError
+from streamer.learning.spreading import spread
 from streamer.learning.updates import Outcome, Refitting
 from streamer.rehearsal import rehearse_refit
 from streamer.servers import ModelStore
 from streamer.tuning import collect_garbage_rarely, return_freed_memory
+
+
+@dataclass(frozen=True)
+class Dask:
+    scheduler: str
+    timeout_s: float
+
+    @classmethod
+    def of(cls, config: Config) -> "Dask | None":
+        return cls(config.refits.dask, config.refit_timeout) if config.refits.dask else None
 
 
 @dataclass(frozen=True)
@@ -30,6 +43,7 @@ class Request:
     settings: dict[str, Any]
     meaning: dict[str, str]
     token: str
+    dask: Dask | None
 
 
 @dataclass(frozen=True)
@@ -38,20 +52,27 @@ class Answer:
     detail: str
 
 
-async def refit(store: ModelStore, token: str) -> Answer:
+async def refit(store: ModelStore, token: str, dask: Dask | None) -> Answer:
     """`token` is that of the lease, which the caller holds."""
     ledger, current = await store.parameters.current()
     if ledger.pinned:
         return Answer("skipped", "the parameters are pinned; see `streamer unpin`")
-    snapshots = await store.shards.snapshots(for_refit(store.settings))
-    if not any(snapshot.head.extent.held for snapshot in snapshots.values()):
-        return Answer("skipped", "the window holds no events")
-    refitting = await asyncio.to_thread(Refitting, store.settings, ledger, snapshots)
-    del snapshots
-    rival = await store.parameters.load(stamp) if (stamp := refitting.rival) else None
-    result = await asyncio.to_thread(refitting.run, current, rival)
+    async with AsyncExitStack() as stack:
+        if dask and store.settings.divisible != "never":
+            spreading = spread(store.shards, dask.scheduler, dask.timeout_s)
+            snapshots, pasts = await stack.enter_async_context(spreading)
+        else:
+            snapshots, pasts = await store.shards.snapshots(for_refit(store.settings)), None
+        if not any(snapshot.head.extent.held for snapshot in snapshots.values()):
+            return Answer("skipped", "the window holds no events")
+        refitting = await asyncio.to_thread(Refitting, store.settings, ledger, snapshots, pasts)
+        del snapshots
+        rival = await store.parameters.load(stamp) if (stamp := refitting.rival) else None
+        result = await asyncio.to_thread(refitting.run, current, rival)
     await store.parameters.write(token, ledger, result.update)
-    return Answer(result.outcome, result.detail)
+    return Answer(
+        result.outcome, result.detail + (f", on {len(pasts)} Dask workers" if pasts else "")
+    )
 
 
 async def _answer(request: Request) -> Answer:
@@ -59,10 +80,14 @@ async def _answer(request: Request) -> Answer:
     try:
         settings = model_settings(request.settings)
         return await refit(
-            ModelStore.of(store, request.model, settings, request.meaning), request.token
+            ModelStore.of(store, request.model, settings, request.meaning),
+            request.token,
+            request.dask,
         )
     except RefusedError as error:
         return Answer("skipped", str(error))
+    except RunError as error:
+        return Answer("failed", str(error))
     except Exception as error:
         return Answer("failed", f"{type(error).__name__}: {error}")
     finally:

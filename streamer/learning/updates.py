@@ -1,6 +1,6 @@
 """New parameters from snapshots of the shards. Like the engine, this does no I/O."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
@@ -8,15 +8,15 @@ from typing import Literal
 
 import numpy as np
 
+from models.arrays import Floats, Ints
 from models.contract import Model
 from models.durations import DAY
 from models.errors import NothingToLearnError
-from models.arrays import Floats, Ints
 from models.outline import Histories
 from models.parts import Parts, mapped, regrouped
-from models.tables import Tables
 from models.settings import ModelSettings
 from models.statistics import Sums
+from models.tables import Tables
 from models.volume.forecaster import Forecaster
 from state.history import Past, Snapshot, whole_buckets
 from state.journal.journal import JOURNAL
@@ -82,14 +82,20 @@ class Refitting:
         pasts: Parts[tuple[int, Past]] | None = None,
     ) -> None:
         """With `pasts`, by shard and in time order, the snapshots need only their journals."""
-        self._spacing_s, self._heads = settings.window / BUCKETS, {n: s.head for n, s in snapshots.items()}
+        self._spacing_s, self._heads = (
+            settings.window / BUCKETS,
+            {n: s.head for n, s in snapshots.items()},
+        )
         self._progress = progress_of(self._heads)
         self._ledger = replace(ledger, attempted=self._progress)
         journals = {n: Snapshot(s.head, s.tables.only(JOURNAL)) for n, s in snapshots.items()}
         self._forecaster = partial(_forecaster, settings, ledger, snapshots=journals)
         self._pasts = pasts or [(n, Past(settings, snapshots[n])) for n in self._progress.clocks]
         moments = np.array([-np.inf, *(stamp.as_of for stamp in ledger.refits)])
-        counts = sum(mapped(self._pasts, partial(_events_after, moments, ledger.ignored)), 0 * moments.clip(0))
+        counts = sum(
+            mapped(self._pasts, partial(_events_after, moments, ledger.ignored)),
+            0 * moments.clip(0),
+        )
         self._events, *newer = map(int, counts)
         self._newer = dict(zip(ledger.refits, newer, strict=True))
 
@@ -128,13 +134,13 @@ class Refitting:
         rebuilt = self._rebuilt(model)
         version = Version(stamp, model, self._forecaster(current.forecaster))
         update = Update(self._ledger.with_refit(stamp, self._spacing_s), version, rebuilt)
-        return Refit(
-            "published", f"version {stamp.version}, from {self._events:,} events", update
-        )
+        return Refit("published", f"version {stamp.version}, from {self._events:,} events", update)
 
     def _histories(self, until: float = np.inf) -> Histories:
         ignored = self._ledger.ignored
-        return regrouped(self._pasts, lambda local: [h for _, p in local for h in p.histories(ignored, until)])
+        return regrouped(
+            self._pasts, lambda local: [h for _, p in local for h in p.histories(ignored, until)]
+        )
 
     def _rebuilt(self, model: Model) -> dict[int, Tables]:
         bare = model.with_parameters(model.parameters)  # Without its caches, since it may travel.

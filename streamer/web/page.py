@@ -7,11 +7,11 @@ from hashlib import sha256
 from importlib.resources import files
 
 import msgspec
-from redis.exceptions import RedisError
 
 from models.contract import Biographer
 from state.errors import StateError
 from state.journal.outcomes import FOR_OUTCOMES, feed_outcomes
+from state.store.connection import REDIS_ERRORS
 from state.versions import Stamp
 from streamer.charts.markup import STYLE, Markup, document, tag
 from streamer.charts.parameters import parameter_figures
@@ -51,8 +51,8 @@ class LivePage:
         try:
             found = await self._found(model or "", key) if key else Markup()
             parts = [found, *[await self._model(store) for store in self._stores.values()]]
-        except (RedisError, StateError) as error:
-            trouble = "Redis is not answering." if isinstance(error, RedisError) else str(error)
+        except (*REDIS_ERRORS, StateError) as error:
+            trouble = "Redis is not answering." if isinstance(error, REDIS_ERRORS) else str(error)
             parts = [tag("p", trouble, class_="trouble"), *[Markup()] * len(self._stores)]
         return document(
             f"{self._name} · hawkes-streamer",

@@ -8,9 +8,9 @@ from contextlib import asynccontextmanager, suppress
 
 from aiohttp import web
 from aiohttp.typedefs import Handler, Middleware
-from redis.exceptions import RedisError
 
 from state.errors import StateError
+from state.store.connection import REDIS_ERRORS
 from streamer.credentials import reveal
 from streamer.errors import RunError, UsageError
 from streamer.sections import Http
@@ -78,5 +78,5 @@ async def _errors_as_json(request: web.Request, handler: Handler) -> web.StreamR
         return web.json_response({"error": str(error)}, status=400)
     except StateError as error:
         return web.json_response({"error": str(error)}, status=500)
-    except RedisError:
+    except REDIS_ERRORS:
         return web.json_response({"error": "Redis is not answering"}, status=503)

@@ -12,6 +12,7 @@ from models.tables import Tables
 from state import codec, pages
 from state.errors import StateError
 from state.export import exported, imported
+from state.history import whole_buckets
 from state.shard import Head, Shard
 from state.versions import Stamp, Version
 from tests.support.worlds import (
@@ -120,7 +121,8 @@ def test_the_changed_pages_alone_restore_a_shard(model, inputs):
 def test_a_refit_rebuilds_the_statistics_that_were_gathered_live(model):
     shard = shard_after(model, simulated(model, 12, 1_100, grid_s=1.0), batches=20)
     live = window_sums(shard)
-    shard.install(past_of(shard).rebuilt_statistics(model))
+    past = past_of(shard)
+    shard.install(whole_buckets(shard.head, model.layout, past.start, [past.replayed(model)]))
     assert_same_sums(live, window_sums(shard))
 
 

@@ -8,11 +8,11 @@ import scipy
 
 from models.arrays import Array, Floats, Ints
 from models.consensus import Problem
-from models.parts import Parts, kept, summed
 from models.hawkes.next_type.features import TRAITS
 from models.hawkes.next_type.layer import Design, softmax
 from models.hawkes.next_type.shortlist import NONE
 from models.kernels import kernel
+from models.parts import Parts, kept, summed
 
 _RIDGES = (300.0, 40.0, 5.0)
 _HELD_OUT = 0.15
@@ -42,7 +42,10 @@ class Weights(NamedTuple):
 def regress(examples: Parts[Examples], features: int, classes: int) -> Weights | None:
     """None unless the result clearly beats the shares that it corrects."""
     earlier, later = (kept(examples, partial(_split, newest=newest)) for newest in (False, True))
-    plain, descent = Weights(np.zeros((features, classes)), np.eye(TRAITS)[0]), Descent(examples, classes)
+    plain, descent = (
+        Weights(np.zeros((features, classes)), np.eye(TRAITS)[0]),
+        Descent(examples, classes),
+    )
     best, ridge, gain, needed = plain, _RIDGES[0], -np.inf, 0.0
     for weaker in _RIDGES:
         weights = descent.run(earlier, best, weaker)
@@ -62,7 +65,9 @@ def loss(examples: Examples, weights: Weights) -> tuple[float, Weights]:
     """The negative log-likelihood, and its gradient."""
     features, classes, traits = examples.design
     by_class = np.zeros((len(classes), weights.by_class.shape[1]), features.dtype)
-    value, shared = _errors(_chances(examples, weights), examples.answers, classes, traits, by_class)
+    value, shared = _errors(
+        _chances(examples, weights), examples.answers, classes, traits, by_class
+    )
     return value, Weights(features.T @ by_class, shared)
 
 
@@ -89,7 +94,11 @@ class Descent:
     def run(
         self, examples: Parts[Examples], start: Weights, ridge: float, steps: int = _ITERATIONS
     ) -> Weights:
-        axes, trait_scale, scale = self._axes, self._trait_scale, 1 / np.sqrt(self._curvature + ridge)
+        axes, trait_scale, scale = (
+            self._axes,
+            self._trait_scale,
+            1 / np.sqrt(self._curvature + ridge),
+        )
 
         def unpack(point: Floats) -> Weights:
             by_class = axes @ (point[TRAITS:].reshape(scale.shape) * scale)

@@ -5,8 +5,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from models.outline import Histories, Outline, before, held_out_split
-from models.parts import Parts, at_hand, kept, mapped, regrouped, summed
 from models.arrays import Array, Floats, Ints, ints, ratio, sum_by
 from models.events import History
 from models.hawkes.contexts import Contexts, moments_before
@@ -16,6 +14,8 @@ from models.hawkes.next_type.layer import Design, Layer
 from models.hawkes.next_type.regression import Examples, regress
 from models.hawkes.next_type.shares import NextTypes
 from models.hawkes.next_type.shortlist import NONE, Shortlist
+from models.outline import Histories
+from models.parts import mapped, regrouped
 from models.traces import Traces
 
 _CLASSES = 32
@@ -28,9 +28,7 @@ _SILENT_SHARE = 0.25
 """Of the examples, those that are asked after a silence, as a quiet key's prediction is."""
 
 
-def train(
-    next_types: NextTypes, histories: Histories, top: int, *, at_once: bool
-) -> Layer | None:
+def train(next_types: NextTypes, histories: Histories, top: int, *, at_once: bool) -> Layer | None:
     """None where a layer would not help."""
     transitions = _Transitions(next_types, histories)
     if transitions.events.sum() < _LEAST_EXAMPLES or np.count_nonzero(transitions.events) < 2:

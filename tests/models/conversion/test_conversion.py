@@ -6,7 +6,7 @@ import pytest
 from scipy.integrate import quad
 from scipy.stats import kstest
 
-from models.conversion.fit import ascend, prior_for
+from models.conversion.fit import Funnel, ascend
 from models.conversion.likelihood import Likelihood
 from models.conversion.predictor import memory_of
 from models.conversion.update import compensator, explain, update
@@ -77,9 +77,10 @@ def test_the_backward_pass_gives_the_gradient(by_rate):
 
 def test_mm_never_lowers_the_objective():
     model = arbitrary()
-    _, likelihood = likelihood_of(model, simulated(model, 5, 3_000))
-    p, prior, values = model.settings.model().parameters, prior_for(likelihood), []
-    rounds = [value for value, _ in ascend(p, likelihood, prior)]
+    history, likelihood = likelihood_of(model, simulated(model, 5, 3_000))
+    funnel = Funnel(model.parameters.rates, True, [history])
+    p, prior, values = model.settings.model().parameters, funnel.prior, []
+    rounds = [value for value, _ in ascend(p, funnel)]
     evidence, exposure = (
         likelihood.evidence(np.ones((likelihood.clicks, 1))),
         likelihood.plain_exposure,

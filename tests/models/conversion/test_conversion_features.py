@@ -5,9 +5,10 @@ import pytest
 import scipy
 from scipy.special import expit
 
+from models.conversion.design import Columns, Design
 from models.conversion.effects import Curve, Effects, Features
 from models.conversion.likelihood import Likelihood
-from models.conversion.regression import Regression
+from models.conversion.regression import Clicks
 from models.durations import DAY, HOUR
 from models.events import NO_NAME
 from streamer.appraisal import appraise_described, appraise_held
@@ -168,13 +169,13 @@ def test_the_weights_gradient_is_that_of_the_likelihood():
     inputs[0]["feature0"][1::3] = texts(rng.random(len(inputs[0]["time"])))[1::3]
     p = replace(model.parameters, delay=rng.gamma(0.5, 0.02, model.parameters.delay.shape))
     likelihood = Likelihood(p.rates, True, [past_of(shard_after(model, inputs)).history()])
-    regression, costs = Regression(likelihood, p), likelihood.costs(p)
-    design = regression._design
-    weights, move = rng.normal(0, 0.3, (2, design.size, 3))
-    values = [regression._value(p, p.effects, weights + s * move, costs)[0] for s in (-1e-6, 1e-6)]
-    gradient = design.gradient(regression._value(p, p.effects, weights, costs)[1])
+    columns, costs, prices = Columns([likelihood.features]), likelihood.costs(p), rng.random(11) / 9
+    clicks = Clicks(likelihood, design := Design(columns, likelihood.features))
+    weights, move = rng.normal(0, 0.3, (2, columns.size, 3))
+    values = [clicks.value(p, weights + s * move, costs, prices)[0] for s in (-1e-6, 1e-6)]
+    gradient = design.gradient(clicks.value(p, weights, costs, prices)[1])
     assert np.vdot(gradient, move) == pytest.approx(np.diff(values)[0] / 2e-6, rel=1e-5)
-    stored = design.with_weights(p.effects, weights)
+    stored = columns.with_weights(p.effects, weights)
     assert stored.curves and np.allclose(stored.scores(likelihood.features), design.scores(weights))
 
 

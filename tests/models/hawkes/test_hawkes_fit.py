@@ -10,6 +10,7 @@ from models.hawkes.form import Form
 from models.hawkes.likelihood import Likelihood
 from models.hawkes.start import starting_point
 from models.hawkes.update import update
+from models.outline import Outline
 from models.statistics import Sums
 from state.history import Snapshot
 from tests.support.references import hawkes_log_likelihood
@@ -20,7 +21,7 @@ MATRIX = np.array([[0.3, 0.4, 0.0], [0.0, 0.2, 0.3], [0.2, 0.0, 0.1]])
 
 def arbitrary(settings, history, rank):
     """Parameters with weight on every rate, and far from any fit."""
-    p = covering(settings.model().parameters, [history])
+    p = covering(settings.model().parameters, Outline.of([history]))
     p = starting_point(p, Form(rank, habits=True), Likelihood(p, [history]).exposure)
     noise = np.random.default_rng(1).uniform
     return replace(

@@ -9,7 +9,7 @@ from models.hawkes.contexts import moments_before
 from models.hawkes.latest import Latest
 from models.hawkes.next_type.features import TRAITS
 from models.hawkes.next_type.layer import Design
-from models.hawkes.next_type.regression import Examples, Weights, loss
+from models.hawkes.next_type.regression import Examples, Weights, loss, penalty
 from models.traces import Traces
 from state.export import exported, imported
 from state.shard import Shard
@@ -124,12 +124,13 @@ def test_the_loss_and_its_gradient_agree_with_a_plain_softmax():
         odds = np.exp(np.take_along_axis(features @ by_class, classes, 1) + traits @ shared) * (
             classes >= 0
         )
-        penalty = 2 * (by_class**2).sum() + ((shared - np.eye(TRAITS)[0]) ** 2).sum()
-        return penalty / 2 - np.log(odds[np.arange(50), answers] / odds.sum(axis=1)).sum()
+        ridge = 2 * (by_class**2).sum() + ((shared - np.eye(TRAITS)[0]) ** 2).sum()
+        return ridge / 2 - np.log(odds[np.arange(50), answers] / odds.sum(axis=1)).sum()
 
-    value, gradient = loss(Examples(Design(features, classes, traits), answers), point, 2.0)
-    assert value == pytest.approx(plain(0))
-    assert sum(map(np.vdot, gradient, move)) == pytest.approx(
+    value, gradient = loss(Examples(Design(features, classes, traits), answers), point)
+    charge, pull = penalty(point, 2.0)
+    assert value + charge == pytest.approx(plain(0))
+    assert sum(map(np.vdot, map(np.add, gradient, pull), move)) == pytest.approx(
         (plain(1e-6) - plain(-1e-6)) / 2e-6, rel=1e-6
     )
 

@@ -1,0 +1,88 @@
+"""Copying records to another topic in transactions, each with the offsets that it covers."""
+
+from collections.abc import AsyncIterator, Collection, Iterable, Mapping
+from contextlib import asynccontextmanager
+
+from aiokafka import AIOKafkaProducer, TopicPartition
+from aiokafka.admin import AIOKafkaAdminClient, NewTopic
+from aiokafka.errors import KafkaError, TopicAlreadyExistsError, for_code
+
+from connectors.errors import SourceError, UnavailableError
+from connectors.kafka.client import Cluster
+from connectors.records import Envelope, Partition
+
+_TRANSACTION_MS = 20_000
+
+
+class Forwarder:
+    """There is one for each name: a new one shuts out the last, and undoes what that left open."""
+
+    def __init__(self, cluster: Cluster, name: str, producer: AIOKafkaProducer) -> None:
+        self._cluster, self._name, self._producer = cluster, name, producer
+
+    async def positions(self, partitions: Collection[Partition]) -> dict[Partition, int]:
+        """Of those that anything has been forwarded from."""
+        async with _admin(self._cluster) as admin, self._cluster.answering():
+            asked = [TopicPartition(*partition) for partition in partitions]
+            found = await admin.list_consumer_group_offsets(self._name, partitions=asked)
+        return {Partition(*p): at.offset for p, at in found.items() if at.offset >= 0}
+
+    async def forward(
+        self,
+        records: Iterable[tuple[Partition, bytes | None, Envelope]],
+        positions: Mapping[Partition, int],
+    ) -> None:
+        """All or none of them, each to its partition."""
+        producer = self._producer
+        await producer.begin_transaction()
+        for (topic, number), value, its in records:
+            headers, written_ms = list(its.headers), its.timestamp if its.timestamp >= 0 else None
+            await producer.send(topic, value, its.key, number, written_ms, headers)
+        offsets = {TopicPartition(*partition): at for partition, at in positions.items()}
+        await producer.send_offsets_to_transaction(offsets, self._name)
+        await producer.commit_transaction()
+
+
+@asynccontextmanager
+async def forwarding(cluster: Cluster, name: str) -> AsyncIterator[Forwarder]:
+    producer = AIOKafkaProducer(
+        **cluster.client_options(),
+        transactional_id=name,
+        transaction_timeout_ms=_TRANSACTION_MS,
+        compression_type="lz4",
+        linger_ms=5,
+        max_batch_size=1 << 16,
+        max_request_size=1 << 26,
+    )
+    await cluster.start(producer.start, producer.stop)
+    try:
+        yield Forwarder(cluster, name, producer)
+    except KafkaError as error:
+        raise UnavailableError(
+            f"Kafka at {cluster.servers} refused a transaction: {error}"
+        ) from error
+    finally:
+        await cluster.stop(producer.stop)
+
+
+async def create_topic(cluster: Cluster, name: str, partitions: int) -> None:
+    """With the broker's defaults, unless it is there."""
+    topic = NewTopic(name, partitions, 1)
+    topic.replication_factor = -1  # The client would not take that together with a count.
+    async with _admin(cluster) as admin, cluster.answering():
+        ((_, code, *_),) = (await admin.create_topics([topic])).topic_errors
+    if code not in (0, TopicAlreadyExistsError.errno):
+        raise SourceError(
+            f'Kafka did not create topic "{name}" ({for_code(code).message}). '
+            f"Create it with {partitions} partitions."
+        )
+
+
+@asynccontextmanager
+async def _admin(cluster: Cluster) -> AsyncIterator[AIOKafkaAdminClient]:
+    admin = AIOKafkaAdminClient(**cluster.client_options())
+    await cluster.start(admin.start, admin.close)
+    try:
+        yield admin
+    finally:
+        await cluster.stop(admin.close)
