@@ -66,7 +66,7 @@ class Inference:
                 w = moved
         trade = self._likelihood.against_baseline(p := w.process(self.frame, w.means))
         kept = worth_keeping(trade, np.full(len(trade.slope), _PRICE_OF_A_RATE))
-        kept[w.kernel.argmax()] |= not kept[:-1].any()
+        kept[0] |= not kept[:-1].any()  # The fastest cannot pose as baseline.
         w, rates = _traded(w, traded(p, trade, floats(kept)), floats(kept)), self.frame.rates
         self.narrow(rates[kept[:-1]])
         return self.converged(w.on_rates(self.frame.rates, rates), 2)

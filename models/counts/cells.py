@@ -7,6 +7,8 @@ import numpy as np
 from models.arrays import Array, Bools, Floats, Ints, ints
 from models.events import COUNTED, EXACT, GUESSED, RETRACTED, History
 
+_ENDED_INTERVALS = 3
+
 
 @dataclass(frozen=True)
 class Cells:
@@ -36,9 +38,14 @@ class Cells:
         covered = np.full(len(history.life_end), -np.inf)
         np.maximum.at(covered, lives[forms == COUNTED], starts[forms == COUNTED] + interval_s)
         ends = np.maximum(history.life_end, covered)
-        if guessing:  # Without exact events, nothing is known of a key after its last count.
-            exact = np.isin(np.arange(len(ends)), lives[forms == EXACT])
-            ends = np.where(exact, ends, np.maximum(covered, history.life_start))
+        # Nothing is known of a key after its last count, unless silence is real: it has exact
+        # events, or has ended so that nothing stands in any more.
+        latest = history.life_start.copy()
+        np.maximum.at(latest, lives, starts)
+        silent = history.life_end - latest > _ENDED_INTERVALS * interval_s
+        silent[lives[forms == EXACT]] = True
+        if guessing:
+            ends = np.where(silent, ends, np.maximum(covered, history.life_start))
         kept = standing & ((forms != GUESSED) | (starts + interval_s / 2 < ends[lives]))
         arrivals = history.batch.arrival[firsts] & (forms == EXACT)
         columns = lives, starts, ints(events["type"][firsts]), counts, forms, arrivals
@@ -46,7 +53,7 @@ class Cells:
         return cls(
             history,
             interval_s,
-            guessing and bool((forms != EXACT).all()),
+            guessing and not silent.any(),
             *(column[kept] for column in columns),
         )
 

@@ -1,4 +1,5 @@
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any, Literal, Self
 
 from pydantic import Field, model_validator
@@ -25,6 +26,7 @@ class CountsSettings(ModelSettings):
     events: OneOrSeveral[CountFields]
     interval: PositiveSeconds
     missing: Literal["unknown", "zero"] = "unknown"
+    exact_events: bool = False
     method: Method = "auto"
     top_types: int = Field(10, ge=1, le=1_000)
 
@@ -70,7 +72,9 @@ class CountsSettings(ModelSettings):
 
     @property
     def mappings(self) -> tuple[Input, ...]:
-        return tuple(Input.each_of("events", 0, self.events, value="count"))
+        inputs, required = Input.each_of("events", 0, self.events, value="count"), ("key", "type")
+        more = () if self.exact_events else ("value",)
+        return tuple(replace(each, required=(*required, *more)) for each in inputs)
 
     def model(self) -> Counts:
         return Counts.blank(self)

@@ -15,6 +15,7 @@ from models.pairs.diagnostics import effective_draws, r_hat
 from models.pairs.membership import BlockModel
 from models.pairs.messages import Messages
 from models.pairs.parameters import ROUTES, Credible, Estimate, Parameters
+from models.pairs.update import stable
 from models.shapes import Shape
 from models.volume.intervals import TAIL
 
@@ -33,7 +34,9 @@ def sampled(
     traced = {name: np.array([c.traces[name] for c in chains]) for name in chains[0].traces}
     between, size = traced.pop("between"), len(start.blocks.between)
     estimates = {name: _estimate(each) for name, each in traced.items()}
-    visits, sending, receiving = (np.sum([c.sums[n] for c in chains], axis=0) for n in range(3))
+    visits, sending, receiving, loops, caused = (
+        np.sum(each, axis=0) for each in zip(*(chain.sums for chain in chains), strict=True)
+    )
     total = _CHAINS * draws
     blocks = replace(
         start.blocks,
@@ -41,6 +44,7 @@ def sampled(
         sending=sending / total,
         receiving=receiving / total,
         between=between.mean(axis=(0, 1)),
+        loops=loops / total,
     )
     credible = Credible(
         estimates,
@@ -48,11 +52,16 @@ def sampled(
         visits.max(axis=1)[:-1] / total,
         sum(chain.accepted for chain in chains) / total,
     )
-    weights = np.zeros_like(start.weights)
-    weights[routes, 0] = [estimates[ROUTES[route]].mean for route in routes]
-    shape = Shape(1 / estimates["decay_per_second"].mean) if routes else start.shape
+    shape = Shape(1 / float(np.median(traced["decay_per_second"]))) if routes else start.shape
     assert shape
+    # Draws with a slow decay have many children that are yet to come, so their mean would mislead.
+    weights = np.zeros_like(start.weights)
+    weights[:2, 0] = stable(caused / total, _exposure(messages, 1 / shape.scale_s), len(messages))
     return replace(start, blocks=blocks, weights=weights, credible=credible).shaped(shape)
+
+
+def _exposure(messages: Messages, decay: float) -> float:
+    return float(-np.expm1(decay * (messages.times - messages.until)).sum())
 
 
 def _estimate(draws: Floats) -> Estimate:
@@ -77,8 +86,8 @@ class _Chain:
         self._children = start.weights[:2].sum(axis=1) * np.exp(rng.normal(0, 0.3, 2))
         self._state, self._stride = self._state_at(self._decay), 0.3
         self.traces: dict[str, list[Floats | float]] = {}
-        self.sums = [np.zeros(1)] * 3
-        """Of each member's visits to the blocks, and of its two activities."""
+        self.sums = [np.zeros(1)] * 5
+        """Of each member's visits to the blocks, its activities and loops, and of the children."""
         self.accepted = 0
 
     def run(self, draws: int) -> None:
@@ -132,7 +141,7 @@ class _Chain:
         """What each message found of its own pair and of the reverse, and the exposure."""
         times, found = self._messages.times, np.empty((len(self._order), 2))
         found[self._order] = decay * _found(times[self._order], self._ties, self._sides, decay)
-        return found, float(-np.expm1(decay * (times - self._messages.until)).sum())
+        return found, _exposure(self._messages, decay)
 
     def _note(self) -> None:
         blocks = self._blocks
@@ -142,8 +151,9 @@ class _Chain:
         for name, value in values.items():
             self.traces.setdefault(name, []).append(value)
         visited = np.eye(len(blocks.between))[blocks.block]
-        for place, part in enumerate((visited, blocks.sending, blocks.receiving)):
-            self.sums[place] = self.sums[place] + part
+        caused = self._children * self._state[1]
+        parts = visited, blocks.sending, blocks.receiving, blocks.loops, caused
+        self.sums = [total + part for total, part in zip(self.sums, parts, strict=True)]
 
 
 @kernel

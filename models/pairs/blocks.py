@@ -20,15 +20,15 @@ class Blocks:
     receiving: Floats
     between: Floats
     """Messages per second and pair."""
-    loops: float = 0.0
-    """Messages per second from a member to itself."""
+    loops: Floats
+    """By row: messages per second to itself."""
     crowd: float = 0.0
     """How many members the last row counts for. Before the first fit, all."""
 
     @classmethod
     def alike(cls, members: int, rate: float, crowd: float = 0.0) -> "Blocks":
-        ones = np.ones(members + 1)
-        return cls(np.zeros(members + 1, np.int64), ones, ones, np.full((1, 1), rate), 0.0, crowd)
+        block, ones = np.zeros(members + 1, np.int64), np.ones(members + 1)
+        return cls(block, ones, ones, np.full((1, 1), rate), 0 * ones, crowd)
 
     @property
     def sizes(self) -> Floats:
@@ -64,13 +64,13 @@ class Blocks:
         between = self.between[self.block[senders], self.block[receivers]]
         apart = ~looped * self.sending[senders] * between * self.receiving[receivers]
         shares = ratio(apart, self.sent[senders]), ratio(apart, self.received[receivers])
-        return np.column_stack([np.maximum(apart + looped * self.loops, 1e-100), *shares])
+        return np.column_stack([(apart + looped * self.loops[senders]).clip(1e-100), *shares])
 
     def take(self, rows: Ints) -> "Blocks":
         """With those as its members."""
         rows = np.append(rows, len(self.block) - 1)
         members = self.block[rows], self.sending[rows], self.receiving[rows]
-        return Blocks(*members, self.between, self.loops)
+        return Blocks(*members, self.between, self.loops[rows])
 
     def verify(self, members: int) -> None:
         count = len(self.between)
@@ -78,7 +78,8 @@ class Blocks:
         require_indices("block", self.block, (members + 1,), 0, count)
         require("sending", self.sending, (members + 1,))
         require("receiving", self.receiving, (members + 1,))
-        require("a rate", [self.loops, self.crowd], (2,))
+        require("loops", self.loops, (members + 1,))
+        require("crowd", [self.crowd], (1,))
 
     def _to_others(self, own: Floats, between: Floats, theirs: Floats) -> Floats:
         itself = np.diag(between)[self.block] * theirs * self.sizes.clip(max=1)

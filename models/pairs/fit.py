@@ -70,7 +70,7 @@ def _cold(messages: Messages, settings: "PairsSettings") -> Parameters:
     weights = np.zeros((len(ROUTES), len(rates)))
     weights[routes] = 0.5 / max(len(routes), 1) / len(rates)
     rate = len(messages) / 2 / (messages.seconds + 1) / members**2
-    blocks = replace(Blocks.alike(members, rate), loops=rate)
+    blocks = replace(Blocks.alike(members, rate), loops=np.full(members + 1, rate))
     return Parameters(messages.keys, (), blocks, rates, weights)
 
 
@@ -112,10 +112,10 @@ class _Ascent:
 
         def parts(q: Parameters) -> _Moving:
             b, sizes = q.blocks, np.append(q.sizes, q.habit) if p.shape else q.weights
-            return _Moving(sizes, b.sending, b.receiving, b.between, np.array(b.loops))
+            return _Moving(sizes, b.sending, b.receiving, b.between, b.loops)
 
         def whole(m: _Moving) -> Parameters:
-            blocks = Blocks(p.blocks.block, m.sending, m.receiving, m.between, float(m.loops))
+            blocks = Blocks(p.blocks.block, m.sending, m.receiving, m.between, m.loops)
             if p.shape:
                 return replace(p, blocks=blocks).shaped(p.shape, m.sizes[:-1], float(m.sizes[-1]))
             return replace(p, weights=m.sizes, blocks=blocks)

@@ -48,7 +48,8 @@ class Forecast:
         self, blocks: Blocks, rows: Ints, own: Floats, feed: Floats
     ) -> tuple[Floats, Floats, Floats]:
         """For what they send: the baseline, `[rate]` children to come, and `[horizon]` counts."""
-        baselines = np.column_stack([blocks.sent[rows], blocks.received[rows]]) + blocks.loops
+        baselines = np.column_stack([blocks.sent[rows], blocks.received[rows]])
+        baselines += blocks.loops[rows, None]
         counts = np.hstack([own, ratio(baselines, blocks.total)[:, :, None] * feed])
         children = np.einsum("nfk,kft->ntk", counts, self.excitation)
         means = self.clusters.expected(np.tile(baselines, 2), children)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from models.arrays import Array, Floats, Ints, floats, ints
+from models.arrays import Array, Floats, Ints, floats, ints, ratio
 from models.grouping import Graph
 from models.kernels import inlined, kernel
 from models.pairs.blocks import Blocks
@@ -14,6 +14,8 @@ from models.pairs.messages import Tallies
 _PRIOR_ACTIVITY = 1.0
 _PRIOR_MESSAGES = 0.5
 """Of a block pair, at the rate of the average pair."""
+_PRIOR_LOOPS = 0.2
+"""Of a member, at the rate of the average one. Below one, since few write to themselves."""
 
 
 @dataclass(frozen=True)
@@ -30,14 +32,16 @@ class BlockModel:
     def rated(self, blocks: Blocks, tallies: Tallies) -> Blocks:
         counts, exposure, mean = _sums(blocks, tallies)
         between = self._gamma(counts + _PRIOR_MESSAGES) / (exposure + _PRIOR_MESSAGES / mean)
-        loops = self._gamma(np.array(tallies.looped + 1e-3)) / (
-            tallies.seconds * blocks.sizes.sum()
-        )
-        return replace(blocks, between=between.clip(1e-100), loops=float(loops))
+        usual = (tallies.looped.sum() + 1e-3) / blocks.sizes.sum()
+        loops = self._gamma(tallies.looped + _PRIOR_LOOPS) / (1 + _PRIOR_LOOPS / usual)
+        return replace(blocks, between=between.clip(1e-100), loops=loops / tallies.seconds)
 
     def log_prior(self, blocks: Blocks) -> float:
         sizes = np.append(blocks.sending[:-1], blocks.receiving[:-1])
-        return _PRIOR_ACTIVITY * float((np.log(sizes) - sizes).sum())
+        loops = ratio(blocks.loops[:-1], blocks.loops[:-1].mean(), 1.0).clip(1e-100)
+        return float(
+            _PRIOR_ACTIVITY * (np.log(sizes) - sizes).sum() + _PRIOR_LOOPS * np.log(loops).sum()
+        )
 
     def evidence(self, blocks: Blocks, tallies: Tallies) -> tuple[float, float]:
         """The log-likelihood, and what it costs to state the blocks and their rates."""

@@ -25,7 +25,7 @@ class Tallies(NamedTuple):
 
     sent: Graph
     received: Graph
-    looped: float
+    looped: Floats
     seconds: float
     of_senders: Floats
     of_receivers: Floats
@@ -73,7 +73,7 @@ class Messages:
         return Tallies(
             graph,
             graph.T.tocsr(),
-            float(by_pair[senders == receivers].sum()),
+            floats(np.bincount(senders, by_pair.sum(axis=1) * (senders == receivers), size)),
             max(self.seconds, 1) + 3_600 / (1 + len(self)) ** 2,
             ratio(np.bincount(senders, by_pair[:, BY_SENDER], size), blocks.sent),
             ratio(np.bincount(receivers, by_pair[:, BY_RECEIVER], size), blocks.received),

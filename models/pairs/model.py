@@ -143,7 +143,7 @@ class Pairs:
         activity = (
             np.append(0.5 + rows[:-1] / 23, 0.1) if self.settings.activity else 0.0 * rows + 1
         )
-        blocks = Blocks(rows % 3, activity, activity, 2e-5 + 4e-4 * np.eye(3), 2e-5)
+        blocks = Blocks(rows % 3, activity, activity, 2e-5 + 4e-4 * np.eye(3), 2e-5 * activity)
         weights = np.zeros((len(ROUTES), len(rates)))
         weights[:, min(2, len(rates) - 1)] = 0.15, 0.3, 0.04, 0.04, 0.02, 0.02
         weights *= np.isin(np.arange(len(ROUTES)), self.settings.routes)[:, None]

@@ -101,11 +101,11 @@ class Receivers:
         itself = np.diag(blocks.between)[blocks.block[senders], None] * self._heat[senders]
         children = sending * (between @ self._heat_by_block - itself) + restless
         children += sum_rows(owners, floats(tied), len(senders))
-        factors = factors_of(children, blocks.sent[senders] + blocks.loops)
+        factors = factors_of(children, blocks.sent[senders] + blocks.loops[senders])
 
         by_rate, by_baseline = factors[:, :-1], factors[:, -1]
         of_ties = (tied * by_rate[owners]).sum(axis=1)
-        of_ties += (partners == senders[owners]) * blocks.loops * by_baseline[owners]
+        of_ties += (partners == senders[owners]) * blocks.loops[partners] * by_baseline[owners]
         by_baseline = by_baseline + ratio((restless * by_rate).sum(axis=1), blocks.sent[senders])
         return Odds(
             senders, sending[:, 0] * by_baseline, sending * by_rate, owners, partners, of_ties

@@ -55,7 +55,7 @@ class PairsSettings(ModelSettings):
 
     @property
     def unchangeable(self) -> dict[str, str]:
-        grid = "mixture" if self.kernel_form == "mixture" else "not a mixture"
+        grid = "mixture" if self.kernel_form == "mixture" else "a formula, as bayes also needs"
         return {"kind": self.kind, "kernel": grid} | super().unchangeable
 
     @property

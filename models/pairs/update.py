@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+import scipy
 
 from models.arrays import Floats, floats, ratio
 from models.pairs.blocks import Blocks
@@ -12,6 +13,9 @@ from models.statistics import Sums
 
 _DOUBT = 1.0
 """Messages that had no children, so that a few close together do not make a runaway."""
+_DOUBT_OF_THE_UNSEEN = 8.0
+"""So many more, for a kernel whose children have had no time to come."""
+_MOST_BRANCHING = 0.99
 _FAINT = 1e-9
 _PRIOR_MESSAGES = 0.5
 _GUESSED_BRANCHING = 0.25
@@ -20,12 +24,33 @@ _GUESSED_BRANCHING = 0.25
 def with_weights(p: Parameters, counts: Floats, exposure: Floats) -> Parameters:
     used = floats(p.weights.any(axis=1)) * _FAINT
     if not p.shape:
-        return replace(p, weights=(counts + used[:, None]) / (exposure + _DOUBT))
+        return replace(p, weights=stable(counts + used[:, None], exposure, exposure[0]))
     habitual = float(ratio(p.habit * counts[SELF, -1], p.weights[SELF, -1]).clip(0))
     caused = counts.sum(axis=1) - habitual * (np.arange(len(ROUTES)) == SELF)
     exposed = max(float(p.shape.weights(p.rates) @ exposure), 0.0)
-    habit = (habitual + _FAINT * (p.habit > 0)) / (float(exposure[-1]) + _DOUBT)
-    return p.shaped(p.shape, (caused.clip(0) + used) / (exposed + _DOUBT), habit)
+    sizes = stable(
+        np.append(caused.clip(0) + used, habitual + _FAINT * (p.habit > 0)),
+        np.append(np.full(len(ROUTES), exposed), exposure[-1]),
+        exposure[0],
+    )
+    return p.shaped(p.shape, sizes[:-1], float(sizes[-1]))
+
+
+def stable(counts: Floats, exposure: Floats | float, messages: float) -> Floats:
+    """The likeliest weights that make no runaway.
+
+    In a young feed, a slow kernel can pose as baseline on the strength of children yet to come.
+    The constraint's multiplier adds to every exposure, so it holds back those kernels most.
+    """
+    unseen = (1 - ratio(np.asarray(exposure), messages, 1.0)).clip(0, 1)
+    chances = exposure + _DOUBT + _DOUBT_OF_THE_UNSEEN * unseen
+
+    def excess(multiplier: float) -> float:
+        return float((counts / (chances + multiplier)).sum()) - _MOST_BRANCHING
+
+    if excess(0.0) <= 0:
+        return counts / chances
+    return counts / (chances + scipy.optimize.brentq(excess, 0.0, 2 * float(counts.sum())))
 
 
 def update(p: Parameters, sums: Sums) -> Parameters:
@@ -40,7 +65,8 @@ def update(p: Parameters, sums: Sums) -> Parameters:
     level = (shared[..., BASELINE].sum() + _PRIOR_MESSAGES) / (
         seconds * (between * blocks.pair_mass()).sum() + _PRIOR_MESSAGES
     )
-    loops = (float(sums.total("looped")) + 1e-3) / (seconds + 1) / max(blocks.sizes.sum(), 1)
+    looped = (sums.total("looped") + 1e-3) / (seconds + 1)
+    loops = blocks.loops * ratio(looped, blocks.sizes @ blocks.loops)
     p = replace(p, blocks=replace(blocks, between=between * level, loops=loops))
     return with_weights(p, sums.total("caused"), sums.total("exposure").clip(0))
 

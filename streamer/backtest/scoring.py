@@ -85,10 +85,10 @@ class Scoring:
     ) -> Series | None:
         events, horizon_s = self.testimony.events, parse_duration(horizon)
         kept = (columns["key"] != np.array(None)) == of_keys
-        kept &= columns["as_of"] + horizon_s <= min(events["time"].max(), self._plan.end)
+        kept &= columns["from"] + horizon_s <= min(events["time"].max(), self._plan.end)
         events = events[events["role"] == role]
         if has(events, "amount"):
-            keys, as_of = columns["hash"] if of_keys else None, columns["as_of"]
+            keys, as_of = columns["hash"] if of_keys else None, columns["from"]
             guessed, whole = (
                 Counter(events, keys, amounts(events)).within(as_of, horizon_s)
                 for amounts in (guessed_of, amounts_of)
@@ -98,8 +98,8 @@ class Scoring:
             return None
         columns = {name: column[kept] for name, column in columns.items()}
         counter = Counter(events, columns["hash"] if of_keys else None, amounts_of(events))
-        columns["actual"] = counter.within(columns["as_of"], horizon_s).astype(np.int64)
-        rules = rule_forecasts(counter, columns["as_of"], horizon_s, self._plan.start)
+        columns["actual"] = counter.within(columns["from"], horizon_s).astype(np.int64)
+        rules = rule_forecasts(counter, columns["from"], horizon_s, self._plan.start)
         return Series(target, horizon, of_keys, columns, rules)
 
     def _ranking_scores(self, target: str) -> dict[str, Any]:

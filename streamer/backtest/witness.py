@@ -40,7 +40,7 @@ class Testimony:
     rescaled: Floats
     attributions: list[dict[str, Any]]
     forecasts: dict[tuple[str, str], Columns]
-    """By input and horizon: `as_of`, `key`, `hash`, `mean`, `low` and `high`."""
+    """By input and horizon: `from`, `as_of`, `key`, `hash`, `mean`, `low` and `high`."""
     unready_until: float | None
     """The last time that a forecast was due while the model had no parameters."""
 
@@ -103,13 +103,14 @@ class Witness:
         )
 
     def _note(self, now: float, predictions: Predictions, keys: Array, hashes: Array) -> None:
+        """Events count from `now`. With counts, the horizon starts where the last interval ends."""
+        times = {"from": now, "as_of": max(now, self._shard.head.covered)}
+        shared = {name: np.full(len(keys), time) for name, time in times.items()}
+        shared |= {"key": keys, "hash": hashes}
         for wanted in self._shard.settings.inputs:
             volumes: Any = predictions[wanted.name]
             for horizon, volume in volumes.items():
-                as_of: Floats = np.full(len(keys), now)
-                self._forecasts[wanted.name, horizon].append(
-                    {"as_of": as_of, "key": keys, "hash": hashes, **volume}
-                )
+                self._forecasts[wanted.name, horizon].append(shared | volume)
 
     def _examine(self, batch: Batch) -> None:
         shard, first_row = self._shard, self._seen

@@ -22,6 +22,7 @@ from models.texts import Texts
 from state.errors import StateError
 from state.store.pipeline import PipelineStore
 from streamer.charts.markup import printable
+from streamer.commands.spacing import Spacing
 from streamer.config import Config
 from streamer.credentials import reveal
 from streamer.engine.mapping import Mapped, Mapper
@@ -37,6 +38,7 @@ class Checker:
         self._config, self._failures = config, 0
         self._console = Console(markup=False, highlight=False, emoji=False, soft_wrap=True)
         self._unusable: list[str] = []
+        self._spacings = {name: Spacing(s) for name, s in config.models.items() if s.interval_s}
 
     async def run(self) -> None:
         """Goes on after a server has failed, so that one run shows all that is wrong."""
@@ -50,6 +52,9 @@ class Checker:
             await self._try(self._topic(config.changes.topic))
         for source in config.used_sources:
             await self._try(self._source(source))
+        for model, spacing in self._spacings.items():
+            for warning in spacing.warnings():
+                self._console.print(f"WARNING models.{model}: {warning}")
         if self._unusable:
             raise MappingError("\n".join(self._unusable))
         if self._failures:
@@ -114,6 +119,8 @@ class Checker:
         mapped = [Mapped(mapper, records, time.time()) for records in batches]
         for model, wanted in config.inputs(name):
             self._show(f"models.{model}.{wanted.place}", wanted, mapped, origin)
+            for batch in mapped if model in self._spacings else ():
+                self._spacings[model].add(batch.offer(wanted))
         config.reading(name).check_fields(values_read, origin)
 
     def _show(self, place: str, wanted: Input, batches: list[Mapped], origin: str) -> None:

@@ -93,8 +93,9 @@ class Mapped:
         _, numeric, prose, _ = form = path, name == "value", name == "text", required
         if form not in self._columns:
             rows = self._decoded
-            read = _numbers(rows, path) if numeric else _texts(rows, path, required, prose)
-            self._columns[form] = read
+            self._columns[form] = (
+                _numbers(rows, path, required) if numeric else _texts(rows, path, required, prose)
+            )
         return self._columns[form]
 
 
@@ -105,11 +106,11 @@ def _times(rows: Rows, time: TimeField, now: float) -> Column:
     return Column(times)
 
 
-def _numbers(rows: Rows, path: str) -> _Read:
-    if isinstance(rows, Scanned) and (numbers := rows.numbers(path)) is not None:
-        return numbers, {}
-    column = read_numbers(rows.field(path), path)
-    return column.values, column.problems
+def _numbers(rows: Rows, path: str, required: bool) -> _Read:
+    numbers = rows.numbers(path) if isinstance(rows, Scanned) else None
+    column = read_numbers(rows.field(path), path) if numbers is None else Column(numbers)
+    absent = np.flatnonzero(np.isnan(column.values) & required).tolist()
+    return column.values, dict.fromkeys(absent, missing(path)) | column.problems
 
 
 def _texts(rows: Rows, path: str, required: bool, prose: bool) -> _Read:

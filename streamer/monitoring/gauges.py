@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Iterator
 from itertools import chain
 
+import numpy as np
 from prometheus_client.core import GaugeMetricFamily
 from prometheus_client.registry import Collector
 
@@ -21,6 +22,7 @@ _GAUGES = {
     "clock_timestamp_seconds": ("The watermark: the event time reached.", "model"),
     "newest_event_timestamp_seconds": ("The time of the latest event.", "model"),
     "window_held_seconds": ("The span of the events held for refits.", "model"),
+    "stand_in_ratio": ("The share of all counts that stands in for missing ones.", "model"),
     "parameters_version": ("The version of the parameters in use.", "model"),
     "parameters_pinned": ("One while the parameters are pinned.", "model"),
     "refit_age_seconds": ("Event time since the last refit that was taken.", "model"),
@@ -76,5 +78,8 @@ def _of_state(held: Held) -> Iterator[Sample]:
         yield "clock_timestamp_seconds", (), clock
         yield "newest_event_timestamp_seconds", (), max(shard.head.newest for shard in started)
         yield "window_held_seconds", (), min(shard.held_s for shard in started)
+        if settings.guesses_gaps:
+            guessed, seen = np.sum([(s.head.guessed, sum(s.head.seen)) for s in started], axis=0)
+            yield "stand_in_ratio", (), guessed / seen
         if ledger.refits and math.isfinite(refitted := ledger.refits[-1].as_of):
             yield "refit_age_seconds", (), max(clock - refitted, 0.0)

@@ -32,7 +32,8 @@ def load(tmp_path):
         ({"models": {"m": {"rank": 0}}}, "models.m.rank: 0 is not a rank"),
         (
             {"models": {"m": {"kind": "hawks"}}},
-            'models.m: kind must be one of hawkes, conversion. Did you mean "hawkes"?',
+            "models.m: kind must be one of hawkes, conversion, communities, pairs, topics, counts. "
+            'Did you mean "hawkes"?',
         ),
         ({"models": {"m": {"events": None}}}, "models.m.events: this setting is required"),
         (

@@ -5,10 +5,12 @@ import json
 import numpy as np
 import pytest
 
+from state.versions import Stamp, Version
 from streamer.backtest.run import backtest
 from streamer.config import Config, model_settings
 from tests.support.engine import NOW, A, B, Run
-from tests.support.worlds import EXAMPLES, START, assert_same_outlook, of_feed, of_keys
+from tests.support.pipeline import Pipeline
+from tests.support.worlds import EXAMPLES, START, assert_same_outlook, of_feed, of_keys, past_of
 
 MODEL = EXAMPLES["counts"] | {"events": {"source": "posts", "key": "site", "count": "total"}}
 
@@ -71,6 +73,7 @@ def test_a_series_has_ended_once_it_is_silent_for_longer_than_it_spoke():
         (count(200, 2.5), "bad_count", "whole number"),
         (count(200, 1e30), "bad_count", "over"),
         (count(200, "many"), "wrong_type", "not a number"),
+        (count(200, None), "missing_field", "total"),
         (count(195, 3), "overlap", "overlaps"),
         (count(-4, 3), "overlap", "overlaps"),
     ],
@@ -84,7 +87,7 @@ def test_a_count_that_cannot_be_one_is_refused_with_its_reason(record, reason, d
 
 def test_other_series_other_phases_and_exact_events_are_no_overlap():
     others = [count(195, 3, "b"), count(204, "4"), count(207, None), count(207, None)]
-    done = run([*steady(), *others]).finish()
+    done = run([*steady(), *others], exact_events=True).finish()
     assert not refusals(done) and of_feed(done.shard)["events_seen"] == 149
 
 
@@ -118,3 +121,25 @@ def test_published_forecasts_are_not_drawn_down_by_gaps(tmp_path, missing, share
     for series in results.scorings["m"].series:
         assert series.columns["mean"].mean() == pytest.approx(600 * share, rel=0.05)
     assert len(results.scorings["m"].series) == 2
+    assert np.median(series.columns["as_of"] % 600) == (START + 73) % 600
+
+
+@pytest.mark.parametrize("method", ["binned", "gibbs"])
+def test_a_series_that_has_ended_is_forecast_near_zero(method):
+    logs = steady(0, 6_000), steady(0, 1_000, "b")
+    shard = run(*logs, method=method, window="50m", horizons=["1m"]).finish().shard
+    shard.adopt(Version(Stamp(1, 1), shard.version.model.fit([past_of(shard).history()])))
+    going, ended = of_keys(shard)["events"]["1m"]["mean"][[*map(shard.slot_of, "ab")]]
+    assert going == pytest.approx(42, rel=0.15) and ended < 4
+
+
+def test_check_warns_of_counts_that_do_not_suit_the_interval(streamer, tmp_path):
+    (tmp_path / "counts.jsonl").write_bytes(b"\n".join(steady() + steady(site="b")))
+
+    def checked(**changes):
+        sources, models = {"posts": {"file": "counts.jsonl"}}, {"m": MODEL | changes}
+        return streamer("check", Pipeline(tmp_path, sources=sources, models=models).path)
+
+    assert "WARNING" not in checked() + checked(interval="5s", missing="zero")
+    assert "38 intervals are missing" in checked(interval="5s")
+    assert "20 counts repeat" in checked(events={"source": "posts", "count": "total"})

@@ -125,14 +125,14 @@ def pair_intensities(p, members, messages, time):
     by_sender, by_receiver = (sent @ a + received @ b for a, b in (of_members[:2], of_members[2:]))
     return (
         base * (1 + (by_sender / base.sum(axis=1))[:, None] + by_receiver / base.sum(axis=0))
-        + p.blocks.loops * np.eye(len(members))
+        + np.diag(p.blocks.loops[p.rows(hashed(members))])
         + counts @ own
         + (counts @ reverse).T
     )
 
 
 def pairs_log_likelihood(p, members, messages, start, end):
-    total = -(pair_baselines(p, members).sum() + p.blocks.loops * len(members)) * (end - start)
+    total = -(pair_baselines(p, members).sum() + p.blocks.loops[:-1].sum()) * (end - start)
     for time, sender, receiver in messages:
         table = pair_intensities(p, members, messages, time)
         total += np.log(table[members.index(sender), members.index(receiver)])

@@ -9,10 +9,12 @@ from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
+import scipy
 from scipy.special import digamma
 
 from models.arrays import Array, Floats, Ints, floats, ints, sum_rows
 from models.events import NO_NAME, word_ids
+from models.grouping import graph_of, spectral_groups
 from models.intmap import Rows
 from models.topics.parameters import Parameters
 from models.topics.text.estimators import Estimator, Gibbs, Variational, word_shares
@@ -26,6 +28,7 @@ _SWEEPS, _SWEPT_WORDS = (8, 60), 20_000_000
 _COMMON, _MOST_COMMON = 0.2, 0.02
 """Words in over that share of the posts tell little, and up to this share of all are left out."""
 _PRIOR_POSTS = 2.0
+_LEANING = 5.0
 _CONCENTRATIONS, _FIRST_CONCENTRATION, _SAMPLED_POSTS = (0.2, 1_000.0), 4.0, 5_000
 _ALIKE = 0.3
 """The least overlap of two topics' words for one to take the other's number."""
@@ -41,6 +44,8 @@ class Learning:
         odds = np.random.default_rng(0).gamma(10.0, size=(len(posts), settings.topic_count))
         if start:
             odds = np.vstack([start.shares, np.ones(len(odds.T))])[start.rows(self._words)]
+        else:
+            odds *= 1 + _LEANING * _neighbourhoods(rows, *odds.shape)
         by_word = posts * odds / odds.sum(axis=1, keepdims=True)
         self._estimator: Estimator = Gibbs(rows, by_word)
         self._concentration = start.concentration if start else _FIRST_CONCENTRATION
@@ -98,6 +103,21 @@ def _vocabulary(words: Array, most: int) -> Ints:
     ranked = np.argsort(-posts, kind="stable")[: (posts > 1).sum()]
     common = min((posts > _COMMON * len(words)).sum(), int(_MOST_COMMON * len(ranked)))
     return ints(np.sort(ids[ranked[common:][:most]]))
+
+
+def _neighbourhoods(rows: Array, words: int, topics: int) -> Floats:
+    """`[word, topic]`: words grouped by the posts that they share.
+
+    From a start that is merely random, two topics often stay in one while another is split.
+    """
+    some = rows[:: len(rows) // _SAMPLED_POSTS + 1]
+    posts, places = np.nonzero(some < words)
+    used = scipy.sparse.csr_array(
+        (np.ones(len(posts)), (posts, some[posts, places])), (len(some), words)
+    )
+    together = (used.T @ used).tocoo()
+    graph = graph_of(ints(together.row), ints(together.col), together.data, words)
+    return np.eye(topics)[spectral_groups(graph, min(topics, words))] * (graph.sum(1) > 0)[:, None]
 
 
 def _concentration(last: float, counts: Floats, priors: Floats) -> float:

@@ -127,3 +127,11 @@ def test_following_links_only_near_posts_of_one_life():
     members, times = np.array([0, 1, 2, 3, 4]), np.array([0.0, 1, 500, 500, 501])
     graph = following(members, times, np.array([0, 0, 0, 0, 1]), np.ones(1), np.ones(1), 5)
     assert np.argwhere(graph.toarray()).tolist() == [[0, 1], [1, 0]]
+
+
+def test_a_young_steady_feed_has_no_excitation():
+    times = START + np.sort(np.random.default_rng(0).uniform(0, 3 * 86_400, 300))
+    settings = settings_for("communities", **UNKEYED | {"timescales": ["1s", "7d"]}, window="7d")
+    assert (
+        fitted(settings, [{"time": times, "type": np.full(300, "a", object)}]).branching_ratio < 0.1
+    )

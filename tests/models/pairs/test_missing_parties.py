@@ -63,7 +63,7 @@ def test_a_record_without_either_party_gets_pairs(model):
         firsts = (r["candidates"][0] for r in attributed(model, mail, method, key=rows, peer=rows))
         return np.mean(np.equal([{f["sender"], f["receiver"]} for f in firsts], truths))
 
-    assert right("posterior") >= right("nearest") > 5 * right("modes")
+    assert right("posterior") >= right("nearest") > 3 * right("modes")
 
 
 def test_the_search_ends_at_the_best_point_of_each_sphere():

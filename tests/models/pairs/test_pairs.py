@@ -11,6 +11,7 @@ from tests.support.worlds import (
     START,
     fitted,
     leaves,
+    of_feed,
     of_keys,
     past_of,
     settings_for,
@@ -18,6 +19,8 @@ from tests.support.worlds import (
     simulated,
     window_sums,
 )
+
+YOUNG = {"window": "7d", "key_ttl": "30d", "timescales": ["1s", "7d"], "horizons": ["24h"]}
 
 
 def triples(columns):
@@ -103,7 +106,7 @@ def test_the_shape_of_a_kernel_is_found(kernel, shape):
     changes = {"excitation": ["self"], "timescales": ["1s", "1h"], "groups": 3}
     truth = settings_for("pairs", kernel=kernel, **changes).model().example()
     p = replace(truth.parameters, weights=truth.parameters.weights * 4).shaped(shape)
-    found = fitted(truth.settings, simulated(truth.with_parameters(p), 1, 120_000)).describe()
+    found = fitted(truth.settings, simulated(truth.with_parameters(p), 1, 240_000)).describe()
     assert found["kernel"].pop("form") == kernel
     assert found["kernel"] == pytest.approx(shape.describe(), rel=0.2)
     assert found["children"]["self"] == pytest.approx(0.6, abs=0.03)
@@ -149,3 +152,30 @@ def test_one_message_to_many_strangers_is_ordinary(model, mail):
     assert fit.branching_ratio < 1 and fit.describe()["members"] == 3_024
     assert all(np.isfinite(values).all() for values in leaves(of_keys(shard)).values())
     assert len(shard.tables.named["live.model.ties"]) < 3_000 + len(mail["time"])
+
+
+def poisson_mail(sender, receiver, count, seed=0):
+    times = START + np.sort(np.random.default_rng(seed).uniform(0, 3 * 86_400, count))
+    names = {"key": sender, "peer": receiver}
+    return {"time": times} | {n: np.resize(np.array(v, object), count) for n, v in names.items()}
+
+
+@pytest.mark.parametrize("changes", [{}, {"kernel": "power-law"}, {"method": "bayes", "draws": 60}])
+def test_a_young_steady_feed_is_no_runaway(changes):
+    settings = settings_for("pairs", **changes, **YOUNG)
+    fit = fitted(settings, inputs := [poisson_mail("a", "a", 300)])
+    assert fit.branching_ratio < 1
+    day = of_feed(shard_after(fit, inputs))["events"]["24h"]["mean"]
+    assert day == pytest.approx(100, rel=0.2)
+
+
+def test_a_member_who_writes_to_itself_leaves_the_others_alone():
+    names, rng = [f"u{n}" for n in range(10)], np.random.default_rng(0)
+    senders = rng.integers(10, size=500)
+    ends = (np.take(names, each % 10) for each in (senders, senders + rng.integers(1, 10, 500)))
+    parts = poisson_mail(*ends, 500), poisson_mail("bot", "bot", 1_500, seed=1)
+    inputs = [{name: np.concatenate([part[name] for part in parts]) for name in parts[0]}]
+    shard = shard_after(fitted(settings_for("pairs", **YOUNG), inputs), inputs)
+    day = of_keys(shard)["events"]["24h"]["mean"]
+    assert day[[*map(shard.slot_of, names)]].mean() == pytest.approx(500 / 30, rel=0.2)
+    assert day[shard.slot_of("bot")] == pytest.approx(500, rel=0.1)

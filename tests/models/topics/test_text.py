@@ -6,6 +6,7 @@ from scipy.special import digamma
 
 from models.tables import Tables
 from models.topics.text.estimators import PRIOR_WORDS, Gibbs, infer
+from models.topics.text.learning import Learning
 from models.words import words_of
 from state.spellings import Spellings
 from tests.support.worlds import (
@@ -119,3 +120,15 @@ def test_a_post_gets_its_mix_as_it_arrives():
     assert latest.names[new, :2].tolist() == ["1", "0"] and "guitar" in latest.more["words"][new, 0]
     assert latest.values[new, :2] == pytest.approx([0.75, 0.25], abs=0.05)
     assert latest.values[known] == pytest.approx(example().parameters.lexicon.interests[0])
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_many_topics_without_a_shared_word_are_all_told_apart(seed):
+    rng, topics = np.random.default_rng(seed), 10
+    about = rng.integers(topics, size=2_000)
+    words = 1 + 30 * about[:, None] + rng.integers(30, size=(2_000, 8))
+    learning = Learning(
+        settings_for("topics", topics=topics), words, rng.integers(20, size=2_000), None
+    )
+    assert len(set(zip(about, found := learning.mixes.argmax(axis=1), strict=True))) == topics
+    assert len(set(found)) == topics
