@@ -13,7 +13,7 @@ from typing import Generic, NamedTuple, TypeVar
 import numpy as np
 import scipy
 
-from models.arrays import Floats, Ints, sum_rows
+from models.arrays import Floats, Ints, floats, sum_rows
 from models.parts import Parts, Remote
 
 _Part = TypeVar("_Part")
@@ -25,7 +25,7 @@ Solve = Callable[[Ints, Floats, Floats], Floats]
 Adapt = Callable[[float, float], float]
 """The next penalty, from the last and the ratio of the residuals."""
 
-_IMBALANCE = 2.0
+_IMBALANCE = 1.5
 _ROUNDS, _INNER_STEPS = 80, 8
 _TOLERANCE = 2e-6
 """Of the loss. At a curvature of one, the squared residuals are about what is left to gain."""
@@ -63,7 +63,7 @@ def admm(
         for own, other, sign in (left, right, 1), (right, left, -1):
             nodes, wanted = np.unique(own), points[other] + sign * prices / penalty
             centres = sum_rows(own, wanted, len(degrees)) / degrees[:, None]
-            points[nodes] = solve(nodes, centres, penalty * degrees)
+            points[nodes] = solve(nodes, centres, floats(penalty * degrees))
         apart = points[left] - points[right]
         prices -= penalty * apart
         primal = float(np.linalg.norm(apart))

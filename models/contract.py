@@ -176,10 +176,10 @@ class Model(Protocol):
 class Absorber(Protocol):
     """A tracker of independent keys, which can move between shards."""
 
-    def absorb(self, other: Self, theirs: Ints, ours: Ints, types: Ints, now: float) -> None:
+    def absorb(self, other: Any, theirs: Ints, ours: Ints, types: Ints, now: float) -> None:
         """Take the state in slots `theirs` into empty slots `ours`. `types` renumbers the other's.
 
-        Both are settled as of `now`.
+        Both are of one kind, and settled as of `now`.
         """
 
 

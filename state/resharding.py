@@ -47,8 +47,8 @@ def resharded(old: Sequence[Shard], count: int, place: Callable[[str], int]) -> 
             _absorb(shard, *each, number, count) for each in zip(old, routes, held, strict=True)
         ]
         _lay_out(shard, joined(events))
-    journals = [[shard.tables.within(JOURNAL) for shard in shards] for shards in (old, new)]
-    share_journals(settings, *journals, now)
+    theirs, ours = ([shard.tables.within(JOURNAL) for shard in shards] for shards in (old, new))
+    share_journals(settings, theirs, ours, now)
     return [Shard(settings, version, shard.tables, shard.head) for shard in new]
 
 

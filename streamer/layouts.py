@@ -152,16 +152,16 @@ class Layout:
                 hashes = [h for h in hashes if h(key.encode()) % count == records.partition.number]
                 if not hashes:
                     raise RunError(
-                        f'Key {key!r} is on partition {records.partition.number} of "{topic}", where '
-                        f"Kafka's partitioners would not put it among {count}. If it is from before "
-                        'the topic grew, move to "single" first and catch up. If the topic is not '
-                        f"partitioned by {wanted.key}, set sources.{wanted.source}.rekey."
+                        f'Key {key!r} is on partition {records.partition.number} of "{topic}", '
+                        f"where Kafka's partitioners would not put it among {count}. If it is from "
+                        'before the topic grew, move to "single" first and catch up. If the topic '
+                        f"is not partitioned by {wanted.key}, set sources.{wanted.source}.rekey."
                     )
         return hashes
 
 
 def _unfinished(topic: str) -> str:
     return (
-        f'Not all models have read "{topic}" to the same clean end. Run `streamer run --until-idle` '
-        "with the old configuration first."
+        f'Not all models have read "{topic}" to the same clean end. '
+        "Run `streamer run --until-idle` with the old configuration first."
     )

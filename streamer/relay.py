@@ -10,6 +10,7 @@ from collections.abc import Collection
 from connectors.errors import SourceError
 from connectors.kafka.client import Cluster
 from connectors.kafka.writer import KafkaWriter, kafka_writer
+from state.store.connection import REDIS_ERRORS
 from streamer.errors import RunError
 from streamer.monitoring.metrics import Metrics
 from streamer.servers import ModelStore

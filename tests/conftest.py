@@ -2,7 +2,6 @@ import os
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
-import sys
 import uuid
 from pathlib import Path
 
@@ -10,9 +9,8 @@ import pytest
 from hypothesis import settings
 
 from state.store.connection import Address, Store
-from streamer.cli import main
 from tests.support.kafka import any_broker
-from tests.support.pipeline import Pipeline
+from tests.support.pipeline import Pipeline, in_process
 from tests.support.redis import RedisServer
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
@@ -78,16 +76,13 @@ def data():
 
 
 @pytest.fixture
-def streamer(monkeypatch, capsys, tmp_path):
+def streamer(monkeypatch, tmp_path):
     """Runs a command in this process and in `tmp_path`, and gives all that it printed."""
 
     def run(*arguments, expect=0):
-        monkeypatch.setattr(sys, "argv", ["streamer", *map(str, arguments)])
-        with pytest.raises(SystemExit) as ended:
-            main()
-        printed = "".join(capsys.readouterr())
-        assert ended.value.code == expect, printed
-        return printed
+        done = in_process(["streamer", *arguments], Path.cwd())
+        assert done.returncode == expect, done.stdout + done.stderr
+        return done.stdout + done.stderr
 
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("COLUMNS", "200")

@@ -11,6 +11,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 from benchmarks.accuracy import (
     campaigns,
     communities,
+    consensus,
     counts,
     lemonnier,
     li,
@@ -42,6 +43,7 @@ SIMULATED = {
     "cliques": topics.labelled,
     "text": topics.from_text,
     "samplers": counts.simulated,
+    "consensus": consensus.rows,
 }
 
 

@@ -9,7 +9,7 @@ from pathlib import Path
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 from benchmarks.rows import printed
-from benchmarks.speed import commands, fits, growth, latency, streaming
+from benchmarks.speed import commands, fits, growth, latency, scaling, streaming
 from benchmarks.speed.bench import Bench
 
 PARTS = {
@@ -24,6 +24,8 @@ PARTS = {
     "simulation": fits.simulation,
     "backtest": commands.backtest,
     "start": commands.start,
+    "workers": scaling.workers,
+    "dask": scaling.on_dask,
 }
 
 

@@ -141,6 +141,7 @@ class PredictionStore:
             for its, found in zip(nodes, await asyncio.gather(*writes), strict=True)
             for position, outcome in zip(its, found, strict=True)
         }
+        claim.overtaken |= 0 in outcomes.values()
         await self._changes.add(
             [(names[n][skipped:], documents[n]) for n in outcomes if outcomes[n] > 0]
         )

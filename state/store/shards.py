@@ -265,6 +265,8 @@ class Claim:
         self.number, self.commits = number, commits
         self._shards, self.token, self.head_key = shards, token, shards.key(number)
         self._published: bytes | None = None
+        self.overtaken = False
+        """A prediction was left alone for a higher number, from commits that a cluster lost."""
         self._stored = stored
 
     async def commit(self, shard: Shard, summary: Sums) -> None:
@@ -295,8 +297,8 @@ class Claim:
                 by_worker=detail != self.token.encode() and detail.startswith(_WORKER.encode()),
             )
         self.commits += 1
-        if detail != self._published:
-            shard.roster.changed[:] = True
+        if detail != self._published or self.overtaken:
+            shard.roster.changed[:], self.overtaken = True, False
 
     async def holds(self) -> bool:
         return bool(

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any, Generic, TypeVar
 
-from connectors.extras import extra
+from connectors.extras import needing
 from models.parts import Remote
 from models.settings import ModelSettings
 from models.tables import Tables
@@ -114,7 +114,8 @@ async def spread(
 
 def _joined(scheduler: str) -> tuple[Any, list[str]]:
     """A client, and the workers' addresses."""
-    distributed = extra("distributed", "dask", "Refitting on Dask")
+    with needing("dask", "refits.dask"):
+        import distributed
     try:
         client = distributed.Client(scheduler, timeout=_PATIENCE_S, set_as_default=False)
     except OSError as error:

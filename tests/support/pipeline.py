@@ -1,7 +1,9 @@
 """A configuration on disk, driven through the real command as a user would."""
 
 import asyncio
+import io
 import json
+import logging
 import os
 import re
 import signal
@@ -11,18 +13,39 @@ import textwrap
 import urllib.error
 import urllib.request
 import uuid
+from contextlib import chdir, redirect_stderr, redirect_stdout
 from pathlib import Path
+from unittest.mock import patch
 
 import psutil
+import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
 from state.versions import Stamp, Version
+from streamer.cli import main
 from streamer.config_file import load_config
 from streamer.ownership import restored
 from streamer.servers import connected, model_store
 from tests.support.waiting import wait_for
 
 COMMAND = Path(sys.executable).with_name("streamer")
+_OWN_PROCESS = "run", "warm"
+"""They take over signals. The others are spared the seconds that a start takes."""
+
+
+def in_process(words, folder):
+    streams = [io.TextIOWrapper(io.BytesIO(), "utf-8", write_through=True) for _ in range(2)]
+    with (
+        chdir(folder),
+        redirect_stdout(streams[0]),
+        redirect_stderr(streams[1]),
+        patch.object(sys, "argv", list(map(str, words))),
+        patch.object(logging.root, "handlers", []),
+        pytest.raises(SystemExit) as ended,
+    ):
+        main()
+    printed = (stream.buffer.getvalue().decode() for stream in streams)
+    return subprocess.CompletedProcess(words, ended.value.code, *printed)
 
 
 def as_toml(settings):
@@ -55,7 +78,7 @@ class Pipeline:
             "http": {"listen": "127.0.0.1:0"},
         }
         if redis:
-            self.settings["redis"] = {"url": redis.url}
+            self.settings["redis"] = redis.settings
         if broker:
             self.settings["kafka"] = {"bootstrap_servers": broker.servers, "session_timeout": "3s"}
         self.configure(**settings)
@@ -70,9 +93,12 @@ class Pipeline:
 
     def command(self, name, *arguments, expect=0, env=None):
         words = [COMMAND, name, self.path, *map(str, arguments)]
-        done = subprocess.run(
-            words, capture_output=True, text=True, timeout=240, cwd=self.folder, env=env
-        )
+        if env is None and name not in _OWN_PROCESS:
+            done = in_process(words, self.folder)
+        else:
+            done = subprocess.run(
+                words, capture_output=True, text=True, timeout=240, cwd=self.folder, env=env
+            )
         assert done.returncode == expect and "Traceback" not in done.stderr, done.stderr
         return done
 
@@ -82,7 +108,7 @@ class Pipeline:
     def parameters(self, model):
         return json.loads(self.command("inspect", model, "--json").stdout)
 
-    def start(self, *arguments, hook=None, env=None):
+    def start(self, *arguments, hook=None, env=None, command="run"):
         """`hook` is Python that the daemon and its refit process run first, to plant a fault."""
         folder = self.folder / f"{self.name}-{len(self.daemons)}"
         folder.mkdir()
@@ -90,7 +116,7 @@ class Pipeline:
         if hook:
             (folder / "sitecustomize.py").write_text(textwrap.dedent(hook))
             env["PYTHONPATH"] = str(folder)
-        self.daemons.append(Daemon([COMMAND, "run", self.path, *arguments], folder, env))
+        self.daemons.append(Daemon([COMMAND, command, self.path, *arguments], folder, env))
         return self.daemons[-1]
 
     def shards(self, model):
@@ -114,8 +140,10 @@ class Pipeline:
         return json.loads(self.redis.client.get(name) or "null")
 
     def predictions(self, model):
-        names = list(self.redis.client.scan_iter(f"{self.name}:prediction:{model}:*", 10_000))
-        documents = map(json.loads, filter(None, self.redis.client.mget(names) if names else []))
+        reading = self.redis.client.pipeline(transaction=False)
+        for name in self.redis.client.scan_iter(f"{self.name}:prediction:{model}:*", 10_000):
+            reading.get(name)
+        documents = map(json.loads, filter(None, reading.execute()))
         return {document["key"]: document for document in documents}
 
     def wait_for(self, model, condition, key=None, timeout_s=90):
@@ -144,8 +172,12 @@ class Daemon:
             self.process = subprocess.Popen(command, stdout=log, stderr=log, cwd=folder, env=env)
 
     @property
+    def children(self):
+        return psutil.Process(self.process.pid).children()
+
+    @property
     def refit_process(self):
-        return wait_for(psutil.Process(self.process.pid).children, "the refit process")[0]
+        return wait_for(lambda: self.children, "the refit process")[0]
 
     def wait_for_exit(self, code):
         assert self.process.wait(90) == code, self.log

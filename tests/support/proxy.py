@@ -9,7 +9,8 @@ class LossyProxy:
     def __init__(self, port):
         self.armed, self.lost = threading.Event(), threading.Event()
         self._target, self._listener = ("127.0.0.1", port), socket.create_server(("127.0.0.1", 0))
-        self.url = f"redis://127.0.0.1:{self._listener.getsockname()[1]}/0"
+        self.port = self._listener.getsockname()[1]
+        self.url = f"redis://127.0.0.1:{self.port}/0"
 
     def __enter__(self):
         threading.Thread(target=self._accept, daemon=True).start()

@@ -12,15 +12,18 @@ from tests.support.waiting import wait_for
 
 
 class RedisServer:
-    def __init__(self, folder, *options):
-        self.folder, self.port, self._options = folder, free_port(), options
+    def __init__(self, folder, *options, file=None):
+        """A sentinel needs a `file` of settings, which it rewrites."""
+        self.folder, self.port, self.options, self._file = folder, free_port(), options, file
         self.url = f"redis://127.0.0.1:{self.port}/0"
+        self.settings = {"url": self.url}
         self.client = redis.Redis.from_url(self.url, socket_timeout=60)
 
     def start(self):
-        command = [shutil.which("redis-server") or get_binary_path(), "--bind", "127.0.0.1"]
-        command += ["--port", str(self.port), "--dir", self.folder, "--save", "", *self._options]
-        self.process = subprocess.Popen(command, stdout=subprocess.DEVNULL)
+        command = [shutil.which("redis-server") or get_binary_path(), *filter(None, [self._file])]
+        command += ["--bind", "127.0.0.1", "--port", self.port, "--dir", self.folder]
+        command += [*(() if self._file else ("--save", "")), *self.options]
+        self.process = subprocess.Popen(list(map(str, command)), stdout=subprocess.DEVNULL)
         wait_for(self._answers, "Redis")
 
     def kill(self):

@@ -17,6 +17,8 @@ from streamer.records import as_records
 from streamer.rehearsal import as_columns
 
 START = 1_600_000_000.0
+OF_A_SHARD = "seconds", "aged_seconds", "aged_arrivals"
+"""Sums that go by when each shard had its first event."""
 
 EXAMPLES = {
     "hawkes": {"kind": "hawkes", "events": {"source": "posts", "key": "user", "type": "action"}},
@@ -191,11 +193,11 @@ def window_sums(shard):
     return Sums.merged(Snapshot(shard.head, shard.tables).statistics(shard.version.model))
 
 
-def assert_same_sums(one, other):
+def assert_same_sums(one, other, but=()):
     other = type(other).merged([other], one.types)
     assert set(one.types) == set(other.types)
     for ours, theirs in (one.by_type, other.by_type), (one.totals, other.totals):
-        for field in ours.dtype.names:
+        for field in set(ours.dtype.names) - set(but):
             np.testing.assert_allclose(
                 theirs[field], ours[field], rtol=1e-7, atol=1e-6, err_msg=field
             )

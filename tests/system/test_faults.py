@@ -14,10 +14,16 @@ from tests.support.worlds import EXAMPLES, assert_same_outlook
 
 
 @pytest.mark.timeout(400)
-@pytest.mark.parametrize(("partitioning", "faults"), [("single", 12), ("by-key", 6)])
-def test_a_storm_of_faults_loses_and_doubles_nothing(tmp_path, kafka, partitioning, faults):
-    made, _ = run_faults(tmp_path, kafka, partitioning, faults, seed=1)
-    assert made.total() == faults
+def test_a_storm_of_faults_loses_and_doubles_nothing_of_any_kind(tmp_path, kafka):
+    made, _ = run_faults(tmp_path, kafka, "single", 12, seed=1)
+    assert made.total() == 12 and len(made) >= 11
+
+
+@pytest.mark.timeout(400)
+@pytest.mark.parametrize(("redis", "faults"), [("sentinel", 3), ("cluster", 7)])
+def test_workers_by_key_lose_nothing_when_a_primary_is_killed(tmp_path, kafka, redis, faults):
+    made, _ = run_faults(tmp_path, kafka, "by-key", faults, seed=1, redis=redis)
+    assert made.total() == faults and made["kill_primary"]
 
 
 STEPS = {

@@ -1,0 +1,87 @@
+import numpy as np
+import pytest
+
+from models.registry import KINDS
+from models.statistics import Sums
+from state.predictions import feed_predictions
+from state.resharding import resharded
+from state.shard import Shard
+from state.versions import Stamp, Version
+from tests.support.worlds import (
+    OF_A_SHARD,
+    START,
+    assert_same_outlook,
+    assert_same_sums,
+    between,
+    leaves,
+    outlook,
+    past_of,
+    settings_for,
+    shard_after,
+    simulated,
+    window_sums,
+)
+
+pytestmark = pytest.mark.parametrize("kind", [name for name in KINDS if KINDS[name].independent])
+
+
+def placing(count):
+    return lambda key: int(key[1:]) % count
+
+
+def world(kind, **changes):
+    model = settings_for(kind, window="20m", key_ttl="1h", **changes).model().example()
+    return model, simulated(model, 12, 4_000)
+
+
+def read(shards, inputs, start, end):
+    for number, shard in enumerate(shards):
+        rows = [np.vectorize(placing(len(shards)))(c["key"]) == number for c in inputs]
+        own = [{n: c[r] for n, c in cs.items()} for cs, r in zip(inputs, rows, strict=True)]
+        shard.advance(between(own, START + start, START + end))
+        shard.elapse(START + end)
+    return shards
+
+
+def blank(model, count):
+    shards = [Shard.new(model.settings, Version(Stamp(1, fit=1), model)) for _ in range(count)]
+    for shard in shards:
+        shard.head.fit = 1
+    return shards
+
+
+def feed_of(shards):
+    summary = Sums.merged([shard.summary() for shard in shards])
+    heads = [shard.head for shard in shards]
+    return leaves(feed_predictions(shards[0], heads, summary, max(h.now for h in heads)))
+
+
+@pytest.mark.parametrize(("before", "after"), [(1, 3), (3, 1), (2, 5)])
+def test_shards_that_moved_go_on_like_ones_that_were_always_so(kind, before, after):
+    model, inputs = world(kind)
+    moved = resharded(read(blank(model, before), inputs, 0, 3_000), after, placing(after))
+    for shard in moved:
+        shard.recall(everything=True)
+    moved, always = read(moved, inputs, 3_000, 3_500), read(blank(model, after), inputs, 0, 3_500)
+    for ours, theirs in zip(moved, always, strict=True):
+        (*keys, numbers), (*their_keys, their_numbers) = outlook(ours), outlook(theirs)
+        assert keys == their_keys
+        del numbers["/burst"]  # It goes by the shard's past traffic, of which each got a share.
+        for path in (path for path in numbers if not path.startswith("feed")):
+            np.testing.assert_allclose(numbers[path], their_numbers[path], 1e-6, err_msg=path)
+        likelihoods = (model.log_likelihood([past_of(s).history()]) for s in (ours, theirs))
+        assert next(likelihoods) == pytest.approx(next(likelihoods), rel=1e-6)
+    ours, theirs = feed_of(moved), feed_of(always)
+    for path in ours:
+        np.testing.assert_allclose(ours[path], theirs[path], 1e-6, err_msg=path)
+    assert_same_sums(
+        *(Sums.merged(list(map(window_sums, each))) for each in (moved, always)), OF_A_SHARD
+    )
+
+
+def test_there_and_back_again_changes_nothing(kind):
+    model, inputs = world(kind)
+    (back,) = resharded(resharded([shard_after(model, inputs)], 4, placing(4)), 1, placing(1))
+    back.recall(everything=True)
+    assert_same_outlook(shard_after(model, inputs), back)
+    assert back.head.extent.held == shard_after(model, inputs).head.extent.held
