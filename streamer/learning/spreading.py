@@ -35,7 +35,7 @@ _EVENT_BYTES = 100
 
 
 @dataclass(frozen=True)
-class _Held(Generic[_Part]):
+class Held(Generic[_Part]):
     parts: list[_Part]
     events: int
 
@@ -158,24 +158,22 @@ def _dealt(client: Any, workers: list[str], copy: _Copy, heads: Mapping[int, Hea
 
 def _loaded(
     read: Callable[[Tables | None], tuple[int, Past]], origin: Tables | None
-) -> _Held[tuple[int, Past]]:
+) -> Held[tuple[int, Past]]:
     found = read(origin)
-    return _Held([found], len(found[1].events))
+    return Held([found], len(found[1].events))
 
 
-def _boundary(held: _Held[tuple[int, Past]]) -> Tables:
+def _boundary(held: Held[tuple[int, Past]]) -> Tables:
     return held.parts[0][1].boundary()
 
 
-def _together(*shares: _Held[_Part]) -> _Held[_Part]:
-    return _Held([part for held in shares for part in held.parts], sum(h.events for h in shares))
+def _together(*shares: Held[_Part]) -> Held[_Part]:
+    return Held([part for held in shares for part in held.parts], sum(h.events for h in shares))
 
 
-def _answer(function: Callable[[Sequence[_Part]], _Made], held: _Held[_Part]) -> _Made:
+def _answer(function: Callable[[Sequence[_Part]], _Made], held: Held[_Part]) -> _Made:
     return function(held.parts)
 
 
-def _made(
-    function: Callable[[Sequence[_Part]], Iterable[_Made]], held: _Held[_Part]
-) -> _Held[_Made]:
-    return _Held(list(function(held.parts)), held.events)
+def _made(function: Callable[[Sequence[_Part]], Iterable[_Made]], held: Held[_Part]) -> Held[_Made]:
+    return Held(list(function(held.parts)), held.events)

@@ -6,13 +6,16 @@ import os
 import numpy as np
 import pytest
 
+from models.hawkes.next_type.features import TRAITS
+from models.hawkes.next_type.layer import Design
+from models.hawkes.next_type.regression import Descent, Examples, Weights, loss, penalty
 from models.parts import mapped
 from models.statistics import Statistics
 from state.history import for_refit
 from state.store.shards import ShardStore
 from state.versions import Ledger, Stamp, Version
 from state.window import bucket_tables
-from streamer.learning.spreading import spread
+from streamer.learning.spreading import Held, OnDask, spread
 from streamer.learning.updates import Refitting
 from tests.support.dask import DaskCluster
 from tests.support.posts import history
@@ -75,6 +78,24 @@ async def test_a_spread_refit_matches_the_local_one(
     ours, theirs = (each.version.model.log_likelihood(histories) for each in (remote, local))
     assert ours == pytest.approx(theirs, rel=tolerance)
     assert not await store.redis.keys(f"{store.address.prefix}*frozen*")
+
+
+def test_consensus_finds_the_softmax_layers_minimum(dask):
+    rng, (count, features, classes) = np.random.default_rng(0), (9_000, 12, 5)
+    design = Design(
+        rng.normal(size=(count, features)).astype(np.float32),
+        np.tile(np.arange(classes), (count, 1)),
+        rng.normal(size=(count, classes, TRAITS)).astype(np.float32),
+    )
+    scores = design.features @ rng.normal(0, 0.4, (features, classes)) + design.traits[..., 0] / 2
+    whole = Examples(design, (scores + rng.gumbel(size=scores.shape)).argmax(axis=1))
+    start, descent = Weights(np.zeros((features, classes)), np.eye(TRAITS)[0]), Descent([whole], 5)
+    with dask.client() as client:
+        thirds = [Held([whole.part(slice(n, None, 3))], count // 3) for n in range(3)]
+        found = descent.run(OnDask(client, client.scatter(thirds, hash=False)), start, 5.0)
+    best = descent.run([whole], start, 5.0, steps=500)
+    ours, theirs = (loss(whole, each)[0] + penalty(each, 5.0)[0] for each in (found, best))
+    assert ours == pytest.approx(theirs, rel=1e-4)
 
 
 async def test_statistics_rebuilt_in_stretches_are_those_of_the_whole(store, dask):
