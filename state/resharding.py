@@ -5,6 +5,7 @@ shards, so each new one gets an equal share of it.
 """
 
 import math
+from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from itertools import pairwise
@@ -15,6 +16,7 @@ from models.arrays import Array, Ints, ints
 from models.contract import Absorber
 from models.events import Events, joined
 from models.statistics import Statistics
+from state.errors import StateError
 from state.journal.journal import JOURNAL
 from state.journal.sharing import share_journals
 from state.population import Population
@@ -28,6 +30,12 @@ def resharded(old: Sequence[Shard], count: int, place: Callable[[str], int]) -> 
     new = [Shard.new(settings, version) for _ in range(count)]
     if not (old := [shard for shard in old if shard.head.extent.buckets]):
         return new
+    names = Counter(name for shard in old for name in shard.roster.names[shard.live.keys.slots])
+    if split := [name for name, shards in names.items() if shards > 1]:
+        raise StateError(
+            f"Keys that are in several shards, such as {split[0]!r}, cannot be joined: "
+            f"{len(split):,}. Erase them, or start over with `streamer reset`."
+        )
     now = max(shard.head.clock for shard in old)
     for shard in old:
         shard.elapse(now)

@@ -164,7 +164,8 @@ async def open_feeds(
     async with AsyncExitStack() as stack:
         topics = await stack.enter_async_context(running(Topics(cluster)))
         await create_rekeyed(config, topics)
-        for name in sorted(names - (found := await topics.describe(names)).keys()):
+        needed = {source.topic for source in config.used_sources.values() if source.topic}
+        for name in sorted(needed - (await topics.describe(needed)).keys()):
             if topics_must_exist:
                 raise SourceError(f'Kafka at {cluster.servers} has no topic "{name}".')
             message = 'Kafka at %(server)s has no topic "%(topic)s". Waiting for it.'
@@ -177,6 +178,7 @@ async def open_feeds(
                 by_topic, topics, reader, await stack.enter_async_context(running(group)), {}
             )
         else:
+            found = await topics.describe(names)
             partitions = (Partition(t.name, n) for t in found.values() for n in range(t.partitions))
             kafka = _Kafka(by_topic, topics, reader, None, {p: alone.get(p, 0) for p in partitions})
         feeds = Feeds(config, files, kafka, skips_lost=skip_lost)

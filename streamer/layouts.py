@@ -2,6 +2,8 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
+from itertools import product
 
 from connectors.kafka.browser import PARTITIONERS, Browser
 from connectors.kafka.forwarding import forwarding
@@ -10,11 +12,16 @@ from models.inputs import Input
 from state.errors import StateError
 from state.offsets import Offsets, lane_label
 from state.shard import Head
+from state.store.connection import Store
+from state.store.rekeyed import RekeyedStore
 from streamer.config import Config
 from streamer.errors import RunError
 from streamer.feeds import create_rekeyed
 from streamer.keys import keys_in
+from streamer.rekeying import forwarded
 from streamer.servers import kafka_cluster, translators
+
+Hash = Callable[[bytes], int]
 
 _SAMPLED = 20_000
 
@@ -28,7 +35,8 @@ class Plan:
 
 
 class Layout:
-    def __init__(self, config: Config, browser: Browser) -> None:
+    def __init__(self, config: Config, redis: Store, browser: Browser) -> None:
+        self._redis = redis
         self._config, self._browser, self._cluster = config, browser, kafka_cluster(config)
         self._handed: dict[str, dict[Partition, int]] = {}
         """By source that is newly re-keyed: how far its topic has been counted."""
@@ -75,9 +83,8 @@ class Layout:
         count, stored = counts.pop(), {n: at for head in heads for n, at in head.offsets.items()}
         offsets: list[dict[str, Offsets]] = [{} for _ in range(count)]
         offsets[0] |= {label: at for label, at in stored.items() if "/file" in label}
-        hashes = list(
-            PARTITIONERS[: 1 if any(config.sources[w.source].rekey for w in mappings) else None]
-        )
+        rekeyed = any(config.sources[wanted.source].rekey for wanted in mappings)
+        hashes = list(PARTITIONERS[:1] if rekeyed else PARTITIONERS)
         for wanted in (wanted for wanted in mappings if config.sources[wanted.source].topic):
             lanes = await self._lanes(wanted, streams[wanted.source], stored)
             for partition, at in lanes.items():
@@ -85,19 +92,18 @@ class Layout:
                     lane_label(wanted.label, partition.number, of_file=False)
                 ] = at
             if count > 1 and not config.sources[wanted.source].rekey:
-                grown = known.get(name := config.stream_of(wanted.source)) not in (
-                    None,
-                    topics[name].identity,
-                )
-                hashes = await self._agreeing(hashes, wanted, lanes, count, grown)
+                hashes = await self._agreeing(hashes, wanted, lanes, count)
         identities = known | {name: topic.identity for name, topic in topics.items()}
-        return Plan(offsets, identities, lambda key: hashes[0](key.encode()) % count)
+        return Plan(offsets, identities, partial(_place, hashes, count))
 
     async def hand_over(self) -> None:
         """Have re-keying start where the models stopped."""
-        for source, positions in self._handed.items():
-            async with forwarding(self._cluster, self._config.stream_of(source)) as forwarder:
+        for name, positions in self._handed.items():
+            names = self._config.sources[name].topic or "", self._config.stream_of(name)
+            source, target = [await self._browser.topics.one(each) for each in names]
+            async with forwarding(self._cluster, target) as forwarder:
                 await forwarder.forward((), positions)
+            await RekeyedStore(self._redis, name).note_copied(source.id, target.id)
 
     async def _lanes(
         self, wanted: Input, was: str, stored: Mapping[str, Offsets]
@@ -115,15 +121,17 @@ class Layout:
         if was == (stream := config.stream_of(source)):
             return lanes
         if was != (topic := config.sources[source].topic or ""):
-            async with forwarding(self._cluster, was) as forwarder:
-                sent = await forwarder.positions(await self._browser.partitions(topic))
+            ends = await self._browser.topics.one(topic), await self._browser.topics.one(was)
+            async with forwarding(self._cluster, ends[1]) as forwarder:
+                sent = await forwarded(RekeyedStore(self._redis, source), forwarder, *ends)
             spans = await self._browser.spans(partitions)
             if any((lanes[p].resume_at or start) < end for p, (start, end) in spans.items()):
                 raise RunError(_unfinished(was))
             lanes = {partition: Offsets(at) for partition, at in sent.items()}
         if stream == topic:
             return lanes
-        positions = {partition: at.next for partition, at in lanes.items() if at.next is not None}
+        spans = await self._browser.spans(lanes)
+        positions = {p: spans[p][0] if at.next is None else at.next for p, at in lanes.items()}
         if (
             any(at.waiting for at in lanes.values())
             or self._handed.setdefault(source, positions) != positions
@@ -134,30 +142,46 @@ class Layout:
         return {partition: Offsets(end) for partition, (_, end) in spans.items()}
 
     async def _agreeing(
-        self,
-        hashes: list[Callable[[bytes], int]],
-        wanted: Input,
-        lanes: Mapping[Partition, Offsets],
-        count: int,
-        grown: bool,
-    ) -> list[Callable[[bytes], int]]:
-        """Those by which the records still to be read, or else the newest, are in their places."""
+        self, hashes: list[Hash], wanted: Input, lanes: Mapping[Partition, Offsets], count: int
+    ) -> list[Hash]:
+        """Those that explain a sample. Records that are read may be from one earlier count."""
         config, topic = self._config, self._config.stream_of(wanted.source)
         starts = {partition: at.resume_at or 0 for partition, at in lanes.items()}
         batches = await self._browser.sample(topic, _SAMPLED, starts=starts)
-        batches += [] if grown else await self._browser.sample(topic, _SAMPLED // 10, newest=True)
+        batches += await self._browser.sample(topic, _SAMPLED // 10, newest=True)
+        possible = list(product(hashes, range(1, count + 1)))
         for records in batches:
             values = (await translators(config)[topic].translate(records)).values
-            for key in {*keys_in(config, wanted.source, wanted.key or "", values)} - {""}:
-                hashes = [h for h in hashes if h(key.encode()) % count == records.partition.number]
-                if not hashes:
+            keys, number = (
+                keys_in(config, wanted.source, wanted.key or "", values),
+                records.partition.number,
+            )
+            are_read = (records.offsets < starts[records.partition]).tolist()
+            for key, is_read in set(zip(keys, are_read, strict=True)):
+                found = {each: each(key.encode()) for each in hashes}
+                possible = [
+                    (each, earlier)
+                    for each, earlier in possible
+                    if not key
+                    or number in (found[each] % count, *[found[each] % earlier] * is_read)
+                ]
+                if not possible:
                     raise RunError(
-                        f'Key {key!r} is on partition {records.partition.number} of "{topic}", '
-                        f"where Kafka's partitioners would not put it among {count}. If it is from "
+                        f'Key {key!r} is on partition {number} of "{topic}", where '
+                        f"Kafka's partitioners would not put it among {count}. If it is from "
                         'before the topic grew, move to "single" first and catch up. If the topic '
                         f"is not partitioned by {wanted.key}, set sources.{wanted.source}.rekey."
                     )
-        return hashes
+        return list(dict.fromkeys(each for each, _ in possible))
+
+
+def _place(hashes: list[Hash], count: int, key: str) -> int:
+    if len(places := {each(key.encode()) % count for each in hashes}) > 1:
+        raise RunError(
+            "The topic does not show yet how its producers partition. "
+            "Let them write some records, and try again."
+        )
+    return places.pop()
 
 
 def _unfinished(topic: str) -> str:

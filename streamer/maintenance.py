@@ -27,6 +27,8 @@ async def maintaining(config: Config) -> AsyncIterator[Store]:
 
 async def edit_shard(store: ModelStore, number: int, edit: Callable[[Shard], _T]) -> _T:
     """Commit `edit`, and return what it returned."""
+    await store.shards.check_not_moving()
+    await store.shards.drop_stage()
     for _ in range(_ATTEMPTS):
         claim, snapshot = await store.shards.claim(number)
         _, version = await store.parameters.current()

@@ -8,8 +8,8 @@ import msgspec
 
 from state.history import Snapshot
 from state.shard import Shard
+from state.store.claim import Claim
 from state.store.dead_letters import DeadLetterStore
-from state.store.shards import Claim
 from state.versions import Version
 from streamer.config import Config
 from streamer.engine.core import Engine

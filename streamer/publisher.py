@@ -10,8 +10,8 @@ from models.events import NO_NAME
 from models.tables import Table
 from state.predictions import key_predictions
 from state.shard import Shard
+from state.store.claim import Claim
 from state.store.predictions import HOTTEST
-from state.store.shards import Claim
 from streamer.documents import key_documents
 from streamer.monitoring.metrics import Metrics
 from streamer.servers import ModelStore

@@ -14,12 +14,12 @@ from functools import lru_cache
 import numpy as np
 import scipy
 
-from connectors.errors import UnavailableError
+from connectors.errors import SourceError, UnavailableError
 from connectors.kafka.browser import PARTITIONERS
 from connectors.kafka.client import running
 from connectors.kafka.forwarding import Forwarder, forwarding
 from connectors.kafka.reader import KafkaReader
-from connectors.kafka.topics import Topics
+from connectors.kafka.topics import Topic, Topics
 from connectors.records import Envelope, Partition, Records
 from models.arrays import Floats
 from state.store.connection import REDIS_ERRORS, Store
@@ -90,7 +90,7 @@ class Rekeying:
                     await self._lead()
                 await asyncio.sleep(_LOOK_EVERY_S)
             except (UnavailableError, *REDIS_ERRORS) as error:
-                fields = {"topic": self._topic, "cause": error}
+                fields = {"topic": self._topic, "cause": str(error).rstrip(".")}
                 log.warning(
                     'Re-keying of topic "%(topic)s" stopped: %(cause)s. Trying again.', fields
                 )
@@ -98,22 +98,25 @@ class Rekeying:
 
     async def _lead(self) -> None:
         await self._word.note_behind()
-        async with (
-            running(Topics(self._cluster)) as topics,
-            running(KafkaReader(self._cluster, skip_lost=self._feeds.skips_lost)) as reader,
-            forwarding(self._cluster, self._internal) as forwarder,
-        ):
-            if not (found := (await topics.describe([self._topic])).get(self._topic)):
-                raise UnavailableError(f'Kafka has no topic "{self._topic}"')
-            lanes = {Partition(self._topic, n): _Lane() for n in range(found.partitions)}
-            sent = await forwarder.positions(lanes)
-            await reader.assign({partition: [sent.get(partition)] for partition in lanes})
-            while (
-                self._leads() and (await topics.describe([self._topic])).get(self._topic) == found
+        async with running(Topics(self._cluster)) as topics:
+            source, target = await topics.one(self._topic), await topics.one(self._internal)
+            async with (
+                running(KafkaReader(self._cluster, skip_lost=self._feeds.skips_lost)) as reader,
+                forwarding(self._cluster, target) as forwarder,
             ):
-                until = time.monotonic() + _DESCRIBE_EVERY_S
-                while self._leads() and time.monotonic() < until:
-                    await self._turn(reader, forwarder, lanes, sent)
+                lanes = {Partition(self._topic, n): _Lane() for n in range(source.partitions)}
+                sent = await forwarded(self._word, forwarder, source, target)
+                starts = {
+                    p: sent.get(p, start) for p, (start, _) in (await reader.spans(lanes)).items()
+                }
+                await reader.assign({partition: [at] for partition, at in starts.items()})
+                while self._leads() and await topics.one(self._topic) == source:
+                    # Kafka forgets positions that are not renewed.
+                    await forwarder.forward((), sent := starts | sent)
+                    await self._word.note_copied(source.id, target.id)
+                    until = time.monotonic() + _DESCRIBE_EVERY_S
+                    while self._leads() and time.monotonic() < until:
+                        await self._turn(reader, forwarder, lanes, sent)
 
     async def _turn(
         self,
@@ -154,13 +157,28 @@ class Rekeying:
             times = np.interp(np.arange(len(times)), known, smooth).clip(max=time.time())
         times = np.fmax(np.minimum.accumulate(times[::-1])[::-1], lane.reached)
         keys = keys_in(self._config, self._source, self._rekey.by, values)
-        targets = (self._targets[_hash(key) % len(self._targets)] for key in keys)
+        targets = (self._targets[key_hash(key) % len(self._targets)] for key in keys)
         lane.records += zip(
             records.offsets.tolist(), targets, records.values, records.envelopes, strict=True
         )
         lane.times, lane.reached = np.append(lane.times, times), float(times[-1])
 
 
+async def forwarded(
+    store: RekeyedStore, forwarder: Forwarder, source: Topic, target: Topic
+) -> dict[Partition, int]:
+    """How far each partition has been copied. Raises where going on would lose or double records."""
+    sent = await forwarder.positions([Partition(source.name, n) for n in range(source.partitions)])
+    known = await store.copied_to(target.id)
+    if known and (known != source.id or not sent):
+        cause = "Kafka has forgotten how far it was copied" if known == source.id else "it is new"
+        raise SourceError(
+            f'Topic "{source.name}" cannot be re-keyed further, since {cause}. To start over, stop '
+            f'the workers, delete topic "{target.name}", and run `streamer reset`.'
+        )
+    return sent
+
+
 @lru_cache(maxsize=100_000)
-def _hash(key: str) -> int:
+def key_hash(key: str) -> int:
     return PARTITIONERS[0](key.encode())

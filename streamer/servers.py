@@ -110,7 +110,7 @@ async def connected(config: Config) -> AsyncIterator[Store]:
     with _address(config) as address:
         try:
             store = Store(address)
-        except ValueError:
+        except (ValueError, *REDIS_ERRORS):
             raise UsageError(
                 'redis.url: not a valid address. Write it like "redis://host:6379/0"'
             ) from None

@@ -85,7 +85,8 @@ class Worker:
             # Go on reading while caches are rebuilt for the new parameters.
             if not any(engine.recalling for engine in holdings.engines):
                 await self._sync()
-                if finishing and all([await learner.is_idle() for learner in self._learners]):
+                stall_s = self._config.stall_timeout
+                if finishing and all([await each.is_idle(stall_s) for each in self._learners]):
                     await holdings.adopt()
                     await self._sync(everything=True)
                     return True

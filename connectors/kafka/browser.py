@@ -23,9 +23,7 @@ class Browser:
         self.offsets_at, self.spans = reader.offsets_at, reader.spans
 
     async def partitions(self, topic: str) -> list[Partition]:
-        if not (found := await self.topics.describe([topic])):
-            raise SourceError(f'Kafka at {self._cluster.servers} has no topic "{topic}".')
-        return [Partition(topic, number) for number in range(found[topic].partitions)]
+        return [Partition(topic, n) for n in range((await self.topics.one(topic)).partitions)]
 
     async def sample(
         self,

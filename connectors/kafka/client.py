@@ -58,7 +58,7 @@ class Cluster:
             await asyncio.wait_for(start(), 2 * _PATIENCE_S)
         except (KafkaError, OSError) as error:
             await self.stop(stop)
-            raise SourceError(
+            raise UnavailableError(
                 f"Cannot reach Kafka at {self.servers} ({await self._cause(error)}). "
                 "Check that it runs, and the [kafka] settings."
             ) from error

@@ -1,17 +1,26 @@
 """Copying records to another topic in transactions, each with the offsets that it covers."""
 
+import asyncio
 from collections.abc import AsyncIterator, Collection, Iterable, Mapping
 from contextlib import asynccontextmanager
 
-from aiokafka import AIOKafkaProducer, TopicPartition
+from aiokafka import AIOKafkaProducer, TopicPartition, errors
 from aiokafka.admin import AIOKafkaAdminClient, NewTopic
 from aiokafka.errors import KafkaError, TopicAlreadyExistsError, for_code
 
 from connectors.errors import SourceError, UnavailableError
 from connectors.kafka.client import Cluster
+from connectors.kafka.topics import Topic
 from connectors.records import Envelope, Partition
 
 _TRANSACTION_MS = 20_000
+_LASTING = (
+    errors.MessageSizeTooLargeError,
+    errors.RecordListTooLargeError,
+    errors.TopicAuthorizationFailedError,
+    errors.TransactionalIdAuthorizationFailed,
+    errors.GroupAuthorizationFailedError,
+)
 
 
 class Forwarder:
@@ -25,6 +34,8 @@ class Forwarder:
         async with _admin(self._cluster) as admin, self._cluster.answering():
             asked = [TopicPartition(*partition) for partition in partitions]
             found = await admin.list_consumer_group_offsets(self._name, partitions=asked)
+        if len(found) < len(asked):  # The client drops the error of a coordinator that is loading.
+            raise UnavailableError(f"Kafka at {self._cluster.servers} is not answering")
         return {Partition(*p): at.offset for p, at in found.items() if at.offset >= 0}
 
     async def forward(
@@ -33,18 +44,22 @@ class Forwarder:
         positions: Mapping[Partition, int],
     ) -> None:
         """All or none of them, each to its partition."""
-        producer = self._producer
+        producer, sends = self._producer, set()
         await producer.begin_transaction()
         for (topic, number), value, its in records:
             headers, written_ms = list(its.headers), its.timestamp if its.timestamp >= 0 else None
-            await producer.send(topic, value, its.key, number, written_ms, headers)
+            key = b"" if value is None and its.key is None else its.key  # One of them must be set.
+            sends.add(await producer.send(topic, value, key, number, written_ms, headers))
+        await asyncio.gather(*sends)  # The client would commit though a batch was refused.
         offsets = {TopicPartition(*partition): at for partition, at in positions.items()}
         await producer.send_offsets_to_transaction(offsets, self._name)
         await producer.commit_transaction()
 
 
 @asynccontextmanager
-async def forwarding(cluster: Cluster, name: str) -> AsyncIterator[Forwarder]:
+async def forwarding(cluster: Cluster, target: Topic) -> AsyncIterator[Forwarder]:
+    """A target that is made anew starts with no positions."""
+    name = f"{target.name}.{target.id}"
     producer = AIOKafkaProducer(
         **cluster.client_options(),
         transactional_id=name,
@@ -57,6 +72,11 @@ async def forwarding(cluster: Cluster, name: str) -> AsyncIterator[Forwarder]:
     await cluster.start(producer.start, producer.stop)
     try:
         yield Forwarder(cluster, name, producer)
+    except _LASTING as error:
+        raise SourceError(
+            f'Kafka refuses a record for topic "{target.name}" ({error}). '
+            "Give it the source's max.message.bytes, and this client the right to write to it."
+        ) from error
     except KafkaError as error:
         raise UnavailableError(
             f"Kafka at {cluster.servers} refused a transaction: {error}"

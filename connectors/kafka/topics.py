@@ -18,7 +18,7 @@ from aiokafka.protocol.types import (
     TaggedFields,
 )
 
-from connectors.errors import SourceError
+from connectors.errors import SourceError, UnavailableError
 from connectors.kafka.client import Cluster
 
 _TEXT, _NUMBERS, _TAGS = CompactString("utf-8"), CompactArray(Int32), ("tags", TaggedFields)
@@ -60,6 +60,11 @@ class Topics:
 
     async def stop(self) -> None:
         await self._cluster.stop(self._client.close)
+
+    async def one(self, name: str) -> Topic:
+        if not (found := await self.describe([name])):
+            raise UnavailableError(f'Kafka at {self._cluster.servers} has no topic "{name}".')
+        return found[name]
 
     async def describe(self, names: Collection[str]) -> dict[str, Topic]:
         """Those that exist."""

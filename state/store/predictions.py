@@ -12,8 +12,8 @@ from typing import Any
 from redis.exceptions import ResponseError
 
 from state.store.changes import ChangeStore
+from state.store.claim import Claim
 from state.store.connection import Store
-from state.store.shards import Claim
 
 # KEYS end with the writer's shard's head. ARGV starts with its owner token.
 _IF_OWNER = "if redis.call('HGET', KEYS[#KEYS], 'owner') ~= ARGV[1] then return {} end"

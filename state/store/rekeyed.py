@@ -9,7 +9,16 @@ _LIFETIME_MS = 3_000
 
 class RekeyedStore:
     def __init__(self, store: Store, source: str) -> None:
-        self._redis, self._key = store.redis, store.key("rekeyed", source)
+        self._redis, self._key = store.redis, store.key("rekeyed", source, "ends")
+        self._copied = store.key("rekeyed", source, "copied")
+
+    async def note_copied(self, source_id: str, target_id: str) -> None:
+        await self._redis.set(self._copied, f"{source_id} {target_id}")
+
+    async def copied_to(self, target_id: str) -> str | None:
+        """The id of the topic that has been copied there."""
+        source_id, _, target = (await self._redis.get(self._copied) or b"").decode().partition(" ")
+        return source_id if target == target_id else None
 
     async def note_caught_up(self, ends: list[int]) -> None:
         """With the end of each partition of the internal topic."""

@@ -1,11 +1,10 @@
-"""Shards in Redis: a head, and a hash of pages for each table. One script writes them together."""
+"""Shards in Redis: a head, and a hash of pages for each table."""
 
 import asyncio
 import math
 import secrets
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -13,40 +12,13 @@ import numpy as np
 from models.settings import ModelSettings
 from models.statistics import Sums
 from models.tables import Tables
-from state.codec import damaged, decode, encode
-from state.errors import RefusedError, StateError
+from state.codec import damaged, decode
+from state.errors import StateError
 from state.history import Snapshot
 from state.pages import StoredTable
-from state.shard import Head, Shard
+from state.shard import Head
+from state.store.claim import WORKER, Claim, StoredHead
 from state.store.connection import Store
-
-# KEYS: the head, then a table for each run of pages. ARGV: owner, expected commit number, head,
-# summary, then for each run: whether to drop the table first, a list of `field:size`, and
-# the values end to end. A field of no size goes. The client is slow over arguments.
-# Lua does not roll back, so all that can fail is checked before the first write.
-_COMMIT = """
-local stored = redis.call('HMGET', KEYS[1], 'owner', 'commit', 'published')
-if stored[1] ~= ARGV[1] or (stored[2] or '0') ~= ARGV[2] then return {0, stored[1] or ''} end
-for _, key in ipairs(KEYS) do
-  local may = redis.acl_check_cmd
-  if not (may('UNLINK', key) and may('HSET', key, '', '') and may('HDEL', key, '')) then
-    return redis.error_reply('NOPERM this user may not run UNLINK, HSET and HDEL on ' .. key)
-  end
-end
-for index = 2, #KEYS do
-  local drop, sizes, values = unpack(ARGV, 3 * index - 1, 3 * index + 1)
-  if drop == '1' then redis.call('UNLINK', KEYS[index]) end
-  local done = 0
-  for field, size in string.gmatch(sizes, '(%w+):(%d+)') do
-    if size == '0' then redis.call('HDEL', KEYS[index], field)
-    else redis.call('HSET', KEYS[index], field, string.sub(values, done + 1, done + size)) end
-    done = done + size
-  end
-end
-local commit = string.format('%d', ARGV[2] + 1)
-redis.call('HSET', KEYS[1], 'head', ARGV[3], 'summary', ARGV[4], 'commit', commit)
-return {1, stored[3] or ''}
-"""
 
 # KEYS: pairs of a key and its copy, the head's first. ARGV: the head that named the tables, and the
 # copies' lifetime in milliseconds.
@@ -58,16 +30,6 @@ for index = 1, #KEYS, 2 do
 end
 return 1
 """
-
-_WORKER = "worker:"
-_RUN = 128
-
-
-@dataclass(frozen=True)
-class _StoredHead:
-    head: Head
-    meaning: dict[str, str]
-    tables: list[str]
 
 
 @dataclass(frozen=True)
@@ -103,11 +65,11 @@ class ShardStore:
     async def numbers(self) -> list[int]:
         return sorted(map(int, await self.store.redis.smembers(self._registry)))
 
-    async def claim(self, number: int, *, worker: bool = False) -> tuple["Claim", Snapshot]:
+    async def claim(self, number: int, *, worker: bool = False) -> tuple[Claim, Snapshot]:
         """Become the shard's only writer."""
-        redis, token = self.store.redis, _WORKER * worker + secrets.token_hex(16)
-        if worker and await redis.exists(self.moving):
-            raise StateError(f"Model {self.model} is partly moved. Run `streamer reshard` again.")
+        redis, token = self.store.redis, WORKER * worker + secrets.token_hex(16)
+        if worker:
+            await self.check_not_moving()
         if number in await self.numbers() and not await redis.exists(self.key(number)):
             raise damaged(self.key(number), "it is missing; Redis may have evicted it")
         await self._stored_head(number)  # A worker with other settings must not fence the owner.
@@ -119,6 +81,19 @@ class ShardStore:
             head = Head([0] * len(self.settings.inputs), since=float(since or -np.inf))
             snapshot = Snapshot(head, Tables())
         return Claim(self, number, token, commit, stored), snapshot
+
+    async def check_not_moving(self) -> None:
+        if await self.store.redis.exists(self.moving):
+            raise StateError(f"Model {self.model} is partly moved. Run `streamer reshard` again.")
+
+    @property
+    def stage(self) -> "ShardStore":
+        """Where `reshard` writes new shards first. No model can have that name."""
+        return ShardStore(self.store, f"{self.model}+staged", self.settings, self.meaning)
+
+    async def drop_stage(self) -> None:
+        await self.store.redis.unlink(self.moving)
+        await self.stage.drop()
 
     async def fence(self) -> None:
         for number in await self.numbers():
@@ -145,7 +120,7 @@ class ShardStore:
     async def stored_meaning(self) -> dict[str, str] | None:
         for number in await self.numbers():
             if head := await self.store.redis.hget(self.key(number), "head"):
-                return decode(head, _StoredHead, self.key(number)).meaning
+                return decode(head, StoredHead, self.key(number)).meaning
         return None
 
     def frozen(self, prefix: str) -> "ShardStore":
@@ -204,7 +179,7 @@ class ShardStore:
     async def _read(
         self, number: int, scopes: Sequence[str]
     ) -> tuple[int, Snapshot | None, dict[str, StoredTable]]:
-        def wanted(stored: _StoredHead | None) -> list[str]:
+        def wanted(stored: StoredHead | None) -> list[str]:
             return (
                 [name for name in stored.tables if name.startswith(tuple(scopes))] if stored else []
             )
@@ -232,12 +207,12 @@ class ShardStore:
             name: StoredTable.decoded(contents.pop(0), self.key(number, name)) for name in names
         }
 
-    async def _stored_head(self, number: int) -> _StoredHead | None:
+    async def _stored_head(self, number: int) -> StoredHead | None:
         head = await self.store.redis.hget(self.key(number), "head")
         return self._checked(number, head) if head else None
 
-    def _checked(self, number: int, data: bytes) -> _StoredHead:
-        stored = decode(data, _StoredHead, self.key(number))
+    def _checked(self, number: int, data: bytes) -> StoredHead:
+        stored = decode(data, StoredHead, self.key(number))
         for setting in stored.meaning | self.meaning:
             was, now = stored.meaning.get(setting, "unset"), self.meaning.get(setting, "unset")
             if was != now:
@@ -246,66 +221,6 @@ class ShardStore:
                     f"now {now}. Change it back, give the model a new name, or forget the state "
                     f"with `streamer reset CONFIG {self.model}`."
                     + " `streamer reshard` keeps it."
-                    * (setting == "kafka.partitioning")
+                    * (setting == "kafka.partitioning" or ".rekeyed." in was + now)
                 )
         return stored
-
-
-class Claim:
-    """The right to write one shard, until someone else claims it."""
-
-    def __init__(
-        self,
-        shards: ShardStore,
-        number: int,
-        token: str,
-        commits: int,
-        stored: dict[str, StoredTable],
-    ) -> None:
-        self.number, self.commits = number, commits
-        self._shards, self.token, self.head_key = shards, token, shards.key(number)
-        self._published: bytes | None = None
-        self.overtaken = False
-        """A prediction was left alone for a higher number, from commits that a cluster lost."""
-        self._stored = stored
-
-    async def commit(self, shard: Shard, summary: Sums) -> None:
-        """Write what changed. After any error the shard in memory must be dropped."""
-        tables, shards = shard.tables.named, self._shards
-        keys = [self.head_key]
-        head = _StoredHead(shard.head, shards.meaning, list(tables))
-        arguments: list[Any] = [self.token, self.commits, encode(head)]
-        arguments.append(encode((shards.settings.horizons, summary)))
-        for name, stored in list(self._stored.items()):
-            if tables.get(name) is not stored.table:
-                del self._stored[name]
-                keys.append(shards.key(self.number, name))
-                arguments += 1, b"", b""
-        for name, table in tables.items():
-            stored = self._stored[name] = self._stored.get(name) or StoredTable(table)
-            fields = stored.changes(table.take_changed())
-            while run := list(islice(fields, _RUN)):
-                keys.append(shards.key(self.number, name))
-                sizes = b" ".join(b"%s:%d" % (field, len(value)) for field, value in run)
-                arguments += 0, sizes, b"".join(value for _, value in run)
-                if len(run) == _RUN:
-                    await asyncio.sleep(0)  # Probes and heartbeats go on during a large commit.
-        done, detail = await shards.store.run(_COMMIT, keys, arguments)
-        if not done:
-            raise RefusedError(
-                f"shard {self.number} of model {shards.model} has another owner or history",
-                by_worker=detail != self.token.encode() and detail.startswith(_WORKER.encode()),
-            )
-        self.commits += 1
-        if detail != self._published or self.overtaken:
-            shard.roster.changed[:], self.overtaken = True, False
-
-    async def holds(self) -> bool:
-        return bool(
-            await self._shards.store.redis.hget(self.head_key, "owner") == self.token.encode()
-        )
-
-    async def note_published(self) -> None:
-        """If Redis loses the last predictions but not the last commit, the next commit sees it."""
-        self._published = b"%d" % self.commits
-        await self._shards.store.redis.hset(self.head_key, "published", self._published)

@@ -1,8 +1,9 @@
 """`dead-letters` and `replay`."""
 
+import secrets
 import time
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -24,8 +25,10 @@ from streamer.config import Config
 from streamer.engine.mapping import Mapped, Mapper
 from streamer.engine.screening import screen
 from streamer.errors import RunError, UsageError
+from streamer.keys import keys_in
 from streamer.maintenance import edit_shard, maintaining
-from streamer.servers import connected, model_store, translators
+from streamer.rekeying import key_hash
+from streamer.servers import ModelStore, connected, model_store, translators
 
 _MOST_AHEAD_S = 3_600.0
 
@@ -41,6 +44,17 @@ async def stored_letters(store: DeadLetterStore) -> list[tuple[bytes, DeadLetter
     return [(raw, msgspec.json.decode(raw, type=DeadLetter)) for raw in await store.all()]
 
 
+async def detach_letters(store: DeadLetterStore) -> None:
+    """Give them offsets that no record has, since theirs are of a layout that is going."""
+    letters, salt = [letter for _, letter in await stored_letters(store)], secrets.token_hex(8)
+    marks = hashed(f"{salt} {each.source} {each.partition} {each.offset}" for each in letters)
+    detached = (
+        letter if letter.offset < 0 else msgspec.structs.replace(letter, offset=~(mark % 2**40))
+        for letter, mark in zip(letters, marks.tolist(), strict=True)
+    )
+    await store.replace(list(map(msgspec.json.encode, detached)))
+
+
 async def replay(config: Config, path: Path | None) -> None:
     """Give each letter's record to the models that refused it, at most once."""
     mended = _read_letters(path) if path else None
@@ -50,7 +64,7 @@ async def replay(config: Config, path: Path | None) -> None:
         # Only a stored letter shows that its record is still uncounted, and by which models.
         owed = {letter.place: letter for letter in _merged(letter for _, letter in stored)}
         letters = owed if mended is None else {m.place: m for m in mended if m.place in owed}
-        work: dict[tuple[str, int, str], list[DeadLetter]] = defaultdict(list)
+        work: dict[tuple[str, str], list[DeadLetter]] = defaultdict(list)
         failed: dict[str, str] = {}
         for place, letter in letters.items():
             readers = {model for model, _ in config.inputs(letter.source)} & {*owed[place].models}
@@ -58,14 +72,9 @@ async def replay(config: Config, path: Path | None) -> None:
                 failed[place] = "none of its models reads that source"
             letter = msgspec.structs.replace(letter, counted=owed[place].counted)
             for model in readers:
-                work[model, letter.partition, letter.source].append(letter)
-        for (model, partition, source), batch in work.items():
-            edit = partial(
-                _add, config, model, source, batch, await _records(config, source, batch)
-            )
-            failed |= await edit_shard(
-                model_store(redis, config, model), partition * config.by_key, edit
-            )
+                work[model, letter.source].append(letter)
+        for (model, source), batch in work.items():
+            failed |= await _give(config, model_store(redis, config, model), source, batch)
         counted = letters.keys() - failed
         await store.remove([raw for raw, letter in stored if letter.place in counted])
     print(f"Records now counted: {len(letters) - len(failed)}.")
@@ -74,6 +83,33 @@ async def replay(config: Config, path: Path | None) -> None:
     if failed:
         shown = [f"  {place}: {cause}" for place, cause in list(failed.items())[:20]]
         raise RunError("\n".join([f"Records still refused: {len(failed)}.", *shown]))
+
+
+async def _give(
+    config: Config, store: ModelStore, source: str, letters: list[DeadLetter]
+) -> dict[str, str]:
+    standings = (await store.shards.standings()).values()
+    lanes = {lane: at for standing in standings for lane, at in standing.head.offsets.items()}
+    by_shard, failed = defaultdict(list), dict[str, str]()
+    for letter in letters:
+        by_shard[await _shard_of(config, store, letter) if config.by_key else 0].append(letter)
+    for number, batch in by_shard.items():
+        records = await _records(config, source, batch)
+        edit = partial(_add, config, store.name, source, batch, records, lanes)
+        failed |= await edit_shard(store, number, edit)
+    return failed
+
+
+async def _shard_of(config: Config, store: ModelStore, letter: DeadLetter) -> int:
+    """Its own partition tells nothing if it was re-keyed without a key, or the shards have moved."""
+    if letter.offset >= 0 and not config.sources[letter.source].rekey:
+        return letter.partition
+    field = next(w.key for w in store.settings.mappings if w.source == letter.source) or ""
+    values = (await _records(config, letter.source, [letter])).values
+    (key,) = keys_in(config, letter.source, field, values)
+    if key and (document := await store.predictions.get(key)):
+        return int(msgspec.json.decode(document)["shard"])
+    return key_hash(key) % max(len(await store.shards.numbers()), 1)
 
 
 def _merged(letters: Iterable[DeadLetter]) -> list[DeadLetter]:
@@ -96,7 +132,13 @@ async def _records(config: Config, source: str, letters: list[DeadLetter]) -> Re
 
 
 def _add(
-    config: Config, model: str, source: str, sent: list[DeadLetter], records: Records, shard: Shard
+    config: Config,
+    model: str,
+    source: str,
+    sent: list[DeadLetter],
+    records: Records,
+    lanes: Mapping[str, Offsets],
+    shard: Shard,
 ) -> dict[str, str]:
     """Returns why each of those that are still refused is."""
     mapped = Mapped(Mapper(config, source), records, time.time())
@@ -110,7 +152,7 @@ def _add(
             chosen = offer.passing & ~np.isin(marks, shard.replayed.rows)
             chosen &= [(model, wanted.label) not in letter.counted for letter in letters]
             of_file, times = records.partition.is_file, offer.columns["time"]
-            misplaced = _out_of_place(shard, wanted, letters, times, of_file=of_file)
+            misplaced = _out_of_place(shard, lanes, wanted, letters, times, of_file=of_file)
             offer = replace(offer, problems=misplaced | offer.problems)
             coded, refused = screen(shard, wanted, offer, chosen)
             failed |= {letters[row].place: problem.detail for row, problem in refused.items()}
@@ -120,13 +162,21 @@ def _add(
 
 
 def _out_of_place(
-    shard: Shard, wanted: Input, letters: list[DeadLetter], times: Floats, *, of_file: bool
+    shard: Shard,
+    lanes: Mapping[str, Offsets],
+    wanted: Input,
+    letters: list[DeadLetter],
+    times: Floats,
+    *,
+    of_file: bool,
 ) -> Problems:
     head, problems = shard.head, {}
     for row, letter in enumerate(letters):
         lane = lane_label(wanted.label, letter.partition, of_file=of_file)
-        offsets = head.offsets.get(lane, Offsets())
-        if offsets.uncounted(np.array([letter.offset]))[0]:
+        if (
+            letter.offset >= 0
+            and lanes.get(lane, Offsets()).uncounted(np.array([letter.offset]))[0]
+        ):
             problems[row] = BadValueError("future_time", "its refusal has not been committed yet")
         elif any(head.seen) and times[row] > head.clock + _MOST_AHEAD_S:
             # It would move the clock, and make the feed's next events late.

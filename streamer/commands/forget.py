@@ -25,6 +25,7 @@ async def reset(config: Config, model: str | None, since: float | None) -> None:
             await store.changes.clear()
             await store.listings.clear()
             await store.shards.clear(since)
+            await store.shards.drop_stage()
             await redis.redis.unlink(store.shards.moving)
             await store.parameters.clear()
             print(f"Forgot the state, parameters and predictions of model {store.name}.")

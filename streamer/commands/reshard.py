@@ -5,11 +5,14 @@ A model's new shards are written in full beside the old ones, and only then take
 
 import asyncio
 import time
+from contextlib import AsyncExitStack
 
 from connectors.kafka.browser import browsing
 from state.resharding import resharded
 from state.store.connection import Store
+from state.store.dead_letters import DeadLetterStore
 from state.store.shards import ShardStore
+from streamer.commands.dead_letters import detach_letters
 from streamer.config import Config
 from streamer.documents import feed_document
 from streamer.errors import RunError
@@ -25,25 +28,24 @@ from streamer.servers import ModelStore, kafka_cluster, model_stores
 async def reshard(config: Config) -> None:
     if not any(source.topic for source in config.used_sources.values()):
         raise RunError("Files are always one shard, so there is nothing to move.")
-    async with maintaining(config) as redis, browsing(kafka_cluster(config)) as browser:
-        layout, stores = Layout(config, browser), model_stores(redis, config, None)
-        moving = [store for store in stores if await _staged(redis, store, layout)]
-        await layout.hand_over()
+    async with AsyncExitStack() as stack:
+        redis = await stack.enter_async_context(maintaining(config))
+        layout = Layout(
+            config, redis, await stack.enter_async_context(browsing(kafka_cluster(config)))
+        )
+        for store in (stores := model_stores(redis, config, None)):
+            await stack.enter_async_context(store.parameters.lease.seized())
+        if moving := [store for store in stores if await _staged(redis, store, layout)]:
+            await layout.hand_over()
+            await detach_letters(DeadLetterStore(redis, config.dead_letters.keep))
         for store in moving:
             await redis.redis.set(store.shards.moving, 1)
         for store in stores:
             if store in moving:
-                count = await _installed(
-                    redis, store, Metrics(config, Health(config.stall_timeout))
-                )
+                count = await _installed(store, Metrics(config, Health(config.stall_timeout)))
                 print(f"Model {store.name} has moved. Shards: {count}.")
             else:
                 print(f"Model {store.name} has nothing to move.")
-
-
-def _stage(redis: Store, store: ModelStore) -> ShardStore:
-    # No model can have that name.
-    return ShardStore(redis, f"{store.name}+staged", store.settings, store.shards.meaning)
 
 
 async def _staged(redis: Store, store: ModelStore, layout: Layout) -> bool:
@@ -60,9 +62,13 @@ async def _staged(redis: Store, store: ModelStore, layout: Layout) -> bool:
     await old.fence()
     snapshots, (_, version) = await old.snapshots([""]), await store.parameters.current()
     plan = await layout.plan(store.name, streams, [each.head for each in snapshots.values()])
-    shards = [restored(store, version, snapshots.pop(number)) for number in sorted(snapshots)]
+    shards = []
+    for number in sorted(snapshots):
+        shards.append(shard := restored(store, version, snapshots.pop(number)))
+        if shard.head.fit != version.stamp.fit:
+            shard.install(await store.parameters.rebuilt(number, version.stamp.fit))
     new = await asyncio.to_thread(resharded, shards, len(plan.offsets), plan.place)
-    await (stage := _stage(redis, store)).drop()
+    await (stage := store.shards.stage).drop()
     for number, shard in enumerate(new):
         shard.head.offsets, shard.head.identities = plan.offsets[number], dict(plan.identities)
         shard.recall(everything=True)
@@ -70,8 +76,8 @@ async def _staged(redis: Store, store: ModelStore, layout: Layout) -> bool:
     return True
 
 
-async def _installed(redis: Store, store: ModelStore, metrics: Metrics) -> int:
-    stage, (_, version) = _stage(redis, store), await store.parameters.current()
+async def _installed(store: ModelStore, metrics: Metrics) -> int:
+    stage, (_, version) = store.shards.stage, await store.parameters.current()
     await store.shards.drop()
     await store.predictions.clear()  # They bear the numbers of the old shards.
     for number in (numbers := await stage.numbers()):
@@ -79,6 +85,7 @@ async def _installed(redis: Store, store: ModelStore, metrics: Metrics) -> int:
             restored(store, version, await stage.snapshot(number)),
             await store.shards.claim(number),
         )
+        shard.head.fit = version.stamp.fit  # What a refit has rebuilt is for the old shards.
         for table in shard.tables.named.values():
             table.touch()
         await claim.commit(shard, shard.summary())
@@ -88,6 +95,5 @@ async def _installed(redis: Store, store: ModelStore, metrics: Metrics) -> int:
         await store.predictions.put_feed(
             claim, *feed_document(store.name, standings, time.time(), shard)
         )
-    await redis.redis.unlink(store.shards.moving)
-    await stage.drop()
+    await store.shards.drop_stage()
     return len(numbers)

@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import math
 import time
 
 from state.errors import RefusedError
@@ -29,6 +30,7 @@ class Learner:
         self._woken = asyncio.Event()
         self._stepped_at: tuple[float, ...] | None = None
         self._failures, self._retry_at = 0, 0.0
+        self._unserved_since = math.inf
 
     def wake(self) -> None:
         self._woken.set()
@@ -41,11 +43,19 @@ class Learner:
             except (*REDIS_ERRORS, RefusedError) as error:
                 log.debug("Model %s did not learn this time: %s", self.store.name, error)
 
-    async def is_idle(self) -> bool:
+    async def is_idle(self, patience_s: float) -> bool:
         """Whether the parameters have caught up with the last commit."""
         if self._failures >= _PATIENCE:
             raise RunError(f"The refit of model {self.store.name} failed {self._failures} times.")
-        return await self._due() == (False, None)
+        refit_due, mark = await self._due()
+        if self._process or not refit_due or await self.store.parameters.lease.is_held():
+            self._unserved_since = math.inf
+        self._unserved_since = min(self._unserved_since, now := time.monotonic())
+        if now - self._unserved_since > patience_s:
+            raise RunError(
+                f"Model {self.store.name} needs a refit, and no `streamer learn` makes it."
+            )
+        return not refit_due and mark is None
 
     async def _due(self) -> tuple[bool, tuple[float, ...] | None]:
         """Whether a refit is due, and the mark of a step if one is."""

@@ -7,6 +7,7 @@ elsewhere, so a worker that dies costs only time.
 import asyncio
 import secrets
 from collections.abc import AsyncIterator, Callable, Iterable, Mapping, Sequence
+from concurrent.futures import CancelledError
 from contextlib import asynccontextmanager, suppress
 from dataclasses import dataclass
 from functools import partial
@@ -53,7 +54,10 @@ class OnDask(Remote[_Part]):
     def ask(self, questions: Mapping[int, Callable[[Sequence[_Part]], _Made]]) -> list[_Made]:
         submit = self._client.submit
         asked = [submit(_answer, ask, self._shares[n], pure=False) for n, ask in questions.items()]
-        return list(self._client.gather(asked))
+        try:
+            return list(self._client.gather(asked))
+        except (CancelledError, OSError) as error:
+            raise RunError(f"the Dask cluster went away ({error})") from error
 
     def keep(self, function: Callable[[Sequence[_Part]], Iterable[_Made]]) -> "OnDask[_Made]":
         submit = self._client.submit

@@ -3,6 +3,7 @@ import pytest
 
 from models.registry import KINDS
 from models.statistics import Sums
+from state.errors import StateError
 from state.predictions import feed_predictions
 from state.resharding import resharded
 from state.shard import Shard
@@ -85,3 +86,9 @@ def test_there_and_back_again_changes_nothing(kind):
     back.recall(everything=True)
     assert_same_outlook(shard_after(model, inputs), back)
     assert back.head.extent.held == shard_after(model, inputs).head.extent.held
+
+
+def test_keys_that_are_in_two_shards_are_refused(kind):
+    model, inputs = world(kind)
+    with pytest.raises(StateError, match="cannot be joined: 12"):
+        resharded([shard_after(model, inputs) for _ in range(2)], 1, placing(1))

@@ -130,7 +130,12 @@ class Watched(Replicated):
     def primary_of(self, key):
         return self.primaries[0]
 
+    def _answers(self):
+        with suppress(*OUTAGES):
+            return self.client.info("replication")["role"] == "master"
+
     def _restart(self, node, primary):
+        wait_for(self._answers, "the sentinels to name the new primary")
         node.options = *_QUICK_SYNC, "--replicaof", "127.0.0.1", primary.port
         node.start()
 

@@ -12,15 +12,16 @@ import pytest
 from state.store.embedded import free_port
 from tests.support.logs import MONDAY, visits, write_csv
 from tests.support.pipeline import COMMAND
-from tests.support.worlds import EXAMPLES, SOURCES
+from tests.support.worlds import EXAMPLES, sources_of
 
 
 @pytest.fixture
 def on_files(pipeline, tmp_path):
-    def make(**settings):
-        sources = {name: {"file": f"simulated/{name}.jsonl"} for name in SOURCES}
-        made = pipeline(sources=sources, models=EXAMPLES, **settings)
-        for model in EXAMPLES:
+    def make(*kinds, **settings):
+        models = {kind: EXAMPLES[kind] for kind in kinds}
+        sources = {name: {"file": f"simulated/{name}.jsonl"} for name in sources_of(models)}
+        made = pipeline(sources=sources, models=models, **settings)
+        for model in models:
             made.command("simulate", model, "--example", "--keys", 20)
         return made
 
@@ -33,7 +34,7 @@ def lines(path):
 
 def test_from_simulated_files_to_predictions_with_the_embedded_store(on_files, tmp_path):
     (tmp_path / "models.py").write_text("raise SystemExit('this is not ours')")
-    made, posts = on_files(redis=None), tmp_path / "simulated/posts.jsonl"
+    made, posts = on_files(*EXAMPLES, redis=None), tmp_path / "simulated/posts.jsonl"
     rows = lines(posts)
     posts.write_text("\n".join([*random.Random(0).sample(rows, len(rows)), "junk"]))
     made.catch_up()
@@ -57,7 +58,7 @@ def test_from_simulated_files_to_predictions_with_the_embedded_store(on_files, t
 
 
 def test_rows_appended_to_a_file_are_counted_once(on_files, tmp_path):
-    made, posts = on_files(), tmp_path / "simulated/posts.jsonl"
+    made, posts = on_files("hawkes"), tmp_path / "simulated/posts.jsonl"
     rows = lines(posts)
     for count in 500, len(rows), len(rows):
         posts.write_text("\n".join(rows[:count]))
@@ -66,7 +67,7 @@ def test_rows_appended_to_a_file_are_counted_once(on_files, tmp_path):
 
 
 def test_wrong_usage_exits_2_and_names_the_setting(on_files):
-    made = on_files()
+    made = on_files("hawkes")
     assert 'Did you mean "hawkes"' in made.command("get", "hawks", expect=2).stderr
     made.configure(models={"hawkes": {"events": {"type": "actions"}}})
     assert 'models.hawkes.events.type: no field "actions"' in made.catch_up(expect=2).stderr
@@ -115,7 +116,7 @@ def test_a_backtest_reads_a_file_in_place_of_a_topic_and_writes_its_outputs(pipe
 
 
 def test_a_route_gives_one_clicks_chance(on_files, tmp_path):
-    made = on_files()
+    made = on_files("hawkes", "conversion")
     daemon, click = made.start(), json.loads(lines(tmp_path / "simulated/clicks.jsonl")[0])
     made.wait_for(
         "conversion", lambda document: document["status"] == "ready" and document["rate"] > 0.1
@@ -132,3 +133,8 @@ def test_a_route_gives_one_clicks_chance(on_files, tmp_path):
     )
     assert [daemon.http(f"/v1/clicks/{route}")[0] for route in routes] == [404, 400, 400, 400]
     daemon.stop()
+
+
+def test_catching_up_gives_up_on_a_refit_service_that_is_not_there(on_files):
+    made = on_files("hawkes", refits={"service": True}, stall_timeout="3s")
+    assert "no `streamer learn` makes it" in made.catch_up(expect=1).stderr
