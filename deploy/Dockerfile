@@ -2,7 +2,7 @@
 ARG PYTHON_VERSION=3.11
 
 FROM python:${PYTHON_VERSION}-slim-bookworm AS build
-# Any of avro, protobuf and parquet, separated by commas.
+# Any of avro, protobuf, parquet and dask, separated by commas.
 ARG EXTRAS=""
 WORKDIR /source
 COPY pyproject.toml README.md ./

@@ -51,6 +51,16 @@ def distinct(numbers: Ints) -> tuple[Ints, Ints]:
     return np.flatnonzero(present), (np.cumsum(present) - 1)[numbers]
 
 
+def largest(values: Array, count: int) -> Ints:
+    """The positions of so many along the last axis, in order. Of equals, the first come first."""
+    return np.argsort(-values, kind="stable")[..., :count]
+
+
+def require_rates(ours: Floats, wanted: Floats) -> None:
+    if not np.array_equal(ours, wanted):
+        raise ValueError("the parameters are for other timescales")
+
+
 def require(name: str, values: Any, shape: tuple[int, ...], least: float = 0.0) -> None:
     """Kernels check no bounds, so what comes from outside must be checked first."""
     if np.shape(values) != shape or np.asarray(values).dtype != float:

@@ -86,6 +86,11 @@ class Founding:
     recipe: str = ""
     """The settings that shaped them."""
 
+    @property
+    def mark(self) -> str:
+        """Tells it from any other. It is stored."""
+        return f"{self.time:.6f} {self.events} {self.members} {self.recipe}"
+
     def is_outlived_by(self, now: "Founding", window_s: float) -> bool:
         grown = now.events > 4 * self.events or now.members > 2 * self.members
         return grown or now.recipe != self.recipe or now.time - self.time >= window_s

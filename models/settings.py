@@ -132,13 +132,15 @@ class ModelSettings(Section):
     @property
     def rates(self) -> Floats:
         """The decay rates per second, fastest first, on a grid that covers `timescales`."""
-        return rate_grid(*self.timescales, TIMESCALE_RATIO)
+        shortest, longest = self.timescales
+        if self.has_shapes:  # They are made of neighbouring rates, and need one faster rate.
+            return rate_grid(shortest / 2, max(longest, 2 * shortest), 2)
+        return rate_grid(shortest, longest, TIMESCALE_RATIO)
 
     @property
-    def rates_for_shapes(self) -> Floats:
-        """Shapes are made of neighbouring rates, which takes a finer grid and one faster rate."""
-        shortest, longest = self.timescales
-        return rate_grid(shortest / 2, max(longest, 2 * shortest), 2)
+    def has_shapes(self) -> bool:
+        """Its kernels are no plain mixtures."""
+        return False
 
     @property
     def hidden_types(self) -> tuple[str, ...]:
@@ -149,7 +151,8 @@ class ModelSettings(Section):
     def unchangeable(self) -> dict[str, str]:
         """Apart from its inputs, the settings that give the stored state its meaning."""
         shortest, longest = 1 / self.rates[[0, -1]]
-        return {"kind": self.kind, "timescales": f"{shortest:g}s to {longest:g}s"}
+        kernel = {"kernel": "shaped" if self.has_shapes else "mixture"}
+        return {"kind": self.kind} | kernel | {"timescales": f"{shortest:g}s to {longest:g}s"}
 
 
 def rate_grid(shortest_s: float, longest_s: float, ratio: int) -> Floats:

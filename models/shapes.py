@@ -1,5 +1,6 @@
 """Kernels with a formula, as weights on a grid of rates that halve. The state stays as it is."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -8,7 +9,7 @@ from models.arrays import Floats
 
 _SCALE_DOUBT = 3.0
 """In e-folds."""
-_EXPONENTS = (1.02, 40.0)
+_EXPONENTS, _FIRST_EXPONENT = (1.02, 40.0), 2.5
 _MATCHED = (0.0, 0.5, 4.0)
 """Times the decay. Zero keeps the sum, and the others keep a fitted decay within 2%."""
 _NODES_PER_HALVING = 8
@@ -49,6 +50,13 @@ class Shape:
         if self.exponent is None:
             return {"decay_per_second": 1 / self.scale_s, "timescale_seconds": self.scale_s}
         return {"exponent": self.exponent, "offset_seconds": self.scale_s}
+
+
+def first_shapes(kernel: str, scales_s: Iterable[float]) -> list[Shape]:
+    """Where the search for one of that form can start."""
+    return [
+        Shape(scale_s, _FIRST_EXPONENT if kernel == "power-law" else None) for scale_s in scales_s
+    ]
 
 
 def _exponentials(rates: Floats, decays: Floats) -> Floats:

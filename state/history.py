@@ -14,11 +14,12 @@ from models.settings import ModelSettings
 from models.statistics import Layout, Statistics, Sums
 from models.tables import Tables
 from state.encoding import NAMES, Encoder, type_table
+from state.head import Head
 from state.journal.journal import JOURNAL
 from state.keys import ROSTER, Roster
 from state.links import Links
 from state.population import TRACKER, Population
-from state.shard import LIVE, ORIGIN, Head
+from state.shard import LIVE, ORIGIN
 from state.versions import Periods
 from state.window import EVENTS, STATISTICS, Chunk, Extent, bucket_tables, chunk_table, time_order
 

@@ -11,8 +11,9 @@ from models.settings import ModelSettings
 from models.statistics import Sums
 from models.volume.basis import Basis, burst_scores
 from models.volume.forecaster import Target
+from state.head import Head
 from state.journal.traffic import RATES
-from state.shard import Head, Shard
+from state.shard import Shard
 from state.versions import Version
 
 
@@ -67,7 +68,8 @@ def _volumes(
     of_keys: bool,
 ) -> Predictions:
     forecaster, horizons_s = version.forecaster, settings.horizon_seconds.tolist()
-    document: dict[str, Any] = {}
+    supercritical = np.full(len(outlook.expected), version.model.branching_ratio >= 1)
+    document: dict[str, Any] = {"supercritical": supercritical}
     for role, wanted in enumerate(settings.inputs):
         volumes = {
             name: forecaster.forecast(

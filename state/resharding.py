@@ -17,10 +17,11 @@ from models.contract import Absorber
 from models.events import Events, joined
 from models.statistics import Statistics
 from state.errors import StateError
+from state.head import Head
 from state.journal.journal import JOURNAL
 from state.journal.sharing import share_journals
 from state.population import Population
-from state.shard import Head, Shard
+from state.shard import Shard
 from state.window import BUCKETS, Bucket, time_order
 
 

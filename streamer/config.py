@@ -67,7 +67,6 @@ class Config(BaseSettings):
     timezone: Zone = "UTC"
     lateness: Seconds = 5.0
     commit_every: PositiveSeconds = 1.0
-    refit_timeout: PositiveSeconds = 900.0
     stall_timeout: PositiveSeconds = 120.0
     data_dir: Path = Path(".streamer")
     kafka: Kafka = Kafka()
@@ -217,7 +216,7 @@ class Config(BaseSettings):
         for wanted in settings.mappings:
             source = f"{at}.{wanted.place}.source"
             meaning[source] = self.stream_of(wanted.source)
-            meaning[f"the time of {source}"] = self.sources[wanted.source].time
+            meaning[f"{source}.time"] = self.sources[wanted.source].time
             for column, path in wanted.columns().items():
                 setting = f"{at}.{wanted.setting_of(column)}"
                 meaning[setting] = f"{meaning[setting]}, {path}" if setting in meaning else path

@@ -167,7 +167,7 @@ class Rekeying:
 async def forwarded(
     store: RekeyedStore, forwarder: Forwarder, source: Topic, target: Topic
 ) -> dict[Partition, int]:
-    """How far each partition has been copied. Raises where going on would lose or double records."""
+    """How far each partition has been copied. Raises if going on would lose or double any."""
     sent = await forwarder.positions([Partition(source.name, n) for n in range(source.partitions)])
     known = await store.copied_to(target.id)
     if known and (known != source.id or not sent):

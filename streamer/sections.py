@@ -86,6 +86,7 @@ class Redis(Section):
 
 
 class Refits(Section):
+    timeout: PositiveSeconds = 900.0
     service: bool = False
     dask: Annotated[str, Field(pattern=r"^(tcp|tls)://\S+$")] | None = None
 

@@ -60,7 +60,7 @@ def estimated(
     records = censored(sample, (round(seconds / interval_s), keys, len(names)), interval_s, share)
     fields = {"source": "log", "type": "t", "count": "n"} | ({"key": "k"} if keys > 1 else {})
     settings = {"kind": "counts", "events": fields, "interval": f"{interval_s}s", "method": method}
-    settings |= WHOLE | {"timescales": ["1s", "1s"], "missing": "zero"}
+    settings |= WHOLE | {"timescales": ["1s", "1s"], "missing_intervals": "zero"}
     records = {name: column for name, column in records.items() if name != "key" or keys > 1}
     found = fitted(model_settings(settings), records, seconds).describe()["excitation"]
     return np.array([[found[cause][effect] for effect in names] for cause in names])

@@ -55,7 +55,7 @@ def hits(
     )
     model, shares = blank.model().fit([history]), []
     for method in METHODS:
-        asked = {"missing_parties": method, "top_receivers": 2 * int(TOPS[-1])}
+        asked = {"missing_parties": method, "top": 2 * int(TOPS[-1])}
         records = replace(model, settings=blank.model_copy(update=asked)).attribute(
             history.batch.events, rows, history.members
         )

@@ -72,7 +72,7 @@ def text_run(estimator: str, coupled: bool, seed: int) -> tuple[float, float]:
     topics, shares = posts.pop("type").astype(int), rng.dirichlet(np.full(_WORDS, 0.2), TOPICS)
     texts = (rng.choice(_WORDS, _POST_WORDS, p=shares[topic]) for topic in topics)
     posts["text"] = np.array([" ".join(f"w{word}" for word in text) for text in texts], object)
-    settings = model_settings(TEXT | {"topics": TOPICS, "estimator": estimator})
+    settings = model_settings(TEXT | {"topics": TOPICS, "method": estimator})
     history = history_of(filled_shard(settings, [posts], SECONDS / 5))
     p = fit(settings.model().parameters, settings, [history], coupled)
     words = [int(spelling[1:] or 0) for spelling in p.lexicon.spellings]
@@ -138,7 +138,7 @@ def _agreement(data: Path, estimator: str) -> float:
             .argmax(1)
         )
     else:
-        settings = model_settings(TEXT | {"estimator": estimator})
+        settings = model_settings(TEXT | {"method": estimator})
         posts = {"time": log["time"], "key": log["author"], "text": texts}
         history = history_of(filled_shard(settings, [posts], log["time"][-1]))
         topics = settings.model().fit([history]).outcomes(history.batch.events)["next_topic"].actual

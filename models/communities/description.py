@@ -5,9 +5,10 @@ from typing import Any
 import numpy as np
 from scipy.special import gammaincinv
 
-from models.arrays import Floats, ratio
+from models.arrays import Floats, largest, ratio
 from models.communities.posterior import Groups, Weights
 from models.contract import Predictions, Ranking
+from models.describing import rounded
 from models.volume.intervals import TAIL
 
 _LISTED_GROUPS = 3
@@ -17,7 +18,7 @@ _LISTED_GROUPS = 3
 def member_facts(groups: Groups) -> Predictions:
     """With a row for each active member."""
     w, rows, numbers = groups.weights, groups.active, groups.labels.numbers
-    best = np.argsort(-w.means[rows], axis=1, kind="stable")[:, :_LISTED_GROUPS]
+    best = largest(w.means[rows], _LISTED_GROUPS)
     shape, rate = (np.take_along_axis(x[rows], best, 1) for x in (w.shape, w.rate))
     more = {"participation": shape / rate}
     more |= {end: gammaincinv(shape, q) / rate for end, q in (("low", TAIL), ("high", 1 - TAIL))}
@@ -37,8 +38,8 @@ def group_facts(groups: Groups, names: tuple[str, ...], top: int) -> list[dict[s
     for group in sorted(np.unique(main), key=groups.labels.numbers.__getitem__):
         rows = groups.active[main == group]
         members = [
-            {"member": names[row], "influence": float(f"{influence[row, group]:.6g}")}
-            for row in rows[np.argsort(-influence[rows, group], kind="stable")[:top]]
+            {"member": names[row], "influence": rounded(influence[row, group])}
+            for row in rows[largest(influence[rows, group], top)]
         ]
         number = int(groups.labels.numbers[group])
         facts.append({"group": number, "size": len(rows), "members": members})

@@ -30,7 +30,7 @@ _LEAST_EVENTS = 500
 
 def fit(last: Posterior, settings: "CommunitiesSettings", histories: Histories) -> Posterior:
     if not (outline := Outline.of(histories)).events:
-        raise NothingToLearnError("the window holds no events to learn from")
+        raise NothingToLearnError
     last = last.extended(outline.types_beyond(last.frame.types))
     frame, old = replace(last.frame, pace_offset_s=pace_offset_s(outline)), last.groups
     inference = Inference(frame, histories)

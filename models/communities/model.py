@@ -8,11 +8,12 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 
 from models.arrays import Ints
+from models.base import Base
 from models.communities.description import by_member, group_facts, member_facts
 from models.communities.fit import fit
 from models.communities.posterior import Groups, Posterior, Weights
 from models.communities.update import counts_between, update
-from models.contract import Names, Outlook, Predictions
+from models.contract import Names, Predictions
 from models.grouping import Labels
 from models.hawkes.form import Form
 from models.hawkes.model import Hawkes
@@ -44,25 +45,19 @@ class _Learning(Hawkes):
 
 
 @dataclass(frozen=True)
-class Communities(Wrapping):
-    settings: "CommunitiesSettings"
-    parameters: Posterior
-
+class Communities(Wrapping, Base["CommunitiesSettings", Posterior]):
     @classmethod
     def blank(cls, settings: "CommunitiesSettings") -> Self:
         return cls(settings, Posterior(Parameters.without_groups((), settings.rates)))
 
     @cached_property
     def process(self) -> Hawkes:
-        return Hawkes(self.settings, Form(), self.settings.top_types, self.parameters.process())
+        return Hawkes(self.settings, self.parameters.process(), Form(), self.settings.top)
 
     @cached_property
     def tracked(self) -> Hawkes:
         geometric, process = self.parameters.process(geometric=True), self.process
-        return _Learning(self.settings, process.form, process.top_types, geometric, process)
-
-    def with_parameters(self, parameters: Posterior) -> Self:
-        return replace(self, parameters=parameters)
+        return _Learning(self.settings, geometric, process.form, process.top, process)
 
     def verify(self) -> None:
         self.parameters.verify(self.settings.rates)
@@ -92,9 +87,6 @@ class Communities(Wrapping):
         layers = {name: getattr(trained, name) for name in ("layer", "timed_layer", "training")}
         frame = replace(self.parameters.frame, **layers)
         return self.with_parameters(replace(self.parameters, frame=frame))
-
-    def predict_feed(self, summary: Sums) -> Outlook:
-        return self.process.predict_feed(summary)
 
     def overview(self) -> Predictions:
         return {"groups": np.fromiter([self._group_facts], object)}
@@ -126,4 +118,4 @@ class Communities(Wrapping):
     @cached_property
     def _group_facts(self) -> list[dict[str, Any]]:
         p = self.parameters
-        return group_facts(p.groups, p.frame.types, self.settings.top_types) if p.groups else []
+        return group_facts(p.groups, p.frame.types, self.settings.top) if p.groups else []

@@ -17,7 +17,7 @@ class CommunitiesSettings(ModelSettings):
 
     events: OneOrSeveral[PostFields]
     groups: Count = "auto"
-    top_types: int = Field(10, ge=1, le=1_000)
+    top: int = Field(10, ge=1, le=1_000)
 
     @property
     def mappings(self) -> tuple[Input, ...]:

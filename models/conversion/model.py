@@ -9,6 +9,7 @@ import numpy as np
 from scipy.special import expit, logit
 
 from models.arrays import Floats, Ints, floats, ratio
+from models.base import Base
 from models.contract import Names, Outcome, Outlook, Predictions, Worth
 from models.conversion.description import describe
 from models.conversion.effects import SCORES, Effects, Features
@@ -31,19 +32,15 @@ from models.tables import Tables
 
 
 @dataclass(frozen=True)
-class Conversion:
-    settings: ModelSettings
-    parameters: Parameters
-
+class Conversion(Base[ModelSettings, Parameters]):
     @classmethod
     def blank(cls, settings: ModelSettings) -> Self:
         return cls(settings, Parameters.blank(HawkesParameters.without_groups((), settings.rates)))
 
     @cached_property
     def clicks(self) -> Hawkes:
-        return Hawkes(
-            self.settings, Form("full", habits=self.settings.keyed), 1, self.parameters.clicks
-        )
+        form = Form("full", habits=self.settings.keyed)
+        return Hawkes(self.settings, self.parameters.clicks, form, 1)
 
     @property
     def event_fields(self) -> Fields:
@@ -63,9 +60,6 @@ class Conversion:
     @property
     def branching_ratio(self) -> float:
         return self.clicks.branching_ratio
-
-    def with_parameters(self, parameters: Parameters) -> Self:
-        return replace(self, parameters=parameters)
 
     def verify(self) -> None:
         self.clicks.verify()
@@ -95,9 +89,6 @@ class Conversion:
         clicks = self.clicks.fit(_of_clicks(histories)).parameters
         return self.with_parameters(replace(p, clicks=clicks))
 
-    def finish(self, histories: Histories, *, thorough: bool = False) -> Self:
-        return self
-
     def log_likelihood(self, histories: Histories) -> float:
         p = self.parameters
         conversions = log_likelihood(p, Funnel(p.rates, self.settings.keyed, histories))
@@ -124,14 +115,13 @@ class Conversion:
         return {}
 
     def outlook(self, prospects: Prospects, click_dispersion: Floats, values: Floats) -> Outlook:
-        p, keys = self.parameters, len(prospects.pending)
+        p = self.parameters
         # Conversions are as bursty as their clicks, to the extent that those convert in time.
         passed_on = p.rate * floats([p.converted_by(h / 2) for h in self.settings.horizon_seconds])
         fields = {
             "intensity": prospects.intensity,
             "pending": prospects.pending,
             "rate": p.rate * mean_lift(prospects.lifted, prospects.clicked),
-            "supercritical": np.full(keys, self.branching_ratio >= 1),
         }
         dispersion = np.stack([click_dispersion, 1 + passed_on * (click_dispersion - 1)])
         if self.settings.inputs[CONVERSION].value:

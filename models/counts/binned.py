@@ -10,7 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from models.arrays import Floats, Ints, ints, ratio, sum_by
+from models.arrays import Floats, Ints, ints, largest, ratio, sum_by
 from models.counts.cells import Cells
 from models.counts.design import Design, Terms
 from models.hawkes.parameters import Parameters
@@ -33,11 +33,11 @@ def fit_binned(p: Parameters, parts: Sequence[Cells], habits: bool) -> Parameter
     interval_s, span_s = parts[0].interval_s, max(c.history.end - c.history.start for c in parts)
     visible = np.flatnonzero(p.rates * interval_s <= max(VISIBLE, p.rates[-1] * interval_s))
     used = visible[p.rates[visible] >= min(_SLOWEST / (span_s + 1), p.rates[visible[0]])]
-    events = sum(_by_type(p, cells) for cells in parts)
+    events = np.sum([_by_type(p, cells) for cells in parts], axis=0)
     room = _MOST_STATES // (
         len(used) * sum(len(np.unique(c.lives + 1j * c.starts)) for c in parts) + 1
     )
-    linked = np.sort(np.argsort(-events, kind="stable")[: min(_MOST_LINKED, room)])
+    linked = np.sort(largest(events, min(_MOST_LINKED, room)))
     linked = linked if len(linked) > 1 else linked[:0]
 
     regression = _Regression([Design(p, cells, linked, used) for cells in parts], linked)

@@ -31,7 +31,7 @@ _LOOSENING = 0.1
 
 def fit(last: Parameters, form: Form, method: Method, parts: Sequence[Cells]) -> Parameters:
     if not any(len(cells.counts) for cells in parts):
-        raise NothingToLearnError("the window holds no events to learn from")
+        raise NothingToLearnError
     outline = Outline.of([cells.history for cells in parts])
     types = covering(last, outline).types
     mean_gap_s = outline.key_seconds / (sum(c.counts.sum() for c in parts) + 1)

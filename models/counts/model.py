@@ -2,12 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
 from models.arrays import floats
-from models.contract import Names, Outcome, Outlook
+from models.base import Base
+from models.contract import Names, Outcome
 from models.counts.binned import log_score
 from models.counts.cells import Cells
 from models.counts.fit import fit
@@ -31,22 +33,19 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True)
-class Counts(Wrapping):
-    settings: "CountsSettings"
-    tracked: Hawkes
-
+class Counts(Wrapping, Base["CountsSettings", Parameters]):
     @classmethod
     def blank(cls, settings: "CountsSettings") -> Self:
-        form = Form("full", habits=settings.keyed)
-        return cls(settings, Hawkes.blank(settings, form, settings.top_types))
+        return cls(settings, Parameters.without_groups((), settings.rates))
 
-    @property
+    @cached_property
     def process(self) -> Hawkes:
-        return self.tracked
+        form = Form("full", habits=self.settings.keyed)
+        return Hawkes(self.settings, self.parameters, form, self.settings.top)
 
     @property
-    def parameters(self) -> Parameters:
-        return self.tracked.parameters
+    def tracked(self) -> Hawkes:
+        return self.process
 
     @property
     def event_fields(self) -> Fields:
@@ -58,18 +57,15 @@ class Counts(Wrapping):
         by_type: Fields = [("events", "f8"), ("arrivals", "f8"), ("exposure", "f8", size)]
         return Layout("totals", by_type, [("lost", "f8", size)])
 
-    def with_parameters(self, parameters: Parameters) -> Self:
-        return replace(self, tracked=self.tracked.with_parameters(parameters))
-
     def verify(self) -> None:
-        self.tracked.verify()
+        self.process.verify()
 
     def track(self, tables: Tables, names: Names) -> CountsTracker:
-        return CountsTracker(tables, names.types, self.tracked)
+        return CountsTracker(tables, names.types, self.process)
 
     def solve(self, statistics: Sums) -> Self:
         if not (p := self.parameters).founded_on:
-            return self.with_parameters(self.tracked.solve(statistics).parameters)
+            return self.with_parameters(self.process.solve(statistics).parameters)
         sums = Sums.merged([statistics], p.types)
         return self.with_parameters(
             update(p.extended(sums.types[len(p.types) :]), Exposure.of(sums))
@@ -78,31 +74,25 @@ class Counts(Wrapping):
     def fit(self, histories: Histories) -> Self:
         parts = self._cells(histories)
         return self.with_parameters(
-            fit(self.parameters, self.tracked.form, self.settings.method, parts)
+            fit(self.parameters, self.process.form, self.settings.method, parts)
         )
-
-    def finish(self, histories: Histories, *, thorough: bool = False) -> Self:
-        return self
 
     def log_likelihood(self, histories: Histories) -> float:
         """That of counts has no closed form, so this is a score of their means."""
         p = covering(self.parameters, Outline.of(histories))
         return sum(log_score(p, cells) for cells in self._cells(histories))
 
-    def predict_feed(self, summary: Sums) -> Outlook:
-        return self.tracked.predict_feed(summary)
-
     def outcomes(self, events: Events) -> dict[str, Outcome]:
         return {}
 
     def describe(self) -> dict[str, Any]:
-        described = self.tracked.describe()
+        described = self.process.describe()
         del described["rank"], described["next_type_layer"]
         return described
 
     def example(self) -> Self:
         """That of `hawkes`, slowed to a few events in an interval."""
-        p, interval_s = self.tracked.example().parameters, self.settings.interval
+        p, interval_s = self.process.example().parameters, self.settings.interval
         nearest = np.eye(len(p.rates))[np.abs(np.log(p.rates * interval_s)).argmin()]
         own, mixing = (
             np.outer(p.own.sum(axis=1), nearest),

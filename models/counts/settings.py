@@ -25,10 +25,10 @@ class CountsSettings(ModelSettings):
 
     events: OneOrSeveral[CountFields]
     interval: PositiveSeconds
-    missing: Literal["unknown", "zero"] = "unknown"
+    missing_intervals: Literal["unknown", "zero"] = "unknown"
     exact_events: bool = False
     method: Method = "auto"
-    top_types: int = Field(10, ge=1, le=1_000)
+    top: int = Field(10, ge=1, le=1_000)
 
     @model_validator(mode="before")
     @classmethod
@@ -64,7 +64,7 @@ class CountsSettings(ModelSettings):
 
     @property
     def guesses_gaps(self) -> bool:
-        return self.missing == "unknown"
+        return self.missing_intervals == "unknown"
 
     @property
     def unchangeable(self) -> dict[str, str]:

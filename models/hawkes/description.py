@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from models.arrays import Floats, ratio
+from models.arrays import largest, ratio
+from models.describing import timescales
 from models.hawkes.forecast import branching_ratio
 from models.hawkes.parameters import Parameters
 
@@ -17,7 +18,7 @@ def describe(parameters: Parameters) -> dict[str, Any]:
     p = replace(parameters, baseline=parameters.mean_baseline).uncaused_starts()
     real = np.flatnonzero(p.real)
     activity = p.baseline + p.arrivals + p.target.sum(axis=1) * p.baseline.sum()
-    busiest = np.sort(real[np.argsort(-activity[real], kind="stable")[:_DESCRIBED_TYPES]])
+    busiest = np.sort(real[largest(activity[real], _DESCRIBED_TYPES)])
     names = [p.types[row] for row in busiest]
     described = {
         "types": len(real),
@@ -42,8 +43,3 @@ def describe(parameters: Parameters) -> dict[str, Any]:
             for name, row in zip(names, p.matrix(busiest).tolist(), strict=True)
         },
     }
-
-
-def timescales(rates: Floats, weights: Floats) -> list[dict[str, float]]:
-    pairs = np.column_stack([1 / rates, ratio(weights, weights.sum())]).tolist()
-    return [{"seconds": seconds, "share": share} for seconds, share in pairs if abs(share) > 1e-6]

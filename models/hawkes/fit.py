@@ -13,13 +13,12 @@ from models.hawkes.parameters import Parameters
 from models.hawkes.rank import choose_rank
 from models.hawkes.start import is_outgrown, starting_point
 from models.outline import Histories, Outline
-from models.shapes import Shape
+from models.shapes import first_shapes
 
 _OPEN_ROUNDS = 3
 """With every timescale still in."""
 _ROUNDS = 12
 _ROUGH_ROUNDS = 2
-_FIRST_EXPONENT = 2.5
 _PACE_OFFSET = 0.01
 """Of the time for which the average key is observed."""
 
@@ -35,7 +34,7 @@ def pace_offset_s(outline: Outline) -> float:
 
 def fit(last: Parameters, form: Form, histories: Histories, window_s: float) -> Parameters:
     if not (outline := Outline.of(histories)).events:
-        raise NothingToLearnError("the window holds no events to learn from")
+        raise NothingToLearnError
     last = replace(covering(last, outline), pace_offset_s=pace_offset_s(outline))
     if form.rank == "auto" and form.graph is None:
         rank, last = _automatic_rank(last, form, histories, outline, window_s)
@@ -83,11 +82,8 @@ def _fit(last: Parameters, form: Form, histories: Histories, rounds: int) -> Par
 
 def _with_formula(start: Parameters, form: Form, likelihood: Likelihood, rounds: int) -> Parameters:
     """The shape is searched for on the whole likelihood. Tran's step 2.2.17 can lower that."""
-    exponent = _FIRST_EXPONENT if form.kernel == "power-law" else None
     scales_s = [form.offset_s] if form.offset_s else (1 / start.rates[1::2]).tolist()
-    shapes = [Shape(scale_s, exponent) for scale_s in scales_s] + (
-        [start.shape] if start.shape else []
-    )
+    shapes = first_shapes(form.kernel, scales_s) + ([start.shape] if start.shape else [])
     tried = (Ascent(likelihood, start.shaped(shape)).stepped() for shape in shapes)
     ascent = max(tried, key=lambda ascent: ascent.value)
     for _ in range(rounds):

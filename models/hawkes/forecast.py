@@ -10,12 +10,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from models.arrays import Array, Complexes, Floats, ratio
+from models.clusters import TAMED_BRANCHING
 from models.hawkes.parameters import Parameters
 from models.laplace import inversion_rule
 
 Transform = Callable[[Complexes], Complexes]
-
-_TAMED_BRANCHING = 0.99
 
 
 @dataclass(frozen=True)
@@ -108,6 +107,6 @@ def _tamed(p: Parameters, horizon_s: float) -> Parameters:
     """A supercritical process, weakened just enough to grow less than e-fold in the horizon."""
     discount = p.rates / (p.rates + p.leak + 1 / horizon_s)
     # First type by type, so that one runaway type does not damp all the others.
-    excess = np.maximum(p.own @ discount / _TAMED_BRANCHING, 1.0)
+    excess = np.maximum(p.own @ discount / TAMED_BRANCHING, 1.0)
     p = replace(p, own=p.own / excess[:, None])
-    return p.scaled(1 / max(branching_ratio(p, discount) / _TAMED_BRANCHING, 1.0))
+    return p.scaled(1 / max(branching_ratio(p, discount) / TAMED_BRANCHING, 1.0))

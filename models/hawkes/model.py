@@ -8,6 +8,7 @@ from typing import Any, Self
 import numpy as np
 
 from models.arrays import Ints, floats, ints, ratio
+from models.base import Base
 from models.contract import Names, Outcome, Outlook, Predictions, Ranking
 from models.events import BASIC_FIELDS, Events, Fields, History, Simulated, hashed
 from models.hawkes.description import describe
@@ -31,15 +32,13 @@ from models.tables import Tables
 
 
 @dataclass(frozen=True)
-class Hawkes:
-    settings: ModelSettings
+class Hawkes(Base[ModelSettings, Parameters]):
     form: Form
-    top_types: int
-    parameters: Parameters
+    top: int
 
     @classmethod
-    def blank(cls, settings: ModelSettings, form: Form, top_types: int) -> Self:
-        return cls(settings, form, top_types, Parameters.without_groups((), settings.rates))
+    def blank(cls, settings: ModelSettings, form: Form, top: int) -> Self:
+        return cls(settings, Parameters.without_groups((), settings.rates), form, top)
 
     @property
     def tracked(self) -> "Hawkes":
@@ -72,9 +71,6 @@ class Hawkes:
     @property
     def branching_ratio(self) -> float:
         return self.predictor.branching_ratio
-
-    def with_parameters(self, parameters: Parameters) -> Self:
-        return replace(self, parameters=parameters)
 
     def verify(self) -> None:
         self.parameters.verify(self.settings.rates)
@@ -117,7 +113,7 @@ class Hawkes:
         known, newest = zip(*mapped(histories, partial(_times_until, last)), strict=True)
         if p.training and not p.training.is_stale(sum(known), events):
             return self
-        trained = partial(train, self.predictor.next_types, histories, self.top_types)
+        trained = partial(train, self.predictor.next_types, histories, self.top)
         layer, timed = trained(at_once=False), trained(at_once=True) if thorough else None
         training = Training(max(newest), events)
         return self.with_parameters(replace(p, layer=layer, timed_layer=timed, training=training))
@@ -130,14 +126,11 @@ class Hawkes:
 
     def predict_feed(self, summary: Sums) -> Outlook:
         totals, by_type = summary.totals, summary.by_type["weight"]
-        best = np.argsort(-by_type, kind="stable")[None, : self.top_types]
+        best = np.argsort(-by_type, kind="stable")[None, : self.top]
         names = np.array(summary.types, object)
         ranking = Ranking("type", names[best], ratio(by_type[best], totals["intensity"]))
         columns = Expectation(*(totals[name] for name in Expectation._fields))
         return self.outlook(columns, ranking, self.predictor.for_feed)
-
-    def observed(self, seen: Ints) -> Predictions:
-        return {"events_seen": seen[:, 0]}
 
     def outcomes(self, events: Events) -> dict[str, Outcome]:
         return {"next_type": Outcome(ints(events["type"]) + 1, events["key"])}
@@ -146,9 +139,8 @@ class Hawkes:
         self, expectation: Expectation, ranking: Ranking | None, forecast: Forecast
     ) -> Outlook:
         intensity, events, recent = expectation
-        supercritical = np.full(len(events), self.branching_ratio >= 1)
         listed = {"next": ranking} if ranking else {}
-        fields: Predictions = {"intensity": intensity, **listed, "supercritical": supercritical}
+        fields: Predictions = {"intensity": intensity, **listed}
         return Outlook(fields, events[:, None], forecast.dispersion[None], recent[:, None])
 
     def describe(self) -> dict[str, Any]:

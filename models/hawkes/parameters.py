@@ -22,7 +22,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy
 
-from models.arrays import Array, Floats, Ints, floats, require
+from models.arrays import Array, Floats, Ints, floats, require, require_rates
 from models.hawkes.factors import Factors
 from models.hawkes.next_type.layer import Layer, Training
 from models.hawkes.onset import START
@@ -145,8 +145,7 @@ class Parameters:
         return max(1e-3 * float(self.mean_baseline.sum()) / max(len(self.types), 10), 1e-12)
 
     def verify(self, rates: Floats) -> None:
-        if not np.array_equal(self.rates, rates):
-            raise ValueError("the parameters are for other timescales")
+        require_rates(self.rates, rates)
         d, k, r = len(set(self.types)), len(rates), len(self.source.T)
         shapes = {"own": (d, k), "source": (d, r), "mixing": (k, r, r), "target": (d, r)}
         for name, shape in (shapes | {"habit": (d,), "arrivals": (d,), "leak": (k,)}).items():

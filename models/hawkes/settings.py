@@ -2,7 +2,6 @@ from typing import Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
-from models.arrays import Floats
 from models.durations import PositiveSeconds
 from models.hawkes.document import HawkesPrediction
 from models.hawkes.form import Form, Kernel
@@ -27,7 +26,7 @@ class HawkesSettings(ModelSettings):
     kernel_offset: PositiveSeconds | None = None
     baseline: Literal["constant", "decaying"] = "constant"
     graph: Graph | None = None
-    top_types: int = Field(10, ge=1, le=1_000)
+    top: int = Field(10, ge=1, le=1_000)
 
     @field_validator("rank", mode="before")
     @classmethod
@@ -47,8 +46,8 @@ class HawkesSettings(ModelSettings):
         return self
 
     @property
-    def rates(self) -> Floats:
-        return super().rates if self.kernel == "mixture" else self.rates_for_shapes
+    def has_shapes(self) -> bool:
+        return self.kernel != "mixture"
 
     @property
     def hidden_types(self) -> tuple[str, ...]:
@@ -56,8 +55,7 @@ class HawkesSettings(ModelSettings):
 
     @property
     def unchangeable(self) -> dict[str, str]:
-        grid = "mixture" if self.kernel == "mixture" else "not a mixture"
-        return {"kind": self.kind, "kernel": grid, "baseline": self.baseline} | super().unchangeable
+        return super().unchangeable | {"baseline": self.baseline}
 
     @property
     def mappings(self) -> tuple[Input, ...]:
@@ -67,4 +65,4 @@ class HawkesSettings(ModelSettings):
         onset = self.baseline == "decaying"
         habits = self.keyed and not onset
         form = Form(self.rank, self.kernel, self.kernel_offset, self.graph, onset, habits)
-        return Hawkes.blank(self, form, self.top_types)
+        return Hawkes.blank(self, form, self.top)

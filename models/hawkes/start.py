@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from models.arrays import Floats, Ints, floats, ratio
+from models.arrays import Floats, Ints, floats, largest, ratio
 from models.hawkes.factors import Factors
 from models.hawkes.form import Form
 from models.hawkes.onset import START
@@ -71,7 +71,7 @@ def _cold(last: Parameters, form: Form, events: Floats) -> Parameters:
         named = {START, *(name for edge in form.graph for name in edge)}
         present = present[[last.types[row] in named for row in present]]
     most = _MOST_LINKED_SIGNED if form.kernel == "signed" else _MOST_LINKED
-    members = np.sort(present[np.argsort(-events[present], kind="stable")[:most]])
+    members = np.sort(present[largest(events[present], most)])
     p = _full_rank(last, members if len(members) > 1 else members[:0])
     if form.graph is None or not p.rank:
         return p

@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     from models.hawkes.model import Hawkes
 
 _SUMMARY_TYPES = 10
-"""Times `top_types`: how many types each shard puts forward for the whole feed's ranking."""
+"""Times `top`: how many types each shard puts forward for the whole feed's ranking."""
 
 
 class Tracked(Protocol):
@@ -123,7 +123,7 @@ class HawkesTracker:
     def predict(self, slots: Ints, now: float, *, volumes_only: bool = False) -> Outlook:
         model, contexts, listed = self._model, self.contexts(slots, now), None
         if not volumes_only:
-            types, chances = ranking(model.predictor.next_types, contexts, model.top_types)
+            types, chances = ranking(model.predictor.next_types, contexts, model.top)
             listed = Ranking("type", self._vocabulary.names[types], chances)
         return model.outlook(model.predictor.expect(contexts), listed, model.predictor.for_key)
 
@@ -148,7 +148,7 @@ class HawkesTracker:
 
     def summarize(self, now: float, keys: int) -> Sums:
         intensity, events, recent = self.expect_all(now, keys, self._model.predictor)
-        best = np.argsort(-intensity)[: _SUMMARY_TYPES * self._model.top_types]
+        best = np.argsort(-intensity)[: _SUMMARY_TYPES * self._model.top]
         best = best[intensity[best] > 0]
         summary = Sums.of_totals(intensity=intensity.sum(), events=events, recent=recent)
         by_type = intensity[best].astype(summary.by_type.dtype)
@@ -160,9 +160,7 @@ class HawkesTracker:
         model, next_types = self._model, self._model.predictor.next_types
 
         def placed(known: Contexts, at_once: bool) -> Placing:
-            found = placing(
-                next_types, known, model.top_types, actual, at_once=at_once, ranked=thorough
-            )
+            found = placing(next_types, known, model.top, actual, at_once=at_once, ranked=thorough)
             names = self._vocabulary.names
             return found._replace(actual=names[actual], predicted=names[found.predicted])
 

@@ -2,16 +2,14 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
-from models.arrays import Ints
-from models.contract import Outcome, Predictions
+from models.contract import Outcome, Outlook
 from models.events import Events, Fields, Simulated
 from models.hawkes.model import Hawkes
 from models.outline import Histories
-from models.statistics import Layout
+from models.statistics import Layout, Sums
 
 
 class Wrapping(ABC):
@@ -37,14 +35,11 @@ class Wrapping(ABC):
     def log_likelihood(self, histories: Histories) -> float:
         return self.process.log_likelihood(histories)
 
-    def observed(self, seen: Ints) -> Predictions:
-        return self.process.observed(seen)
+    def predict_feed(self, summary: Sums) -> Outlook:
+        return self.process.predict_feed(summary)
 
     def outcomes(self, events: Events) -> dict[str, Outcome]:
         return self.process.outcomes(events)
-
-    def describe(self) -> dict[str, Any]:
-        return self.process.describe()
 
     def simulate(
         self, rng: np.random.Generator, keys: Sequence[str], seconds: float

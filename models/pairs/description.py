@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from models.arrays import Array, Ints
-from models.hawkes.description import timescales
+from models.arrays import Array, Ints, largest
+from models.describing import timescales
 from models.pairs.parameters import ROUTES, Credible, Parameters
 
 _AGREEING = 1.1
@@ -51,7 +51,7 @@ def _groups(p: Parameters, named: Ints) -> list[dict[str, Any]]:
     groups, sending = [], p.blocks.sending
     for block in np.unique(p.blocks.block[named]):
         rows = named[p.blocks.block[named] == block]
-        busiest = rows[np.argsort(-sending[rows], kind="stable")[:_LISTED]]
+        busiest = rows[largest(sending[rows], _LISTED)]
         members = [{"member": p.members[row], "sending": float(sending[row])} for row in busiest]
         groups.append(
             {"group": int(p.labels.numbers[block]), "size": len(rows), "members": members}

@@ -1,45 +1,36 @@
 """A refit: accelerated MM, with the blocks and the kernel's shape chosen on the way."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from functools import cache
-from typing import TYPE_CHECKING, Any
+from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
-import scipy
 
-from models.arrays import Floats
 from models.errors import NothingToLearnError
 from models.events import History, names_of
-from models.grouping import Founding, Labels, best_count, spectral_groups
+from models.grouping import Founding, Labels
+from models.pairs.ascent import Ascent
 from models.pairs.bayes import sampled
 from models.pairs.blocks import Blocks
 from models.pairs.membership import BlockModel
-from models.pairs.messages import Messages, Tallies
-from models.pairs.parameters import ROUTES, SELF, Parameters
-from models.pairs.update import with_weights
-from models.shapes import Shape
-from models.squarem import converge_parts
+from models.pairs.messages import Messages
+from models.pairs.parameters import ROUTES, Parameters
 
 if TYPE_CHECKING:
     from models.pairs.settings import PairsSettings
 
-_TOLERANCE = 2e-5
-"""Log-likelihood per message and cycle."""
-_ROUNDS, _CYCLES, _SWEEPS = 3, 6, 8
-_FIRST_EXPONENT = 2.5
-_SHAPE_TRIALS = 30
+_ROUNDS = 3
 _LOOSENING = 0.02
 
 
 def fit(last: Parameters, settings: "PairsSettings", histories: Sequence[History]) -> Parameters:
     if not any(len(history.batch.slot) for history in histories):
-        raise NothingToLearnError("the window holds no events to learn from")
+        raise NothingToLearnError
     messages = Messages(last.rates, settings.key_ttl, histories, last.keys[:0])
     recipe = f"{settings.groups} {settings.routes} {settings.activity} {settings.kernel_form}"
     recipe += f" {settings.method}"
     founding = Founding(max(h.end for h in histories), len(messages), len(messages.keys), recipe)
-    ascent = _Ascent(messages, BlockModel(settings.activity))
+    ascent = Ascent(messages, BlockModel(settings.activity))
     p = replace(
         _cold(messages, settings),
         members=names_of(messages.keys, histories[-1].members),
@@ -80,109 +71,3 @@ def _labels(last: Parameters, p: Parameters) -> Labels:
     known = rows < len(last.keys)
     np.add.at(shared, (last.blocks.block[rows[known]], p.blocks.block[:-1][known]), 1.0)
     return last.labels.passed_on(shared)
-
-
-@dataclass(frozen=True)
-class _Moving:
-    sizes: Floats
-    """The weights, or their sums and the habit if kernels have a shape."""
-    sending: Floats
-    receiving: Floats
-    between: Floats
-    loops: Floats
-
-
-@dataclass(frozen=True)
-class _Ascent:
-    messages: Messages
-    model: BlockModel
-
-    def tallies(self, p: Parameters) -> Tallies:
-        return self.messages.tallies(p.blocks, self.messages.explained(p)[1].shared)
-
-    def step(self, p: Parameters) -> tuple[float, Parameters]:
-        value, causes = self.messages.explained(p)
-        tallies = self.messages.tallies(p.blocks, causes.shared)
-        blocks = self.model.stepped(p.blocks, tallies, move=False)
-        stepped = with_weights(replace(p, blocks=blocks), causes.counts, self.messages.exposure)
-        return value + self.model.log_prior(p.blocks), stepped
-
-    def converged(self, p: Parameters) -> Parameters:
-        p = self._reshaped(p) if p.shape and p.weights.any() else p
-
-        def parts(q: Parameters) -> _Moving:
-            b, sizes = q.blocks, np.append(q.sizes, q.habit) if p.shape else q.weights
-            return _Moving(sizes, b.sending, b.receiving, b.between, b.loops)
-
-        def whole(m: _Moving) -> Parameters:
-            blocks = Blocks(p.blocks.block, m.sending, m.receiving, m.between, m.loops)
-            if p.shape:
-                return replace(p, blocks=blocks).shaped(p.shape, m.sizes[:-1], float(m.sizes[-1]))
-            return replace(p, weights=m.sizes, blocks=blocks)
-
-        def step(moving: _Moving) -> tuple[float, _Moving]:
-            value, stepped = self.step(whole(moving))
-            return value, parts(stepped)
-
-        start, tolerance = parts(p), _TOLERANCE * len(self.messages)
-        return whole(converge_parts(step, start, list(vars(start)), tolerance, _CYCLES))
-
-    def swept(self, blocks: Blocks, tallies: Tallies) -> Blocks:
-        for _ in range(_SWEEPS):
-            before, blocks = blocks.block, self.model.stepped(blocks, tallies, move=True)
-            if (before == blocks.block).all():
-                break
-        return blocks
-
-    def grouped(self, p: Parameters, groups: int | str) -> Blocks:
-        """From one block. The graph is read twice, since a few busy pairs can hide the rest."""
-        tallies, members = self.tallies(p), len(p.keys)
-
-        @cache
-        def best(count: int) -> tuple[float, float, Blocks]:
-            tried = []
-            for graph in tallies.sent.sqrt(), (tallies.sent + tallies.received).sqrt():
-                start = replace(
-                    p.blocks, block=spectral_groups(graph, count), between=np.ones((count,) * 2)
-                )
-                blocks = self.swept(self.model.rated(start, tallies), tallies)
-                tried.append((*self.model.evidence(blocks, tallies), blocks))
-            return max(tried, key=lambda each: each[0] - each[1])
-
-        def chosen(noise: float) -> Blocks:
-            return best(best_count(lambda n: best(n)[0] / noise - best(n)[1], members // 2))[2]
-
-        if isinstance(groups, int):
-            return best(min(groups, members))[2]
-        return chosen(self.model.dispersion(chosen(1.0), tallies))
-
-    def shaped(self, p: Parameters, settings: "PairsSettings") -> Parameters:
-        """With the likeliest of a few shapes, if the kernel is to have one."""
-        if (form := settings.kernel_form) == "mixture":
-            return p
-        p, exponent = self.step(p)[1], _FIRST_EXPONENT if form == "power-law" else None
-        habit = float(p.sizes[SELF]) / 2 * (settings.method == "likelihood")
-        shapes = (Shape(float(1 / rate), exponent) for rate in p.rates[1::2])
-        tried = (self.step(self.step(p.shaped(shape, habit=habit))[1])[1] for shape in shapes)
-        return max(tried, key=lambda q: self.messages.explained(q)[0])
-
-    def _reshaped(self, p: Parameters) -> Parameters:
-        """The excitation and the baseline are free to make room for the shape."""
-        shape = p.shape
-        assert shape
-
-        def moved(step: Floats) -> Parameters:
-            room = float(np.exp(step[3]))
-            q = p.shaped(shape.moved(step, p.rates), p.sizes * np.exp(step[2]), p.habit * room)
-            return replace(q, blocks=replace(p.blocks, between=p.blocks.between * room))
-
-        def loss(step: Floats) -> float:
-            prior = shape.moved(step, p.rates).log_prior(p.rates)
-            return -(self.messages.explained(moved(step))[0] + prior) / len(self.messages)
-
-        options: Any = {"maxfun": _SHAPE_TRIALS, "eps": 1e-4, "ftol": _TOLERANCE / 100}
-        limits = scipy.optimize.Bounds(-2.0, 2.0)
-        found = scipy.optimize.minimize(
-            loss, np.zeros(4), method="L-BFGS-B", bounds=limits, options=options
-        )
-        return moved(found.x)

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 
 from models.arrays import Array, Bools, Floats, Ints
+from models.base import Base
 from models.contract import Names, Outcome, Outlook, Predictions
 from models.events import BASIC_FIELDS, NO_KEY, Events, Fields, Simulated, hashed
 from models.grouping import Founding, Labels
@@ -32,10 +33,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True)
-class Pairs:
-    settings: "PairsSettings"
-    parameters: Parameters
-
+class Pairs(Base["PairsSettings", Parameters]):
     @classmethod
     def blank(cls, settings: "PairsSettings") -> Self:
         weights = np.zeros((len(ROUTES), len(settings.rates)))
@@ -50,7 +48,8 @@ class Pairs:
         p = self.parameters
         totals: Fields = [("exposure", "f8", p.rates.shape), ("caused", "f8", p.weights.shape)]
         totals += [("looped", "f8"), ("shared", "f8", (*p.blocks.between.shape, 3))]
-        return Layout(f"{len(p.blocks.between)} blocks of {p.founding}", [("unused", "f8")], totals)
+        name = f"{len(p.blocks.between)} blocks of {p.founding.mark}" if p.founding else "guessed"
+        return Layout(name, [("unused", "f8")], totals)
 
     @property
     def branching_ratio(self) -> float:
@@ -69,9 +68,6 @@ class Pairs:
         """By row, as published."""
         p = self.parameters
         return np.array([*p.labels.numbers[p.blocks.block[:-1]].tolist(), None], object)
-
-    def with_parameters(self, parameters: Parameters) -> Self:
-        return replace(self, parameters=parameters)
 
     def verify(self) -> None:
         self.parameters.verify(self.settings.rates)
@@ -92,9 +88,6 @@ class Pairs:
     def fit(self, histories: Histories) -> Self:
         return self.with_parameters(fit(self.parameters, self.settings, at_hand(histories)))
 
-    def finish(self, histories: Histories, *, thorough: bool = False) -> Self:
-        return self
-
     def log_likelihood(self, histories: Histories) -> float:
         """A member that the parameters lack counts as there, and silent, before it came."""
         p, total = self.parameters, 0.0
@@ -112,13 +105,9 @@ class Pairs:
         self, intensity: Floats, means: Floats, recent: Floats, own: Predictions | None = None
     ) -> Outlook:
         """Of members if they have their `own` fields, and else of the feed."""
-        supercritical = np.full(len(means), self.branching_ratio >= 1)
-        fields = {"intensity": intensity, **(own or {}), "supercritical": supercritical}
+        fields = {"intensity": intensity, **(own or {})}
         dispersion = self.forecast.dispersion(of_feed=own is None)
         return Outlook(fields, means[:, None], dispersion[None], recent[:, None])
-
-    def observed(self, seen: Ints) -> Predictions:
-        return {"events_seen": seen[:, 0]}
 
     def outcomes(self, events: Events) -> dict[str, Outcome]:
         return {"next_receiver": Outcome(events["peer"], events["key"])}
@@ -131,7 +120,7 @@ class Pairs:
         return (events["key"] == NO_KEY) | (events["peer"] == NO_KEY)
 
     def attribute(self, events: Events, rows: Ints, names: Sequence[str]) -> list[dict[str, Any]]:
-        chosen, top = self.settings.missing_parties, self.settings.top_receivers
+        chosen, top = self.settings.missing_parties, self.settings.top
         method = "posterior" if isinstance(chosen, bool) else chosen
         return attributed(self.parameters, method, events, rows, names, top)
 

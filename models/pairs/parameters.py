@@ -13,7 +13,7 @@ from typing import Literal, Self
 
 import numpy as np
 
-from models.arrays import Floats, Ints, require, require_indices
+from models.arrays import Floats, Ints, require, require_indices, require_rates
 from models.grouping import Founding, Labels
 from models.intmap import Rows
 from models.pairs.blocks import Blocks
@@ -95,8 +95,7 @@ class Parameters:
         return replace(self, weights=weights, shape=shape, habit=habit)
 
     def verify(self, rates: Floats) -> None:
-        if not np.array_equal(self.rates, rates):
-            raise ValueError("the parameters are for other timescales")
+        require_rates(self.rates, rates)
         members = len(self.members)
         require_indices("keys", self.keys, (members,), -(2**63), 2**63)
         self.blocks.verify(members)

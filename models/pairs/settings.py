@@ -3,7 +3,6 @@ from typing import Literal, Self
 
 from pydantic import Field, model_validator
 
-from models.arrays import Floats
 from models.inputs import FieldPath, Fields, Input, OneOrSeveral
 from models.pairs.document import PairsPrediction
 from models.pairs.missing.methods import Method
@@ -29,7 +28,7 @@ class PairsSettings(ModelSettings):
     method: Literal["likelihood", "bayes"] = "likelihood"
     draws: int = Field(400, ge=50, le=100_000)
     missing_parties: bool | Method = False
-    top_receivers: int = Field(10, ge=1, le=1_000)
+    top: int = Field(10, ge=1, le=1_000)
 
     @model_validator(mode="after")
     def _can_be_sampled(self) -> Self:
@@ -50,13 +49,8 @@ class PairsSettings(ModelSettings):
         return sorted({route for name in chosen for route in ROUTES_OF[name]})
 
     @property
-    def rates(self) -> Floats:
-        return super().rates if self.kernel_form == "mixture" else self.rates_for_shapes
-
-    @property
-    def unchangeable(self) -> dict[str, str]:
-        grid = "mixture" if self.kernel_form == "mixture" else "a formula, as bayes also needs"
-        return {"kind": self.kind, "kernel": grid} | super().unchangeable
+    def has_shapes(self) -> bool:
+        return self.kernel_form != "mixture"
 
     @property
     def mappings(self) -> tuple[Input, ...]:

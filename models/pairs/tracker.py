@@ -90,7 +90,7 @@ class PairsTracker:
 
     def receivers(self, now: float) -> Receivers:
         if self._receivers is None or self._receivers.now != now:
-            keys, top = ints(self._names.keys.rows["key"]), self._model.settings.top_receivers
+            keys, top = ints(self._names.keys.rows["key"]), self._model.settings.top
             self._receivers = Receivers(self._model.parameters, self._ties, keys, now, top)
         return self._receivers
 

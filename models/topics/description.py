@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from models.arrays import Floats, ratio
-from models.hawkes.description import timescales
-from models.topics.outlook import Predictor
+from models.arrays import Floats, largest, ratio
+from models.describing import rounded, timescales
 from models.topics.parameters import Parameters
+from models.topics.predictor import Predictor
 from models.volume.basis import burst_rates, standard_scores
 
 _DESCRIBED_AUTHORS = 100
@@ -34,7 +34,7 @@ def influencers(p: Parameters, top: int) -> list[dict[str, Any]]:
     influence = _by_topic(p) * p.weights.taste
     rows = _named_rows(p, influence := influence.sum(axis=1), top)
     return [
-        {"author": p.authors[row], "influence": float(f"{influence[row]:.6g}")}
+        {"author": p.authors[row], "influence": rounded(influence[row])}
         for row in rows
         if influence[row]
     ]
@@ -92,7 +92,7 @@ def _crossing(p: Parameters) -> Floats:
 
 def _named_rows(p: Parameters, scores: Floats, top: int) -> Any:
     rows = np.flatnonzero([bool(name) for name in p.authors])
-    return rows[np.argsort(-scores[rows], kind="stable")[:top]]
+    return rows[largest(scores[rows], top)]
 
 
 def _table(names: tuple[str, ...], rows: Any, values: Floats) -> dict[str, dict[str, float]]:

@@ -1,3 +1,5 @@
+from typing import Literal
+
 from models.document import Part, Prediction, Volumes
 
 
@@ -16,7 +18,7 @@ class TopicShare(Topic):
 
 
 class TopicVolume(Topic):
-    events: dict[str, float]
+    events: dict[str, dict[Literal["mean"], float]]
     """By horizon: its part of the whole feed's mean."""
 
 

@@ -1,48 +1,45 @@
 """A refit: the rows that the window has, any topics from its text, and then the weights."""
 
-from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from models.arrays import Floats, Ints, ints
+from models.arrays import Floats, Ints
 from models.errors import NothingToLearnError
-from models.events import NO_NAME, History, feature_bin, names_of
+from models.events import History
 from models.following import following
-from models.grouping import Founding, spectral_groups
+from models.grouping import spectral_groups
 from models.outline import held_out_split
 from models.topics.ascent import Ascent, pruned
-from models.topics.graphs import Penalty, periods_of
+from models.topics.graphs import Penalty
 from models.topics.likelihood import Likelihood, Stretches
-from models.topics.outlook import usual_rates
 from models.topics.parameters import Parameters, main_parts
+from models.topics.predictor import usual_rates
+from models.topics.start import carried, framed
 from models.topics.text.learning import Learning
-from models.topics.update import busiest
 from models.topics.weights import Weights
 
 if TYPE_CHECKING:
     from models.topics.settings import TopicsSettings
 
 _CYCLES, _ROUGH_CYCLES, _COUPLED_ROUNDS = 10, 3, 3
-_NETWORKS = 8
 _RANKS = 2, 4, 8, 16, 32
 _PRICE_OF_A_DOUBLING = 3.0, 1e-3
 """In held-out log-likelihood: in all, and per post."""
 _LEAST_POSTS = 500
 _LEAST_SHARE = 0.04
 _ELSEWHERE = 0.3
-_SLOWEST = 8
-"""A kernel that does not fit into the window this often cannot be told from the baseline."""
 
 
 def fit(
     last: Parameters, settings: "TopicsSettings", histories: Sequence[History], coupled: bool = True
 ) -> Parameters:
+    """Not `coupled`, text is read without its timing, for comparison."""
     if not any(len(history.batch.slot) for history in histories):
-        raise NothingToLearnError("the window holds no events to learn from")
-    p = _framed(settings, histories)
+        raise NothingToLearnError
+    p = framed(settings, histories)
     assert p.founding
     warm = bool(last.founding and not last.founding.is_outlived_by(p.founding, settings.window))
     fitting, text, mixes = _Fitting(settings, p, histories), None, None
@@ -51,7 +48,7 @@ def fit(
         text = Learning(settings, events["words"], p.author_rows(events["key"]), start)
         mixes = main_parts(text.mixes)
     if warm:
-        w, p = _carried(last, p), replace(p, founding=last.founding)
+        w, p = carried(last, p), replace(p, founding=last.founding)
     else:
         w = fitting.founded(mixes)
     if text:
@@ -108,70 +105,6 @@ class _Fitting:
                 break
             best = max(best, (score(rank), rank))
         return best[1]
-
-
-def _framed(settings: "TopicsSettings", histories: Sequence[History]) -> Parameters:
-    """With rows for all that the window has, and weights that explain a third of it each."""
-    events = [history.batch.events for history in histories]
-    keys, posted = np.unique(np.concatenate([each["key"] for each in events]), return_counts=True)
-    start, end = min(h.start for h in histories), max(h.end for h in histories)
-    topics, networks = _topics(settings, histories), _networks(histories)
-    periods, rates = periods_of(settings.dated_graphs, start, end), settings.rates
-
-    used = rates >= min(_SLOWEST / (end - start + 1), rates[0])
-    activity, kernel = np.append(posted, 0.5), used / used.sum()
-    taste = np.full((len(activity), len(topics)), 1 / len(topics))
-    w = Weights.plain(rates, activity / 3 / (end - start + 1), taste, kernel / 3)
-    count, sets = len(networks), len(networks) if settings.networks == "separate" else 1
-    factor = np.ones((len(periods), sets, len(activity), 1))
-    w = replace(
-        w,
-        presence=np.full((len(activity), count), 1 / count),
-        seasons=np.ones((len(activity), settings.seasons)),
-        target=factor * activity[:, None] / activity.sum(),
-        source=factor,
-        between=np.repeat(w.between + np.eye(len(topics)), sets, axis=1) / 2,
-        crossing=np.full((count, count), 1 / 3 / count),
-        kernel=np.tile(kernel, (count, 1)),
-    )
-    shaping = {"topics", "rank", "influence", "networks", "seasons", "estimator"}
-    recipe = f"{settings.model_dump_json(include=shaping)} {sets}"
-    return replace(
-        Parameters.of(w, topics),
-        keys=keys,
-        authors=names_of(keys, histories[-1].members),
-        networks=tuple(networks.values()),
-        network_bins=ints([*networks]),
-        periods=periods,
-        founding=Founding(end, int(posted.sum()), len(keys), recipe),
-    )
-
-
-def _topics(settings: "TopicsSettings", histories: Sequence[History]) -> list[str]:
-    if settings.from_text:
-        return [NO_NAME] * settings.topic_count
-    posts = Counter[str]()
-    for history in histories:
-        counts = np.bincount(history.batch.events["type"], minlength=len(history.types))
-        posts.update(dict(zip(history.types, counts.tolist(), strict=True)))
-    return busiest([*posts], np.array([*posts.values()]), settings.topic_count)
-
-
-def _networks(histories: Sequence[History]) -> dict[int, str]:
-    """The names of the busiest, by their bins."""
-    named = {feature_bin(*value): value[1] for h in histories for value in h.feature_values}
-    bins = np.concatenate([h.batch.events["features"].sum(axis=1) for h in histories])
-    return {
-        its: named.get(its, NO_NAME) for its, _ in Counter(bins.tolist()).most_common(_NETWORKS)
-    }
-
-
-def _carried(last: Parameters, p: Parameters) -> Weights:
-    authors = np.append(last.author_rows(p.keys), len(last.keys))
-    topics = np.arange(len(p.topics)) if last.lexicon else last.topic_rows(p.topics)
-    return last.weights.take(
-        authors, topics, last.network_rows(p.network_bins), last.period_rows(p.periods)
-    )
 
 
 def _split(one: Weights, ascent: Ascent, rank: int) -> Weights:

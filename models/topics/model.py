@@ -1,5 +1,6 @@
 """The `topics` kind, as the engine sees it."""
 
+import json
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -7,8 +8,10 @@ from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
-from models.arrays import Array, Floats, Ints, ints
+from models.arrays import Array, Floats, Ints, ints, largest
+from models.base import Base
 from models.contract import Names, Outcome, Outlook, Predictions, Ranking
+from models.describing import rounded
 from models.events import BASIC_FIELDS, Events, Fields, Simulated, feature_fields, hashed
 from models.outline import Histories
 from models.parts import at_hand
@@ -18,8 +21,8 @@ from models.topics.description import describe, influencers, named, trending
 from models.topics.example import example
 from models.topics.fit import fit
 from models.topics.likelihood import Likelihood, Stretches
-from models.topics.outlook import Predictor
 from models.topics.parameters import Parameters
+from models.topics.predictor import Predictor
 from models.topics.simulate import simulate
 from models.topics.tracker import TopicsTracker
 from models.topics.update import guess, update
@@ -31,10 +34,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True)
-class Topics:
-    settings: "TopicsSettings"
-    parameters: Parameters
-
+class Topics(Base["TopicsSettings", Parameters]):
     @classmethod
     def blank(cls, settings: "TopicsSettings") -> Self:
         rates = settings.rates
@@ -54,7 +54,8 @@ class Topics:
             shapes |= {"own": f.own_firing.shape, "caused": f.firing.shape, "baseline": ()}
             shapes |= {"between": f.between.shape, "exposure": (len(f.rates), *w.reach.shape)}
             shapes |= {"seasons": w.seasons.shape[1:]}
-            name = str(hashed([repr((shapes, p.topics, p.networks, p.periods, p.founding))])[0])
+            parts = shapes, p.topics, p.networks, p.periods.tolist(), p.founding.mark
+            name = str(hashed([json.dumps(parts)])[0])
         return Layout(name, [("posts", "f8")], [(n, "f8", shape) for n, shape in shapes.items()])
 
     @property
@@ -72,9 +73,6 @@ class Topics:
     @cached_property
     def names(self) -> Array:
         return np.array(self.parameters.topics, object)
-
-    def with_parameters(self, parameters: Parameters) -> Self:
-        return replace(self, parameters=parameters)
 
     def verify(self) -> None:
         p = self.parameters
@@ -100,9 +98,6 @@ class Topics:
     def fit(self, histories: Histories) -> Self:
         return self.with_parameters(fit(self.parameters, self.settings, at_hand(histories)))
 
-    def finish(self, histories: Histories, *, thorough: bool = False) -> Self:
-        return self
-
     def log_likelihood(self, histories: Histories) -> float:
         """With text, of who posted when, since topics that were learned apart do not compare."""
         p, zone = self.parameters, self.settings.timezone
@@ -120,7 +115,7 @@ class Topics:
         trends = trending(self.parameters, by_topic["recent"], settings.horizon_seconds.min())
         fields: Predictions = {
             "next": self.ranking(by_topic["next"][None] * (self.names != "")),
-            "trending": np.fromiter([trends[: settings.top_topics]], object),
+            "trending": np.fromiter([trends[: settings.top]], object),
             "influencers": np.fromiter([self._influencers], object),
         }
         means, recent = (summary.by_type[n].sum(axis=0)[None] for n in ("events", "recent"))
@@ -130,22 +125,18 @@ class Topics:
     def outlook(
         self, intensity: Floats, means: Floats, recent: Floats, more: Predictions, *, of_feed: bool
     ) -> Outlook:
-        supercritical = np.full(len(means), self.branching_ratio >= 1)
-        fields = {"intensity": intensity, **more, "supercritical": supercritical}
+        fields = {"intensity": intensity, **more}
         dispersion = self.predictor.dispersion(of_feed=of_feed)
         return Outlook(fields, means[:, None], dispersion[None], recent[:, None])
 
     def ranking(self, chances: Floats) -> Ranking:
-        best = np.argsort(-chances, axis=1, kind="stable")[:, : self.settings.top_topics]
+        best = largest(chances, self.settings.top)
         return self.listed(best, np.take_along_axis(chances, best, 1), "probability")
 
     def listed(self, topics: Ints, values: Floats, measure: str) -> Ranking:
         words = {"words": self._words[topics]} if self.parameters.lexicon else {}
         names = self.names[topics]
         return Ranking("topic", names, values * (names != ""), measure, words)
-
-    def observed(self, seen: Ints) -> Predictions:
-        return {"events_seen": seen[:, 0]}
 
     def outcomes(self, events: Events) -> dict[str, Outcome]:
         topics = self.parameters.mixes(events, np.arange(events["type"].max(initial=0) + 1))[0]
@@ -172,13 +163,13 @@ class Topics:
 
     @cached_property
     def _influencers(self) -> list[dict[str, Any]]:
-        return influencers(self.parameters, self.settings.top_topics)
+        return influencers(self.parameters, self.settings.top)
 
     def _by_topic(self, expected: Floats, totals: Mapping[str, float]) -> Predictions:
         """The published means, shared out as the model would."""
         means = expected / expected.sum(axis=0).clip(1e-300) * [*totals.values()]
         entries = [
-            topic | {"events": {h: float(f"{n:.6g}") for h, n in zip(totals, row, strict=True)}}
+            topic | {"events": {h: {"mean": rounded(n)} for h, n in zip(totals, row, strict=True)}}
             for topic, row in zip(named(self.parameters), means, strict=True)
         ]
         ranked = (entries[row] for row in np.argsort(-means[:, 0], kind="stable"))

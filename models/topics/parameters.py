@@ -7,7 +7,17 @@ from typing import Any
 
 import numpy as np
 
-from models.arrays import Array, Floats, Ints, floats, ints, require, require_indices
+from models.arrays import (
+    Array,
+    Floats,
+    Ints,
+    floats,
+    ints,
+    largest,
+    require,
+    require_indices,
+    require_rates,
+)
 from models.durations import DAY
 from models.events import NO_NAME, Events
 from models.grouping import Founding, Labels
@@ -100,8 +110,7 @@ class Parameters:
         return len(ours) == len(theirs) and all(map(np.array_equal, ours, theirs))
 
     def verify(self, rates: Floats) -> None:
-        if not np.array_equal(self.weights.rates, rates):
-            raise ValueError("the parameters are for other timescales")
+        require_rates(self.weights.rates, rates)
         authors, topics = len(self.authors), max(len(self.topics), 1)
         networks, periods = max(len(self.networks), 1), max(len(self.periods), 1)
         require_indices("keys", self.keys, (authors,), -(2**63), 2**63)
@@ -116,6 +125,6 @@ class Parameters:
 
 
 def main_parts(mixes: Floats) -> tuple[Ints, Floats]:
-    topics = ints(np.argsort(-mixes, axis=1, kind="stable")[:, :_PARTS])
+    topics = ints(largest(mixes, _PARTS))
     shares = np.take_along_axis(mixes, topics, 1)
     return topics, shares / shares.sum(axis=1, keepdims=True)

@@ -46,10 +46,10 @@ class TopicsSettings(ModelSettings):
     graph: Graph | None = None
     graphs: tuple[Following, ...] = ()
     graph_penalty: float = Field(3.0, ge=0, le=1e6)
-    estimator: Literal["gibbs", "variational"] = "gibbs"
+    method: Literal["gibbs", "variational"] = "gibbs"
     max_words: int = Field(64, ge=4, le=1_000)
     max_vocabulary: int = Field(20_000, ge=10, le=200_000)
-    top_topics: int = Field(10, ge=1, le=1_000)
+    top: int = Field(10, ge=1, le=1_000)
 
     @model_validator(mode="after")
     def _influence_has_its_rank(self) -> Self:

@@ -8,8 +8,9 @@ from typing import TYPE_CHECKING, Any
 from models.statistics import Sums
 from state.codec import encode
 from state.errors import RefusedError
+from state.head import Head
 from state.pages import StoredTable
-from state.shard import Head, Shard
+from state.shard import Shard
 
 if TYPE_CHECKING:
     from state.store.shards import ShardStore

@@ -14,9 +14,9 @@ from models.statistics import Sums
 from models.tables import Tables
 from state.codec import damaged, decode
 from state.errors import StateError
+from state.head import Head
 from state.history import Snapshot
 from state.pages import StoredTable
-from state.shard import Head
 from state.store.claim import WORKER, Claim, StoredHead
 from state.store.connection import Store
 

@@ -101,7 +101,7 @@ async def _give(
 
 
 async def _shard_of(config: Config, store: ModelStore, letter: DeadLetter) -> int:
-    """Its own partition tells nothing if it was re-keyed without a key, or the shards have moved."""
+    """Its partition tells nothing if it was re-keyed without a key, or the shards have moved."""
     if letter.offset >= 0 and not config.sources[letter.source].rekey:
         return letter.partition
     field = next(w.key for w in store.settings.mappings if w.source == letter.source) or ""

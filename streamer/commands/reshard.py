@@ -16,11 +16,11 @@ from streamer.commands.dead_letters import detach_letters
 from streamer.config import Config
 from streamer.documents import feed_document
 from streamer.errors import RunError
-from streamer.layouts import Layout
 from streamer.maintenance import maintaining
 from streamer.monitoring.health import Health
 from streamer.monitoring.metrics import Metrics
 from streamer.ownership import restored
+from streamer.placement import Placement
 from streamer.publisher import Publisher
 from streamer.servers import ModelStore, kafka_cluster, model_stores
 
@@ -30,13 +30,13 @@ async def reshard(config: Config) -> None:
         raise RunError("Files are always one shard, so there is nothing to move.")
     async with AsyncExitStack() as stack:
         redis = await stack.enter_async_context(maintaining(config))
-        layout = Layout(
+        placement = Placement(
             config, redis, await stack.enter_async_context(browsing(kafka_cluster(config)))
         )
         for store in (stores := model_stores(redis, config, None)):
             await stack.enter_async_context(store.parameters.lease.seized())
-        if moving := [store for store in stores if await _staged(redis, store, layout)]:
-            await layout.hand_over()
+        if moving := [store for store in stores if await _staged(redis, store, placement)]:
+            await placement.hand_over()
             await detach_letters(DeadLetterStore(redis, config.dead_letters.keep))
         for store in moving:
             await redis.redis.set(store.shards.moving, 1)
@@ -48,20 +48,20 @@ async def reshard(config: Config) -> None:
                 print(f"Model {store.name} has nothing to move.")
 
 
-async def _staged(redis: Store, store: ModelStore, layout: Layout) -> bool:
+async def _staged(redis: Store, store: ModelStore, placement: Placement) -> bool:
     """Whether there are new shards to install, be they from a run that was cut short."""
     if await redis.redis.exists(store.shards.moving):
         return True
     if (meaning := await store.shards.stored_meaning()) is None:
         return False
     old = ShardStore(redis, store.name, store.settings, meaning)
-    streams = layout.old_streams(store.name, meaning)
+    streams = placement.old_streams(store.name, meaning)
     heads = {number: standing.head for number, standing in (await old.standings()).items()}
-    if meaning == store.shards.meaning and await layout.suits(store.name, heads):
+    if meaning == store.shards.meaning and await placement.suits(store.name, heads):
         return False
     await old.fence()
     snapshots, (_, version) = await old.snapshots([""]), await store.parameters.current()
-    plan = await layout.plan(store.name, streams, [each.head for each in snapshots.values()])
+    plan = await placement.plan(store.name, streams, [each.head for each in snapshots.values()])
     shards = []
     for number in sorted(snapshots):
         shards.append(shard := restored(store, version, snapshots.pop(number)))

@@ -40,5 +40,6 @@ class Spacing:
             usual = format_duration(float(np.median(gaps_s[steps > SLACK])))
             yield (
                 f"{int(lacking.sum()):,} intervals are missing, and will be filled with guesses. "
-                f'Counts are usually {usual} apart. Correct interval, or set missing = "zero".'
+                f"Counts are usually {usual} apart. "
+                'Correct interval, or set missing_intervals = "zero".'
             )

@@ -23,7 +23,7 @@ class RefitProcess:
 
     def __init__(self, config: Config) -> None:
         self.turn = asyncio.Lock()
-        self._timeout_s, self._dask = config.refit_timeout, Dask.of(config)
+        self._timeout_s, self._dask = config.refits.timeout, Dask.of(config)
         self._child: asyncio.subprocess.Process | None = None
 
     async def __aenter__(self) -> Self:
@@ -63,7 +63,7 @@ class RefitProcess:
         except ValueError:
             detail = "its answer could not be read"
         except TimeoutError:
-            detail = f"it took longer than refit_timeout ({self._timeout_s:g}s)"
+            detail = f"it took longer than refits.timeout ({self._timeout_s:g}s)"
         await self._kill()
         return Answer("failed", detail)
 

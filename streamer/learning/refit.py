@@ -33,7 +33,7 @@ class Dask:
 
     @classmethod
     def of(cls, config: Config) -> "Dask | None":
-        return cls(config.refits.dask, config.refit_timeout) if config.refits.dask else None
+        return cls(config.refits.dask, config.refits.timeout) if config.refits.dask else None
 
 
 @dataclass(frozen=True)

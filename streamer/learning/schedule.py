@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 
-from state.shard import Head
+from state.head import Head
 from state.versions import Ledger, Progress
 
 FIRST_FIT_EVENTS = 2_000

@@ -19,9 +19,10 @@ from models.settings import ModelSettings
 from models.tables import Tables
 from state.encoding import NAMES
 from state.errors import StateError
+from state.head import Head
 from state.history import WHOLE, Past, Snapshot, Stretch
 from state.journal.journal import JOURNAL
-from state.shard import ORIGIN, Head
+from state.shard import ORIGIN
 from state.store.connection import REDIS_ERRORS, Address, Store
 from state.store.shards import ShardStore
 from state.window import EVENTS

@@ -113,7 +113,7 @@ class Refitting:
     def _run(self, current: Version, rival: Version | None, finish: Finish) -> Refit:
         model = current.model
         if not self._events:
-            raise NothingToLearnError("the window holds no events to learn from")
+            raise NothingToLearnError
         if rival:
             split = float(np.nextafter(rival.stamp.as_of, np.inf))
             with suppress(NothingToLearnError):

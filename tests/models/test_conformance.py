@@ -12,8 +12,9 @@ from models.tables import Tables
 from state import codec, pages
 from state.errors import StateError
 from state.export import exported, imported
+from state.head import Head
 from state.history import whole_buckets
-from state.shard import Head, Shard
+from state.shard import Shard
 from state.versions import Stamp, Version
 from tests.support.worlds import (
     START,
@@ -41,7 +42,7 @@ VARIANTS = {kind: (kind, {}) for kind in KINDS} | {
     "habits": ("hawkes", {}),
     "tilted": ("conversion", {}),
     "labelled": ("topics", {"events": {"source": "notes", "author": "by", "topic": "tag"}}),
-    "global": ("topics", {"estimator": "variational", "topics": 3, "influence": "global"}),
+    "global": ("topics", {"method": "variational", "topics": 3, "influence": "global"}),
     "binned": ("counts", {"method": "binned"}),
     "sampled": ("pairs", {"method": "bayes", "draws": 50, "timescales": ["1s", "5m"]}),
 }

@@ -116,7 +116,12 @@ def test_published_forecasts_are_not_drawn_down_by_gaps(tmp_path, missing, share
     rng, path = np.random.default_rng(0), tmp_path / "counts.jsonl"
     rows = [count(n * 600 + 73, int(rng.poisson(100))) for n in range(1_200) if rng.random() < 0.7]
     path.write_bytes(b"\n".join(rows))
-    model = MODEL | {"interval": "10m", "horizons": ["1h"], "missing": missing, "refit_every": "1d"}
+    model = MODEL | {
+        "interval": "10m",
+        "horizons": ["1h"],
+        "missing_intervals": missing,
+        "refit_every": "1d",
+    }
     results = backtest(Config(sources={"posts": {"file": path}}, models={"m": model}))
     for series in results.scorings["m"].series:
         assert series.columns["mean"].mean() == pytest.approx(600 * share, rel=0.05)
@@ -140,6 +145,6 @@ def test_check_warns_of_counts_that_do_not_suit_the_interval(streamer, tmp_path)
         sources, models = {"posts": {"file": "counts.jsonl"}}, {"m": MODEL | changes}
         return streamer("check", Pipeline(tmp_path, sources=sources, models=models).path)
 
-    assert "WARNING" not in checked() + checked(interval="5s", missing="zero")
+    assert "WARNING" not in checked() + checked(interval="5s", missing_intervals="zero")
     assert "38 intervals are missing" in checked(interval="5s")
     assert "20 counts repeat" in checked(events={"source": "posts", "count": "total"})

@@ -106,7 +106,7 @@ def test_the_last_good_parameters_stay_when_a_refit_is_killed_hangs_or_gives_nan
     posts, broker, tmp_path
 ):
     made, topic = posts(
-        partitions=1, model={"refit_every": "1m", "window": "30d"}, refit_timeout="8s"
+        partitions=1, model={"refit_every": "1m", "window": "30d"}, refits={"timeout": "8s"}
     )
     events, switch = history(made, keys=10), tmp_path / "switch"
     broker.send(topic, events[:1_000])
@@ -117,7 +117,7 @@ def test_the_last_good_parameters_stay_when_a_refit_is_killed_hangs_or_gives_nan
     for fault, message in (
         ("SIGKILL", "ended with code -9"),
         ("nan", "not finite"),
-        ("SIGSTOP", "refit_timeout"),
+        ("SIGSTOP", "refits.timeout"),
     ):
         switch.write_text(fault)
         broker.send(topic, islice(later, 100))

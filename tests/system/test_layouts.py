@@ -30,9 +30,8 @@ def assert_like_one_worker(made, pipeline, kafka, events):
         shard.settle()
         shard.elapse(shard.window.end)
     assert_same_sums(window_sums(whole), Sums.merged([*map(window_sums, shards)]), OF_A_SHARD)
-    assert made.prediction("m")["intensity"] == pytest.approx(
-        calm.prediction("m")["intensity"], 0.05
-    )
+    merged = Sums.merged([shard.summary() for shard in shards])
+    assert merged.totals["intensity"] == pytest.approx(whole.summary().totals["intensity"])
 
 
 def mend(made):

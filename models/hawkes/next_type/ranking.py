@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from models.arrays import Floats, Ints, ratio
+from models.arrays import Floats, Ints, largest, ratio
 from models.contract import Placing
 from models.hawkes.contexts import Contexts
 from models.hawkes.next_type.layer import next_chances
@@ -17,7 +17,7 @@ def ranking(next_types: NextTypes, contexts: Contexts, top: int) -> tuple[Ints, 
     """`[n, top]`: the likeliest types and their chances."""
     shares, layer = next_types.shares(contexts), next_types.p.layer
     listed, chances = next_chances(layer, contexts, shares, next_types.catalogue, top)
-    best = np.argsort(-chances[:, :-2], axis=1, kind="stable")[:, :top]
+    best = largest(chances[:, :-2], top)
     return np.take_along_axis(listed.types, best, 1), np.take_along_axis(chances, best, 1)
 
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from models.arrays import Array, Floats, Ints, ints, ratio, sum_by
+from models.arrays import Array, Floats, Ints, ints, largest, ratio, sum_by
 from models.events import History
 from models.hawkes.contexts import Contexts, moments_before
 from models.hawkes.latest import Latest
@@ -124,9 +124,7 @@ class _Transitions:
 
     def blank_layer(self, rates: int) -> Layer:
         size = len(self.events)
-        busiest = np.argsort(-self.events, kind="stable")[
-            : min(_CLASSES, np.count_nonzero(self.events))
-        ]
+        busiest = largest(self.events, min(_CLASSES, int(np.count_nonzero(self.events))))
         class_of = np.full(size, len(busiest))
         class_of[busiest] = np.arange(len(busiest))
 

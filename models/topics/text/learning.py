@@ -12,7 +12,7 @@ import numpy as np
 import scipy
 from scipy.special import digamma
 
-from models.arrays import Array, Floats, Ints, floats, ints, sum_rows
+from models.arrays import Array, Floats, Ints, floats, ints, largest, sum_rows
 from models.events import NO_NAME, word_ids
 from models.grouping import graph_of, spectral_groups
 from models.intmap import Rows
@@ -54,7 +54,7 @@ class Learning:
         # From a random start, mean-field inference soon sticks with two topics in one.
         for _ in range(0 if start else self._sweeps // 2):
             self._sweep(settled=False)
-        if settings.estimator == "variational":
+        if settings.method == "variational":
             self._estimator = Variational(rows, self._estimator.by_word)
         for _ in range(2 if start else self._sweeps // 2):
             self._sweep(settled=True)
@@ -100,7 +100,7 @@ class Learning:
 
 def _vocabulary(words: Array, most: int) -> Ints:
     ids, posts = np.unique(words[words > 0], return_counts=True)
-    ranked = np.argsort(-posts, kind="stable")[: (posts > 1).sum()]
+    ranked = largest(posts, (posts > 1).sum())
     common = min((posts > _COMMON * len(words)).sum(), int(_MOST_COMMON * len(ranked)))
     return ints(np.sort(ids[ranked[common:][:most]]))
 

@@ -148,7 +148,7 @@ def test_exact_events_and_counts_are_learned_from_together(method):
 
 @pytest.mark.parametrize(("missing", "share"), [("unknown", 1.0), ("zero", 0.6)])
 def test_a_missing_interval_is_unknown_unless_it_is_said_to_be_zero(missing, share):
-    truth = single(5.0, 0.5, 16.0, missing=missing)
+    truth = single(5.0, 0.5, 16.0, missing_intervals=missing)
     (records,) = simulated(truth, 1, 30_000)
     kept = np.random.default_rng(0).random(3_000) < 0.6
     found = fitted(truth.settings, [{n: c[kept] for n, c in records.items()}]).describe()

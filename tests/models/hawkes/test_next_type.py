@@ -80,7 +80,7 @@ def many_pages(rng, last, prior):
 
 @pytest.fixture(scope="module")
 def pages():
-    settings = settings_for("hawkes", rank=2, timescales=["16s", "5m"], top_types=300)
+    settings = settings_for("hawkes", rank=2, timescales=["16s", "5m"], top=300)
     return finished(settings, walks(many_pages, 300, 30))
 
 
@@ -162,7 +162,7 @@ def test_a_true_hawkes_process_gets_no_layer_and_uniform_rescaled_gaps():
 def test_a_verdict_is_what_was_published_after_the_previous_event(pages, top, layered):
     p = pages.parameters if layered else replace(pages.parameters, layer=None)
     model, (columns,) = (
-        replace(pages, top_types=top, parameters=p),
+        replace(pages, top=top, parameters=p),
         walks(many_pages, 1, 25, seed=2),
     )
     verdicts = assessed(model, [columns], batches=3)

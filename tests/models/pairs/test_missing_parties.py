@@ -16,7 +16,7 @@ def attributed(model, mail, method=True, **hidden):
     mail = {name: column.copy() for name, column in mail.items()}
     for party, rows in hidden.items():
         mail[party][rows] = ""
-    asked = {"missing_parties": method, "top_receivers": 30}
+    asked = {"missing_parties": method, "top": 30}
     model = replace(model, settings=model.settings.model_copy(update=asked))
     history = past_of(shard_after(model, [mail])).history()
     events = history.batch.events

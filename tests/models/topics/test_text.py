@@ -84,7 +84,7 @@ def test_gibbs_draws_from_the_collapsed_posterior():
 
 @pytest.mark.parametrize("estimator", ["gibbs", "variational"])
 def test_topics_are_found_and_keep_their_numbers(estimator):
-    truth = example(estimator=estimator)
+    truth = example(method=estimator)
     fit = fitted(truth.settings, simulated(truth, 1, 12_000))
     assert set(top_words(fit).values()) == set(top_words(truth).values())
     assert fit.branching_ratio == pytest.approx(truth.branching_ratio, abs=0.1)

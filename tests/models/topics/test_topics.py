@@ -210,13 +210,13 @@ def test_forecasts_and_next_topics_match_what_then_comes():
         top, author = feed["topics"][0][0], keys["intensity"].argmax()
         its = (posts["key"] == shard.roster.names[author]) & (posts["time"] > now)
         ahead = (
-            top["events"]["5m"],
+            top["events"]["5m"]["mean"],
             keys["events"]["5m"]["mean"][author],
             keys["next"].values[author, 0],
         )
         came = (soon & (posts["type"] == top["topic"])).sum(), (soon & its).sum()
         noted.append((ahead, (*came, posts["type"][its][0] == keys["next"].names[author, 0])))
-        shares = sum(topic["events"]["5m"] for topic in feed["topics"][0])
+        shares = sum(topic["events"]["5m"]["mean"] for topic in feed["topics"][0])
         assert shares == pytest.approx(feed["events"]["5m"]["mean"][0], rel=1e-4)
     ahead, came = np.mean(noted, axis=0)
     assert came == pytest.approx(ahead, rel=0.12)
@@ -232,5 +232,5 @@ def test_a_topic_that_takes_off_is_trending():
 def test_topics_beyond_the_busiest_count_in_volumes_and_are_not_named():
     inputs = simulated(example(), 1, 10_000)
     feed = of_feed(shard_after(fitted(example(topics=2).settings, inputs), inputs))
-    named = sum(topic["events"]["5m"] for topic in feed["topics"][0])
+    named = sum(topic["events"]["5m"]["mean"] for topic in feed["topics"][0])
     assert len(feed["topics"][0]) == 2 and 0.4 < named / feed["events"]["5m"]["mean"][0] < 0.7

@@ -10,8 +10,8 @@ from connectors.kafka.forwarding import forwarding
 from connectors.records import Partition
 from models.inputs import Input
 from state.errors import StateError
+from state.head import Head
 from state.offsets import Offsets, lane_label
-from state.shard import Head
 from state.store.connection import Store
 from state.store.rekeyed import RekeyedStore
 from streamer.config import Config
@@ -34,7 +34,7 @@ class Plan:
     place: Callable[[str], int]
 
 
-class Layout:
+class Placement:
     def __init__(self, config: Config, redis: Store, browser: Browser) -> None:
         self._redis = redis
         self._config, self._browser, self._cluster = config, browser, kafka_cluster(config)
