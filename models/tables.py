@@ -74,6 +74,11 @@ class Tables:
             self.named[name] = Table.empty(dtype, shape)
         return self.named[name]
 
+    def touch(self) -> None:
+        """Have all be stored anew."""
+        for table in self.named.values():
+            table.touch()
+
     def within(self, scope: str) -> "Tables":
         return Tables(self.named, f"{self._prefix}{scope}.")
 

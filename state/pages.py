@@ -89,7 +89,7 @@ class StoredTable:
         header, size = replace(old, shape=rows.shape), old.page_rows
         self._needs = np.append(self._needs, np.full(header.pages - old.pages, _SETTLED))
         counts = np.bincount(changed // size, minlength=header.pages)
-        whole = counts >= (1 if rows.dtype == object else size / 2)
+        whole = counts >= (1 if rows.dtype == object or len(changed) == len(rows) else size / 2)
         whole[old.shape[0] // size :] |= len(rows) > old.shape[0]
 
         scattered = int(counts[~whole].sum())

@@ -107,6 +107,8 @@ class Shard:
             if not self.settings.independent:
                 self.live.hold(events, -1)
             found = True
+        if found:  # Or stored pages and patches would hold the old rows for a while.
+            self.tables.touch()
         return found
 
     def elapse(self, until: float) -> None:

@@ -59,26 +59,26 @@ class Crew:
         config, metrics, stores = self._config, self.metrics, self.stores.values()
         topic = config.changes.topic if config.changes else None
         relays = [Relay(kafka_cluster(config), topic, stores, metrics)] if topic else []
-        async with nullcontext() if config.refits.service else RefitProcess(config) as process:
-            if process:
-                await process.start(config.models.values())
-            async with opening as feeds:
-                # Compiling in the main loop would hold up heartbeats, and the group would drop us.
-                await asyncio.to_thread(rehearse_mapping)
-                for settings in config.models.values():
-                    await asyncio.to_thread(rehearse_work, settings)
-                gc.freeze()
+        async with (
+            nullcontext() if config.refits.service else RefitProcess(config) as process,
+            opening as feeds,
+        ):
+            # Compiling in the main loop would hold up heartbeats, and the group would drop us.
+            await asyncio.to_thread(rehearse_mapping)
+            for settings in config.models.values():
+                await asyncio.to_thread(rehearse_work, settings)
+            gc.freeze()
 
-                learners = [Learner(each, process, metrics) for each in stores]
-                helpers = [each.run() for each in learners] + [each.run() for each in relays]
-                helpers += [feeds.group.stay()] if feeds.group else []
-                self.health.progressed(ready=False)
-                worker = Worker(config, self._store, feeds, learners, metrics, self.health)
-                metrics.gauges.status = worker.status
-                for source in config.rekeyed_sources:
-                    rekeying = Rekeying(config, source, self._store, feeds, worker.leads)
-                    helpers += [rekeying.forward(), rekeying.watch()]
-                await supervise(worker.run(stop, until_idle=until_idle), helpers)
+            learners = [Learner(each, process, metrics) for each in stores]
+            helpers = [each.run() for each in learners] + [each.run() for each in relays]
+            helpers += [feeds.group.stay()] if feeds.group else []
+            self.health.progressed(ready=False)
+            worker = Worker(config, self._store, feeds, learners, metrics, self.health)
+            metrics.gauges.status = worker.status
+            for source in config.rekeyed_sources:
+                rekeying = Rekeying(config, source, self._store, feeds, worker.leads)
+                helpers += [rekeying.forward(), rekeying.watch()]
+            await supervise(worker.run(stop, until_idle=until_idle), helpers)
         for relay in relays if until_idle else ():
             await relay.finish()
 

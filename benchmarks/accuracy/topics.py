@@ -115,7 +115,8 @@ def forum(pool: Executor, data: Path) -> Iterator[Row]:
         shown = (
             "{top_1:.1%} / {top_3:.1%} / {log_loss:.2f}".format(**each) for each in (ours, usual)
         )
-        met = ours["top_3"] > usual["top_3"] and ours["log_loss"] < usual["log_loss"]
+        met = all(ours[top] > usual[top] for top in ("top_1", "top_3"))
+        met &= ours["log_loss"] < usual["log_loss"]
         measure = f"{target.replace('_', ' ')}: top 1 / top 3 / log-loss"
         yield Row("forum_posts", measure, next(shown), f"frequency {next(shown)}", "ahead", met)
     *ours, lda = (f"{each.result():.2f}" for each in tagged)

@@ -17,9 +17,11 @@ from typing import Any, TypeVar
 import psutil
 
 from benchmarks.speed.loads import PARTITIONS, Load
+from models.settings import ModelSettings
 from tests.support.kafka import Broker, any_broker
 from tests.support.pipeline import Daemon, Pipeline
 from tests.support.redis import RedisServer
+from tests.support.worlds import fitted, simulated
 
 PEERS = Path(__file__).parents[1] / "peers"
 
@@ -91,12 +93,12 @@ def caught_up(made: Pipeline, events: int) -> tuple[Daemon, Usage]:
     daemon = made.start()
     daemon.wait_for_log("Took over")
     worker, started = psutil.Process(daemon.process.pid), time.monotonic()
-    processes = worker, psutil.Process(made.redis.process.pid), daemon.refit_process
+    processes = worker, psutil.Process(made.redis.process.pid)
     before = list(map(cpu_s, processes))
     made.wait_for_events("m", events, timeout_s=1_800)
     spent = [cpu_s(process) - start for process, start in zip(processes, before, strict=True)]
-    wall_s = time.monotonic() - started
-    return daemon, Usage(*spent, wall_s, peak_mb(worker.pid), peak_mb(processes[2].pid))
+    wall_s, refits = time.monotonic() - started, daemon.refit_process
+    return daemon, Usage(*spent, cpu_s(refits), wall_s, peak_mb(worker.pid), peak_mb(refits.pid))
 
 
 def apart(function: Callable[..., _T], *arguments: object) -> _T:
@@ -112,3 +114,8 @@ def cpu_s(process: psutil.Process) -> float:
 def peak_mb(pid: int) -> float:
     status = Path(f"/proc/{pid}/status").read_text()
     return int(status.split("VmHWM:")[1].split()[0]) * 1024 / 1e6
+
+
+def rehearse_refit(settings: ModelSettings) -> None:
+    """So that loading kernels is not timed."""
+    fitted(settings, simulated(settings.model().example(), 2, 600.0))

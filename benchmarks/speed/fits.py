@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from benchmarks.rows import Row
-from benchmarks.speed.bench import Bench, apart, peak_mb
+from benchmarks.speed.bench import Bench, apart, peak_mb, rehearse_refit
 from models.arrays import Floats, Ints
 from models.contract import Model
 from models.hawkes import fit
@@ -23,7 +23,6 @@ from state.history import Past, Snapshot
 from state.shard import Shard
 from state.versions import Version
 from streamer.config import model_settings
-from streamer.rehearsal import rehearse_refit
 
 RATE, RADIUS, HELD_OUT = 5.0, 0.7, 0.2
 """Events a second, the spectral radius, and the time that follows the fitted part."""

@@ -1,14 +1,15 @@
 """The same work shared among 1, 2 and 4 workers, and among as many on Dask."""
 
+import site
 import time
 from collections.abc import Iterator
+from pathlib import Path
 
 import psutil
 
 from benchmarks.rows import Row
-from benchmarks.speed.bench import Bench, cpu_s, peak_mb
+from benchmarks.speed.bench import Bench, cpu_s, peak_mb, rehearse_refit
 from benchmarks.speed.loads import PARTITIONS, POSTS, every_pair, posts
-from streamer.rehearsal import rehearse_refit
 from tests.support.dask import DaskCluster
 from tests.support.pipeline import Pipeline
 from tests.support.waiting import wait_for
@@ -83,6 +84,7 @@ def _spread(bench: Bench, made: Pipeline, count: int) -> tuple[float, float]:
     with DaskCluster(bench.folder, count) as dask:
         made.configure(refits={"dask": dask.address})
         with dask.client() as client:
+            client.run(site.addsitedir, str(Path.cwd()))
             client.run(rehearse_refit, made.config.models["m"])
         idle_mb = [peak_mb(worker.pid) for worker in dask.workers]
         spent_s = _refitted(made, [psutil.Process(p.pid) for p in (dask.scheduler, *dask.workers)])

@@ -18,7 +18,6 @@ async def run_service(config: Config) -> None:
     stop = stop_signal()
     async with connected(config) as store, RefitProcess(config) as process:
         crew = Crew(config, store)
-        await process.start(config.models.values())
         learners = [Learner(each, process, crew.metrics) for each in crew.stores.values()]
         routes = Routes(config.name, crew.stores, crew.metrics, crew.health)
         async with serving(config.http, routes.table()):

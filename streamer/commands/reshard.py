@@ -86,8 +86,7 @@ async def _installed(store: ModelStore, metrics: Metrics) -> int:
             await store.shards.claim(number),
         )
         shard.head.fit = version.stamp.fit  # What a refit has rebuilt is for the old shards.
-        for table in shard.tables.named.values():
-            table.touch()
+        shard.tables.touch()
         await claim.commit(shard, shard.summary())
         await Publisher(store, shard, claim, metrics).publish(time.time(), everything=True)
     standings = list((await store.shards.standings()).values())

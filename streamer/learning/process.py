@@ -3,14 +3,12 @@
 import asyncio
 import os
 import sys
-from collections.abc import Iterable
 from contextlib import suppress
 from subprocess import PIPE
 from typing import Self
 
 import msgspec
 
-from models.settings import ModelSettings
 from streamer.config import Config
 from streamer.learning.refit import Answer, Dask, Request
 from streamer.servers import ModelStore
@@ -19,7 +17,7 @@ _NICER = 10
 
 
 class RefitProcess:
-    """Does one refit at a time, and is started again after it dies or overruns."""
+    """Does one refit at a time. It starts with the first, and again after it dies or overruns."""
 
     def __init__(self, config: Config) -> None:
         self.turn = asyncio.Lock()
@@ -32,7 +30,7 @@ class RefitProcess:
     async def __aexit__(self, *error: object) -> None:
         await self._kill()
 
-    async def start(self, to_rehearse: Iterable[ModelSettings] = ()) -> asyncio.subprocess.Process:
+    async def _start(self) -> asyncio.subprocess.Process:
         # -P keeps the current folder, which may hold someone's models.py, off the import path.
         self._child = child = await asyncio.create_subprocess_exec(
             *(sys.executable, "-P", "-m", "streamer.learning.refit"),
@@ -42,20 +40,19 @@ class RefitProcess:
         )
         with suppress(OSError):  # Events come first, also while it starts.
             os.setpriority(os.PRIO_PROCESS, child.pid, os.nice(0) + _NICER)
-        _send(child, [settings.model_dump(mode="json") for settings in to_rehearse])
         return child
 
     async def refit(self, store: ModelStore, token: str) -> Answer:
         """Hold `turn` while calling this."""
         child = (
-            self._child if self._child and self._child.returncode is None else await self.start()
+            self._child if self._child and self._child.returncode is None else await self._start()
         )
         settings, shards = store.settings.model_dump(mode="json"), store.shards
-        _send(
-            child,
-            Request(shards.store.address, store.name, settings, shards.meaning, token, self._dask),
+        request = Request(
+            shards.store.address, store.name, settings, shards.meaning, token, self._dask
         )
-        assert child.stdout
+        assert child.stdin and child.stdout
+        child.stdin.write(msgspec.json.encode(request) + b"\n")
         try:
             if line := await asyncio.wait_for(child.stdout.readline(), self._timeout_s):
                 return msgspec.json.decode(line, type=Answer)
@@ -72,8 +69,3 @@ class RefitProcess:
             with suppress(ProcessLookupError):
                 self._child.kill()
             await self._child.wait()
-
-
-def _send(child: asyncio.subprocess.Process, message: object) -> None:
-    assert child.stdin
-    child.stdin.write(msgspec.json.encode(message) + b"\n")

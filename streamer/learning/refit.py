@@ -21,7 +21,6 @@ from streamer.config import Config, model_settings
 from streamer.errors import RunError
 from streamer.learning.spreading import spread
 from streamer.learning.updates import Outcome, Refitting
-from streamer.rehearsal import rehearse_refit
 from streamer.servers import ModelStore
 from streamer.tuning import collect_garbage_rarely, return_freed_memory
 
@@ -108,8 +107,6 @@ def _serve() -> None:
     threading.Thread(target=listen, daemon=True).start()
     collect_garbage_rarely()
     return_freed_memory()
-    for data in msgspec.json.decode(lines.get()):
-        rehearse_refit(model_settings(data))
     while True:
         answer = asyncio.run(_answer(msgspec.json.decode(lines.get(), type=Request)))
         answers.write(msgspec.json.encode(answer) + b"\n")

@@ -122,7 +122,7 @@ def _cell(value: Any) -> str:
         return ", ".join(v if isinstance(v, str) else next(iter(v.values())) for v in value[:3])
     if isinstance(value, dict):
         horizon, count = next(iter(value.items()))
-        return f"{_rounded(count)} in {horizon}"
+        return f"{_rounded(count['mean'])} in {horizon}"
     return _rounded(value) if isinstance(value, float) else str(value)
 
 

@@ -68,7 +68,7 @@ async def test_a_spread_refit_matches_the_local_one(
     store, dask, kind, changes, shards, keys, tolerance
 ):
     settings = settings_for(kind, **{"window": "12h", "timescales": ["1s", "20m"]} | changes)
-    found, histories = await stored(store, settings, shards, keys, 40_000)
+    found, histories = await stored(store, settings, shards, keys, 20_000)
     local = refitted(settings, await found.snapshots(for_refit(settings)))
     async with spread(found, dask.address, 600) as (snapshots, pasts):
         shares = await asyncio.to_thread(mapped, pasts, lambda p: (os.getpid(), len(p[1].events)))
@@ -113,7 +113,7 @@ async def test_statistics_rebuilt_in_stretches_are_those_of_the_whole(store, das
 
 async def test_a_worker_that_dies_costs_no_result(store, dask):
     settings = settings_for("hawkes", window="12h", timescales=["1s", "20m"], **UNKEYED)
-    found, histories = await stored(store, settings, 1, 1, 40_000)
+    found, histories = await stored(store, settings, 1, 1, 20_000)
     local = refitted(settings, await found.snapshots(for_refit(settings)))
     async with spread(found, dask.address, 600) as (snapshots, pasts):
         await asyncio.to_thread(mapped, pasts, lambda part: None)

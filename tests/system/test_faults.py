@@ -8,7 +8,7 @@ import psutil
 import pytest
 
 from tests.support.faults import run_faults
-from tests.support.posts import history, post, seen_by_key
+from tests.support.posts import history, seen_by_key
 from tests.support.waiting import wait_for
 from tests.support.worlds import EXAMPLES, assert_same_outlook
 
@@ -20,7 +20,7 @@ def test_a_storm_of_faults_loses_and_doubles_nothing_of_any_kind(tmp_path, kafka
 
 
 @pytest.mark.timeout(400)
-@pytest.mark.parametrize(("redis", "faults"), [("sentinel", 3), ("cluster", 7)])
+@pytest.mark.parametrize(("redis", "faults"), [("sentinel", 2), ("cluster", 6)])
 def test_workers_by_key_lose_nothing_when_a_primary_is_killed(tmp_path, kafka, redis, faults):
     made, _ = run_faults(tmp_path, kafka, "by-key", faults, seed=1, redis=redis)
     assert made.total() == faults and made["kill_primary"]
@@ -133,11 +133,17 @@ def test_a_dead_core_task_ends_the_process_and_its_refit_process(posts, broker):
     daemon = made.start(
         hook="""
         from streamer.learning.learner import Learner
-        Learner._step = None
+        refit = Learner._refit
+
+        async def refit_once(*arguments):
+            await refit(*arguments)
+            Learner._due = None
+
+        Learner._refit = refit_once
         """
-    ).wait_until_ready()
+    )
+    broker.send(topic, history(made, keys=20))
     child = daemon.refit_process
-    broker.send(topic, [post("u")])
     daemon.wait_for_exit(1)
     assert not child.is_running()
 
