@@ -26,5 +26,5 @@ class DeadLetterStore:
         await pipeline.execute()
 
     async def replace(self, letters: Sequence[bytes]) -> None:
-        transaction = self._store.transaction().unlink(self._key)
+        transaction = self._store.transaction().execute_command("UNLINK", self._key)
         await (transaction.rpush(self._key, *letters) if letters else transaction).execute()

@@ -106,7 +106,7 @@ class ShardStore:
             head, transaction = self.key(number), self.store.transaction()
             async for names in self.store.scan(self.key(number, "*")):
                 for table in set(names) - {head.encode()}:
-                    transaction.unlink(table)
+                    transaction.execute_command("UNLINK", table)  # A cluster's `unlink` is awaited.
             await transaction.hset(head, "owner", "").hdel(head, "head", "summary").execute()
 
     async def drop(self) -> None:
