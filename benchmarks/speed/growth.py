@@ -25,10 +25,8 @@ def topics_refit(posts: int, subject: str) -> tuple[float, float]:
     topics = np.tile(rng.integers(TOPICS, size=posts // 2), 2)
     events = {"time": times, "key": _names(authors), "type": _names(topics)}
     if subject == "text":
-        words = np.char.add(
-            "w", (rng.zipf(1.3, (posts, 12)) % 500 * TOPICS + topics[:, None]).astype(str)
-        )
-        events["text"] = np.array([*map(" ".join, words.tolist())], object)
+        words = rng.zipf(1.3, (posts, 12)) % 500 * TOPICS + topics[:, None]
+        events["text"] = np.array([" ".join(f"w{n}" for n in row) for row in words], object)
         del events["type"], words
     return _refit(
         {"kind": "topics", "events": {"source": "s", "author": "a", subject: "t"}}, events

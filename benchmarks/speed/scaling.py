@@ -69,7 +69,8 @@ def on_dask(bench: Bench) -> Iterator[Row]:
         daemon = made.start()
         made.wait_for_events("m", WINDOW_EVENTS, timeout_s=900)
         daemon.stop()
-        made.command("export", "m", "cold.json")
+        made.command("refit", "m")
+        made.command("export", "m", "start.json")
         alone_s = _refitted(made, [])
         yield Row("Refit in one process", "CPU seconds", f"{alone_s:.1f}")
         found = [_spread(bench, made, count) for count in COUNTS]
@@ -95,7 +96,7 @@ def _spread(bench: Bench, made: Pipeline, count: int) -> tuple[float, float]:
 
 def _refitted(made: Pipeline, helpers: list[psutil.Process]) -> float:
     """From the same parameters each time."""
-    made.command("import", "m", "cold.json")
+    made.command("import", "m", "start.json")
     rehearse_refit(made.config.models["m"])
     before = time.process_time() + sum(map(cpu_s, helpers))
     made.command("refit", "m")

@@ -18,7 +18,7 @@ from models.grouping import graph_of, spectral_groups
 from models.intmap import Rows
 from models.topics.parameters import Parameters
 from models.topics.text.estimators import Estimator, Gibbs, Variational, word_shares
-from models.topics.text.lexicon import Lexicon, as_mixes
+from models.topics.text.lexicon import Lexicon, as_mixes, word_rows
 
 if TYPE_CHECKING:
     from models.topics.settings import TopicsSettings
@@ -39,8 +39,8 @@ class Learning:
         self, settings: "TopicsSettings", words: Array, authors: Ints, start: Lexicon | None
     ) -> None:
         self._authors, self._words = authors, _vocabulary(words, settings.max_vocabulary)
-        rows = Rows(self._words)(ints(words).ravel()).reshape(words.shape).astype(np.int32)
-        posts = np.bincount(rows.ravel(), minlength=len(self._words) + 1)[:-1, None]
+        rows = word_rows(Rows(self._words), words)
+        posts = np.bincount(rows[words > 0], minlength=len(self._words) + 1)[:-1, None]
         odds = np.random.default_rng(0).gamma(10.0, size=(len(posts), settings.topic_count))
         if start:
             odds = np.vstack([start.shares, np.ones(len(odds.T))])[start.rows(self._words)]

@@ -40,7 +40,7 @@ class Lexicon:
     def mixes(self, words: Array, authors: Ints) -> Floats:
         """`[post, topic]`"""
         priors, nothing = self.interests[authors], np.zeros((0, 0))
-        rows = self.rows(ints(words).ravel()).reshape(words.shape).astype(np.int32)
+        rows = word_rows(self.rows, words)
         counts = infer(rows, self.shares, self.concentration * priors, nothing, nothing)
         return as_mixes(counts, priors)
 
@@ -49,6 +49,13 @@ class Lexicon:
         require("shares", self.shares, (len(self.spellings), topics), 1e-300)
         require("interests", self.interests, (authors, topics), 1e-300)
         require("concentration", self.concentration, (), 1e-6)
+
+
+def word_rows(vocabulary: Rows, words: Array) -> Array:
+    """`[post, n]`. Most places are empty, and looking those up too would take a gigabyte."""
+    rows, used = np.full(words.shape, vocabulary(ints([0]))[0], np.int32), words > 0
+    rows[used] = vocabulary(ints(words[used]))
+    return rows
 
 
 def as_mixes(counts: Floats, priors: Floats) -> Floats:
