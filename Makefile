@@ -1,6 +1,9 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
+# Packages are compiled on first use. With this set, every process would compile them again.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: demo test lint install dev
 
 demo: install
