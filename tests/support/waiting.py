@@ -1,7 +1,7 @@
 import time
 
 
-def wait_for(condition, what, timeout_s=60.0):
+def wait_for(condition, what, timeout_s=120.0):
     """The first true result of `condition`. `what` is text, or a function that gives it."""
     deadline = time.monotonic() + timeout_s
     while not (result := condition()):

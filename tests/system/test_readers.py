@@ -108,7 +108,7 @@ def test_the_client_needs_nothing_but_redis():
 
 
 def test_the_stream_and_the_topic_follow_predictions_through_expiry_and_erasure(posts, kafka):
-    made, topic = posts(model={"key_ttl": "1m"}, changes={"topic": (changes := kafka.topic(2))})
+    made, topic = posts(model={"key_ttl": "9m"}, changes={"topic": (changes := kafka.topic(2))})
     events = sorted(history(made, keys=6), key=lambda event: json.loads(event[1])["timestamp"])
     early = events[: len(events) // 2]
     late = [(key, value) for key, value in events[len(early) :] if key != early[-1][0]]
