@@ -38,7 +38,7 @@ class Round(NamedTuple):
 
 
 def complete_bipartite(nodes: int) -> Ints:
-    """`[edge, side]`. No topology converges faster, and it has no hub that all wait for."""
+    """`[edge, side]`. Nearly as quick as one hub, with no node that all wait for."""
     return np.array([*product(range(nodes // 2), range(nodes // 2, nodes))])
 
 
