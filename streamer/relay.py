@@ -47,11 +47,13 @@ class Relay:
                 await asyncio.sleep(_RETRY_S)
 
     async def finish(self) -> None:
-        """Send all that is left."""
+        """Send all that is left. A lease is waited for, since its holder may be gone."""
         try:
             async with kafka_writer(self._cluster) as writer:
-                while await self._send(writer):
-                    pass
+                for store in self._stores:
+                    async with store.changes.relay.when_free():
+                        while await self._send_batch(writer, store):
+                            pass
         except TimeoutError as error:
             raise RunError(f'Kafka did not take the changes for "{self._topic}".') from error
 
@@ -59,7 +61,7 @@ class Relay:
         """A batch of each model. Returns whether there was any."""
         sent = False
         for store in self._stores:
-            async with store.changes.relay.if_free() as token, asyncio.timeout(_PATIENCE_S):
+            async with store.changes.relay.if_free() as token:
                 sent |= token is not None and await self._send_batch(writer, store)
         return sent
 
@@ -68,10 +70,11 @@ class Relay:
         if not (changes := await store.changes.after(position)):
             return False
         missed = position is not None and await store.changes.has_dropped(position)
-        for change in changes:
-            key = f"{store.name}:{change.key}" if change.key else store.name
-            await writer.send(self._topic, change.document or None, key)
-        await writer.flush()
+        async with asyncio.timeout(_PATIENCE_S):
+            for change in changes:
+                key = f"{store.name}:{change.key}" if change.key else store.name
+                await writer.send(self._topic, change.document or None, key)
+            await writer.flush()
         await store.changes.note_relayed(changes[-1].id)
         self._metrics.relayed.labels(store.name).inc(len(changes))
         if missed:

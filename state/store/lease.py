@@ -26,18 +26,15 @@ class Lease:
     @asynccontextmanager
     async def if_free(self) -> AsyncIterator[str | None]:
         """Yields the holder's token, or None if someone else has the lease."""
-        token = secrets.token_hex(16)
-        if await self._store.redis.set(self.key, token, nx=True, px=_LIFETIME_MS):
-            async with self._holding(token):
-                yield token
-        else:
-            yield None
+        async with self._holding() as token:
+            taken = await self._store.redis.set(self.key, token, nx=True, px=_LIFETIME_MS)
+            yield token if taken else None
 
     @asynccontextmanager
     async def seized(self) -> AsyncIterator[str]:
         """From whoever has it."""
-        await self._store.redis.set(self.key, token := secrets.token_hex(16), px=_LIFETIME_MS)
-        async with self._holding(token):
+        async with self._holding() as token:
+            await self._store.redis.set(self.key, token, px=_LIFETIME_MS)
             yield token
 
     @asynccontextmanager
@@ -50,10 +47,11 @@ class Lease:
             await asyncio.sleep(0.01)
 
     @asynccontextmanager
-    async def _holding(self, token: str) -> AsyncIterator[None]:
-        renewing = asyncio.create_task(self._keep(token))
+    async def _holding(self) -> AsyncIterator[str]:
+        """Begins before the lease is asked for, so that a cancelled request gives it back too."""
+        renewing = asyncio.create_task(self._keep(token := secrets.token_hex(16)))
         try:
-            yield
+            yield token
         finally:
             renewing.cancel()
             await self._extend(token, 0)

@@ -3,6 +3,7 @@
 import ast
 import json
 import sys
+from contextlib import closing
 from dataclasses import fields
 from itertools import islice
 from pathlib import Path
@@ -21,10 +22,13 @@ from jsonschema import validate
 from redis import Redis
 
 from models.registry import KINDS
+from streamer.monitoring.health import Health
+from streamer.monitoring.metrics import Metrics
+from streamer.relay import Relay
 from streamer.schemas import prediction_schema
+from streamer.servers import connected, kafka_cluster, model_store
 from tests.support.pipeline import Pipeline
 from tests.support.posts import history
-from tests.support.waiting import wait_for
 from tests.support.worlds import EXAMPLES, SOURCES, a_key, records
 
 ROOT = Path(__file__).parents[2]
@@ -130,14 +134,31 @@ def test_the_stream_and_the_topic_follow_predictions_through_expiry_and_erasure(
         != []
     )
 
-    consumer = confluent_kafka.Consumer({"bootstrap.servers": kafka.servers, "group.id": changes})
-    consumer.assign([confluent_kafka.TopicPartition(changes, number, 0) for number in range(2)])
-    table = {}
-
-    def compacted():
-        table.update({m.key().decode(): m.value() for m in consumer.consume(1000, 0.1)})
-        return {key: json.loads(value) for key, value in table.items() if value}
-
     wanted = {"m" if key is None else f"m:{key}": document for key, document in stored.items()}
-    wait_for(lambda: compacted() == wanted, lambda: f"the topic to match, and not be {table}")
-    consumer.close()
+    assert compacted(kafka, changes, partitions=2) == wanted
+
+
+async def test_the_relay_finishes_only_after_a_lease_that_was_left_behind(posts, kafka):
+    made, _ = posts(changes={"topic": (changes := kafka.topic(1))})
+    async with connected(config := made.config) as redis:
+        store = model_store(redis, config, "m")
+        await store.changes.add([("k", b"1")])
+        await redis.redis.set(store.changes.relay.key, "a cancelled task's", px=1_500)
+        metrics = Metrics(config, Health(config.stall_timeout))
+        await Relay(kafka_cluster(config), changes, [store], metrics).finish()
+    assert compacted(kafka, changes, partitions=1) == {"m:k": 1}
+
+
+def compacted(kafka, topic, partitions):
+    """The latest value of each key that has one."""
+    settings = {"bootstrap.servers": kafka.servers, "group.id": topic, "enable.partition.eof": True}
+    with closing(confluent_kafka.Consumer(settings)) as consumer:
+        consumer.assign([confluent_kafka.TopicPartition(topic, n, 0) for n in range(partitions)])
+        table, ended = {}, set()
+        while len(ended) < partitions:
+            if (message := consumer.poll(60)).error():
+                assert message.error().code() == confluent_kafka.KafkaError._PARTITION_EOF
+                ended.add(message.partition())
+            else:
+                table[message.key().decode()] = message.value()
+    return {key: json.loads(value) for key, value in table.items() if value}
