@@ -36,7 +36,8 @@ class RefitProcess:
             *(sys.executable, "-P", "-m", "streamer.learning.refit"),
             stdin=PIPE,
             stdout=PIPE,
-            start_new_session=True,
+            # Out of Ctrl-C's way. In a session of its own, Linux would ignore its niceness.
+            process_group=0,
         )
         with suppress(OSError):  # Events come first, also while it starts.
             os.setpriority(os.PRIO_PROCESS, child.pid, os.nice(0) + _NICER)
