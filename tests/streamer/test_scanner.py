@@ -13,7 +13,7 @@ from models.events import hashed
 from models.texts import Texts
 from streamer.config import Config
 from streamer.engine.mapping import Mapped, Mapper
-from streamer.engine.scanner.batches import Scanned
+from streamer.engine.scanner.batches import Scanned, Scanner
 
 NOW = 4e9
 MODEL = {
@@ -130,6 +130,15 @@ def test_a_record_with_any_one_byte_changed_dropped_or_doubled_is_read_alike():
 )
 def test_what_is_in_any_doubt_is_left_to_the_decoder(value):
     assert not assert_read_alike([GOOD, value])
+
+
+@pytest.mark.parametrize("places", [0, 3, 6, 7, 9, 12])
+def test_epoch_times_of_any_precision_are_rounded_as_python_does_without_it(places):
+    rng = np.random.default_rng(places)
+    wholes, parts = rng.integers(10**9, 4 * 10**9, 20_000), rng.integers(10**places, size=20_000)
+    texts = [f"{w}.{p:0{places}}" if places else str(w) for w, p in zip(wholes, parts, strict=True)]
+    scanned = Scanner.of(["t"]).scan([b'{"t": %b}' % text.encode() for text in texts])
+    assert scanned.numbers("t").tolist() == list(map(float, texts))
 
 
 def test_texts_of_every_length_hash_as_the_library_does_and_come_back_whole():

@@ -7,13 +7,13 @@ from models.kernels import helper, kernel, signed, unsigned
 
 _MINUS, _PLUS, _POINT, _COLON, _ZERO, _T, _Z, _SPACE = b"-+.:0TZ "
 _EXACT = 2**53
-_TENS = 10.0 ** np.arange(19)
+_TENS = 10.0 ** np.arange(16)
 _DAYS_BEFORE = np.cumsum([0, 31, 28, 31, 30, 31, 30, 31, 31, 30, 31, 30, 31])
 
 
 @kernel
 def numbers(data: Array, starts: Ints, ends: Ints) -> Floats:
-    """Digits over a power of ten. Where both are exact, so is the rounding."""
+    """Only those that one division, or that and a sum, round as they should."""
     values = np.full(len(starts), np.nan)
     for row in range(len(starts)):
         start, end = starts[row], ends[row]
@@ -22,11 +22,16 @@ def numbers(data: Array, starts: Ints, ends: Ints) -> Floats:
         while point < end and data[unsigned(point)] != _POINT:
             point += 1
         places = max(end - point - 1, 0)
-        if point > start and point - start + places <= 18:
-            whole, part = _digits(data, start, point - start), _digits(data, point + 1, places)
-            digits = whole * 10**places + part
-            if min(whole, part) >= 0 and (digits <= _EXACT or not places):
-                values[row] = sign * digits / _TENS[places]
+        if not 0 < point - start <= 18 or places > 15:
+            continue
+        whole, part = _digits(data, start, point - start), _digits(data, point + 1, places)
+        if min(whole, part) < 0:
+            continue
+        if not places or whole < _EXACT // 10**places:
+            values[row] = sign * (whole * 10**places + part) / _TENS[places]
+        elif 2 * 5**places <= whole < _EXACT:
+            # As in an epoch time with all its digits. The first rounding is too fine to matter.
+            values[row] = sign * (whole + part / _TENS[places])
     return values
 
 
