@@ -24,6 +24,8 @@ from streamer.servers import kafka_cluster, translators
 
 log = logging.getLogger(__name__)
 
+_LAST_COPY_S = 5.0
+
 
 @dataclass(frozen=True)
 class _Kafka:
@@ -60,6 +62,7 @@ class Feeds:
             self._all_shards[number] = self._all_shards.get(number, frozenset()) | {partition}
         self._reading: set[Partition] = set()
         self._copying: asyncio.Task[None] | None = None
+        self._uncopied: dict[Partition, int] = {}
 
     @property
     def silent(self) -> bool:
@@ -126,13 +129,19 @@ class Feeds:
         """Right after a commit. It goes on in the background, so a slow broker holds nothing up."""
         resume = {p: e.resume_offsets(p) for e in engines for p in e.partitions if not p.is_file}
         offsets = {p: min(at or 0 for at in each) for p, each in resume.items() if None not in each}
-        if self.group and offsets and (self._copying is None or self._copying.done()):
-            self._copying = asyncio.create_task(self.group.copy_offsets(offsets))
+        self._uncopied = offsets
+        if self.group and (self._copying is None or self._copying.done()):
+            self._copying = asyncio.create_task(self._copy_newest(self.group))
 
     async def finish_copying(self) -> None:
         if self._copying:
-            await asyncio.wait([self._copying], timeout=1.0)
+            await asyncio.wait([self._copying], timeout=_LAST_COPY_S)
             self._copying.cancel()
+
+    async def _copy_newest(self, group: Membership) -> None:
+        while offsets := self._uncopied:
+            self._uncopied = {}
+            await group.copy_offsets(offsets)
 
     def _skip_to_start(self, engine: Engine, partition: Partition) -> None:
         """An empty batch that ends there makes all earlier records count as read."""

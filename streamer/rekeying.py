@@ -8,6 +8,7 @@ import asyncio
 import logging
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import lru_cache
 
@@ -76,6 +77,8 @@ class Rekeying:
 
     async def watch(self) -> None:
         """Keeps this worker from taking the internal topic for caught up before the source is."""
+        with suppress(*REDIS_ERRORS):
+            await self._word.note_behind()  # The word of the last run may still stand.
         while True:
             try:
                 self._feeds.awaited[self._internal] = await self._word.ends()
@@ -144,7 +147,8 @@ class Rekeying:
             sent |= moved
         if not unread:
             spans = await reader.spans(self._targets)
-            await self._word.note_caught_up([spans[target][1] for target in self._targets])
+            ends = [max(spans[each][1], forwarder.ends.get(each, 0)) for each in self._targets]
+            await self._word.note_caught_up(ends)
 
     async def _queue(self, lane: _Lane, records: Records) -> None:
         lane.end = records.end

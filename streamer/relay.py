@@ -75,7 +75,7 @@ class Relay:
                 key = f"{store.name}:{change.key}" if change.key else store.name
                 await writer.send(self._topic, change.document or None, key)
             await writer.flush()
-        await store.changes.note_relayed(changes[-1].id)
+        await store.changes.note_relayed(position, changes[-1].id)
         self._metrics.relayed.labels(store.name).inc(len(changes))
         if missed:
             self._metrics.relay_gaps.labels(store.name).inc()

@@ -23,6 +23,11 @@ def pytest_xdist_auto_num_workers():
     return (os.cpu_count() or 1) + 1
 
 
+def pytest_sessionstart():
+    """Refits give way to other work, so beside busy tests they would starve. Now all are level."""
+    os.nice(19)
+
+
 @pytest.fixture(scope="session")
 def need():
     """Skips a test for want of a server, or fails it where CI insists on having them all."""

@@ -65,8 +65,13 @@ class Cluster:
 
     async def stop(self, stop: Action) -> None:
         """A client that cannot say goodbye would try for ever."""
-        with suppress(TimeoutError, KafkaError):
-            await asyncio.wait_for(stop(), _LEAVING_S)
+        try:
+            with suppress(TimeoutError, KafkaError):
+                await asyncio.wait_for(stop(), _LEAVING_S)
+        except asyncio.CancelledError:
+            # aiokafka lets out the cancellation of a fetch that was waiting to be tried again.
+            if (task := asyncio.current_task()) and task.cancelling():
+                raise
 
     @asynccontextmanager
     async def answering(self) -> AsyncIterator[None]:

@@ -28,6 +28,8 @@ class Forwarder:
 
     def __init__(self, cluster: Cluster, name: str, producer: AIOKafkaProducer) -> None:
         self._cluster, self._name, self._producer = cluster, name, producer
+        self.ends: dict[Partition, int] = {}
+        """Of what it has committed. Readers may be shown that only a moment later."""
 
     async def positions(self, partitions: Collection[Partition]) -> dict[Partition, int]:
         """Of those that anything has been forwarded from."""
@@ -50,10 +52,13 @@ class Forwarder:
             headers, written_ms = list(its.headers), its.timestamp if its.timestamp >= 0 else None
             key = b"" if value is None and its.key is None else its.key  # One of them must be set.
             sends.add(await producer.send(topic, value, key, number, written_ms, headers))
-        await asyncio.gather(*sends)  # The client would commit though a batch was refused.
+        sent = await asyncio.gather(*sends)  # The client would commit though a batch was refused.
         offsets = {TopicPartition(*partition): at for partition, at in positions.items()}
         await producer.send_offsets_to_transaction(offsets, self._name)
         await producer.commit_transaction()
+        for record in sent:
+            target = Partition(record.topic, record.partition)
+            self.ends[target] = max(self.ends.get(target, 0), record.offset + 1)
 
 
 @asynccontextmanager

@@ -45,6 +45,7 @@ class KafkaReader:
 
     async def stop(self) -> None:
         await self._cluster.stop(self._consumer.stop)
+        await self._cluster.stop(self._consumer._client.close)  # An outage cuts the first short.
 
     async def spans(self, partitions: Collection[Partition]) -> dict[Partition, tuple[int, int]]:
         """The first offset of each, and the one after its last."""

@@ -8,6 +8,16 @@ from state.store.lease import Lease
 
 _AT_ONCE = 1_000
 
+# KEYS: the position. ARGV: the one that a batch started from, empty for none, and its end.
+_RELAYED = """
+local stored = redis.call('GET', KEYS[1]) or ''
+local function order(id)
+  local time, count = string.match(id, '(%d+)-(%d+)')
+  return string.format('%020.0f %020.0f', time or 0, count or 0)
+end
+if stored == ARGV[1] or order(ARGV[2]) < order(stored) then redis.call('SET', KEYS[1], ARGV[2]) end
+"""
+
 
 @dataclass(frozen=True)
 class Change:
@@ -24,7 +34,7 @@ class ChangeStore:
     def __init__(self, store: Store, model: str, keep: int) -> None:
         """With a `keep` of zero there is no feed."""
         self.key, self.keep, self._redis = store.key("changes", model), keep, store.redis
-        self._relayed = store.key("relay", model, "position")
+        self._store, self._relayed = store, store.key("relay", model, "position")
         self.relay = Lease(store, store.key("relay", model, "lease"))
 
     async def add(self, entries: Sequence[tuple[str, bytes]]) -> None:
@@ -48,8 +58,9 @@ class ChangeStore:
         position = await self._redis.get(self._relayed)
         return position.decode() if position else None
 
-    async def note_relayed(self, position: str) -> None:
-        await self._redis.set(self._relayed, position)
+    async def note_relayed(self, start: str | None, end: str) -> None:
+        """If two have sent at once, the lower position stands, so that newer values come last."""
+        await self._store.run(_RELAYED, [self._relayed], [start or "", end])
 
     async def erase(self, key: str) -> None:
         """Its entries give way to one that tells readers to forget it."""

@@ -28,7 +28,8 @@ class Learner:
         """Without a process, refits are left to the service."""
         self.store, self._process, self._metrics = store, process, metrics
         self._woken = asyncio.Event()
-        self._stepped_at: tuple[float, ...] | None = None
+        self._stepped: tuple[int, tuple[float, ...]] | None = None
+        """The version after the last step, and that step's mark. A reset repeats the mark."""
         self._failures, self._retry_at = 0, 0.0
         self._unserved_since = math.inf
 
@@ -63,25 +64,26 @@ class Learner:
         heads = {number: s.head for number, s in (await self.store.shards.standings()).items()}
         mark = step_mark(ledger, heads)
         refit_due = refit_is_due(ledger, heads, self.store.settings.refit_every)
-        return refit_due, None if mark == self._stepped_at else mark
+        return refit_due, None if (ledger.current.version, mark) == self._stepped else mark
 
     async def _learn(self) -> None:
         refit_due, mark = await self._due()
         if mark:
             async with self.store.parameters.lease.if_free() as token:
                 if token:
-                    await self._step(token)
-                    self._stepped_at = mark
+                    self._stepped = await self._step(token), mark
         if refit_due and self._process and time.monotonic() >= self._retry_at:
             async with self._process.turn, self.store.parameters.lease.if_free() as token:
                 if token and (await self._due())[0]:
                     await self._refit(self._process, token)
 
-    async def _step(self, token: str) -> None:
+    async def _step(self, token: str) -> int:
+        """Returns the version that is then in use."""
         ledger, current = await self.store.parameters.current()
         snapshots = await self.store.shards.snapshots(FOR_STEP)
         if update := await asyncio.to_thread(step, self.store.settings, ledger, current, snapshots):
             await self.store.parameters.write(token, ledger, update)
+        return (update.ledger if update else ledger).current.version
 
     async def _refit(self, process: RefitProcess, token: str) -> None:
         with self._metrics.refit_seconds.labels(name := self.store.name).time():

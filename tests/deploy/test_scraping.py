@@ -13,9 +13,9 @@ from urllib.parse import urlencode
 import pytest
 
 from connectors.kafka.embedded import embedded_kafka
-from state.store.embedded import free_port
 from tests.deploy.files import DEPLOY, alert_rules, complaints, read
 from tests.support.kafka import EmbeddedBroker
+from tests.support.ports import unused_port
 from tests.support.waiting import wait_for
 from tests.support.worlds import EXAMPLES, SOURCES, START, records
 
@@ -24,7 +24,7 @@ SHORT = {"window": "1h", "key_ttl": "1h", "horizons": ["1m"]}
 
 class Prometheus:
     def __init__(self):
-        self.address = f"127.0.0.1:{free_port()}"
+        self.address = f"127.0.0.1:{unused_port()}"
         self._opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
 
     def get(self, route, **arguments):
@@ -92,7 +92,11 @@ def send(made, broker, start):
 def test_every_dashboard_query_has_data_and_every_alert_has_its_metrics(
     tool, pipeline, broker, tmp_path
 ):
-    prometheus, promtool, address = tool("prometheus"), tool("promtool"), f"127.0.0.1:{free_port()}"
+    prometheus, promtool, address = (
+        tool("prometheus"),
+        tool("promtool"),
+        f"127.0.0.1:{unused_port()}",
+    )
     made = pipeline(
         broker,
         http={"listen": address},

@@ -6,13 +6,13 @@ from contextlib import ExitStack
 
 from distributed import Client
 
-from state.store.embedded import free_port
+from tests.support.ports import unused_port
 
 
 class DaskCluster(ExitStack):
     def __init__(self, folder, workers):
         super().__init__()
-        self._folder, self._count, self._port = folder, workers, free_port()
+        self._folder, self._count, self._port = folder, workers, unused_port()
         self.address = f"tcp://127.0.0.1:{self._port}"
 
     def __enter__(self):

@@ -14,7 +14,7 @@ from confluent_kafka.admin import AdminClient, NewTopic
 from filelock import FileLock
 
 from connectors.kafka.embedded import embedded_kafka
-from state.store.embedded import free_port
+from tests.support.ports import unused_port
 from tests.support.waiting import wait_for
 
 VERSION = "4.1.2"
@@ -80,7 +80,7 @@ class LocalBroker(Broker):
 
     def __init__(self, folder, listeners=None, settings=None):
         protocols = {"PLAIN": "PLAINTEXT", "CONTROLLER": "PLAINTEXT", **(listeners or {})}
-        self.addresses = {name: f"127.0.0.1:{free_port()}" for name in protocols}
+        self.addresses = {name: f"127.0.0.1:{unused_port()}" for name in protocols}
         super().__init__(self.addresses["PLAIN"])
         urls = {name: f"{name}://{address}" for name, address in self.addresses.items()}
         properties = {

@@ -8,8 +8,8 @@ from contextlib import contextmanager, suppress
 
 import psutil
 
-from state.store.embedded import free_port
 from tests.support.kafka import LocalBroker
+from tests.support.ports import unused_port
 from tests.support.proxy import LossyProxy
 from tests.support.redis import RedisServer
 from tests.support.topologies import OUTAGES, Cluster, Watched
@@ -183,7 +183,7 @@ class OnOneServer(Storm):
 
     def make_redis_read_only(self):
         with self._until_noticed():
-            self._server.client.replicaof("127.0.0.1", free_port())
+            self._server.client.replicaof("127.0.0.1", unused_port())
         self._server.client.replicaof("NO", "ONE")
 
 

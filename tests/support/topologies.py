@@ -5,7 +5,7 @@ from contextlib import ExitStack, contextmanager, suppress
 import redis
 from redis.exceptions import RedisClusterException
 
-from state.store.embedded import free_port
+from tests.support.ports import unused_port
 from tests.support.proxy import LossyProxy
 from tests.support.redis import RedisServer
 from tests.support.waiting import wait_for
@@ -56,7 +56,7 @@ class Replicated(ExitStack):
         node.start()
 
     def _node(self, *options, file=None):
-        (folder := self._folder / f"node-{free_port()}").mkdir()
+        (folder := self._folder / f"node-{unused_port()}").mkdir()
         return RedisServer(folder, *options, file=file)
 
 
@@ -66,7 +66,7 @@ class Cluster(Replicated):
     def __enter__(self):
         self.proxies, options = [], ("--cluster-enabled", "yes", "--cluster-node-timeout", 2_000)
         options += "--cluster-replica-validity-factor", 0, "--cluster-allow-replica-migration", "no"
-        buses = [free_port() for _ in range(6)]
+        buses = [unused_port() for _ in range(6)]
         for bus in buses:
             node = self._node(*options, *_QUICK_SYNC, "--cluster-port", bus)
             self.proxies.append(self.enter_context(LossyProxy(node.port)))

@@ -12,7 +12,7 @@ from tests.support.worlds import EXAMPLES
 
 
 def test_live_events_become_predictions_that_decay_and_expire(posts, broker):
-    made, topic = posts(model={"key_ttl": "8s"})
+    made, topic = posts(model={"key_ttl": "20s"})
     daemon = made.start().wait_until_ready()
     assert made.wait_for_events("m", 0)["status"] == "warming"
 
@@ -31,7 +31,8 @@ def test_live_events_become_predictions_that_decay_and_expire(posts, broker):
     later = made.wait_for("m", lambda document: document["as_of"] > first["as_of"] + 2, key=odd)
     assert later["intensity"] < first["intensity"]
     wait_for(lambda: daemon.metric("streamer_keys") == 0, "the key to expire")
-    assert made.prediction("m", odd) is None and made.prediction("m")["events_seen"] == 6
+    wait_for(lambda: made.prediction("m", odd) is None, "its prediction to go")
+    assert made.prediction("m")["events_seen"] == 6
     daemon.stop()
 
 
@@ -104,7 +105,7 @@ def test_a_key_on_two_partitions_is_reported(posts, kafka):
 
 
 def test_a_standby_waits_and_then_takes_over(posts, kafka):
-    made, topic = posts()
+    made, topic = posts(kafka={"session_timeout": "30s"})
     owner = made.start()
     owner.wait_for_metric("streamer_shards", 1)
     standby = made.start().wait_until_ready()

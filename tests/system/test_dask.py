@@ -36,6 +36,12 @@ def dask(tmp_path_factory):
         yield cluster
 
 
+@pytest.fixture
+def own_dask(tmp_path):
+    with DaskCluster(tmp_path, 2) as cluster:
+        yield cluster
+
+
 async def stored(store, settings, shards, keys, seconds):
     """The store of some shards of simulated events, and their histories."""
     found, histories = ShardStore(store, "m", settings, {}), []
@@ -125,8 +131,8 @@ async def test_a_worker_that_dies_costs_no_result(store, dask):
     np.testing.assert_allclose(*values, 1e-6)
 
 
-def test_a_service_refits_on_dask_and_the_worker_serves_on_without_it(posts, broker, dask):
-    refits = {"service": True, "dask": dask.address}
+def test_a_service_refits_on_dask_and_the_worker_serves_on_without_it(posts, broker, own_dask):
+    refits = {"service": True, "dask": own_dask.address}
     made, topic = posts(model={"refit_every": "1m", "window": "2h"}, refits=refits)
     events = history(made, keys=10)
     broker.send(topic, events[:-200])
@@ -134,10 +140,10 @@ def test_a_service_refits_on_dask_and_the_worker_serves_on_without_it(posts, bro
     made.wait_for_events("m", len(events) - 200)
     assert "Refitted" not in worker.log and not worker.children
     service = made.start(command="learn")
-    service.wait_for_log("Refitted model m: .* on 3 Dask workers")
+    service.wait_for_log("Refitted model m: .* on 2 Dask workers")
     fitted = made.wait_for("m", lambda document: document["status"] == "ready")
 
-    dask.scheduler.kill()  # So this test comes last.
+    own_dask.scheduler.kill()
     broker.send(topic, events[-200:])
     service.wait_for_log("keeps its parameters. .* the Dask scheduler at .* is not answering")
     assert service.metric("streamer_refits_total", outcome="failed") >= 1

@@ -1,14 +1,16 @@
 """Crashes and outages. The end state is compared with that of a run that had none."""
 
+import os
 import signal
 from collections import Counter
-from itertools import islice
 
 import psutil
 import pytest
 
+from connectors.kafka.embedded import embedded_kafka
 from tests.support.faults import run_faults
-from tests.support.posts import history, seen_by_key
+from tests.support.kafka import EmbeddedBroker
+from tests.support.posts import history, post, seen_by_key
 from tests.support.waiting import wait_for
 from tests.support.worlds import EXAMPLES, assert_same_outlook
 
@@ -59,11 +61,12 @@ def test_a_crash_after_any_step_of_a_commit_is_made_good(posts, pipeline, kafka)
         kafka.send(topic, [b"junk", *events[number * part :][:part]])
         made.start(hook=CRASH_AFTER.format(step=step)).wait_for_exit(9)
     made.catch_up()
+    published = seen_by_key(made)
     calm = pipeline(kafka, sources=made.settings["sources"], models=made.settings["models"])
     calm.catch_up()
     for name in "m", "other":
         assert_same_outlook(calm.shards(name)[0], made.shards(name)[0])
-    assert seen_by_key(made) == seen_by_key(calm)
+    assert published == seen_by_key(calm)
     assert made.command("dead-letters").stdout == calm.command("dead-letters").stdout
 
 
@@ -105,27 +108,38 @@ FAULTY_FIT = """
 def test_the_last_good_parameters_stay_when_a_refit_is_killed_hangs_or_gives_nan(
     posts, broker, tmp_path
 ):
-    made, topic = posts(
-        partitions=1, model={"refit_every": "1m", "window": "30d"}, refits={"timeout": "8s"}
-    )
+    made, topic = posts(partitions=1, model={"refit_every": "1m", "window": "30d"})
     events, switch = history(made, keys=10), tmp_path / "switch"
     broker.send(topic, events[:1_000])
     made.catch_up()
+    switch.write_text("SIGSTOP")
+    good, hook = made.parameters("m"), FAULTY_FIT.format(switch=switch)
+    broker.send(topic, events[1_000:1_100])
+    impatient = made.start(hook=hook, env={"STREAMER_REFITS__TIMEOUT": "5s"})
+    impatient.wait_for_log("refits.timeout")
+    impatient.stop()
+
+    switch.write_text("SIGKILL")
+    daemon = made.start(hook=hook)
+    daemon.wait_for_log("ended with code -9")
+    switch.write_text("nan")
+    broker.send(topic, events[1_100:1_200])
+    daemon.wait_for_log("not finite")
+    made.wait_for_events("m", 1_200)
+    assert daemon.metric("streamer_refits_total", outcome="failed") >= 2
+    assert daemon.json("/v1/models/m") == good
     switch.write_text("1")
-    later = iter(events[1_000:])
-    good, daemon = made.parameters("m"), made.start(hook=FAULTY_FIT.format(switch=switch))
-    for fault, message in (
-        ("SIGKILL", "ended with code -9"),
-        ("nan", "not finite"),
-        ("SIGSTOP", "refits.timeout"),
-    ):
-        switch.write_text(fault)
-        broker.send(topic, islice(later, 100))
-        daemon.wait_for_log(message)
-    assert daemon.metric("streamer_refits_total", outcome="failed") >= 3
-    assert daemon.json("/v1/models/m") == good and made.prediction("m")["events_seen"] == 1_300
-    switch.write_text("1")
+    broker.send(topic, events[1_200:1_300])
     made.wait_for("m", lambda document: document["version"] > good["version"])
+
+
+def test_the_refit_process_is_where_its_niceness_counts(posts, broker):
+    made, topic = posts()
+    broker.send(topic, history(made))
+    daemon = made.start()
+    child, worker = daemon.refit_process.pid, daemon.process.pid
+    wait_for(lambda: os.getpgid(child) == child, "a process group of its own")
+    assert os.getsid(child) == os.getsid(worker)
 
 
 def test_a_dead_core_task_ends_the_process_and_its_refit_process(posts, broker):
@@ -164,3 +178,16 @@ def test_without_redis_health_fails_and_memory_stays_level(posts, kafka, own_red
     own_redis.process.send_signal(signal.SIGCONT)
     made.wait_for_events("m", 50_000)
     wait_for(lambda: daemon.http("/healthz")[0] == 200, "health to return")
+
+
+def test_a_daemon_stops_cleanly_while_kafka_is_away(pipeline):
+    with embedded_kafka() as cluster:
+        broker = EmbeddedBroker(cluster)
+        sources = {"posts": {"topic": (topic := broker.topic())}}
+        made = pipeline(broker, sources=sources, models={"m": EXAMPLES["hawkes"]})
+        broker.send(topic, [post("k")])
+        daemon = made.start()
+        made.wait_for_events("m", 1)
+    daemon.wait_for_log("is not answering")
+    daemon.stop()
+    assert "Committed and stopped" in daemon.log

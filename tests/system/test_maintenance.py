@@ -6,7 +6,7 @@ from collections import Counter
 import pytest
 
 from models.events import hashed
-from tests.support.posts import history, seen_by_key
+from tests.support.posts import history, post, seen_by_key
 from tests.support.waiting import wait_for
 from tests.support.worlds import START
 
@@ -168,3 +168,12 @@ def test_each_rollback_goes_further_back(running):
     assert all(
         f"of version {n}." in made.command("rollback", "m").stdout for n in (kept[-2], kept[-3])
     )
+
+
+def test_a_young_model_predicts_again_after_a_reset(posts, kafka):
+    made, topic = posts()
+    kafka.send(topic, [post("k")] * 5)
+    made.start()
+    made.wait_for_events("m", 5, key="k")
+    made.command("reset")
+    assert made.wait_for_events("m", 5, key="k", timeout_s=20)["status"] == "warming"

@@ -7,9 +7,9 @@ from confluent_kafka.schema_registry import SchemaRegistryClient
 from confluent_kafka.schema_registry.avro import AvroSerializer
 from confluent_kafka.serialization import MessageField, SerializationContext
 
-from state.store.embedded import free_port
 from streamer.config_file import load_config
 from tests.support.logs import visits
+from tests.support.ports import unused_port
 from tests.support.posts import seen_by_key
 from tests.support.registry import SchemaRegistry
 from tests.support.waiting import wait_for
@@ -49,8 +49,8 @@ def test_init_and_check_read_an_avro_topic_whose_time_and_key_are_kafkas(streame
 def test_check_reports_every_server_that_fails(streamer, posts):
     made, _ = posts()
     made.configure(
-        redis={"url": f"redis://127.0.0.1:{free_port()}"},
-        schema_registry={"url": f"http://127.0.0.1:{free_port()}"},
+        redis={"url": f"redis://127.0.0.1:{unused_port()}"},
+        schema_registry={"url": f"http://127.0.0.1:{unused_port()}"},
         sources={"posts": {"topic": "no-such-topic"}},
     )
     shown = streamer("check", made.path, expect=1)

@@ -22,6 +22,7 @@ from jsonschema import validate
 from redis import Redis
 
 from models.registry import KINDS
+from state.store.changes import ChangeStore
 from streamer.monitoring.health import Health
 from streamer.monitoring.metrics import Metrics
 from streamer.relay import Relay
@@ -147,6 +148,16 @@ async def test_the_relay_finishes_only_after_a_lease_that_was_left_behind(posts,
         metrics = Metrics(config, Health(config.stall_timeout))
         await Relay(kafka_cluster(config), changes, [store], metrics).finish()
     assert compacted(kafka, changes, partitions=1) == {"m:k": 1}
+
+
+async def test_changes_are_sent_again_after_a_relay_that_had_lost_its_lease(store):
+    changes = ChangeStore(store, "m", 100)
+    await changes.note_relayed(None, "9-0")
+    await changes.note_relayed("9-0", "1766210400000-10")
+    assert await changes.relayed() == "1766210400000-10"
+    await changes.note_relayed("9-0", "1766210400000-2")
+    await changes.note_relayed("1766210400000-10", "1766210400001-0")
+    assert await changes.relayed() == "1766210400000-2"
 
 
 def compacted(kafka, topic, partitions):

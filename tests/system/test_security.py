@@ -7,8 +7,8 @@ import subprocess
 import pytest
 from confluent_kafka.admin import ScramCredentialInfo, ScramMechanism, UserScramCredentialUpsertion
 
-from state.store.embedded import free_port
 from tests.support.kafka import LocalBroker, can_run_jars
+from tests.support.ports import unused_port
 from tests.support.posts import post
 from tests.support.redis import RedisServer
 from tests.support.worlds import EXAMPLES
@@ -122,7 +122,7 @@ def test_kafka_lets_in_the_right_credentials_only(
 
 def test_redis_with_mutual_tls_and_an_acl_user(pipeline, broker, certificates, need, tmp_path):
     need(shutil.which("redis-server"), "redis-server, since the embedded Valkey has no TLS")
-    port, files = free_port(), {"cert": "server.pem", "key": "server.key", "ca-cert": "ca.pem"}
+    port, files = unused_port(), {"cert": "server.pem", "key": "server.key", "ca-cert": "ca.pem"}
     options = [
         part for name, file in files.items() for part in (f"--tls-{name}-file", certificates / file)
     ]
