@@ -33,6 +33,7 @@ class Prediction(Part):
     """Of the parameters."""
     status: Literal["warming", "ready"]
     shard: int | None
+    """This and `commit` are the daemon's own bookkeeping, which may change."""
     commit: int
     events_seen: int
     intensity: float

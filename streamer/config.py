@@ -183,9 +183,8 @@ class Config(BaseSettings):
         return [s for s in self.used_sources if stream in (self.stream_of(s), file_stream(s))]
 
     def dedupe_span(self, model: str) -> float:
-        return max(
-            self.sources[wanted.source].dedupe_span for wanted in self.models[model].mappings
-        )
+        sources = (self.sources[wanted.source] for wanted in self.models[model].mappings)
+        return max((source.dedupe_span for source in sources if source.event_id), default=0.0)
 
     def time_field(self, source: str) -> TimeField:
         s = self.sources[source]

@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 from models.settings import ModelSettings
+from models.volume.calendar import Calendar
 from models.volume.forecaster import Forecaster, Target
 from state.versions import Ledger, Version
 
@@ -27,22 +28,31 @@ def describe_ledger(name: str, settings: ModelSettings, ledger: Ledger) -> dict[
 def describe_model(
     name: str, settings: ModelSettings, ledger: Ledger, version: Version
 ) -> dict[str, Any]:
-    return (
-        describe_ledger(name, settings, ledger)
-        | version.model.describe()
-        | _volumes(settings, version.forecaster)
-    )
+    described, forecaster = version.model.describe(), version.forecaster
+    shares = {"model_share_of_forecast": _model_shares(settings, forecaster)}
+    return {
+        **describe_ledger(name, settings, ledger),
+        **described,
+        "timezone": settings.timezone,
+        "calendar": {
+            wanted.name: _by_day(forecaster.calendar(role))
+            for role, wanted in enumerate(settings.inputs)
+        },
+        "diagnostics": described.get("diagnostics", {}) | shares,
+    }
 
 
-def _volumes(settings: ModelSettings, forecaster: Forecaster) -> dict[str, Any]:
-    calendars, shares = {}, {}
-    for role, wanted in enumerate(settings.inputs):
-        days = forecaster.calendar(role).factors.reshape(len(_DAYS), -1).round(3).tolist()
-        calendars[wanted.name] = dict(zip(_DAYS, days, strict=True))
-        targets = (
-            Target(False, role, horizon_s) for horizon_s in settings.horizon_seconds.tolist()
-        )
-        shares[wanted.name] = dict(
-            zip(settings.horizons, map(forecaster.model_share, targets), strict=True)
-        )
-    return {"timezone": settings.timezone, "calendar": calendars, "model_share_of_forecast": shares}
+def _by_day(calendar: Calendar) -> dict[str, list[float]]:
+    days = calendar.factors.reshape(len(_DAYS), -1).round(3).tolist()
+    return dict(zip(_DAYS, days, strict=True))
+
+
+def _model_shares(settings: ModelSettings, forecaster: Forecaster) -> dict[str, dict[str, float]]:
+    horizons = dict(zip(settings.horizons, settings.horizon_seconds.tolist(), strict=True))
+    return {
+        wanted.name: {
+            horizon: forecaster.model_share(Target(False, role, horizon_s))
+            for horizon, horizon_s in horizons.items()
+        }
+        for role, wanted in enumerate(settings.inputs)
+    }

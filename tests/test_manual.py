@@ -20,15 +20,18 @@ from connectors.errors import Reason
 from models.durations import parse_duration
 from models.registry import KINDS
 from models.settings import ModelSettings
+from state.versions import Ledger, Stamp, Version
 from streamer.cli import app
 from streamer.config import Config
 from streamer.config_file import load_config
 from streamer.credentials import Tls
+from streamer.descriptions import describe_model
 from streamer.monitoring.health import Health
 from streamer.monitoring.metrics import Metrics
 from streamer.schemas import config_schema, prediction_schema
 from streamer.sources import Source
 from tests.support.pipeline import COMMAND, as_toml
+from tests.support.worlds import settings_for
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -127,6 +130,14 @@ def test_every_metric_is_listed_with_its_labels():
                 assert sample.labels.keys() == listed[name]
     for family in metrics.gauges.collect():
         assert set(family._labelnames) == listed[family.name]
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_every_field_of_the_parameters_is_listed(kind):
+    settings, text = settings_for(kind), (ROOT / "docs/parameters.md").read_text()
+    version = Version(Stamp(1), settings.model().example())
+    fields = describe_model("m", settings, Ledger(), version)
+    assert {field for field in fields if f"`{field}`" not in text} == set()
 
 
 def test_every_reason_for_a_refusal_is_listed():

@@ -52,7 +52,7 @@ def labelled(pool: Executor) -> Iterator[Row]:
     pairs = {"time": posts["time"], "type": posts["key"] + " " + posts["type"]}
     rival = {"kind": "hawkes", "events": {"source": "log", "type": "t"}} | WHOLE
     (ours, found), (theirs, _) = pool.map(_held_out, (LABELLED, rival), (posts, pairs))
-    influence = _matrix(found["influence"], AUTHORS)
+    influence = _matrix(found["author_excitation"], AUTHORS)
     groups = spectral_groups(scipy.sparse.csr_array(influence), 2)
     agreement, matrix = (
         nmi(groups, np.arange(AUTHORS) * 2 // AUTHORS),

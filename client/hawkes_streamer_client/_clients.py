@@ -53,7 +53,7 @@ class Client(_Names):
         ]
 
     def changes(self, model: str, after: str | None = None) -> Iterator[Change]:
-        """Without end. They start now, after the change with that id, or with "0" at the oldest."""
+        """Without end: from the first iteration, after that id, or with "0" from the oldest."""
         stream = self._key("changes", model)
         position = start_of(stream, self._redis.xrevrange(stream, count=1), after)
         while True:

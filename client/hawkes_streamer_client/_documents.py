@@ -19,6 +19,8 @@ class Chance:
 
     name: str
     probability: float
+    words: tuple[str, ...] = ()
+    """The top words of a topic that was learned from text."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -79,7 +81,7 @@ class Change:
 
 def _chance(entry: dict[str, Any]) -> Chance:
     name = next(entry[label] for label in ("type", "receiver", "topic") if label in entry)
-    return Chance(name, entry["probability"])
+    return Chance(name, entry["probability"], tuple(entry.get("words", ())))
 
 
 def prediction_of(stored: str | bytes | None) -> Prediction | None:

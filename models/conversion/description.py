@@ -22,18 +22,20 @@ def describe(p: Parameters) -> dict[str, Any]:
         "rate": p.rate,
         "delay_seconds": {"mean": p.mean_delay_s()}
         | {f"p{share * 100:.0f}": p.delay_quantile_s(share) for share in _QUANTILES},
-        "delay_depends_on_features": p.effects.scale.size > 1,
-        "conversions_keep_own_hours": p.calendar is not None,
         "attributed_share": p.attributed,
         "organic_per_second": p.organic,
         "mean_value": p.mean_value,
         "features": features,
         "clicks": {
-            "baseline": sum(clicks["baseline"].values()),
+            "baseline_per_second": sum(clicks["baseline"].values()),
             **{
                 n: clicks[n]
                 for n in ("branching_ratio", "habit", "new_keys_per_second", "timescales")
             },
         },
         "delay_curve": [{"seconds": age_s, "share": p.converted_by(age_s)} for age_s in ages_s],
+        "diagnostics": {
+            "delay_depends_on_features": p.effects.scale.size > 1,
+            "conversions_keep_own_hours": p.calendar is not None,
+        },
     }

@@ -87,7 +87,7 @@ class Counts(Wrapping, Base["CountsSettings", Parameters]):
 
     def describe(self) -> dict[str, Any]:
         described = self.process.describe()
-        del described["rank"], described["next_type_layer"]
+        del described["rank"], described["diagnostics"]
         return described
 
     def example(self) -> Self:

@@ -26,7 +26,6 @@ def describe(parameters: Parameters) -> dict[str, Any]:
         "branching_ratio": branching_ratio(p),
         "habit": float(p.habit.sum()),
         "new_keys_per_second": float(p.arrivals.sum()),
-        "next_type_layer": p.layer is not None,
         "kernel": {"form": p.recipe.split()[0], **(p.shape.describe() if p.shape else {})},
         "timescales": timescales(p.rates, ratio(activity, activity.sum()) @ p.offspring()),
     }
@@ -42,4 +41,5 @@ def describe(parameters: Parameters) -> dict[str, Any]:
             name: dict(zip(names, row, strict=True))
             for name, row in zip(names, p.matrix(busiest).tolist(), strict=True)
         },
+        "diagnostics": {"next_type_layer": p.layer is not None},
     }

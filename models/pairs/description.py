@@ -29,8 +29,8 @@ def describe(p: Parameters, form: str) -> dict[str, Any]:
     described = {
         "members": len(names),
         "branching_ratio": float(p.weights.sum()),
-        "children": dict(zip(ROUTES, p.sizes.clip(0).tolist(), strict=True)),
-        "habit": p.habit,
+        "routes": dict(zip(ROUTES, p.sizes.clip(0).tolist(), strict=True)),
+        "steady": p.habit,
         "baseline_per_second": blocks.total,
         "kernel": {"form": form, **(p.shape.describe() if p.shape else {})},
         "timescales": timescales(p.rates, p.weights.sum(axis=0)),
@@ -44,6 +44,7 @@ def describe(p: Parameters, form: str) -> dict[str, Any]:
         between = by_blocks([[asdict(each) for each in row] for row in credible.between])
         described["posterior"] = _posterior(credible) | {"between": between}
         described["certainty"] = by_member(credible.certainty)
+        described["diagnostics"] = {"acceptance": credible.acceptance}
     return described
 
 
@@ -63,6 +64,5 @@ def _posterior(credible: Credible) -> dict[str, Any]:
     estimates = credible.estimates
     return {
         "converged": all(each.r_hat <= _AGREEING for each in estimates.values()),
-        "acceptance": credible.acceptance,
         **{name: asdict(each) for name, each in estimates.items()},
     }

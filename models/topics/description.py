@@ -17,7 +17,7 @@ _PUBLISHED_WORDS, _DESCRIBED_WORDS = 5, 12
 def named(p: Parameters, words: int = _PUBLISHED_WORDS) -> list[dict[str, Any]]:
     if not p.lexicon:
         return [{"topic": name} for name in p.topics]
-    tops = (" ".join(each[:words]) for each in p.lexicon.top_words)
+    tops = (list(each[:words]) for each in p.lexicon.top_words)
     return [{"topic": name, "words": top} for name, top in zip(p.topics, tops, strict=True)]
 
 
@@ -54,7 +54,7 @@ def describe(predictor: Predictor) -> dict[str, Any]:
         "authors": sum(map(bool, p.authors)),
         "rank": w.rank,
         "branching_ratio": predictor.branching_ratio,
-        "own_children": float(w.own.sum()),
+        "self_excitation": float(w.own.sum()),
         "baseline_per_second": float(predictor.baseline.sum()),
         "timescales": timescales(w.rates, w.own + shares @ predictor.crossed.sum(axis=2).T),
         "seasons": ratio((w.sizes * w.baseline) @ w.seasons, w.sizes @ w.baseline).tolist(),
@@ -63,7 +63,7 @@ def describe(predictor: Predictor) -> dict[str, Any]:
         "topics": [topics[row] | {"share": float(shares[row])} for row in real],
         "excitation": _table(p.topics, real, predictor.crossed.sum(axis=0)[np.ix_(real, real)]),
         "influencers": influencers(p, _DESCRIBED_AUTHORS),
-        "influence": _table(p.authors, busiest, _between_authors(p, busiest)),
+        "author_excitation": _table(p.authors, busiest, _between_authors(p, busiest)),
     }
 
 

@@ -5,7 +5,7 @@ from models.document import Part, Prediction, Volumes
 
 class Topic(Part):
     topic: str
-    words: str | None = None
+    words: list[str] | None = None
     """Its top words, if it was learned from text."""
 
 

@@ -159,7 +159,7 @@ class Topics(Base["TopicsSettings", Parameters]):
 
     @cached_property
     def _words(self) -> Array:
-        return np.array([each.get("words") for each in named(self.parameters)], object)
+        return np.fromiter((each.get("words") for each in named(self.parameters)), object)
 
     @cached_property
     def _influencers(self) -> list[dict[str, Any]]:

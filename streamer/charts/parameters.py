@@ -31,13 +31,13 @@ def parameter_figures(description: dict[str, Any]) -> Iterator[Markup]:
     if len(excitation := description.get("excitation", {})) > 1:
         caption = "How many events of the column's type one of the row's sets off"
         yield _matrix("Influence", caption, excitation)
-    if len(influence := description.get("influence", {})) > 1:
+    if len(influence := description.get("author_excitation", {})) > 1:
         caption = "How many posts of the column's author one of the row's sets off"
         yield _matrix("Authors", caption, influence)
     if len(between := description.get("between", {})) > 1:
         caption = "Messages a day at the baseline, for a pair from the row's group to the column's"
         yield _matrix("Blocks", caption, between, DAY)
-    if any((children := description.get("children", {})).values()):
+    if any((children := description.get("routes", {})).values()):
         routes = [route.replace("_", " ") for route in children]
         chart = bars("Routes", routes, [*children.values()])
         yield figure("Routes.", "The further messages that one sets off, by each way.", chart)

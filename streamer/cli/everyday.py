@@ -64,12 +64,21 @@ def get(
     key: Annotated[
         str | None, typer.Argument(help="The whole feed if omitted.", callback=key_text)
     ] = None,
+    member: Annotated[
+        str | None,
+        typer.Option(metavar="NAME", help="Print this member's groups instead.", callback=key_text),
+    ] = None,
 ) -> None:
     """Print one prediction, evaluated now."""
-    from streamer.commands.get import print_prediction
+    from streamer.commands.get import print_member, print_prediction
 
+    if key is not None and member is not None:
+        raise typer.BadParameter("Give a key or --member, not both.")
     with configured(config) as loaded:
-        asyncio.run(print_prediction(loaded, model, key))
+        if member is None:
+            asyncio.run(print_prediction(loaded, model, key))
+        else:
+            asyncio.run(print_member(loaded, model, member))
 
 
 @app.command()

@@ -10,7 +10,6 @@ import typer
 from streamer.cli.arguments import (
     AnyModel,
     ConfigPath,
-    Files,
     ModelName,
     OnlyModel,
     configured,
@@ -41,7 +40,10 @@ def reshard(config: ConfigPath) -> None:
 def warm(
     config: ConfigPath,
     model: ModelName,
-    file: Files = None,
+    file: Annotated[
+        list[str] | None,
+        typer.Option(metavar="SOURCE=FILE", help="Read this file before the source's topic."),
+    ] = None,
     since: _Since = None,
     offset: Annotated[
         list[str] | None,

@@ -37,7 +37,7 @@ async def print_dead_letters(config: Config) -> None:
     async with connected(config) as redis:
         stored = await stored_letters(DeadLetterStore(redis, config.dead_letters.keep))
     for letter in _merged(letter for _, letter in stored):
-        print(msgspec.json.encode(letter).decode())
+        print(msgspec.json.encode(msgspec.structs.replace(letter, counted=[])).decode())
 
 
 async def stored_letters(store: DeadLetterStore) -> list[tuple[bytes, DeadLetter]]:

@@ -44,6 +44,8 @@ async def erase(config: Config, model: str | None, key: str) -> None:
                 await store.predictions.clear_key(key)
                 await store.listings.clear_missing()  # The next owner works them out again.
                 print(f"Model {store.name}: {'erased the key' if any(found) else 'no such key'}.")
+                if not store.settings.independent:
+                    print("Its name stays in the parameters until a refit: `streamer refit`.")
             else:
                 print(f"Model {store.name}: nothing erased, since it has no key.")
         letters = DeadLetterStore(redis, config.dead_letters.keep)

@@ -3,7 +3,6 @@ import time
 import msgspec
 import numpy as np
 
-from models.contract import Biographer
 from state.predictions import key_predictions
 from state.store.shards import Standing
 from streamer.config import Config
@@ -19,11 +18,17 @@ async def print_prediction(config: Config, model: str, key: str | None) -> None:
     print(msgspec.json.format(document).decode())
 
 
+async def print_member(config: Config, model: str, name: str) -> None:
+    async with connected(config) as redis:
+        document = await model_store(redis, config, model).listings.member(name)
+    if not document:
+        raise RunError(f"Model {model} has no member {name!r} as of its last refit.")
+    print(msgspec.json.format(document).decode())
+
+
 async def evaluate(store: ModelStore, key: str | None, now: float) -> bytes:
     """From the committed state: at `now` if the feed is live, and at its own clock if not."""
     if key is not None and not store.settings.keyed:
-        if isinstance(store.settings.model(), Biographer):
-            return await _member(store, key)
         raise UsageError(f"Model {store.name} has no keys. Leave the key out.")
     stored, (_, version) = await store.shards.standings(), await store.parameters.current()
     standings, shard = [], None
@@ -50,13 +55,5 @@ async def evaluate(store: ModelStore, key: str | None, now: float) -> bytes:
             f"Model {store.name} has no state yet. Start the daemon with `streamer run`."
         )
     if key is not None:
-        if member := await store.listings.member(key):
-            return member
         raise RunError(f"Model {store.name} has no key {key!r}: it was never seen, or has expired.")
     return feed_document(store.name, standings, now, shard)[1]
-
-
-async def _member(store: ModelStore, name: str) -> bytes:
-    if document := await store.listings.member(name):
-        return document
-    raise RunError(f"Model {store.name} has no member {name!r} as of its last refit.")

@@ -14,7 +14,10 @@ from streamer.descriptions import describe_model
 from streamer.servers import connected, model_store
 
 _ROWS = 15
-_ONLY_AS_JSON = ("calendar", "delay_curve", "membership", "receiving", "certainty", "influence")
+_ONLY_AS_JSON = (
+    *("calendar", "delay_curve", "diagnostics"),
+    *("membership", "receiving", "certainty", "author_excitation"),
+)
 
 
 async def print_parameters(config: Config, model: str, *, as_json: bool) -> None:
@@ -59,7 +62,7 @@ _LISTINGS: dict[str, tuple[tuple[str, ...], Callable[[Any, dict[str, Any]], _Row
     ),
     "topics": (
         ("topic", "top words", "share of posts"),
-        lambda topics, _: [(t["topic"], t.get("words"), t["share"]) for t in topics],
+        lambda topics, _: [(t["topic"], " ".join(t.get("words", "-")), t["share"]) for t in topics],
     ),
     "influencers": (
         ("author", "posts that one of its own sets off"),

@@ -5,12 +5,15 @@ from streamer.servers import connected, model_stores
 
 
 async def refit_now(config: Config, model: str | None) -> None:
+    kept = []
     async with connected(config) as redis:
         for store in model_stores(redis, config, model):
             async with store.parameters.lease.when_free() as token:
                 answer, name = await refit(store, token, Dask.of(config)), store.name
-            if answer.outcome != "published":
-                raise RunError(
-                    f"Model {name} keeps its parameters. Refit {answer.outcome}: {answer.detail}."
-                )
-            print(f"Refitted model {name}: {answer.detail}.")
+            if answer.outcome == "published":
+                print(f"Refitted model {name}: {answer.detail}.")
+            else:
+                why = f"Refit {answer.outcome}: {answer.detail}."
+                kept.append(f"Model {name} keeps its parameters. {why}")
+    if kept:
+        raise RunError("\n".join(kept))

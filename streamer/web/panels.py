@@ -62,7 +62,7 @@ def listings(document: Document) -> Iterator[Markup]:
             continue
         label, measure, *_ = entries[0]
         if measure in _CAPTIONS:
-            names = [str(entry.get("words") or entry[label]) for entry in entries]
+            names = [" ".join(entry.get("words", ())) or str(entry[label]) for entry in entries]
             title = f"{name.capitalize()}{f' {label}' * (label not in name)}."
             yield figure(
                 title, _CAPTIONS[measure], bars(title, names, [e[measure] for e in entries])

@@ -2,7 +2,7 @@ from pathlib import Path
 
 import pytest
 
-from streamer.config import model_settings
+from streamer.config import Config, model_settings
 from streamer.config_file import load_config
 from streamer.errors import UsageError
 from tests.support.pipeline import as_toml, merged
@@ -161,3 +161,9 @@ def test_a_slip_of_syntax_is_explained_without_showing_the_line(tmp_path, line, 
     with pytest.raises(UsageError, match=f"line 2.*{hint}") as error:
         load_config(path)
     assert "secret" not in str(error.value).replace(str(path), "")
+
+
+def test_a_source_without_ids_does_not_lengthen_the_span_of_one_with_them():
+    sources = {"a": {"topic": "a", "event_id": "id", "dedupe_span": "1m"}, "b": {"topic": "b"}}
+    model = {"kind": "hawkes", "events": [{"source": "a"}, {"source": "b"}]}
+    assert Config(sources=sources, models={"m": model}).dedupe_span("m") == 60

@@ -9,9 +9,9 @@ import sys
 import psutil
 import pytest
 
-from state.store.embedded import free_port
 from tests.support.logs import MONDAY, visits, write_csv
 from tests.support.pipeline import COMMAND
+from tests.support.ports import unused_port
 from tests.support.worlds import EXAMPLES, sources_of
 
 
@@ -51,6 +51,9 @@ def test_from_simulated_files_to_predictions_with_the_embedded_store(on_files, t
     assert "delay_seconds.p50" in made.command("inspect", "conversion").stdout
     version = made.parameters("conversion")["version"]
     assert f"version {version + 1}" in made.command("refit", "conversion").stdout
+    made.command("pin", "hawkes")
+    everyone = made.command("refit", expect=1)
+    assert "Model hawkes keeps" in everyone.stderr and "Refitted model conv" in everyone.stdout
     made.command("simulate", "hawkes", "--keys", 20, "--out", "again")
     assert len(lines(tmp_path / "again/posts.jsonl")) == pytest.approx(len(rows), rel=0.2)
     assert "no key 'nobody'" in made.command("get", "hawkes", "nobody", expect=1).stderr
@@ -76,7 +79,7 @@ def test_wrong_usage_exits_2_and_names_the_setting(on_files):
 
 
 def test_a_server_that_cannot_be_used_is_named(pipeline):
-    closed = f"127.0.0.1:{free_port()}"
+    closed = f"127.0.0.1:{unused_port()}"
     made = pipeline(sources={"posts": {"topic": "posts"}}, models={"m": EXAMPLES["hawkes"]})
     made.configure(kafka={"bootstrap_servers": closed})
     assert f"Cannot reach Kafka at {closed}" in made.command("run", expect=1).stderr

@@ -30,7 +30,7 @@ def test_members_and_candidates_are_published_revised_and_erased(pipeline, broke
     assert member["group"] == member["groups"][0]["group"] and member["celebrity"] > 0
     assert daemon.json(f"/v1/members/groups/{quote(ODD, safe='')}")["member"] == ODD
     assert daemon.http("/v1/members/groups/nobody")[0] == 404
-    assert json.loads(streamer("get", made.path, "groups", ODD))["member"] == ODD
+    assert json.loads(streamer("get", made.path, "groups", "--member", ODD))["member"] == ODD
     feed = made.wait_for("groups", lambda document: document["groups"])
     assert sum(group["size"] for group in feed["groups"]) == 12
 

@@ -67,7 +67,7 @@ def test_a_delay_that_no_feature_moves_is_shared():
     rng = np.random.default_rng(1)
     device = rng.integers(20, size=CLICKS)
     shard, *_ = campaign(device, 0.1 + device / 100, rng.lognormal(5, 1.5, CLICKS))
-    assert not shard.version.model.describe()["delay_depends_on_features"]
+    assert not shard.version.model.describe()["diagnostics"]["delay_depends_on_features"]
 
 
 def test_keys_with_fast_and_slow_delays_get_forecasts_to_match():
@@ -196,7 +196,7 @@ def test_without_ids_office_hours_are_told_from_a_short_delay(office):
         "conversion", window="60d", clicks={"source": "c"}, conversions={"source": "o"}
     )
     found = fitted(settings, [{"time": times + START}, {"time": due + START}]).describe()
-    assert found["conversions_keep_own_hours"] == office
+    assert found["diagnostics"]["conversions_keep_own_hours"] == office
     assert found["delay_seconds"]["p50"] == pytest.approx(1.68 * (DAY if office else 600), rel=0.35)
     assert found["rate"] == pytest.approx(0.2, rel=0.1)
 

@@ -80,7 +80,7 @@ def test_blocks_routes_and_activities_are_found(model):
     fit = fitted(model.settings, simulated(model, 1, 100_000))
     found, true = fit.describe(), model.describe()
     assert partition(fit) == partition(model)
-    assert found["children"] == pytest.approx(true["children"], abs=0.025)
+    assert found["routes"] == pytest.approx(true["routes"], abs=0.025)
     assert found["baseline_per_second"] == pytest.approx(true["baseline_per_second"], rel=0.08)
     activities = [[d["sending"][name] for name in true["sending"]] for d in (found, true)]
     assert np.corrcoef(activities)[0, 1] > 0.9
@@ -96,7 +96,7 @@ def test_steps_alone_find_the_weights(model):
     stepped = model.with_parameters(replace(p, weights=(p.weights > 0) * 0.05))
     for _ in range(12):
         stepped = stepped.solve(window_sums(shard_after(stepped, inputs)))
-    assert stepped.describe()["children"] == pytest.approx(model.describe()["children"], abs=0.03)
+    assert stepped.describe()["routes"] == pytest.approx(model.describe()["routes"], abs=0.03)
 
 
 @pytest.mark.parametrize(
@@ -109,8 +109,8 @@ def test_the_shape_of_a_kernel_is_found(kernel, shape):
     found = fitted(truth.settings, simulated(truth.with_parameters(p), 1, 240_000)).describe()
     assert found["kernel"].pop("form") == kernel
     assert found["kernel"] == pytest.approx(shape.describe(), rel=0.2)
-    assert found["children"]["self"] == pytest.approx(0.6, abs=0.03)
-    assert found["habit"] < 0.06
+    assert found["routes"]["self"] == pytest.approx(0.6, abs=0.03)
+    assert found["steady"] < 0.06
 
 
 def test_without_excitation_or_activity_it_is_the_poisson_block_model():
@@ -132,7 +132,7 @@ def test_credible_intervals_are_about_the_truth():
     for name, value in true.items():
         width = posterior[name]["high"] - posterior[name]["low"]
         assert abs(posterior[name]["mean"] - value) < width < 0.25 * value
-    assert posterior["converged"] and 0.3 < posterior["acceptance"] < 0.6
+    assert posterior["converged"] and 0.3 < found["diagnostics"]["acceptance"] < 0.6
     assert min(found["certainty"].values()) > 0.9
 
 

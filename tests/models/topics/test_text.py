@@ -25,7 +25,7 @@ def example(**changes):
 
 
 def top_words(model):
-    return {t["topic"]: frozenset(t["words"].split()[:8]) for t in model.describe()["topics"]}
+    return {t["topic"]: frozenset(t["words"][:8]) for t in model.describe()["topics"]}
 
 
 @pytest.mark.parametrize(

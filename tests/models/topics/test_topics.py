@@ -56,7 +56,7 @@ def table(described, names=None):
 
 def within_cliques(model):
     """The share of all influence."""
-    influence = table(model.describe()["influence"], [f"member{n}" for n in range(24)])
+    influence = table(model.describe()["author_excitation"], [f"member{n}" for n in range(24)])
     return (influence[::2, ::2].sum() + influence[1::2, 1::2].sum()) / influence.sum()
 
 
@@ -116,7 +116,7 @@ def test_cliques_and_the_topic_matrix_are_found():
     found, true = fit.describe(), example().describe()
     assert within_cliques(fit) > 0.9 and found["rank"] in (2, 4)
     np.testing.assert_allclose(table(found["excitation"]), table(true["excitation"]), atol=0.04)
-    assert found["own_children"] == pytest.approx(0.15, abs=0.03)
+    assert found["self_excitation"] == pytest.approx(0.15, abs=0.03)
     assert int(found["influencers"][0]["author"].removeprefix("member")) >= 18
 
 
@@ -129,7 +129,7 @@ def test_steps_alone_find_the_strengths():
         stepped = stepped.solve(window_sums(shard_after(stepped, inputs)))
     found, true = stepped.describe(), example().describe()
     np.testing.assert_allclose(table(found["excitation"]), table(true["excitation"]), atol=0.04)
-    assert found["own_children"] == pytest.approx(0.15, abs=0.03)
+    assert found["self_excitation"] == pytest.approx(0.15, abs=0.03)
 
 
 def test_global_influence_finds_who_sways_all_on_which_topic():
