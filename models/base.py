@@ -3,9 +3,9 @@
 from dataclasses import dataclass, replace
 from typing import Generic, Self, TypeVar
 
-from models.arrays import Ints
 from models.contract import Predictions
-from models.outline import Histories
+from models.fitting.outline import Histories
+from models.numerics.arrays import Ints
 
 _Settings = TypeVar("_Settings")
 _Parameters = TypeVar("_Parameters")

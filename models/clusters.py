@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from models.arrays import Floats
-from models.laplace import inversion_rule
+from models.numerics.arrays import Floats
+from models.numerics.laplace import inversion_rule
 
 TAMED_BRANCHING = 0.99
 

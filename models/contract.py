@@ -6,11 +6,11 @@ from typing import Any, NamedTuple, Protocol, Self, TypeAlias, runtime_checkable
 
 import numpy as np
 
-from models.arrays import Array, Bools, Floats, Ints
 from models.events import Batch, Events, Fields, Simulated
-from models.outline import Histories
+from models.fitting.outline import Histories
+from models.numerics.arrays import Array, Bools, Floats, Ints
+from models.numerics.tables import Table, Tables
 from models.statistics import Layout, Statistics, Sums
-from models.tables import Table, Tables
 
 
 @dataclass(frozen=True)

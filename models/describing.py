@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from models.arrays import Floats, ratio
+from models.numerics.arrays import Floats, ratio
 
 
 def timescales(rates: Floats, weights: Floats) -> list[dict[str, float]]:

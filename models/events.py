@@ -14,8 +14,8 @@ from typing import Any
 import numpy as np
 from xxhash import xxh3_64_intdigest
 
-from models.arrays import Array, Bools, Floats, Ints, ints
-from models.tables import Tables
+from models.numerics.arrays import Array, Bools, Floats, Ints, ints
+from models.numerics.tables import Tables
 
 Events = Array
 Fields = list[tuple[Any, ...]]

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from models.arrays import Floats
+from models.numerics.arrays import Floats
 
 _LEAST_PROBABILITY = 1e-6
 """One type that was never seen before would otherwise make the loss infinite."""

@@ -17,11 +17,11 @@ from pydantic import (
     model_validator,
 )
 
-from models.arrays import Floats
 from models.contract import Model
 from models.document import Prediction
 from models.durations import DAY, DURATION_SCHEMA, PositiveSeconds, parse_duration, positive
 from models.inputs import Input, Section, check_alike
+from models.numerics.arrays import Floats
 
 TIMESCALE_RATIO = 4
 

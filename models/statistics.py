@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from models.arrays import Array, Floats, Ints
 from models.events import Fields
-from models.tables import Tables
+from models.numerics.arrays import Array, Floats, Ints
+from models.numerics.tables import Tables
 
 COVERAGE: Fields = [
     (name, "f8")

@@ -5,8 +5,8 @@ An event's count starts at one, and whatever has decayed away since has been exp
 
 import numpy as np
 
-from models.arrays import Floats, Ints, floats, sum_rows
-from models.tables import Tables
+from models.numerics.arrays import Floats, Ints, floats, sum_rows
+from models.numerics.tables import Tables
 from models.traces import (
     COUNTS,
     FRESH,

@@ -8,12 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from models.arrays import Floats, Ints, floats, ints
-from models.intmap import MISSING, IntMap, numbered
-from models.kernels import decayed, kernel, prefetch
-from models.lanes import fill_decays
-from models.lists import Lists
-from models.tables import Pool, Tables
+from models.numerics.arrays import Floats, Ints, floats, ints
+from models.numerics.intmap import MISSING, IntMap, numbered
+from models.numerics.kernels import decayed, kernel, prefetch
+from models.numerics.lanes import fill_decays
+from models.numerics.lists import Lists
+from models.numerics.tables import Pool, Tables
 
 TIME, FRESH, TOTAL, COUNTS = range(4)
 

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from models.arrays import Floats, floats, ratio
-from models.kernels import kernel
+from models.numerics.arrays import Floats, floats, ratio
+from models.numerics.kernels import kernel
 
 _STEPS_PER_DOUBLING = 1.5
 

@@ -8,7 +8,7 @@ import msgspec
 import numpy as np
 from numpy.lib.format import dtype_to_descr
 
-from models.arrays import Array
+from models.numerics.arrays import Array
 from state.errors import StateError
 
 FORMAT = 1

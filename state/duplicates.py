@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from models.arrays import Bools, Ints
 from models.events import NO_ID
-from models.intmap import MISSING, IntMap
-from models.tables import Table, Tables
+from models.numerics.arrays import Bools, Ints
+from models.numerics.intmap import MISSING, IntMap
+from models.numerics.tables import Table, Tables
 
 MAX_IDS = 2_000_000
 _CHUNK = 16_384

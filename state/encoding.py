@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from models.arrays import Array, Bools, Ints
 from models.events import (
     COUNTED,
     EXACT,
@@ -22,10 +21,11 @@ from models.events import (
     hashed,
     joined,
 )
-from models.intmap import MISSING, IntMap
+from models.numerics.arrays import Array, Bools, Ints
+from models.numerics.intmap import MISSING, IntMap
+from models.numerics.tables import Table, Tables
+from models.numerics.texts import Texts
 from models.settings import ModelSettings
-from models.tables import Table, Tables
-from models.texts import Texts
 from state.spellings import Spellings
 
 Columns = Mapping[str, Any]

@@ -6,7 +6,7 @@ from typing import Any
 import msgspec
 import numpy as np
 
-from models.arrays import Array
+from models.numerics.arrays import Array
 from models.settings import ModelSettings
 from models.volume.forecaster import Forecaster
 from state.errors import StateError

@@ -7,12 +7,12 @@ from itertools import pairwise
 
 import numpy as np
 
-from models.arrays import Floats
 from models.contract import Model
 from models.events import Batch, History, joined, mentions
+from models.numerics.arrays import Floats
+from models.numerics.tables import Tables
 from models.settings import ModelSettings
 from models.statistics import Layout, Statistics, Sums
-from models.tables import Tables
 from state.encoding import NAMES, Encoder, type_table
 from state.head import Head
 from state.journal.journal import JOURNAL

@@ -11,8 +11,8 @@ from math import inf
 
 import numpy as np
 
-from models.arrays import Bools
 from models.events import COUNTED, EXACT, GUESSED, NO_ID, NO_NAME, RETRACTED, Events, Fields
+from models.numerics.arrays import Bools
 from models.settings import ModelSettings
 from state.encoding import Coded
 

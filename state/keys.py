@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from models.arrays import Array, Bools, Floats, Ints, floats, ints
 from models.events import NO_NAME, Batch, Events, Fields, guessed_of, has, hashed
-from models.intmap import MISSING, IntMap, numbered
-from models.kernels import kernel
+from models.numerics.arrays import Array, Bools, Floats, Ints, floats, ints
+from models.numerics.intmap import MISSING, IntMap, numbered
+from models.numerics.kernels import kernel
+from models.numerics.tables import Pool, Table, Tables
 from models.settings import ModelSettings
-from models.tables import Pool, Table, Tables
 
 ROSTER = "names"
 """The table of the keys' names."""

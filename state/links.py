@@ -3,7 +3,7 @@
 import numpy as np
 
 from models.events import NO_ID, NO_KEY, Events, has
-from models.intmap import MISSING, IntMap
+from models.numerics.intmap import MISSING, IntMap
 
 
 class Links:

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from models.arrays import Bools, Ints
+from models.numerics.arrays import Bools, Ints
 
 
 @dataclass

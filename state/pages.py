@@ -15,8 +15,8 @@ import msgspec
 import numpy as np
 from numpy.lib.format import dtype_to_descr
 
-from models.arrays import Array, Ints
-from models.tables import Table
+from models.numerics.arrays import Array, Ints
+from models.numerics.tables import Table
 from state.codec import damaged, decode, dtype_of, encode, sealed, unsealed
 
 HEADER = b"header"

@@ -4,13 +4,13 @@ from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
-from models.arrays import Array, Floats, Ints
 from models.contract import Model, Names
 from models.events import Batch, Events, aged_arrivals, aged_seconds, mentions
-from models.intmap import MISSING
+from models.numerics.arrays import Array, Floats, Ints
+from models.numerics.intmap import MISSING
+from models.numerics.tables import Table, Tables
 from models.settings import ModelSettings
 from models.statistics import Statistics
-from models.tables import Table, Tables
 from state.keys import Keys, Roster
 
 TRACKER = "model"

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from models.arrays import Floats, Ints
 from models.contract import Biographer, Outlook, Predictions
+from models.numerics.arrays import Floats, Ints
 from models.settings import ModelSettings
 from models.statistics import Sums
 from models.volume.basis import Basis, burst_scores

@@ -12,9 +12,9 @@ from itertools import pairwise
 
 import numpy as np
 
-from models.arrays import Array, Ints, ints
 from models.contract import Absorber
 from models.events import Events, joined
+from models.numerics.arrays import Array, Ints, ints
 from models.statistics import Statistics
 from state.errors import StateError
 from state.head import Head

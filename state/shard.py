@@ -5,12 +5,12 @@ from functools import partial
 
 import numpy as np
 
-from models.arrays import Array, Ints, floats, ints
 from models.contract import Outlook
 from models.events import GUESSED, Events, amounts_of, guessed_of, hashed, joined, spans_of
+from models.numerics.arrays import Array, Ints, floats, ints
+from models.numerics.tables import Tables
 from models.settings import ModelSettings
 from models.statistics import Sums
-from models.tables import Tables
 from models.traces import Spread
 from state.duplicates import Duplicates
 from state.encoding import Coded, Columns, Encoder

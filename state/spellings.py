@@ -4,9 +4,9 @@ from itertools import chain
 
 import numpy as np
 
-from models.arrays import Array
 from models.events import NO_NAME, word_ids
-from models.tables import Tables
+from models.numerics.arrays import Array
+from models.numerics.tables import Tables
 from models.words import words_of
 
 _PLACES = 1 << 17

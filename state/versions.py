@@ -6,8 +6,8 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from models.contract import Model
+from models.numerics.tables import Tables
 from models.settings import ModelSettings
-from models.tables import Tables
 from models.volume.forecaster import Forecaster
 
 Periods = tuple[tuple[float, float], ...]

@@ -6,11 +6,11 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import DTypeLike
 
-from models.arrays import Ints
 from models.events import Events, Fields, has, joined, mentions
+from models.numerics.arrays import Ints
+from models.numerics.tables import Table, Tables
 from models.settings import ModelSettings
 from models.statistics import Layout, Statistics
-from models.tables import Table, Tables
 
 BUCKETS = 24
 _CHUNKS = 32

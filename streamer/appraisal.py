@@ -8,8 +8,8 @@ import numpy as np
 from models.contract import Appraiser
 from models.durations import parse_duration
 from models.events import NO_NAME, hashed
+from models.numerics.tables import Tables
 from models.settings import ModelSettings
-from models.tables import Tables
 from state.encoding import Encoder
 from state.shard import Shard
 from state.versions import Version

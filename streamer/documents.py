@@ -8,8 +8,8 @@ from typing import Any
 import msgspec
 import numpy as np
 
-from models.arrays import Array, Ints
 from models.contract import Predictions, Ranking
+from models.numerics.arrays import Array, Ints
 from models.statistics import Sums
 from state.predictions import feed_predictions
 from state.shard import Shard

@@ -7,8 +7,8 @@ from pathlib import Path
 from connectors.files.content import Content, read_content
 from connectors.files.reader import FileReader
 from connectors.records import Partition
-from streamer.config import Config, suggestion
 from streamer.errors import UsageError
+from streamer.settings.config import Config, suggestion
 
 
 def checked_content(config: Config, source: str, path: Path) -> Content:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from connectors.columns import read_text
-from streamer.config import Config
+from streamer.settings.config import Config
 
 
 def keys_in(config: Config, source: str, field: str, records: Sequence[bytes | None]) -> list[str]:

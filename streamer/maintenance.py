@@ -10,9 +10,9 @@ from state.shard import Shard
 from state.store.connection import Store
 from state.store.pipeline import PipelineStore
 from state.versions import Ledger, Update, Version
-from streamer.config import Config
-from streamer.ownership import restored
+from streamer.running.ownership import restored
 from streamer.servers import ModelStore, connected
+from streamer.settings.config import Config
 
 _ATTEMPTS = 5
 _T = TypeVar("_T")

@@ -14,12 +14,12 @@ from state.head import Head
 from state.offsets import Offsets, lane_label
 from state.store.connection import Store
 from state.store.rekeyed import RekeyedStore
-from streamer.config import Config
 from streamer.errors import RunError
-from streamer.feeds import create_rekeyed
 from streamer.keys import keys_in
-from streamer.rekeying import forwarded
+from streamer.running.feeds import create_rekeyed
+from streamer.running.rekeying import forwarded
 from streamer.servers import kafka_cluster, translators
+from streamer.settings.config import Config
 
 Hash = Callable[[bytes], int]
 

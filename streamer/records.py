@@ -11,7 +11,7 @@ from connectors.decoder import list_names
 from connectors.fields import Path, parse_field, with_value
 from models.events import Simulated
 from models.inputs import Input
-from streamer.config import Config
+from streamer.settings.config import Config
 
 
 def as_records(config: Config, wanted: Input, events: Simulated, start: float) -> list[bytes]:

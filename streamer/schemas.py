@@ -10,7 +10,7 @@ from pydantic.json_schema import GenerateJsonSchema, JsonSchemaValue
 from pydantic_core.core_schema import WithDefaultSchema
 
 from models.registry import KINDS
-from streamer.config import Config, Name
+from streamer.settings.config import Config, Name
 
 
 class _Plain(GenerateJsonSchema):

@@ -18,10 +18,10 @@ from state.store.listings import ListingStore
 from state.store.parameters import ParameterStore
 from state.store.predictions import PredictionStore
 from state.store.shards import ShardStore
-from streamer.config import Config, suggestion
-from streamer.credentials import reveal
 from streamer.errors import RunError, UsageError
-from streamer.sections import Redis
+from streamer.settings.config import Config, suggestion
+from streamer.settings.credentials import reveal
+from streamer.settings.sections import Redis
 
 
 @dataclass(frozen=True)

@@ -22,14 +22,14 @@ from models.registry import KINDS
 from models.settings import ModelSettings
 from state.versions import Ledger, Stamp, Version
 from streamer.cli import app
-from streamer.config import Config
-from streamer.config_file import load_config
-from streamer.credentials import Tls
 from streamer.descriptions import describe_model
 from streamer.monitoring.health import Health
 from streamer.monitoring.metrics import Metrics
 from streamer.schemas import config_schema, prediction_schema
-from streamer.sources import Source
+from streamer.settings.config import Config
+from streamer.settings.credentials import Tls
+from streamer.settings.file import load_config
+from streamer.settings.sources import Source
 from tests.support.pipeline import COMMAND, as_toml
 from tests.support.worlds import settings_for
 

@@ -12,12 +12,12 @@ import scipy
 from benchmarks.accuracy.fitting import WHOLE, chosen, fitted, held_out, read_log
 from benchmarks.accuracy.measures import nmi
 from benchmarks.rows import Row
-from models.arrays import Floats, Ints
 from models.contract import Model
-from models.grouping import spectral_groups
+from models.fitting.grouping import spectral_groups
 from models.hawkes.parameters import Parameters
 from models.hawkes.simulate import simulate
-from streamer.config import model_settings
+from models.numerics.arrays import Floats, Ints
+from streamer.settings.config import model_settings
 
 MEMBERS, GROUPS, RUNS = 500, 10, 2
 SCENARIOS = ("cross-group", "core group")

@@ -7,8 +7,8 @@ from itertools import islice
 import numpy as np
 
 from benchmarks.rows import Row
-from models.arrays import Floats, Ints
-from models.consensus import Adapt, admm, balancing, complete_bipartite, first_penalty
+from models.fitting.consensus import Adapt, admm, balancing, complete_bipartite, first_penalty
+from models.numerics.arrays import Floats, Ints
 
 WORKERS, SAMPLES, SIZE = 24, 2_000, 50
 RESIDUAL, MOST_ROUNDS = 1e-6, 2_000

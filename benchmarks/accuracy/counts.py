@@ -11,11 +11,11 @@ from benchmarks.accuracy.fitting import WHOLE, fitted
 from benchmarks.accuracy.logs import Case, against_rules, coverage
 from benchmarks.accuracy.measures import auc
 from benchmarks.rows import Row
-from models.arrays import Array, Floats
 from models.durations import HOUR
 from models.hawkes.parameters import Parameters
 from models.hawkes.simulate import Sample, simulate
-from streamer.config import model_settings
+from models.numerics.arrays import Array, Floats
+from streamer.settings.config import model_settings
 
 METHODS = "gibbs", "intensity", "random", "equal", "midpoint", "binned"
 TYPES, CASCADES, SECONDS, RUNS = 10, 100, 100.0, 2

@@ -8,9 +8,9 @@ from pathlib import Path
 
 import numpy as np
 
-from models.arrays import Array, Bools
 from models.contract import Model
 from models.events import History
+from models.numerics.arrays import Array, Bools
 from models.settings import ModelSettings
 from state.encoding import Columns
 from state.history import Past, Snapshot

@@ -9,8 +9,8 @@ import numpy as np
 from benchmarks.accuracy.fitting import WHOLE, fitted
 from benchmarks.accuracy.measures import nmi
 from benchmarks.rows import Row
-from models.arrays import Floats, Ints
-from streamer.config import model_settings
+from models.numerics.arrays import Floats, Ints
+from streamer.settings.config import model_settings
 
 
 @dataclass(frozen=True)

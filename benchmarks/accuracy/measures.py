@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.stats import entropy, rankdata
 
-from models.arrays import Array, Bools, Floats
+from models.numerics.arrays import Array, Bools, Floats
 
 
 def nmi(one: Array, other: Array) -> float:

@@ -11,10 +11,10 @@ import numpy as np
 from benchmarks.accuracy.fitting import filled_shard, history_of, read_log
 from benchmarks.accuracy.pairs import MESSAGES, messages
 from benchmarks.rows import Row
-from models.arrays import Array, Floats, Ints
 from models.durations import DAY
+from models.numerics.arrays import Array, Floats, Ints
 from models.pairs.missing.methods import Method
-from streamer.config import model_settings
+from streamer.settings.config import model_settings
 
 METHODS, TOPS = get_args(Method), np.array([1, 2, 3, 5, 10])
 TABLE_15 = {

@@ -20,7 +20,7 @@ _PROBES = 50
 
 _WATCH_THE_LOOP = """
     import asyncio, sys, time
-    from streamer.worker import Worker
+    from streamer.running.worker import Worker
 
     async def watch():
         while True:

@@ -6,7 +6,7 @@ from typing import Any
 import msgspec
 import numpy as np
 
-from models.arrays import Floats
+from models.numerics.arrays import Floats
 
 KEYS = 10_000
 PARTITIONS = 4

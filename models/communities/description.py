@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 from scipy.special import gammaincinv
 
-from models.arrays import Floats, largest, ratio
 from models.communities.posterior import Groups, Weights
 from models.contract import Predictions, Ranking
 from models.describing import rounded
+from models.numerics.arrays import Floats, largest, ratio
 from models.volume.intervals import TAIL
 
 _LISTED_GROUPS = 3

@@ -5,17 +5,17 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from models.arrays import Floats, ratio
 from models.communities.inference import Inference
 from models.communities.posterior import PRIOR_SHAPE, Groups, Posterior, Weights
 from models.errors import NothingToLearnError
 from models.events import History
-from models.following import following
-from models.grouping import Founding, Graph, Labels, best_count, spectral_groups
+from models.fitting.following import following
+from models.fitting.grouping import Founding, Graph, Labels, best_count, spectral_groups
+from models.fitting.outline import Histories, Outline, before, held_out_split
+from models.fitting.parts import summed
 from models.hawkes.fit import pace_offset_s
 from models.hawkes.update import with_turnover
-from models.outline import Histories, Outline, before, held_out_split
-from models.parts import summed
+from models.numerics.arrays import Floats, ratio
 
 if TYPE_CHECKING:
     from models.communities.settings import CommunitiesSettings

@@ -4,15 +4,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from models.arrays import Floats, floats, ratio
 from models.communities.posterior import PRIOR_SHAPE, Weights
 from models.communities.update import counts_between, log_prior, update
+from models.fitting.outline import Histories
+from models.fitting.squarem import converge_parts
 from models.hawkes.likelihood import Likelihood
 from models.hawkes.parameters import Parameters
 from models.hawkes.timescales import best_factors, traded, worth_keeping
 from models.hawkes.update import Counts, compensator
-from models.outline import Histories
-from models.squarem import converge_parts
+from models.numerics.arrays import Floats, floats, ratio
 
 _TOLERANCE = 2e-5
 """Of the bound, per event and cycle."""

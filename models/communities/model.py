@@ -7,14 +7,14 @@ from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
-from models.arrays import Ints
 from models.base import Base
 from models.communities.description import by_member, group_facts, member_facts
 from models.communities.fit import fit
 from models.communities.posterior import Groups, Posterior, Weights
 from models.communities.update import counts_between, update
 from models.contract import Names, Predictions
-from models.grouping import Labels
+from models.fitting.grouping import Labels
+from models.fitting.outline import Histories
 from models.hawkes.form import Form
 from models.hawkes.model import Hawkes
 from models.hawkes.parameters import Parameters
@@ -22,9 +22,9 @@ from models.hawkes.predictor import Predictor
 from models.hawkes.tracker import HawkesTracker
 from models.hawkes.update import Counts, Exposure, Gradients, with_turnover
 from models.hawkes.wrapping import Wrapping
-from models.outline import Histories
+from models.numerics.arrays import Ints
+from models.numerics.tables import Tables
 from models.statistics import Sums
-from models.tables import Tables
 
 if TYPE_CHECKING:
     from models.communities.settings import CommunitiesSettings

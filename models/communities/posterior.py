@@ -12,9 +12,9 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from scipy.special import digamma
 
-from models.arrays import Floats, Ints, ratio, require
-from models.grouping import Founding, Labels
+from models.fitting.grouping import Founding, Labels
 from models.hawkes.parameters import Parameters
+from models.numerics.arrays import Floats, Ints, ratio, require
 
 PRIOR_SHAPE = 0.3
 """Of a participation. Below one, since a member belongs to few of the groups."""

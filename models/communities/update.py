@@ -5,11 +5,11 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import digamma, gammaln
 
-from models.arrays import Floats, Ints, floats, ratio
 from models.communities.posterior import PRIOR_SHAPE, Weights
 from models.hawkes.parameters import Parameters
 from models.hawkes.update import Counts, Exposure, Gradients
-from models.kernels import kernel
+from models.numerics.arrays import Floats, Ints, floats, ratio
+from models.numerics.kernels import kernel
 
 _PRIOR_EVENTS = 1.0
 """How strongly a member's other weights are drawn to those of the average member."""

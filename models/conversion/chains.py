@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from models.arrays import Bools, Floats, Ints
-from models.kernels import helper, inlined, kernel, prefetch
-from models.lanes import LANES, decayed_lanes, fill_decays, load, padded, spread, store
+from models.numerics.arrays import Bools, Floats, Ints
+from models.numerics.kernels import helper, inlined, kernel, prefetch
+from models.numerics.lanes import LANES, decayed_lanes, fill_decays, load, padded, spread, store
 
 ORDERS = 4
 FRESH = ORDERS + 1

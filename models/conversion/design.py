@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from models.arrays import Array, Bools, Floats, Ints, floats, ints, sum_by
 from models.conversion.effects import SCORES, Curve, Effects, Features
 from models.events import FEATURE_BINS
-from models.parts import Parts, mapped
+from models.fitting.parts import Parts, mapped
+from models.numerics.arrays import Array, Bools, Floats, Ints, floats, ints, sum_by
 
 _PIECES = 8
 _SKETCHED = 10_000

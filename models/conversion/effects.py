@@ -13,9 +13,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import expit
 
-from models.arrays import Array, Floats, Ints, floats, ints, require, require_indices
 from models.events import FEATURE_BINS, Events
-from models.kernels import kernel
+from models.numerics.arrays import Array, Floats, Ints, floats, ints, require, require_indices
+from models.numerics.kernels import kernel
 
 SCORES = 3
 

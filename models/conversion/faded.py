@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from models.arrays import Floats, Ints, floats, ints
-from models.kernels import decayed, kernel, prefetch
-from models.tables import Table
+from models.numerics.arrays import Floats, Ints, floats, ints
+from models.numerics.kernels import decayed, kernel, prefetch
+from models.numerics.tables import Table
 
 
 class Faded:

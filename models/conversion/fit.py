@@ -7,7 +7,6 @@ from operator import attrgetter
 
 import numpy as np
 
-from models.arrays import Floats, floats
 from models.conversion.hours import Hours
 from models.conversion.levels import levels
 from models.conversion.likelihood import Likelihood
@@ -15,10 +14,11 @@ from models.conversion.parameters import Parameters, value_sums
 from models.conversion.regression import Regression
 from models.conversion.update import Evidence, Exposure, Prior, compensator, explain, guess, update
 from models.errors import NothingToLearnError
-from models.outline import Histories
-from models.parts import kept, mapped, regrouped, summed
+from models.fitting.outline import Histories
+from models.fitting.parts import kept, mapped, regrouped, summed
+from models.fitting.squarem import converge
+from models.numerics.arrays import Floats, floats
 from models.settings import ModelSettings
-from models.squarem import converge
 
 _TOLERANCE = 1e-6
 """Log-likelihood per conversion."""

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from models.arrays import Array, Bools, Floats, Ints, floats, ints
 from models.conversion.chains import (
     ALL,
     LIFTED,
@@ -14,9 +13,10 @@ from models.conversion.chains import (
     weighted,
 )
 from models.conversion.faded import Faded
-from models.kernels import kernel, prefetch
-from models.lanes import padded
-from models.tables import Table, Tables
+from models.numerics.arrays import Array, Bools, Floats, Ints, floats, ints
+from models.numerics.kernels import kernel, prefetch
+from models.numerics.lanes import padded
+from models.numerics.tables import Table, Tables
 
 _SHARD = np.zeros(1, np.int64)
 """Row zero is the sum over the shard's keys; a key's row is its slot plus one."""

@@ -9,12 +9,12 @@ from functools import partial
 import numpy as np
 from scipy.special import gammainc
 
-from models.arrays import Floats, ratio, sum_by
 from models.conversion.chains import ORDERS
 from models.conversion.parameters import CLICK, CONVERSION, Parameters
 from models.events import History
-from models.outline import Histories, Outline
-from models.parts import summed
+from models.fitting.outline import Histories, Outline
+from models.fitting.parts import summed
+from models.numerics.arrays import Floats, ratio, sum_by
 from models.volume.calendar import Calendar
 from models.volume.local_time import QUARTER, week_hours
 

@@ -5,12 +5,12 @@ from functools import partial
 
 import numpy as np
 
-from models.arrays import Floats, Ints, ints, sum_by
 from models.conversion.effects import Curve
 from models.conversion.likelihood import Likelihood
 from models.conversion.parameters import Level, Parameters
 from models.events import FEATURE_BINS, feature_bin
-from models.parts import Parts, summed
+from models.fitting.parts import Parts, summed
+from models.numerics.arrays import Floats, Ints, ints, sum_by
 
 _NAMED = 100
 

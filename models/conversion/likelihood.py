@@ -4,7 +4,6 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from models.arrays import Bools, Floats, Ints, floats, ints
 from models.conversion.chains import (
     ORDERS,
     ROWS,
@@ -22,7 +21,8 @@ from models.conversion.funnels import open_chains
 from models.conversion.parameters import CLICK, CONVERSION, Parameters
 from models.conversion.update import Evidence, Exposure, unnamed_intensity
 from models.events import Batch, History, joined
-from models.intmap import IntMap
+from models.numerics.arrays import Bools, Floats, Ints, floats, ints
+from models.numerics.intmap import IntMap
 
 _NEVER = 1e18
 """A gap that nothing lasts through."""

@@ -8,7 +8,6 @@ from typing import Any, Self
 import numpy as np
 from scipy.special import expit, logit
 
-from models.arrays import Floats, Ints, floats, ratio
 from models.base import Base
 from models.contract import Names, Outcome, Outlook, Predictions, Worth
 from models.conversion.description import describe
@@ -20,15 +19,16 @@ from models.conversion.simulate import convert
 from models.conversion.tracker import ConversionTracker, Prospects, mean_lift
 from models.conversion.update import Counts, Exposure, Prior, guess, update
 from models.events import Events, Fields, Simulated, feature_bin, linked_fields
+from models.fitting.outline import Histories
+from models.fitting.parts import kept
 from models.hawkes.form import Form
 from models.hawkes.model import Hawkes
 from models.hawkes.parameters import Parameters as HawkesParameters
 from models.hawkes.simulate import simulate
-from models.outline import Histories
-from models.parts import kept
+from models.numerics.arrays import Floats, Ints, floats, ratio
+from models.numerics.tables import Tables
 from models.settings import ModelSettings
 from models.statistics import Layout, Sums
-from models.tables import Tables
 
 
 @dataclass(frozen=True)

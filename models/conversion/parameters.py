@@ -13,10 +13,10 @@ import numpy as np
 import scipy
 from scipy.special import gammainc
 
-from models.arrays import Complexes, Floats, ratio, require
 from models.conversion.chains import ORDERS
 from models.conversion.effects import Effects
 from models.hawkes.parameters import Parameters as HawkesParameters
+from models.numerics.arrays import Complexes, Floats, ratio, require
 from models.volume.calendar import Calendar
 
 CLICK, CONVERSION = 0, 1

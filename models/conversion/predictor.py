@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import gammainc
 
-from models.arrays import Floats, ratio
 from models.conversion.chains import FRESH, ORDERS
 from models.conversion.parameters import Parameters
 from models.hawkes.predictor import Predictor as ClickPredictor
+from models.numerics.arrays import Floats, ratio
 from models.settings import ModelSettings
 
 _MEMORIES_PER_WINDOW = 4

@@ -12,13 +12,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import expit, logit
 
-from models.arrays import Bools, Floats
-from models.consensus import Problem
 from models.conversion.design import Columns, Design
 from models.conversion.effects import SCORES, Effects
 from models.conversion.likelihood import Likelihood
 from models.conversion.parameters import Parameters
-from models.parts import Parts, kept, mapped, summed
+from models.fitting.consensus import Problem
+from models.fitting.parts import Parts, kept, mapped, summed
+from models.numerics.arrays import Bools, Floats
 
 _RIDGES = np.array([4.0, 1.0, 1.0])
 """The precision of each weight's normal prior, by score."""

@@ -4,11 +4,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from models.arrays import Array
 from models.conversion.effects import Features
 from models.conversion.parameters import Parameters
 from models.events import FEATURE_BINS, Simulated, feature_bin, feature_number, hashed
 from models.hawkes.simulate import Choices, Sample
+from models.numerics.arrays import Array
 
 
 def convert(

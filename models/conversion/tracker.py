@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, NamedTuple, Self
 
 import numpy as np
 
-from models.arrays import Bools, Floats, Ints, floats, ratio
 from models.contract import Names, Outlook, Verdicts
 from models.conversion.chains import ALL, HELD, LIFTED, ORDERS, densities, stages, weighted
 from models.conversion.effects import Features
@@ -17,8 +16,9 @@ from models.conversion.predictor import memory_of, own_factor
 from models.conversion.update import Evidence, explain
 from models.events import Batch, Events
 from models.hawkes.predictor import Expectation
+from models.numerics.arrays import Bools, Floats, Ints, floats, ratio
+from models.numerics.tables import Tables
 from models.statistics import Statistics, Sums
-from models.tables import Tables
 from models.traces import Traces
 
 if TYPE_CHECKING:

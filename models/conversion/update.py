@@ -8,8 +8,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from models.arrays import Floats, ratio
 from models.conversion.parameters import Parameters
+from models.numerics.arrays import Floats, ratio
 
 _PRIOR_EVENTS = 0.01
 """For the delays together; more would give them a visible tail."""

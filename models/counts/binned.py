@@ -10,11 +10,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from models.arrays import Floats, Ints, ints, largest, ratio, sum_by
 from models.counts.cells import Cells
 from models.counts.design import Design, Terms
+from models.fitting.squarem import converge_parts
 from models.hawkes.parameters import Parameters
-from models.squarem import converge_parts
+from models.numerics.arrays import Floats, Ints, ints, largest, ratio, sum_by
 from models.traces import left_at_end
 
 VISIBLE = 2.0

@@ -4,8 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from models.arrays import Array, Bools, Floats, Ints, ints
 from models.events import COUNTED, EXACT, GUESSED, RETRACTED, History
+from models.numerics.arrays import Array, Bools, Floats, Ints, ints
 
 _ENDED_INTERVALS = 3
 

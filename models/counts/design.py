@@ -5,12 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import digamma
 
-from models.arrays import Array, Bools, Floats, Ints, floats, ints, sum_by, sum_rows
 from models.counts.cells import Cells, grouped
 from models.events import GUESSED
 from models.hawkes.latest import EVENTS, FIRST_TIME, Latest
 from models.hawkes.parameters import Parameters
-from models.kernels import decayed, kernel
+from models.numerics.arrays import Array, Bools, Floats, Ints, floats, ints, sum_by, sum_rows
+from models.numerics.kernels import decayed, kernel
 from models.traces import Traces, left_at_end
 
 _NEARLY = 0.5

@@ -10,13 +10,13 @@ from models.counts.binned import VISIBLE, fit_binned
 from models.counts.cells import Cells, grouped
 from models.counts.samplers import Imputation
 from models.errors import NothingToLearnError
+from models.fitting.outline import Outline
 from models.hawkes.fit import covering, pace_offset_s
 from models.hawkes.fit import fit as fit_exact
 from models.hawkes.form import Form
 from models.hawkes.likelihood import Likelihood
 from models.hawkes.parameters import Parameters
 from models.hawkes.update import update
-from models.outline import Outline
 
 Method = Literal["auto", "gibbs", "binned", "midpoint", "equal", "random", "intensity"]
 

@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
-from models.arrays import floats
 from models.base import Base
 from models.contract import Names, Outcome
 from models.counts.binned import log_score
@@ -16,6 +15,8 @@ from models.counts.fit import fit
 from models.counts.tracker import CountsTracker
 from models.counts.update import update
 from models.events import BASIC_FIELDS, COUNT_FIELDS, Events, Fields, Simulated
+from models.fitting.outline import Histories, Outline
+from models.fitting.parts import at_hand
 from models.hawkes.fit import covering
 from models.hawkes.form import Form
 from models.hawkes.model import Hawkes
@@ -23,10 +24,9 @@ from models.hawkes.parameters import Parameters
 from models.hawkes.simulate import bounded, simulate
 from models.hawkes.update import Exposure
 from models.hawkes.wrapping import Wrapping
-from models.outline import Histories, Outline
-from models.parts import at_hand
+from models.numerics.arrays import floats
+from models.numerics.tables import Tables
 from models.statistics import Layout, Sums
-from models.tables import Tables
 
 if TYPE_CHECKING:
     from models.counts.settings import CountsSettings

@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from models.arrays import Array, Bools, Floats, Ints, floats, ints
 from models.counts.cells import Cells, grouped
 from models.events import BASIC_FIELDS, EXACT, Batch, History
 from models.hawkes.latest import Latest
 from models.hawkes.parameters import Parameters
-from models.kernels import decayed, inlined, kernel
+from models.numerics.arrays import Array, Bools, Floats, Ints, floats, ints
+from models.numerics.kernels import decayed, inlined, kernel
 
 _TAIL = 24
 """A move answers to so many events after its interval. For those beyond, it changes little."""

@@ -4,10 +4,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from models.arrays import Bools, distinct, floats, ints
 from models.contract import Verdicts
 from models.events import Batch, spans_of
 from models.hawkes.tracker import HawkesTracker
+from models.numerics.arrays import Bools, distinct, floats, ints
 from models.statistics import Statistics
 from models.traces import Spread
 

@@ -6,12 +6,12 @@ from typing import Any, Self
 import numpy as np
 import scipy
 
-from models.arrays import Floats
+from models.fitting.squarem import converge
 from models.hawkes.likelihood import Likelihood
 from models.hawkes.parameters import Parameters
 from models.hawkes.timescales import best_factors, noise_gains, traded, worth_keeping
 from models.hawkes.update import free_weights, log_prior, update
-from models.squarem import converge
+from models.numerics.arrays import Floats
 
 _TOLERANCE = 1e-5
 """Log-likelihood per event and cycle."""

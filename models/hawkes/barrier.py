@@ -8,9 +8,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from models.arrays import Bools, Floats
 from models.hawkes.likelihood import Likelihood
 from models.hawkes.parameters import Parameters
+from models.numerics.arrays import Bools, Floats
 
 BARRIERS = (3.0, 0.5, 0.1, 0.1)
 """In events for each channel: how hard its kernel is kept from zero, as the fit goes on."""

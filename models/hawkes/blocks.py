@@ -10,15 +10,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from models.arrays import Bools, Floats, Ints, floats, ints, sum_rows
-from models.cores import cores
 from models.events import History, aged_arrivals, aged_seconds
+from models.fitting.cores import cores
 from models.hawkes.latest import EVENTS, FIRST_TIME, Latest, counted
 from models.hawkes.parameters import Parameters
 from models.hawkes.passes import Carried, Lives
 from models.hawkes.update import Exposure
-from models.kernels import kernel
-from models.lanes import fill_decays
+from models.numerics.arrays import Bools, Floats, Ints, floats, ints, sum_rows
+from models.numerics.kernels import kernel
+from models.numerics.lanes import fill_decays
 from models.traces import Traces
 
 _LEAST_EVENTS = 20_000

@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from models.arrays import Bools, Floats, Ints, floats, ints, sum_rows
 from models.events import Batch
 from models.hawkes.latest import (
     FIRST_TIME,
@@ -19,7 +18,8 @@ from models.hawkes.latest import (
     Latest,
     paces,
 )
-from models.kernels import decayed, kernel
+from models.numerics.arrays import Bools, Floats, Ints, floats, ints, sum_rows
+from models.numerics.kernels import decayed, kernel
 from models.traces import Traces
 
 _ENTRIES_AT_ONCE = 200_000

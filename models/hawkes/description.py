@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from models.arrays import largest, ratio
 from models.describing import timescales
 from models.hawkes.forecast import branching_ratio
 from models.hawkes.parameters import Parameters
+from models.numerics.arrays import largest, ratio
 
 _DESCRIBED_TYPES = 200
 """The excitation matrix is spelled out for this many of the busiest types."""

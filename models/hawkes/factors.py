@@ -9,8 +9,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from models.arrays import Floats, ratio, sum_rows
-from models.priors import Peers
+from models.fitting.priors import Peers
+from models.numerics.arrays import Floats, ratio, sum_rows
 
 _SWEEPS = 3
 

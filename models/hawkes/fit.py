@@ -5,6 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from models.errors import NothingToLearnError
+from models.fitting.outline import Histories, Outline
+from models.fitting.shapes import first_shapes
 from models.hawkes.ascent import Ascent
 from models.hawkes.barrier import BARRIERS, loosened, rates_around, reshaped
 from models.hawkes.form import Form, Rank
@@ -12,8 +14,6 @@ from models.hawkes.likelihood import Likelihood
 from models.hawkes.parameters import Parameters
 from models.hawkes.rank import choose_rank
 from models.hawkes.start import is_outgrown, starting_point
-from models.outline import Histories, Outline
-from models.shapes import first_shapes
 
 _OPEN_ROUNDS = 3
 """With every timescale still in."""

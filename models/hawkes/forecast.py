@@ -9,10 +9,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from models.arrays import Array, Complexes, Floats, ratio
 from models.clusters import TAMED_BRANCHING
 from models.hawkes.parameters import Parameters
-from models.laplace import inversion_rule
+from models.numerics.arrays import Array, Complexes, Floats, ratio
+from models.numerics.laplace import inversion_rule
 
 Transform = Callable[[Complexes], Complexes]
 

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from models.arrays import Floats, Ints
-from models.kernels import kernel
-from models.tables import Tables
+from models.numerics.arrays import Floats, Ints
+from models.numerics.kernels import kernel
+from models.numerics.tables import Tables
 
 LAST_TIME, LAST_TYPE, PRIOR_TIME, PRIOR_TYPE, FIRST_TIME, EVENTS, TIED = range(7)
 """`TIED` counts the events at the last time."""

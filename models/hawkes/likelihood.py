@@ -8,16 +8,16 @@ from typing import Any
 
 import numpy as np
 
-from models.arrays import Floats, Ints, floats, sum_by
-from models.cores import on_cores
 from models.events import History
+from models.fitting.cores import on_cores
+from models.fitting.outline import Histories
+from models.fitting.parts import kept, mapped, regrouped, summed
 from models.hawkes.blocks import Block, prepare
 from models.hawkes.parameters import Parameters
 from models.hawkes.passes import Bends, Trade, backward, forward, second_order
 from models.hawkes.update import Counts, Gradients, compensator
-from models.lanes import whole_lanes
-from models.outline import Histories
-from models.parts import kept, mapped, regrouped, summed
+from models.numerics.arrays import Floats, Ints, floats, sum_by
+from models.numerics.lanes import whole_lanes
 
 _NO_SUMS = Gradients(np.zeros(0), np.zeros(0), np.zeros((0, 0)), np.zeros((0, 0, 0)))
 _NO_TRADE = Trade(np.zeros((0, 0)), np.zeros(0), np.zeros((0, 0)))

@@ -7,10 +7,11 @@ from typing import Any, Self
 
 import numpy as np
 
-from models.arrays import Ints, floats, ints, ratio
 from models.base import Base
 from models.contract import Names, Outcome, Outlook, Predictions, Ranking
 from models.events import BASIC_FIELDS, Events, Fields, History, Simulated, hashed
+from models.fitting.outline import Histories, Outline
+from models.fitting.parts import kept, mapped
 from models.hawkes.description import describe
 from models.hawkes.fit import covering, fit
 from models.hawkes.forecast import Forecast
@@ -24,11 +25,10 @@ from models.hawkes.predictor import Expectation, Predictor
 from models.hawkes.simulate import simulate
 from models.hawkes.tracker import HawkesTracker
 from models.hawkes.update import Counts, Exposure, Gradients, guess, update
-from models.outline import Histories, Outline
-from models.parts import kept, mapped
+from models.numerics.arrays import Ints, floats, ints, ratio
+from models.numerics.tables import Tables
 from models.settings import ModelSettings
 from models.statistics import Layout, Sums
-from models.tables import Tables
 
 
 @dataclass(frozen=True)

@@ -6,14 +6,23 @@ time. With it an event costs rates times rank, however many types and events cam
 
 import numpy as np
 
-from models.arrays import Bools, Floats, Ints
 from models.hawkes.parameters import Parameters, Weights
 from models.hawkes.update import Gradients
 from models.hawkes.vocabulary import Vocabulary
-from models.intmap import MISSING
-from models.kernels import kernel, prefetch
-from models.lanes import LANES, fill_decays, load, padded, spread, store, summed, whole_lanes
-from models.tables import Table
+from models.numerics.arrays import Bools, Floats, Ints
+from models.numerics.intmap import MISSING
+from models.numerics.kernels import kernel, prefetch
+from models.numerics.lanes import (
+    LANES,
+    fill_decays,
+    load,
+    padded,
+    spread,
+    store,
+    summed,
+    whole_lanes,
+)
+from models.numerics.tables import Table
 from models.traces import COUNTS, FRESH, TIME, Traces
 
 _CACHED_BYTES = 64 << 20

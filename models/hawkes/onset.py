@@ -7,8 +7,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from models.arrays import Ints
 from models.events import NO_NAME, Batch
+from models.numerics.arrays import Ints
 
 START = NO_NAME
 """No type of a user's can be empty. Where it is in use, it is the type numbered zero."""

@@ -22,12 +22,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy
 
-from models.arrays import Array, Floats, Ints, floats, require, require_rates
+from models.fitting.shapes import Shape
 from models.hawkes.factors import Factors
 from models.hawkes.next_type.layer import Layer, Training
 from models.hawkes.onset import START
-from models.lanes import padded, whole_lanes
-from models.shapes import Shape
+from models.numerics.arrays import Array, Floats, Ints, floats, require, require_rates
+from models.numerics.lanes import padded, whole_lanes
 
 _GUESSED_BRANCHING = 0.5
 _DENSE_RANK = 128

@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from models.arrays import Bools, Floats, Ints
 from models.hawkes.parameters import Weights
 from models.hawkes.update import Gradients
-from models.kernels import inlined, kernel, unsigned
-from models.lanes import LANES, load, spread, store, summed
+from models.numerics.arrays import Bools, Floats, Ints
+from models.numerics.kernels import inlined, kernel, unsigned
+from models.numerics.lanes import LANES, load, spread, store, summed
 
 
 class Lives(NamedTuple):

@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from models.arrays import Floats, Ints, floats
 from models.events import NO_NAME
 from models.hawkes.contexts import Contexts
 from models.hawkes.forecast import Forecast, Transform, branching_ratio, forecast
 from models.hawkes.next_type.shares import NextTypes
 from models.hawkes.parameters import Parameters
-from models.kernels import kernel
+from models.numerics.arrays import Floats, Ints, floats
+from models.numerics.kernels import kernel
 
 
 def with_unknown_type(p: Parameters) -> Parameters:

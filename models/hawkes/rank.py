@@ -5,11 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from models.fitting.outline import Histories, before, held_out_split
 from models.hawkes.form import Rank
 from models.hawkes.likelihood import Likelihood, events_by_type
 from models.hawkes.parameters import Parameters
 from models.hawkes.start import split_groups
-from models.outline import Histories, before, held_out_split
 
 _ALWAYS_FULL = 6
 """With so few types, groups have nothing to save."""

@@ -4,9 +4,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from models.arrays import Bools, Floats, Ints, ratio
 from models.errors import ExplosionError
 from models.hawkes.parameters import Parameters
+from models.numerics.arrays import Bools, Floats, Ints, ratio
 
 MAX_EVENTS = 50_000_000
 

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from models.arrays import Floats, Ints, floats, largest, ratio
 from models.hawkes.factors import Factors
 from models.hawkes.form import Form
 from models.hawkes.onset import START
 from models.hawkes.parameters import Parameters
 from models.hawkes.update import Exposure
+from models.numerics.arrays import Floats, Ints, floats, largest, ratio
 from models.settings import Edges
 
 _MOST_LINKED = 1_024

@@ -10,10 +10,10 @@ from dataclasses import replace
 import numpy as np
 import scipy
 
-from models.arrays import Bools, Floats
 from models.hawkes.parameters import Parameters
 from models.hawkes.passes import Trade
 from models.hawkes.update import Counts
+from models.numerics.arrays import Bools, Floats
 
 _LEAST_GAIN = 3.0
 _GAIN_PER_WEIGHT = 0.5

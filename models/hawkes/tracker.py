@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, Protocol, Self
 
 import numpy as np
 
-from models.arrays import Bools, Floats, Ints, distinct, floats, ints, ratio
 from models.contract import Outlook, Placing, Ranking, Verdicts
 from models.events import Batch, Events
 from models.hawkes.contexts import Contexts, contexts_at, moments_before
@@ -17,8 +16,9 @@ from models.hawkes.onset import with_starts
 from models.hawkes.predictor import Expectation, Predictor, with_unknown_type
 from models.hawkes.update import Gradients
 from models.hawkes.vocabulary import Vocabulary
+from models.numerics.arrays import Bools, Floats, Ints, distinct, floats, ints, ratio
+from models.numerics.tables import Tables
 from models.statistics import Statistics, Sums
-from models.tables import Tables
 from models.totals import Totals
 from models.traces import Traces
 

@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from models.arrays import Floats, Ints, floats, ratio
+from models.fitting.priors import SOURCES, Peers
 from models.hawkes import factors
 from models.hawkes.parameters import Parameters, guessed_own
-from models.lanes import padded, whole_lanes
-from models.priors import SOURCES, Peers
+from models.numerics.arrays import Floats, Ints, floats, ratio
+from models.numerics.lanes import padded, whole_lanes
 from models.statistics import Sums
 
 _PRIOR_BASELINE_EVENTS = 0.5

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from models.arrays import Ints
 from models.events import NO_NAME
 from models.hawkes.parameters import Parameters
+from models.numerics.arrays import Ints
 
 
 class Vocabulary:

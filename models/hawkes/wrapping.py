@@ -7,8 +7,8 @@ import numpy as np
 
 from models.contract import Outcome, Outlook
 from models.events import Events, Fields, Simulated
+from models.fitting.outline import Histories
 from models.hawkes.model import Hawkes
-from models.outline import Histories
 from models.statistics import Layout, Sums
 
 

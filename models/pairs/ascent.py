@@ -7,15 +7,15 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import scipy
 
-from models.arrays import Floats
-from models.grouping import best_count, spectral_groups
+from models.fitting.grouping import best_count, spectral_groups
+from models.fitting.shapes import first_shapes
+from models.fitting.squarem import converge_parts
+from models.numerics.arrays import Floats
 from models.pairs.blocks import Blocks
 from models.pairs.membership import BlockModel
 from models.pairs.messages import Messages, Tallies
 from models.pairs.parameters import SELF, Parameters
 from models.pairs.update import with_weights
-from models.shapes import first_shapes
-from models.squarem import converge_parts
 
 if TYPE_CHECKING:
     from models.pairs.settings import PairsSettings

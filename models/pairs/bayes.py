@@ -8,15 +8,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from models.arrays import Floats, Ints, ints
-from models.cores import on_cores
-from models.kernels import decayed, kernel
+from models.fitting.cores import on_cores
+from models.fitting.shapes import Shape
+from models.numerics.arrays import Floats, Ints, ints
+from models.numerics.kernels import decayed, kernel
 from models.pairs.diagnostics import effective_draws, r_hat
 from models.pairs.membership import BlockModel
 from models.pairs.messages import Messages
 from models.pairs.parameters import ROUTES, Credible, Estimate, Parameters
 from models.pairs.update import stable
-from models.shapes import Shape
 from models.volume.intervals import TAIL
 
 _CHAINS = 2

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from models.arrays import Bools, Floats, Ints, floats, ratio, require, require_indices
+from models.numerics.arrays import Bools, Floats, Ints, floats, ratio, require, require_indices
 
 
 @dataclass(frozen=True)

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from models.arrays import Array, Floats
-from models.kernels import kernel
+from models.numerics.arrays import Array, Floats
+from models.numerics.kernels import kernel
 from models.pairs.parameters import Parameters
 
 BASELINE, BY_SENDER, BY_RECEIVER = range(3)

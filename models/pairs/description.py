@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from models.arrays import Array, Ints, largest
 from models.describing import timescales
+from models.numerics.arrays import Array, Ints, largest
 from models.pairs.parameters import ROUTES, Credible, Parameters
 
 _AGREEING = 1.1

@@ -8,7 +8,7 @@ import numpy as np
 
 from models.errors import NothingToLearnError
 from models.events import History, names_of
-from models.grouping import Founding, Labels
+from models.fitting.grouping import Founding, Labels
 from models.pairs.ascent import Ascent
 from models.pairs.bayes import sampled
 from models.pairs.blocks import Blocks

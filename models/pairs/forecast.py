@@ -8,8 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from models.arrays import Floats, Ints, ratio
 from models.clusters import Clusters
+from models.numerics.arrays import Floats, Ints, ratio
 from models.pairs.blocks import Blocks
 from models.pairs.parameters import Parameters
 

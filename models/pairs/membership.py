@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from models.arrays import Array, Floats, Ints, floats, ints, ratio
-from models.grouping import Graph
-from models.kernels import inlined, kernel
+from models.fitting.grouping import Graph
+from models.numerics.arrays import Array, Floats, Ints, floats, ints, ratio
+from models.numerics.kernels import inlined, kernel
 from models.pairs.blocks import Blocks
 from models.pairs.messages import Tallies
 

@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from models.arrays import Array, Floats, Ints, floats, ints, ratio, sum_rows
 from models.events import History
-from models.grouping import Graph, graph_of
-from models.intmap import numbered
+from models.fitting.grouping import Graph, graph_of
+from models.numerics.arrays import Array, Floats, Ints, floats, ints, ratio, sum_rows
+from models.numerics.intmap import numbered
 from models.pairs.blocks import Blocks
 from models.pairs.causes import BY_RECEIVER, BY_SENDER, Causes, causes
 from models.pairs.parameters import Parameters

@@ -7,12 +7,14 @@ from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
-from models.arrays import Array, Bools, Floats, Ints
 from models.base import Base
 from models.contract import Names, Outcome, Outlook, Predictions
 from models.events import BASIC_FIELDS, NO_KEY, Events, Fields, Simulated, hashed
-from models.grouping import Founding, Labels
-from models.outline import Histories
+from models.fitting.grouping import Founding, Labels
+from models.fitting.outline import Histories
+from models.fitting.parts import at_hand
+from models.numerics.arrays import Array, Bools, Floats, Ints
+from models.numerics.tables import Tables
 from models.pairs.blocks import Blocks
 from models.pairs.description import describe
 from models.pairs.fit import fit
@@ -23,9 +25,7 @@ from models.pairs.parameters import ROUTES, Parameters
 from models.pairs.simulate import simulate
 from models.pairs.tracker import PairsTracker
 from models.pairs.update import guess, update
-from models.parts import at_hand
 from models.statistics import Layout, Sums
-from models.tables import Tables
 from models.waiting import Wait
 
 if TYPE_CHECKING:

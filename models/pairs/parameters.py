@@ -13,11 +13,11 @@ from typing import Literal, Self
 
 import numpy as np
 
-from models.arrays import Floats, Ints, require, require_indices, require_rates
-from models.grouping import Founding, Labels
-from models.intmap import Rows
+from models.fitting.grouping import Founding, Labels
+from models.fitting.shapes import Shape
+from models.numerics.arrays import Floats, Ints, require, require_indices, require_rates
+from models.numerics.intmap import Rows
 from models.pairs.blocks import Blocks
-from models.shapes import Shape
 
 ROUTES = (
     *("self", "reciprocal"),

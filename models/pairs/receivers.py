@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from models.arrays import Floats, Ints, floats, ratio, sum_rows
 from models.events import NO_KEY
+from models.numerics.arrays import Floats, Ints, floats, ratio, sum_rows
 from models.pairs.blocks import Blocks
 from models.pairs.parameters import RECEIVER_SENT, SENDER_SENT, Parameters
 from models.pairs.ties import Ties

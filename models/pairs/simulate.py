@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from models.arrays import Floats, Ints
 from models.hawkes.simulate import Choices, bounded
+from models.numerics.arrays import Floats, Ints
 from models.pairs.blocks import Blocks
 from models.pairs.parameters import RECEIVER_SENT, RECIPROCAL, SENDER_SENT, Parameters
 

@@ -7,13 +7,13 @@ are what it sent and what it received, and a tie's are its two directions. Messa
 
 import numpy as np
 
-from models.arrays import Array, Floats, Ints, ints
-from models.intmap import MISSING, IntMap, numbered
-from models.kernels import inlined, kernel, prefetch
-from models.lanes import fill_decays
-from models.lists import Lists
+from models.numerics.arrays import Array, Floats, Ints, ints
+from models.numerics.intmap import MISSING, IntMap, numbered
+from models.numerics.kernels import inlined, kernel, prefetch
+from models.numerics.lanes import fill_decays
+from models.numerics.lists import Lists
+from models.numerics.tables import Pool, Tables
 from models.pairs.parameters import ROUTES
-from models.tables import Pool, Tables
 
 _TIME, _FRESH, _COUNTS = 0, 1, 3
 _LEAST_SWEPT = 10_000

@@ -5,14 +5,14 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from models.arrays import Bools, Floats, Ints, floats, ints, sum_rows
 from models.contract import Names, Outlook, Placing, Predictions, Ranking, Verdicts
 from models.events import NO_KEY, Batch, Events
+from models.numerics.arrays import Bools, Floats, Ints, floats, ints, sum_rows
+from models.numerics.tables import Tables
 from models.pairs.causes import BASELINE, causes
 from models.pairs.receivers import Receivers
 from models.pairs.ties import Ties
 from models.statistics import Statistics, Sums
-from models.tables import Tables
 from models.totals import Totals
 
 if TYPE_CHECKING:

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import scipy
 
-from models.arrays import Floats, floats, ratio
+from models.numerics.arrays import Floats, floats, ratio
 from models.pairs.blocks import Blocks
 from models.pairs.causes import BASELINE, BY_RECEIVER, BY_SENDER
 from models.pairs.parameters import RECIPROCAL, ROUTES, SELF, Parameters

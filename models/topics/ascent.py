@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from models.arrays import Floats, Ints, floats, ratio, sum_by, sum_rows
-from models.priors import Peers
-from models.squarem import converge_parts
+from models.fitting.priors import Peers
+from models.fitting.squarem import converge_parts
+from models.numerics.arrays import Floats, Ints, floats, ratio, sum_by, sum_rows
 from models.topics.graphs import Penalty
 from models.topics.likelihood import Likelihood
 from models.topics.passes import BASELINE, OTHERS, OWN, Found

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from models.arrays import Floats, largest, ratio
 from models.describing import rounded, timescales
+from models.numerics.arrays import Floats, largest, ratio
 from models.topics.parameters import Parameters
 from models.topics.predictor import Predictor
 from models.volume.basis import burst_rates, standard_scores

@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from models.arrays import Floats
 from models.events import NO_NAME, hashed, word_ids
-from models.grouping import Founding, Labels
+from models.fitting.grouping import Founding, Labels
+from models.numerics.arrays import Floats
 from models.topics.parameters import Parameters
 from models.topics.text.lexicon import Lexicon
 from models.topics.weights import Weights

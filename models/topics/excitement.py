@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from models.arrays import Floats, Ints, floats
-from models.intmap import MISSING
-from models.tables import Table
+from models.numerics.arrays import Floats, Ints, floats
+from models.numerics.intmap import MISSING
+from models.numerics.tables import Table
 from models.topics.passes import Faded, Found, Posts, add, forward
 from models.topics.weights import Weights
 

@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from models.arrays import Floats, Ints
 from models.errors import NothingToLearnError
 from models.events import History
-from models.following import following
-from models.grouping import spectral_groups
-from models.outline import held_out_split
+from models.fitting.following import following
+from models.fitting.grouping import spectral_groups
+from models.fitting.outline import held_out_split
+from models.numerics.arrays import Floats, Ints
 from models.topics.ascent import Ascent, pruned
 from models.topics.graphs import Penalty
 from models.topics.likelihood import Likelihood, Stretches

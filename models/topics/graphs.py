@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from models.arrays import Floats, floats
 from models.events import hashed
-from models.grouping import graph_of
+from models.fitting.grouping import graph_of
+from models.numerics.arrays import Floats, floats
 from models.settings import Edges
 from models.topics.parameters import Parameters
 from models.topics.passes import Posts

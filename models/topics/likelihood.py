@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from models.arrays import Floats, Ints, floats, ints, sum_rows
 from models.events import Events, History, joined
+from models.numerics.arrays import Floats, Ints, floats, ints, sum_rows
 from models.topics.parameters import Parameters
 from models.topics.passes import Faded, Found, Posts, backward, forward
 from models.topics.weights import Weights

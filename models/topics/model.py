@@ -8,15 +8,15 @@ from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
-from models.arrays import Array, Floats, Ints, ints, largest
 from models.base import Base
 from models.contract import Names, Outcome, Outlook, Predictions, Ranking
 from models.describing import rounded
 from models.events import BASIC_FIELDS, Events, Fields, Simulated, feature_fields, hashed
-from models.outline import Histories
-from models.parts import at_hand
+from models.fitting.outline import Histories
+from models.fitting.parts import at_hand
+from models.numerics.arrays import Array, Floats, Ints, ints, largest
+from models.numerics.tables import Tables
 from models.statistics import Layout, Sums
-from models.tables import Tables
 from models.topics.description import describe, influencers, named, trending
 from models.topics.example import example
 from models.topics.fit import fit

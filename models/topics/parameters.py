@@ -7,7 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from models.arrays import (
+from models.durations import DAY
+from models.events import NO_NAME, Events
+from models.fitting.grouping import Founding, Labels
+from models.numerics.arrays import (
     Array,
     Floats,
     Ints,
@@ -18,10 +21,7 @@ from models.arrays import (
     require_indices,
     require_rates,
 )
-from models.durations import DAY
-from models.events import NO_NAME, Events
-from models.grouping import Founding, Labels
-from models.intmap import Rows
+from models.numerics.intmap import Rows
 from models.topics.passes import Posts
 from models.topics.text.lexicon import Lexicon
 from models.topics.weights import Weights

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from models.arrays import Array, Bools, Floats, Ints
-from models.kernels import decayed, inlined, kernel
+from models.numerics.arrays import Array, Bools, Floats, Ints
+from models.numerics.kernels import decayed, inlined, kernel
 
 BASELINE, OWN, OTHERS = range(3)
 

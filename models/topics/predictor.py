@@ -8,8 +8,8 @@ from functools import cached_property
 
 import numpy as np
 
-from models.arrays import Floats, Ints, ratio
 from models.clusters import Clusters, spectral_radius
+from models.numerics.arrays import Floats, Ints, ratio
 from models.topics.parameters import Parameters
 from models.topics.weights import Weights
 

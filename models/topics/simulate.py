@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from models.arrays import Array, Ints
 from models.events import Simulated
 from models.hawkes.simulate import Choices, bounded
+from models.numerics.arrays import Array, Ints
 from models.topics.parameters import Parameters
 from models.topics.text.lexicon import Lexicon
 from models.topics.weights import Weights

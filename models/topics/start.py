@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from models.arrays import ints
 from models.events import NO_NAME, History, feature_bin, names_of
-from models.grouping import Founding
+from models.fitting.grouping import Founding
+from models.numerics.arrays import ints
 from models.topics.graphs import periods_of
 from models.topics.parameters import Parameters
 from models.topics.update import busiest

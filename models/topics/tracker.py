@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from models.arrays import Bools, Floats, Ints, distinct, floats, ints
 from models.contract import Names, Outlook, Placing, Predictions, Verdicts
 from models.events import Batch, Events
+from models.numerics.arrays import Bools, Floats, Ints, distinct, floats, ints
+from models.numerics.tables import Tables
 from models.statistics import Statistics, Sums
-from models.tables import Tables
 from models.topics.excitement import Excitement
 from models.topics.passes import BASELINE, Posts
 from models.totals import Totals

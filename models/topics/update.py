@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from models.arrays import Floats, ratio
 from models.events import NO_NAME
-from models.priors import Peers
+from models.fitting.priors import Peers
+from models.numerics.arrays import Floats, ratio
 from models.statistics import Sums
 from models.topics.parameters import Parameters
 from models.topics.weights import Weights

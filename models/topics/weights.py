@@ -15,7 +15,7 @@ from functools import cached_property
 
 import numpy as np
 
-from models.arrays import Floats, Ints, floats, require
+from models.numerics.arrays import Floats, Ints, floats, require
 from models.topics.passes import Factors
 
 BY_AUTHOR = "baseline", "taste", "presence", "seasons", "appeal", "sway"

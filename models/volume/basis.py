@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from models.arrays import Floats, ratio
+from models.numerics.arrays import Floats, ratio
 from models.volume.calendar import Calendar
 
 MODEL_CANDIDATES = 3

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy
 
-from models.arrays import Floats
+from models.numerics.arrays import Floats
 from models.volume.basis import MODEL_CANDIDATES, Basis
 from models.volume.calendar import Calendar
 from models.volume.intervals import Spread

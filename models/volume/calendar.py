@@ -5,9 +5,9 @@ from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 import numpy as np
 
-from models.arrays import Floats, Ints, floats, ratio, require
 from models.durations import HOUR
-from models.kernels import decayed, kernel
+from models.numerics.arrays import Floats, Ints, floats, ratio, require
+from models.numerics.kernels import decayed, kernel
 from models.volume.local_time import QUARTER, WEEK_HOURS, week_hours, week_seconds
 
 _HOURS = np.arange(WEEK_HOURS)

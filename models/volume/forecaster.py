@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
-from models.arrays import Floats, Ints, require
 from models.durations import DAY
+from models.numerics.arrays import Floats, Ints, require
 from models.volume.basis import MODEL_CANDIDATES, Basis
 from models.volume.blend import Blend, blended
 from models.volume.calendar import Calendar

@@ -8,7 +8,7 @@ import numpy as np
 import scipy
 from scipy.special import gammainc, gammaincinv, gammaln
 
-from models.arrays import Bools, Floats, Ints, ratio
+from models.numerics.arrays import Bools, Floats, Ints, ratio
 
 TAIL = 0.05
 

@@ -6,8 +6,8 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
-from models.arrays import Floats, Ints, floats
 from models.durations import DAY, HOUR, WEEK
+from models.numerics.arrays import Floats, Ints, floats
 
 WEEK_HOURS = 168
 QUARTER = 900.0

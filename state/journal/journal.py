@@ -4,11 +4,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-from models.arrays import Array, Floats, Ints
 from models.contract import Outlook
-from models.intmap import MISSING
+from models.numerics.arrays import Array, Floats, Ints
+from models.numerics.intmap import MISSING
+from models.numerics.tables import Tables
 from models.settings import ModelSettings
-from models.tables import Tables
 from models.volume.forecaster import Forecaster, Target
 from state.journal.track import PANEL, Track, open_tracks
 from state.journal.traffic import Traffic

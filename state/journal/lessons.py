@@ -5,9 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from models.arrays import Array, Bools, Floats
+from models.numerics.arrays import Array, Bools, Floats
+from models.numerics.tables import Tables
 from models.settings import ModelSettings
-from models.tables import Tables
 from models.volume.basis import MODEL_CANDIDATES, RULES
 from models.volume.blend import Blend, Record
 from models.volume.calendar import Calendar

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from models.arrays import Floats
+from models.numerics.arrays import Floats
+from models.numerics.tables import Tables
 from models.settings import ModelSettings
-from models.tables import Tables
 from state.journal.journal import JOURNAL
 from state.journal.track import Track
 

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from models.numerics.tables import Tables
 from models.settings import ModelSettings
-from models.tables import Tables
 from state.journal.lessons import SUMMED, added, pooled
 from state.journal.track import open_tracks
 from state.journal.traffic import Traffic

@@ -4,11 +4,11 @@ import math
 
 import numpy as np
 
-from models.arrays import Array, Floats, Ints
 from models.durations import HOUR, WEEK
 from models.events import Fields
+from models.numerics.arrays import Array, Floats, Ints
+from models.numerics.tables import Tables
 from models.settings import ModelSettings
-from models.tables import Tables
 from models.volume.basis import RULES, Basis
 from state.journal.traffic import RATES
 

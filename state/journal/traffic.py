@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
-from models.arrays import Array, Floats, Ints, distinct, ints
 from models.durations import WEEK
-from models.kernels import kernel
-from models.tables import Tables
+from models.numerics.arrays import Array, Floats, Ints, distinct, ints
+from models.numerics.kernels import kernel
+from models.numerics.tables import Tables
 from models.traces import COUNTS, TIME, Spread, add_events, add_spread, blank_trace, counts_at
 from models.volume.local_time import QUARTER
 

@@ -4,8 +4,8 @@ from dataclasses import dataclass, replace
 from types import GenericAlias
 from typing import Any
 
+from models.numerics.tables import Tables
 from models.settings import ModelSettings
-from models.tables import Tables
 from models.volume.forecaster import Forecaster
 from state.codec import damaged, decode, encode
 from state.errors import RefusedError

@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
+from models.numerics.tables import Tables
 from models.settings import ModelSettings
 from models.statistics import Sums
-from models.tables import Tables
 from state.codec import damaged, decode
 from state.errors import StateError
 from state.head import Head

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from models.arrays import Floats
+from models.numerics.arrays import Floats
 
 _TESTED_SHARE = 0.2
 _MOST_STRAYS = 4

@@ -9,14 +9,14 @@ import numpy as np
 
 from connectors.files.reader import FileReader
 from connectors.records import DeadLetter
-from models.arrays import Floats
+from models.numerics.arrays import Floats
 from state.shard import Shard
 from state.versions import Ledger, Version
 from streamer.backtest.plan import Plan
 from streamer.backtest.tutor import Tutor
 from streamer.backtest.witness import Testimony, Witness
-from streamer.config import Config
 from streamer.engine.core import Engine
+from streamer.settings.config import Config
 
 _SLICE_RECORDS = (250, 20_000)
 

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from models.arrays import Floats
+from models.numerics.arrays import Floats
 from streamer.backtest.run import Results, summary
 from streamer.backtest.scoring import Scoring, Series
 from streamer.backtest.tables import ScoreTable, score_tables

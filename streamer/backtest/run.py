@@ -11,10 +11,10 @@ from models.settings import ModelSettings
 from streamer.backtest.plan import Plan
 from streamer.backtest.replay import Replay
 from streamer.backtest.scoring import Scoring
-from streamer.config import Config
 from streamer.descriptions import describe_model
 from streamer.errors import RunError
 from streamer.files import open_files
+from streamer.settings.config import Config
 
 
 @dataclass(frozen=True)

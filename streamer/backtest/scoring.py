@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from models.arrays import Floats, Ints
 from models.durations import parse_duration
 from models.events import amounts_of, guessed_of, has
 from models.goodness import distance_from_uniform, log_loss
+from models.numerics.arrays import Floats, Ints
 from models.settings import ModelSettings
 from streamer.backtest.plan import Plan
 from streamer.backtest.type_rules import rule_placings

@@ -5,7 +5,7 @@ from collections import Counter
 
 from models.contract import Model
 from models.durations import DAY
-from models.outline import Histories
+from models.fitting.outline import Histories
 from state.history import Snapshot
 from state.journal.traffic import SPAN_S
 from state.shard import Shard

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from models.arrays import Bools, Floats, Ints, ints
 from models.contract import Outcome
-from models.intmap import numbered
-from models.kernels import kernel
+from models.numerics.arrays import Bools, Floats, Ints, ints
+from models.numerics.intmap import numbered
+from models.numerics.kernels import kernel
 
 _SMOOTHING = 0.5
 

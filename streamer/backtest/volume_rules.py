@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from models.arrays import Array, Floats, Ints
 from models.durations import WEEK
 from models.events import Events
+from models.numerics.arrays import Array, Floats, Ints
 
 
 class Counter:

@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from models.arrays import Array, Floats, Ints
 from models.contract import Outcome, Placing, Predictions
 from models.events import NO_KEY, Batch, Events, joined
+from models.numerics.arrays import Array, Floats, Ints
 from models.volume.local_time import WEEK_HOURS
 from state.journal.track import tick_spacing_s
 from state.predictions import feed_predictions, key_predictions

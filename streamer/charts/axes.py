@@ -8,8 +8,8 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
-from models.arrays import Floats
 from models.durations import DAY, HOUR, format_duration
+from models.numerics.arrays import Floats
 
 _TICKS = 6
 _TIME_FORMS = {DAY: "%Y-%m-%d", HOUR: "%b %d %H:%M", 60.0: "%H:%M", 0.0: "%H:%M:%S"}

@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from models.arrays import Array, Floats
+from models.numerics.arrays import Array, Floats
 from streamer.charts.axes import Axis, number_axis, time_axis
 from streamer.charts.markup import Markup, printable, tag
 

@@ -12,11 +12,11 @@ from streamer.backtest.lines import prediction_lines
 from streamer.backtest.report import report
 from streamer.backtest.run import Results, backtest, summary
 from streamer.backtest.tables import score_tables
-from streamer.config import Config
 from streamer.errors import RunError, UsageError
 from streamer.files import with_files
-from streamer.sections import Kafka
 from streamer.servers import settings_of
+from streamer.settings.config import Config
+from streamer.settings.sections import Kafka
 
 
 @dataclass(frozen=True)

@@ -18,16 +18,16 @@ from connectors.files.content import read_content
 from connectors.kafka.browser import browsing
 from connectors.records import Partition, Records
 from models.inputs import Input
-from models.texts import Texts
+from models.numerics.texts import Texts
 from state.errors import StateError
 from state.store.pipeline import PipelineStore
 from streamer.charts.markup import printable
 from streamer.commands.spacing import Spacing
-from streamer.config import Config
-from streamer.credentials import reveal
 from streamer.engine.mapping import Mapped, Mapper
 from streamer.errors import RunError
 from streamer.servers import connected, kafka_cluster, model_stores, schema_registry, translators
+from streamer.settings.config import Config
+from streamer.settings.credentials import reveal
 
 _SAMPLED = 1_000
 _SHOWN = 5

@@ -14,21 +14,21 @@ import numpy as np
 from connectors.decoder import Problems
 from connectors.errors import BadValueError
 from connectors.records import DeadLetter, Partition, Records
-from models.arrays import Floats
 from models.events import hashed
 from models.inputs import Input
+from models.numerics.arrays import Floats
 from state.offsets import Offsets, lane_label
 from state.shard import Shard
 from state.store.dead_letters import DeadLetterStore
 from streamer.commands.parameters import read_file
-from streamer.config import Config
 from streamer.engine.mapping import Mapped, Mapper
 from streamer.engine.screening import screen
 from streamer.errors import RunError, UsageError
 from streamer.keys import keys_in
 from streamer.maintenance import edit_shard, maintaining
-from streamer.rekeying import key_hash
+from streamer.running.rekeying import key_hash
 from streamer.servers import ModelStore, connected, model_store, translators
+from streamer.settings.config import Config
 
 _MOST_AHEAD_S = 3_600.0
 

@@ -10,10 +10,10 @@ from models.events import NO_NAME
 from state.store.dead_letters import DeadLetterStore
 from state.store.pipeline import PipelineStore
 from streamer.commands.dead_letters import stored_letters
-from streamer.config import Config
 from streamer.keys import keys_in
 from streamer.maintenance import edit_shard, maintaining
 from streamer.servers import model_stores
+from streamer.settings.config import Config
 
 
 async def reset(config: Config, model: str | None, since: float | None) -> None:

@@ -5,11 +5,11 @@ import numpy as np
 
 from state.predictions import key_predictions
 from state.store.shards import Standing
-from streamer.config import Config
 from streamer.documents import feed_document, key_documents
 from streamer.errors import RunError, UsageError
-from streamer.ownership import restored
+from streamer.running.ownership import restored
 from streamer.servers import ModelStore, connected, model_store
+from streamer.settings.config import Config
 
 
 async def print_prediction(config: Config, model: str, key: str | None) -> None:

@@ -6,14 +6,14 @@ from pathlib import Path
 from pydantic import ValidationError
 
 from connectors.errors import MappingError
-from streamer.config import Config
-from streamer.config_file import explained, load_config
 from streamer.errors import RunError, UsageError
 from streamer.files import open_files
 from streamer.guessing.drafts import Tables, as_text, draft
 from streamer.guessing.samples import Sample, of_file, of_topic
 from streamer.guessing.scales import Setting
-from streamer.sources import known_encoding
+from streamer.settings.config import Config
+from streamer.settings.file import explained, load_config
+from streamer.settings.sources import known_encoding
 
 
 @dataclass(frozen=True)

@@ -9,9 +9,9 @@ from rich.table import Table
 from rich.text import Text
 
 from models.durations import format_duration
-from streamer.config import Config
 from streamer.descriptions import describe_model
 from streamer.servers import connected, model_store
+from streamer.settings.config import Config
 
 _ROWS = 15
 _ONLY_AS_JSON = (

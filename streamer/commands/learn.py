@@ -4,12 +4,12 @@ import asyncio
 from contextlib import suppress
 
 from state.store.connection import REDIS_ERRORS, Store
-from streamer.config import Config
-from streamer.daemon import Crew, stop_signal, supervise
 from streamer.learning.learner import Learner
 from streamer.learning.process import RefitProcess
 from streamer.monitoring.health import Health
+from streamer.running.daemon import Crew, stop_signal, supervise
 from streamer.servers import connected
+from streamer.settings.config import Config
 from streamer.web.routes import Routes
 from streamer.web.server import serving
 

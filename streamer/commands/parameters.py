@@ -7,11 +7,11 @@ from pathlib import Path
 from state.export import exported, imported
 from state.versions import Ledger, Progress, Update, Version
 from state.window import BUCKETS
-from streamer.config import Config
 from streamer.errors import RunError, UsageError
 from streamer.learning.schedule import progress_of
 from streamer.maintenance import edit_parameters
 from streamer.servers import ModelStore, connected, model_store, model_stores, settings_of
+from streamer.settings.config import Config
 
 
 async def export_parameters(config: Config, name: str, path: Path | None) -> None:

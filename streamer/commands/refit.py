@@ -1,7 +1,7 @@
-from streamer.config import Config
 from streamer.errors import RunError
 from streamer.learning.refit import Dask, refit
 from streamer.servers import connected, model_stores
+from streamer.settings.config import Config
 
 
 async def refit_now(config: Config, model: str | None) -> None:

@@ -13,16 +13,16 @@ from state.store.connection import Store
 from state.store.dead_letters import DeadLetterStore
 from state.store.shards import ShardStore
 from streamer.commands.dead_letters import detach_letters
-from streamer.config import Config
 from streamer.documents import feed_document
 from streamer.errors import RunError
 from streamer.maintenance import maintaining
 from streamer.monitoring.health import Health
 from streamer.monitoring.metrics import Metrics
-from streamer.ownership import restored
 from streamer.placement import Placement
-from streamer.publisher import Publisher
+from streamer.running.ownership import restored
+from streamer.running.publisher import Publisher
 from streamer.servers import ModelStore, kafka_cluster, model_stores
+from streamer.settings.config import Config
 
 
 async def reshard(config: Config) -> None:

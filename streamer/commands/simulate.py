@@ -5,10 +5,10 @@ from pathlib import Path
 import numpy as np
 
 from models.errors import ExplosionError
-from streamer.config import Config
 from streamer.errors import RunError, UsageError
 from streamer.records import as_records, dealt
 from streamer.servers import connected, model_store, settings_of
+from streamer.settings.config import Config
 
 
 async def write_simulation(

@@ -6,8 +6,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from models.durations import format_duration
+from models.numerics.texts import Texts
 from models.settings import ModelSettings
-from models.texts import Texts
 from state.intervals import SLACK
 from streamer.engine.mapping import Offer
 

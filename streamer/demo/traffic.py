@@ -17,10 +17,10 @@ from models.hawkes.simulate import Sample, simulate, with_descendants
 from state.predictions import key_predictions
 from state.shard import Shard
 from state.versions import Stamp, Version
-from streamer.config import Config
 from streamer.documents import key_documents
 from streamer.records import as_records
-from streamer.rehearsal import as_columns
+from streamer.running.rehearsal import as_columns
+from streamer.settings.config import Config
 
 CONFIGURATION = """\
 name = "demo"

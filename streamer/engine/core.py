@@ -8,11 +8,11 @@ import numpy as np
 from connectors.errors import BadValueError
 from connectors.records import Partition, Records
 from state.shard import Shard
-from streamer.config import Config
 from streamer.engine.intake import Intake
 from streamer.engine.mapping import Mapped, Mapper
 from streamer.engine.ordering import Frontier
 from streamer.engine.tally import Tally
+from streamer.settings.config import Config
 
 _AHEAD_EVENTS = 30_000
 

@@ -6,16 +6,16 @@ import numpy as np
 
 from connectors.decoder import Problems
 from connectors.records import Partition
-from models.arrays import Bools, Floats
 from models.inputs import Input
+from models.numerics.arrays import Bools, Floats
 from state.encoding import Coded
 from state.offsets import Offsets, lane_label
 from state.shard import Shard
-from streamer.config import Config
 from streamer.engine.mapping import Offer
 from streamer.engine.ordering import Frontier, Queue
 from streamer.engine.screening import TOO_MANY_KEYS, screen
 from streamer.engine.tally import Tally
+from streamer.settings.config import Config
 
 LIVE_S = 3_600.0
 """An event that is read within this of its own time makes the feed live."""

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from models.arrays import Bools, Floats, Ints, ints
+from models.numerics.arrays import Bools, Floats, Ints, ints
 from state.encoding import Coded
 from state.offsets import Offsets
 

@@ -6,10 +6,10 @@ import numpy as np
 
 from connectors.decoder import Problems
 from connectors.errors import BadValueError
-from models.arrays import Bools, Ints, ints
 from models.events import mentions
 from models.inputs import Input
-from models.intmap import MISSING
+from models.numerics.arrays import Bools, Ints, ints
+from models.numerics.intmap import MISSING
 from state.encoding import Coded
 from state.intervals import SLACK
 from state.shard import Shard

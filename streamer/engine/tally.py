@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from connectors.records import DeadLetter
-from models.arrays import Floats
+from models.numerics.arrays import Floats
 
 LATENESS_BOUNDS_S = (0, 1, 5, 30, 120, 600, 3_600, 21_600, 86_400, 604_800)
 

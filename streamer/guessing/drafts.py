@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping, Sequence
 import numpy as np
 
 from connectors.fields import ROW
-from models.arrays import Floats
+from models.numerics.arrays import Floats
 from streamer.guessing import roles
 from streamer.guessing.profile import Profile
 from streamer.guessing.samples import Sample

@@ -17,7 +17,7 @@ from connectors.fields import Match, Path, leaves, parse_field, written
 from connectors.files.cells import blanks
 from connectors.reading import parsed
 from connectors.times import TimeField
-from models.arrays import Array, Bools, Floats, Ints
+from models.numerics.arrays import Array, Bools, Floats, Ints
 
 _SURVEYED = 2_000
 _MOST_FIELDS = 200

@@ -7,8 +7,8 @@ from dataclasses import replace
 import numpy as np
 
 from connectors.fields import KAFKA
-from models.arrays import Bools
 from models.durations import DAY
+from models.numerics.arrays import Bools
 from streamer.guessing.profile import Profile
 
 _CLOCKS = {"time", "timestamp", "ts", "tstamp", "datetime"}

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from models.arrays import Floats, Ints
 from models.durations import DAY, HOUR, format_duration, parse_duration
+from models.numerics.arrays import Floats, Ints
 from streamer.backtest.plan import usual_span
 
 _WINDOWS = ("7d", "14d", "30d", "60d", "90d", "180d", "365d", "730d")

@@ -9,9 +9,9 @@ from typing import Self
 
 import msgspec
 
-from streamer.config import Config
 from streamer.learning.refit import Answer, Dask, Request
 from streamer.servers import ModelStore
+from streamer.settings.config import Config
 
 _NICER = 10
 

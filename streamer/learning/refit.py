@@ -17,12 +17,12 @@ import msgspec
 from state.errors import RefusedError
 from state.history import for_refit
 from state.store.connection import Address, Store
-from streamer.config import Config, model_settings
 from streamer.errors import RunError
 from streamer.learning.spreading import spread
 from streamer.learning.updates import Outcome, Refitting
+from streamer.running.tuning import collect_garbage_rarely, return_freed_memory
 from streamer.servers import ModelStore
-from streamer.tuning import collect_garbage_rarely, return_freed_memory
+from streamer.settings.config import Config, model_settings
 
 
 @dataclass(frozen=True)

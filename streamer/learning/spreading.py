@@ -14,9 +14,9 @@ from functools import partial
 from typing import Any, Generic, TypeVar
 
 from connectors.extras import needing
-from models.parts import Remote
+from models.fitting.parts import Remote
+from models.numerics.tables import Tables
 from models.settings import ModelSettings
-from models.tables import Tables
 from state.encoding import NAMES
 from state.errors import StateError
 from state.head import Head

@@ -8,15 +8,15 @@ from typing import Literal
 
 import numpy as np
 
-from models.arrays import Floats, Ints
 from models.contract import Model
 from models.durations import DAY
 from models.errors import NothingToLearnError
-from models.outline import Histories
-from models.parts import Parts, mapped, regrouped
+from models.fitting.outline import Histories
+from models.fitting.parts import Parts, mapped, regrouped
+from models.numerics.arrays import Floats, Ints
+from models.numerics.tables import Tables
 from models.settings import ModelSettings
 from models.statistics import Sums
-from models.tables import Tables
 from models.volume.forecaster import Forecaster
 from state.history import Past, Snapshot, whole_buckets
 from state.journal.journal import JOURNAL

@@ -5,8 +5,8 @@ from collections.abc import Iterator
 import msgspec
 import numpy as np
 
-from models.arrays import Array
 from models.goodness import distance_from_uniform, log_loss
+from models.numerics.arrays import Array
 from models.volume.basis import RULES
 from state.journal.outcomes import ESTIMATES, feed_outcomes
 from state.journal.track import Track

@@ -6,11 +6,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from models.durations import format_duration, parse_duration
-from models.intmap import MISSING, IntMap
-from models.laplace import inversion_rule
-from models.squarem import climb
+from models.fitting.squarem import climb
+from models.numerics.intmap import MISSING, IntMap
+from models.numerics.laplace import inversion_rule
+from models.numerics.tables import Table
 from models.statistics import Sums
-from models.tables import Table
 
 keys = st.lists(st.one_of(st.integers(1, 40), st.integers(-(2**63), -1)), max_size=30)
 

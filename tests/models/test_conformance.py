@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 from models.events import hashed
+from models.numerics.tables import Tables
 from models.registry import KINDS
-from models.tables import Tables
 from state import codec, pages
 from state.errors import StateError
 from state.export import exported, imported

@@ -4,8 +4,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
-from models.arrays import Floats
-from models.tables import Table
+from models.numerics.arrays import Floats
+from models.numerics.tables import Table
 from state import codec, pages
 from state.errors import StateError
 from state.offsets import Offsets

@@ -3,7 +3,7 @@ import pytest
 
 from models.durations import DAY, HOUR, WEEK
 from models.events import hashed
-from models.tables import Tables
+from models.numerics.tables import Tables
 from models.volume.forecaster import Forecaster
 from state.export import exported, imported
 from state.journal.lessons import learn_forecaster

@@ -16,8 +16,8 @@ import pytest
 from state.codec import FORMAT
 from state.export import imported
 from streamer.commands.get import evaluate
-from streamer.config_file import load_config
 from streamer.servers import connected, model_store
+from streamer.settings.file import load_config
 from tests.support.pipeline import Pipeline
 from tests.support.redis import RedisServer
 from tests.support.worlds import EXAMPLES, SOURCES, a_key, records

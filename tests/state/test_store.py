@@ -8,7 +8,7 @@ from state.errors import RefusedError, StateError
 from state.shard import Shard
 from state.store.embedded import embedded_redis
 from state.versions import Ledger, Progress, Stamp, Update, Version
-from streamer.ownership import restored
+from streamer.running.ownership import restored
 from streamer.servers import ModelStore
 from tests.support.worlds import (
     START,

@@ -7,7 +7,7 @@ import pytest
 
 from state.versions import Stamp, Version
 from streamer.backtest.run import backtest
-from streamer.config import Config, model_settings
+from streamer.settings.config import Config, model_settings
 from tests.support.engine import NOW, A, B, Run
 from tests.support.pipeline import Pipeline
 from tests.support.worlds import EXAMPLES, START, assert_same_outlook, of_feed, of_keys, past_of

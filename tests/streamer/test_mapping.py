@@ -9,12 +9,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from connectors.records import Partition, Records
-from models.texts import Texts
-from streamer.config import Config
-from streamer.config_file import load_config
+from models.numerics.texts import Texts
 from streamer.engine.mapping import Mapped, Mapper
 from streamer.files import open_files, with_files
 from streamer.records import as_records, dealt
+from streamer.settings.config import Config
+from streamer.settings.file import load_config
 from tests.support.engine import NOW, A, Run, post
 from tests.support.worlds import EXAMPLES, START, assert_same_outlook
 

@@ -10,10 +10,10 @@ from hypothesis import strategies as st
 
 from connectors.records import Partition, Records
 from models.events import hashed
-from models.texts import Texts
-from streamer.config import Config
+from models.numerics.texts import Texts
 from streamer.engine.mapping import Mapped, Mapper
 from streamer.engine.scanner.batches import Scanned, Scanner
+from streamer.settings.config import Config
 
 NOW = 4e9
 MODEL = {

@@ -8,8 +8,8 @@ import numpy as np
 from connectors.records import Partition, Records
 from state.shard import Shard
 from state.versions import Stamp, Version
-from streamer.config import Config
 from streamer.engine.core import Engine
+from streamer.settings.config import Config
 from tests.support.worlds import EXAMPLES, START
 
 NOW = START + 1e8

@@ -23,9 +23,9 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from state.versions import Stamp, Version
 from streamer.cli import main
-from streamer.config_file import load_config
-from streamer.ownership import restored
+from streamer.running.ownership import restored
 from streamer.servers import connected, model_store
+from streamer.settings.file import load_config
 from tests.support.waiting import wait_for
 
 COMMAND = Path(sys.executable).with_name("streamer")

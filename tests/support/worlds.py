@@ -12,9 +12,9 @@ from state.history import Past, Snapshot
 from state.predictions import feed_predictions, key_predictions
 from state.shard import Shard
 from state.versions import Stamp, Version
-from streamer.config import model_settings
 from streamer.records import as_records
-from streamer.rehearsal import as_columns
+from streamer.running.rehearsal import as_columns
+from streamer.settings.config import model_settings
 
 START = 1_600_000_000.0
 OF_A_SHARD = "seconds", "aged_seconds", "aged_arrivals"

@@ -6,10 +6,10 @@ import os
 import numpy as np
 import pytest
 
+from models.fitting.parts import mapped
 from models.hawkes.next_type.features import TRAITS
 from models.hawkes.next_type.layer import Design
 from models.hawkes.next_type.regression import Descent, Examples, Weights, loss, penalty
-from models.parts import mapped
 from models.statistics import Statistics
 from state.history import for_refit
 from state.store.shards import ShardStore

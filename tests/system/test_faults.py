@@ -30,9 +30,9 @@ def test_workers_by_key_lose_nothing_when_a_primary_is_killed(tmp_path, kafka, r
 
 STEPS = {
     "dead letters": "state.store.dead_letters:DeadLetterStore.add",
-    "withdrawal": "streamer.publisher:Publisher.withdraw",
+    "withdrawal": "streamer.running.publisher:Publisher.withdraw",
     "the first model's commit": "state.store.claim:Claim.commit",
-    "predictions": "streamer.publisher:Publisher.publish",
+    "predictions": "streamer.running.publisher:Publisher.publish",
     "the whole feed's prediction": "state.store.predictions:PredictionStore.put_feed",
 }
 CRASH_AFTER = """

@@ -122,7 +122,7 @@ def test_a_move_that_is_cut_short_holds_workers_off_until_it_is_done(posts, kafk
     made.configure(kafka=BY_KEY)
     crash = """
         import os
-        from streamer.publisher import Publisher
+        from streamer.running.publisher import Publisher
         Publisher.publish = lambda *_, **__: os._exit(9)
     """
     made.start(command="reshard", hook=crash).wait_for_exit(9)

@@ -25,7 +25,7 @@ from models.registry import KINDS
 from state.store.changes import ChangeStore
 from streamer.monitoring.health import Health
 from streamer.monitoring.metrics import Metrics
-from streamer.relay import Relay
+from streamer.running.relay import Relay
 from streamer.schemas import prediction_schema
 from streamer.servers import connected, kafka_cluster, model_store
 from tests.support.pipeline import Pipeline

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from models.arrays import Array, Floats, Ints
 from models.hawkes.contexts import Contexts
 from models.hawkes.next_type.shortlist import NONE, Shortlist
-from models.kernels import inlined, kernel
+from models.numerics.arrays import Array, Floats, Ints
+from models.numerics.kernels import inlined, kernel
 
 TRAITS = 6
 """Of a candidate: its log chance, whether the key has had it, whether it was the last or the one

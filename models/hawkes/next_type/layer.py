@@ -9,7 +9,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from models.arrays import Array, Floats, Ints, require, require_indices
 from models.hawkes.contexts import Contexts
 from models.hawkes.next_type.features import (
     TRAITS,
@@ -19,7 +18,8 @@ from models.hawkes.next_type.features import (
     context_width,
 )
 from models.hawkes.next_type.shortlist import NONE, Catalogue, Shares, Shortlist, shortlist
-from models.kernels import kernel
+from models.numerics.arrays import Array, Floats, Ints, require, require_indices
+from models.numerics.kernels import kernel
 
 _SHORTLISTED = 32
 _TURNOVER = 0.2

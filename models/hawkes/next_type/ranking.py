@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from models.arrays import Floats, Ints, largest, ratio
 from models.contract import Placing
 from models.hawkes.contexts import Contexts
 from models.hawkes.next_type.layer import next_chances
 from models.hawkes.next_type.shares import NextTypes
 from models.hawkes.next_type.shortlist import NONE, Catalogue, Shares, Shortlist
 from models.hawkes.next_type.training import places
+from models.numerics.arrays import Floats, Ints, largest, ratio
 
 _CELLS_AT_ONCE = 2_000_000
 

@@ -6,13 +6,13 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from models.arrays import Array, Floats, Ints
-from models.consensus import Problem
+from models.fitting.consensus import Problem
+from models.fitting.parts import Parts, kept, summed
 from models.hawkes.next_type.features import TRAITS
 from models.hawkes.next_type.layer import Design, softmax
 from models.hawkes.next_type.shortlist import NONE
-from models.kernels import kernel
-from models.parts import Parts, kept, summed
+from models.numerics.arrays import Array, Floats, Ints
+from models.numerics.kernels import kernel
 
 _RIDGES = (300.0, 40.0, 5.0)
 _HELD_OUT = 0.15

@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from models.arrays import Floats, Ints
 from models.hawkes.contexts import Contexts
 from models.hawkes.next_type.shortlist import Catalogue, Shares
 from models.hawkes.parameters import Parameters
-from models.kernels import kernel
+from models.numerics.arrays import Floats, Ints
+from models.numerics.kernels import kernel
 from models.waiting import Wait
 
 

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from models.arrays import Floats, Ints, floats
-from models.kernels import inlined, kernel
+from models.numerics.arrays import Floats, Ints, floats
+from models.numerics.kernels import inlined, kernel
 
 NONE = -1
 _BLOCK = 16

@@ -5,8 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from models.arrays import Array, Floats, Ints, ints, largest, ratio, sum_by
 from models.events import History
+from models.fitting.outline import Histories
+from models.fitting.parts import mapped, regrouped
 from models.hawkes.contexts import Contexts, moments_before
 from models.hawkes.latest import Latest
 from models.hawkes.next_type.features import TRAITS, context_width
@@ -14,8 +15,7 @@ from models.hawkes.next_type.layer import Design, Layer
 from models.hawkes.next_type.regression import Examples, regress
 from models.hawkes.next_type.shares import NextTypes
 from models.hawkes.next_type.shortlist import NONE, Shortlist
-from models.outline import Histories
-from models.parts import mapped, regrouped
+from models.numerics.arrays import Array, Floats, Ints, ints, largest, ratio, sum_by
 from models.traces import Traces
 
 _CLASSES = 32

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy
 
-from models.arrays import Floats, Ints, floats, ints
 from models.events import NO_KEY, Events
-from models.intmap import numbered
+from models.numerics.arrays import Floats, Ints, floats, ints
+from models.numerics.intmap import numbered
 from models.pairs.missing.timeline import Lifts, Timeline
 from models.pairs.parameters import RECEIVER_SENT, RECIPROCAL, SELF, SENDER_SENT, Parameters
 

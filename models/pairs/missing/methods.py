@@ -6,8 +6,8 @@ from typing import Any, Literal
 import numpy as np
 import scipy
 
-from models.arrays import Floats, Ints, floats
 from models.durations import DAY
+from models.numerics.arrays import Floats, Ints, floats
 from models.pairs.missing.evidence import Evidence, Guesses
 from models.pairs.missing.sphere import climbed
 from models.pairs.missing.timeline import Timeline

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from models.arrays import Ints, ratio
 from models.events import Events, names_of
+from models.numerics.arrays import Ints, ratio
 from models.pairs.missing.evidence import UNKNOWN, Evidence, Guesses
 from models.pairs.missing.methods import METHODS, Method
 from models.pairs.parameters import Parameters

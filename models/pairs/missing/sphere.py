@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from models.arrays import Floats, Ints, floats, ratio
+from models.numerics.arrays import Floats, Ints, floats, ratio
 
 Objective = Callable[[Floats], tuple[float, Floats]]
 """Its value and gradient."""

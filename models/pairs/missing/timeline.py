@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from models.arrays import Floats, Ints, floats, ints
-from models.kernels import kernel
-from models.lanes import fill_decays
+from models.numerics.arrays import Floats, Ints, floats, ints
+from models.numerics.kernels import kernel
+from models.numerics.lanes import fill_decays
 
 
 class Lifts(NamedTuple):

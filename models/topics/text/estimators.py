@@ -8,8 +8,8 @@ from typing import Protocol
 
 import numpy as np
 
-from models.arrays import Array, Floats
-from models.kernels import inlined, kernel
+from models.numerics.arrays import Array, Floats
+from models.numerics.kernels import inlined, kernel
 
 PRIOR_WORDS = 0.05
 """Of each word in each topic."""

@@ -12,10 +12,10 @@ import numpy as np
 import scipy
 from scipy.special import digamma
 
-from models.arrays import Array, Floats, Ints, floats, ints, largest, sum_rows
 from models.events import NO_NAME, word_ids
-from models.grouping import graph_of, spectral_groups
-from models.intmap import Rows
+from models.fitting.grouping import graph_of, spectral_groups
+from models.numerics.arrays import Array, Floats, Ints, floats, ints, largest, sum_rows
+from models.numerics.intmap import Rows
 from models.topics.parameters import Parameters
 from models.topics.text.estimators import Estimator, Gibbs, Variational, word_shares
 from models.topics.text.lexicon import Lexicon, as_mixes, word_rows

@@ -5,8 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
-from models.arrays import Array, Floats, Ints, ints, require, require_indices
-from models.intmap import Rows
+from models.numerics.arrays import Array, Floats, Ints, ints, require, require_indices
+from models.numerics.intmap import Rows
 from models.topics.text.estimators import infer
 
 _TOP_WORDS = 12

@@ -10,8 +10,8 @@ from connectors.columns import MAX_TEXT_LENGTH
 from connectors.decoder import MAX_RECORD_BYTES, Problems
 from connectors.fields import Path, leading_names, parse_field
 from connectors.times import TimeField
-from models.arrays import Array, Floats, Ints
-from models.texts import Texts
+from models.numerics.arrays import Array, Floats, Ints
+from models.numerics.texts import Texts
 from streamer.engine.scanner.spans import ABSENT, FRACTION, PADDING, Tree, scan
 from streamer.engine.scanner.values import moments, numbers
 

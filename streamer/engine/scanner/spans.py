@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from numba.cpython.unsafe.numbers import trailing_zeros
 
-from models.arrays import Array, Ints
-from models.kernels import helper, kernel, signed, unsigned, word_at
+from models.numerics.arrays import Array, Ints
+from models.numerics.kernels import helper, kernel, signed, unsigned, word_at
 
 ABSENT, TEXT, WHOLE, FRACTION, TRUE, FALSE, _UNSURE = range(7)
 """What a value is. Null is absent, and a fraction may have an exponent."""

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from models.arrays import Array, Floats, Ints
-from models.kernels import helper, kernel, signed, unsigned
+from models.numerics.arrays import Array, Floats, Ints
+from models.numerics.kernels import helper, kernel, signed, unsigned
 
 _MINUS, _PLUS, _POINT, _COLON, _ZERO, _T, _Z, _SPACE = b"-+.:0TZ "
 _EXACT = 2**53

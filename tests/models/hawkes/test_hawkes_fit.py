@@ -4,13 +4,13 @@ from itertools import islice, pairwise
 import numpy as np
 import pytest
 
+from models.fitting.outline import Outline
 from models.hawkes.ascent import Ascent
 from models.hawkes.fit import covering
 from models.hawkes.form import Form
 from models.hawkes.likelihood import Likelihood
 from models.hawkes.start import starting_point
 from models.hawkes.update import update
-from models.outline import Outline
 from models.statistics import Sums
 from state.history import Snapshot
 from tests.support.references import hawkes_log_likelihood

@@ -3,9 +3,9 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from models.fitting.shapes import Shape
 from models.pairs.diagnostics import effective_draws, r_hat
 from models.pairs.parameters import RECIPROCAL, SELF
-from models.shapes import Shape
 from tests.support.references import pair_intensities, pairs_log_likelihood
 from tests.support.worlds import (
     START,

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.special import digamma
 
-from models.tables import Tables
+from models.numerics.tables import Tables
 from models.topics.text.estimators import PRIOR_WORDS, Gibbs, infer
 from models.topics.text.learning import Learning
 from models.words import words_of

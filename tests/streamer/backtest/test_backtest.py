@@ -12,8 +12,8 @@ from streamer.backtest.lines import prediction_lines
 from streamer.backtest.report import report
 from streamer.backtest.run import backtest
 from streamer.backtest.type_rules import rule_placings
-from streamer.config import Config
 from streamer.errors import RunError
+from streamer.settings.config import Config
 from tests.support.logs import MONDAY, hawkes_config, visits, write_csv
 
 MARKUP = "<img src=x onerror=alert(1)>"

@@ -1,0 +1,1 @@
+"""What the refits of several kinds share."""

@@ -1,0 +1,44 @@
+"""Who tends to post just after whom, as a graph to find groups in."""
+
+import numpy as np
+
+from models.fitting.grouping import Graph, graph_of
+from models.numerics.arrays import Floats, Ints, floats, ints
+from models.numerics.kernels import decayed, kernel
+
+_NEAREST = 8
+_MOST_EVENTS = 400_000
+
+
+def following(
+    members: Ints, times: Floats, lives: Ints, rates: Floats, kernel: Floats, size: int
+) -> Graph:
+    """Each post is shared among the few before it in its life, by a kernel on those rates.
+
+    Events are ordered by life, then time. The graph is symmetric.
+    """
+    members, times, lives = members[-_MOST_EVENTS:], times[-_MOST_EVENTS:], lives[-_MOST_EVENTS:]
+    shares = _shares(floats(times), ints(lives), rates[kernel > 0], floats(kernel[kernel > 0]))
+    posts, back = np.nonzero(shares)
+    graph = graph_of(members[posts - back - 1], members[posts], shares[posts, back], size)
+    return graph + graph.T
+
+
+@kernel
+def _shares(times: Floats, lives: Ints, rates: Floats, weights: Floats) -> Floats:
+    """`[post, n]`: for the `n`th before it. A post with none close by is mostly nobody's."""
+    shares, nobody = np.zeros((len(times), _NEAREST)), 0.0
+    for i in range(len(times)):
+        for n in range(min(i, _NEAREST)):
+            if lives[i - n - 1] == lives[i] and times[i - n - 1] < times[i]:
+                for k in range(len(rates)):
+                    gap_s = times[i] - times[i - n - 1]
+                    shares[i, n] += weights[k] * rates[k] * decayed(rates[k] * gap_s)
+                nobody += shares[i, n] / len(times) / 4
+    for i in range(len(times)):
+        total = nobody + 1e-300
+        for n in range(_NEAREST):
+            total += shares[i, n]
+        for n in range(_NEAREST):
+            shares[i, n] = shares[i, n] / total if shares[i, n] > 0.01 * total else 0.0
+    return shares

@@ -1,0 +1,118 @@
+"""Groups of members: a first guess from a graph, how many there are, and numbers that last."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cache
+from typing import Any
+
+import numpy as np
+import scipy
+
+from models.numerics.arrays import Floats, Ints, ints, ratio, require_indices, sum_rows
+
+Graph = Any
+"""A sparse matrix `[from, to]`."""
+
+_LADDER = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32)
+_SPARE_DIRECTIONS, _POWER_STEPS = 6, 12
+_RESTARTS, _LLOYD_STEPS = 6, 15
+_CLUSTERED = 5_000
+
+
+def graph_of(sources: Ints, targets: Ints, weights: Floats, size: int) -> Graph:
+    """Weights of the same edge add up, and those of loops are left out."""
+    apart = sources != targets
+    return scipy.sparse.csr_array((weights[apart], (sources[apart], targets[apart])), (size, size))
+
+
+def spectral_groups(graph: Graph, count: int) -> Ints:
+    """Members with like neighbours, be those within their group or without."""
+    rng, size = np.random.default_rng(count), graph.shape[0]
+    degrees = graph.sum(axis=1), graph.sum(axis=0)
+    if count < 2 or not graph.nnz:
+        return np.zeros(size, np.int64)
+    # Adding the mean degree keeps members with one or two edges from making groups of their own.
+    left, right = (scipy.sparse.diags_array((each + each.mean()) ** -0.5) for each in degrees)
+    matrix, basis = left @ graph @ right, rng.normal(size=(size, count + _SPARE_DIRECTIONS))
+    for _ in range(_POWER_STEPS):
+        basis = np.linalg.qr(matrix.T @ (matrix @ basis))[0]
+    outgoing, strengths, turn = np.linalg.svd(matrix @ basis, full_matrices=False)
+    points = np.hstack([(x * strengths)[:, :count] for x in (outgoing, basis @ turn.T)])
+    lengths = np.linalg.norm(points, axis=1)
+    return _k_means(ratio(points, lengths[:, None]), lengths + 1e-12, count, rng)
+
+
+def best_count(score: Callable[[int], float], most: int) -> int:
+    """The count with the highest score, tried in widening steps and then one by one."""
+    scored, best, misses = cache(score), 1, 0
+    for count in (count for count in _LADDER[1:] if count <= most):
+        best, misses = (count, 0) if scored(count) > scored(best) else (best, misses + 1)
+        if misses == 3:
+            break
+    for step in -1, 1:
+        while 1 <= best + step <= min(most, _LADDER[-1]) and scored(best + step) > scored(best):
+            best += step
+    return best
+
+
+@dataclass(frozen=True)
+class Labels:
+    """The numbers under which groups are published. None is ever given to another group."""
+
+    numbers: Ints = field(default_factory=lambda: np.zeros(0, np.int64))
+    used: int = 0
+
+    def passed_on(self, likeness: Floats) -> "Labels":
+        """To the groups that are most like the old ones, by `likeness[old, new]`."""
+        numbers = np.full(likeness.shape[1], -1)
+        old, new = scipy.optimize.linear_sum_assignment(likeness, maximize=True)
+        alike = likeness[old, new] > 0
+        numbers[new[alike]] = self.numbers[old[alike]]
+        fresh = int((numbers < 0).sum())
+        numbers[numbers < 0] = self.used + np.arange(fresh)
+        return Labels(ints(numbers), self.used + fresh)
+
+    def verify(self, count: int) -> None:
+        require_indices("labels", self.numbers, (count,), 0, self.used)
+
+
+@dataclass(frozen=True)
+class Founding:
+    """When groups were last found from scratch, and on how much."""
+
+    time: float = 0.0
+    events: int = 0
+    members: int = 0
+    recipe: str = ""
+    """The settings that shaped them."""
+
+    @property
+    def mark(self) -> str:
+        """Tells it from any other. It is stored."""
+        return f"{self.time:.6f} {self.events} {self.members} {self.recipe}"
+
+    def is_outlived_by(self, now: "Founding", window_s: float) -> bool:
+        grown = now.events > 4 * self.events or now.members > 2 * self.members
+        return grown or now.recipe != self.recipe or now.time - self.time >= window_s
+
+
+def _k_means(points: Floats, weights: Floats, count: int, rng: np.random.Generator) -> Ints:
+    def costs(of: Floats, centres: Floats) -> Floats:
+        return ((of**2).sum(1)[:, None] - 2 * of @ centres.T + (centres**2).sum(1)).clip(0)
+
+    sample = rng.permutation(len(points))[:_CLUSTERED]
+    some, weights, tried = points[sample], weights[sample], []
+    for _ in range(_RESTARTS):
+        centres, far = some[:0], np.ones(len(some))
+        while len(centres) < count:
+            # The best of a few draws, since one draw often lands twice in the same group.
+            drawn = rng.choice(len(some), 4, p=(odds := weights * far + 1e-300) / odds.sum())
+            left = np.minimum(far[:, None], costs(some, some[drawn]))
+            best = int((weights @ left).argmin())
+            centres, far = np.vstack([centres, some[drawn[best]]]), left[:, best]
+        for _ in range(_LLOYD_STEPS):
+            nearest = costs(some, centres).argmin(axis=1)
+            mass = np.bincount(nearest, weights, count)[:, None]
+            centres = ratio(sum_rows(nearest, some * weights[:, None], count), mass)
+        tried.append((float(weights @ costs(some, centres).min(axis=1)), centres))
+    return ints(costs(points, min(tried, key=lambda each: each[0])[1]).argmin(axis=1))

@@ -1,0 +1,72 @@
+"""What a fit knows of a window without its events."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from itertools import chain
+
+import numpy as np
+
+from models.events import History
+from models.fitting.parts import Parts, kept, mapped
+
+Histories = Parts[History]
+
+_BINS, _NARROWINGS = 1_024, 3
+
+
+@dataclass(frozen=True)
+class Outline:
+    events: int
+    types: tuple[str, ...]
+    spans: tuple[tuple[float, float], ...]
+    key_seconds: float
+    lives: int
+
+    @classmethod
+    def of(cls, histories: Histories) -> "Outline":
+        parts = mapped(histories, cls._of_one)
+        return cls(
+            sum(part.events for part in parts),
+            tuple(dict.fromkeys(chain.from_iterable(part.types for part in parts))),
+            tuple(part.spans[0] for part in parts),
+            sum(part.key_seconds for part in parts),
+            sum(part.lives for part in parts),
+        )
+
+    @classmethod
+    def _of_one(cls, h: History) -> "Outline":
+        lives = h.life_start < h.life_end
+        if h.continues:
+            lives &= np.isin(np.arange(len(lives)), h.batch.slot[h.batch.arrival])
+        span = h.start, h.end
+        return cls(len(h.batch.slot), tuple(h.types), (span,), h.key_seconds, int(lives.sum()))
+
+    @property
+    def start(self) -> float:
+        return min(start for start, _ in self.spans)
+
+    @property
+    def end(self) -> float:
+        return max(end for _, end in self.spans)
+
+    def types_beyond(self, known: Sequence[str]) -> list[str]:
+        names = set(known)
+        return [name for name in self.types if name not in names]
+
+
+def before(histories: Histories, time: float) -> Histories:
+    return kept(histories, lambda history: history.before(time))
+
+
+def held_out_split(histories: Histories) -> tuple[float, int]:
+    """When about the newest fifth of their events starts, and how many those are."""
+    outline = Outline.of(histories)
+    low, high = outline.start, float(np.nextafter(outline.end, np.inf))
+    times = kept(histories, lambda history: np.sort(history.batch.events["time"]))
+    for _ in range(_NARROWINGS):
+        edges = np.linspace(low, high, _BINS + 1)
+        earlier = np.sum(mapped(times, partial(np.searchsorted, v=edges)), axis=0)
+        at = min(int(np.searchsorted(earlier, outline.events * 4 // 5, "right")), _BINS)
+        low, high = edges[at - 1 : at + 1].tolist()
+    return low, outline.events - int(earlier[at - 1])

@@ -1,0 +1,124 @@
+"""Growable arrays that know which rows changed.
+
+All that a shard remembers is held in tables, so storing it needs no code from a model kind.
+"""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from models.numerics.arrays import Array, Ints
+
+
+class Table:
+    """Rows of one shape. Whoever writes to `rows` must `touch` what they wrote."""
+
+    def __init__(self, rows: Array) -> None:
+        self.rows = self._room = rows
+        self._changed = np.zeros(len(rows), bool)
+
+    @classmethod
+    def empty(cls, dtype: DTypeLike = float, shape: tuple[int, ...] = ()) -> "Table":
+        return cls(np.zeros((0, *shape), dtype))
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def grow(self, length: int, fill: Any = None) -> None:
+        """Have at least `length` rows, the new ones zero or `fill`. Earlier views go stale."""
+        old = len(self)
+        if length <= old:
+            return
+        if length > len(self._room):
+            capacity = max(length, len(self._room) * 3 // 2)
+            self._room = np.zeros((capacity, *self.rows.shape[1:]), self.rows.dtype)
+            self._room[:old] = self.rows
+            self._changed = np.concatenate([self._changed[:old], np.zeros(capacity - old, bool)])
+        self.rows = self._room[:length]
+        if fill is not None:
+            self.rows[old:] = fill
+        self._changed[old:length] = True
+
+    def append(self, rows: Any) -> None:
+        self.grow(len(self) + len(rows), rows)
+
+    def put(self, index: Ints, rows: Any) -> None:
+        self.rows[index] = rows
+        self.touch(index)
+
+    def touch(self, index: Ints | slice = slice(None)) -> None:
+        self._changed[: len(self)][index] = True
+
+    @property
+    def changed_bytes(self) -> int:
+        return int(np.count_nonzero(self._changed)) * self.rows[:1].nbytes
+
+    def take_changed(self) -> Ints:
+        """The rows touched since the last call."""
+        changed = np.flatnonzero(self._changed)
+        self._changed[changed] = False
+        return changed
+
+
+class Tables:
+    """Tables by name. A fresh and a restored set look alike, so one constructor serves both."""
+
+    def __init__(self, named: dict[str, Table] | None = None, prefix: str = "") -> None:
+        self.named = {} if named is None else named
+        self._prefix = prefix
+
+    def open(self, name: str, dtype: DTypeLike = float, shape: tuple[int, ...] = ()) -> Table:
+        if (name := self._prefix + name) not in self.named:
+            self.named[name] = Table.empty(dtype, shape)
+        return self.named[name]
+
+    def touch(self) -> None:
+        """Have all be stored anew."""
+        for table in self.named.values():
+            table.touch()
+
+    def within(self, scope: str) -> "Tables":
+        return Tables(self.named, f"{self._prefix}{scope}.")
+
+    def clear(self) -> None:
+        """Drop every table of this scope."""
+        self.keep_only(())
+
+    def only(self, scope: str) -> "Tables":
+        """The tables of a scope under their full names, so that the others can be let go."""
+        return Tables({name: self.named[name] for name in self.within(scope)._names()})
+
+    def keep_only(self, names: Iterable[str]) -> None:
+        for name in set(self._names()) - {self._prefix + name for name in names}:
+            del self.named[name]
+
+    def replace(self, others: "Tables") -> None:
+        self.clear()
+        self.named.update({self._prefix + name: table for name, table in others.named.items()})
+
+    def copy(self) -> "Tables":
+        skip = len(self._prefix)
+        return Tables({name[skip:]: Table(self.named[name].rows.copy()) for name in self._names()})
+
+    def _names(self) -> list[str]:
+        return [name for name in self.named if name.startswith(self._prefix)]
+
+
+class Pool:
+    """Hands out row numbers, the returned ones first."""
+
+    def __init__(self, in_use: Array) -> None:
+        self.size = len(in_use)
+        self._free: list[int] = np.flatnonzero(~in_use).tolist()
+
+    def take(self, count: int) -> Ints:
+        kept = max(len(self._free) - count, 0)
+        reused = np.array(self._free[kept:], np.int64)
+        del self._free[kept:]
+        start, self.size = self.size, self.size + count - len(reused)
+        return np.concatenate([reused, np.arange(start, self.size)])
+
+    def give_back(self, rows: Iterable[int]) -> None:
+        self._free.extend(rows)

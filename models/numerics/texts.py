@@ -1,0 +1,76 @@
+"""A column of names that stays bytes. Most names are only ever hashed."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from xxhash import xxh3_64_intdigest
+
+from models.numerics.arrays import Array, Bools, Ints
+from models.numerics.kernels import kernel
+from models.numerics.xxh3 import LONGEST, hash_spans
+
+
+@dataclass(frozen=True)
+class Texts:
+    """Row `n` is `data[starts[n] : ends[n]]`, in UTF-8."""
+
+    data: bytes
+    starts: Ints
+    ends: Ints
+
+    @classmethod
+    def of(cls, names: "Texts | Array | Sequence[str]") -> "Texts":
+        if isinstance(names, Texts):
+            return names
+        rows: Any = names.tolist() if isinstance(names, np.ndarray) else names
+        text = "".join(rows)
+        parts = rows if text.isascii() else map(str.encode, rows)
+        ends = np.cumsum(sizes := np.fromiter(map(len, parts), np.int64, len(rows)))
+        return cls(text.encode(), ends - sizes, ends)
+
+    def __len__(self) -> int:
+        return len(self.starts)
+
+    def __getitem__(self, rows: Ints | Bools) -> "Texts":
+        return Texts(self.data, self.starts[rows], self.ends[rows])
+
+    @property
+    def absent(self) -> Bools:
+        return self.starts == self.ends
+
+    @cached_property
+    def hashes(self) -> Ints:
+        """As `hashed` gives them."""
+        hashes = hash_spans(np.frombuffer(self.data, np.uint8), self.starts, self.ends)
+        for row in np.flatnonzero(self.ends - self.starts > LONGEST).tolist():
+            hashes[row] = xxh3_64_intdigest(self.data[self.starts[row] : self.ends[row]])
+        return hashes.view(np.int64)
+
+    def strings(self) -> list[str]:
+        lines = _lines(np.frombuffer(self.data, np.uint8), self.starts, self.ends)
+        if len(strings := str(lines.data, "utf-8").split("\n")[:-1]) == len(self):
+            return strings
+        return [self.data[a:b].decode() for a, b in zip(self.starts, self.ends, strict=True)]
+
+    def firsts(self, rows: Ints) -> Ints:
+        """Those of `rows` whose name no earlier one of them has."""
+        return rows[np.sort(np.unique(self.hashes[rows], return_index=True)[1])]
+
+
+@kernel
+def _lines(data: Array, starts: Ints, ends: Ints) -> Array:
+    """Each span and then a newline. Splitting one string is far quicker than making many."""
+    size = len(starts)
+    for row in range(len(starts)):
+        size += ends[row] - starts[row]
+    lines, filled = np.empty(size, np.uint8), 0
+    for row in range(len(starts)):
+        for at in range(starts[row], ends[row]):
+            lines[filled] = data[at]
+            filled += 1
+        lines[filled] = 10
+        filled += 1
+    return lines
