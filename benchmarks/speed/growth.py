@@ -16,7 +16,7 @@ from streamer.settings.config import model_settings
 AUTHORS, TOPICS, POSTS, INTERVALS, SERIES = 10_000, 20, 500_000, 40_000, 10
 
 
-def topics_refit(posts: int, subject: str) -> tuple[float, float]:
+def topics_refit(posts: int, subject: str, rank: int | str = "auto") -> tuple[float, float]:
     """Half of the posts answer one, from the same tenth of the authors and on the same topic."""
     rng = np.random.default_rng(0)
     times, authors = rng.uniform(0, posts, posts // 2), rng.integers(AUTHORS, size=posts // 2)
@@ -28,9 +28,8 @@ def topics_refit(posts: int, subject: str) -> tuple[float, float]:
         words = rng.zipf(1.3, (posts, 12)) % 500 * TOPICS + topics[:, None]
         events["text"] = np.array([" ".join(f"w{n}" for n in row) for row in words], object)
         del events["type"], words
-    return _refit(
-        {"kind": "topics", "events": {"source": "s", "author": "a", subject: "t"}}, events
-    )
+    fields = {"source": "s", "author": "a", subject: "t"}
+    return _refit({"kind": "topics", "events": fields, "rank": rank}, events)
 
 
 def counts_refit(intervals: int, scale: float) -> tuple[float, float]:
@@ -51,6 +50,8 @@ def rows(bench: Bench) -> Iterator[Row]:
         name = f"`topics` by `{subject}`, 10,000 authors, 20 topics"
         yield Row(name, "peak MB, 500,000 posts", f"{memory:,.0f}", "", "2,000", memory < 2_000)
         yield _times(name, "ten times the posts", large_s, small_s, 10)
+    large_s, small_s = (apart(topics_refit, n, "topic", 10)[0] for n in (POSTS, POSTS // 10))
+    yield _times("`topics` by `topic`, at rank 10", "ten times the posts", large_s, small_s, 10)
     cases = (INTERVALS // 10, 1.0), (INTERVALS, 1.0), (INTERVALS, 1_000.0)
     short_s, long_s, large_s = (apart(counts_refit, *case)[0] for case in cases)
     yield _times("`counts`, 10 series", "ten times the intervals", long_s, short_s, 10)

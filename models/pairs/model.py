@@ -49,7 +49,7 @@ class Pairs(Base["PairsSettings", Parameters]):
         totals: Fields = [("exposure", "f8", p.rates.shape), ("caused", "f8", p.weights.shape)]
         totals += [("looped", "f8"), ("shared", "f8", (*p.blocks.between.shape, 3))]
         name = f"{len(p.blocks.between)} blocks of {p.founding.mark}" if p.founding else "guessed"
-        return Layout(name, [("unused", "f8")], totals)
+        return Layout(name, [("unused", "f8")], totals)  # A stored row cannot be empty.
 
     @property
     def branching_ratio(self) -> float:
