@@ -8,7 +8,6 @@ from dataclasses import dataclass, field
 from typing import Any
 from urllib.parse import quote
 
-import aiohttp
 import msgspec
 
 from connectors.errors import BadValueError, SourceError, UnavailableError
@@ -115,6 +114,8 @@ class Registry:
             raise SourceError(f"{self._name} gave no schema for /{route}: {error}") from error
 
     async def _get(self, route: str, **query: str) -> Any:
+        import aiohttp  # It takes a quarter of a second, and most commands never get here.
+
         address, timeout, headers = self._address, aiohttp.ClientTimeout(_PATIENCE_S), {}
         if address.login:
             secret = base64.b64encode(":".join(address.login).encode()).decode()

@@ -5,6 +5,7 @@ numba notices edits only to a kernel's own file. So kernels share nothing but wh
 """
 
 import os
+import pkgutil
 import tempfile
 import zlib
 from collections.abc import Callable
@@ -31,12 +32,19 @@ _compile = partial(numba.njit, nogil=True, fastmath={"reassoc", "contract"}, err
 def kernel(function: _F) -> _F:
     """Compile `function`, keeping the machine code on disk if any place can be written."""
     function.__qualname__ += f"_{_EDITION}"
+    compiled, name = _cached(function), f"{function.__module__}:{function.__name__}"
+    # numba would send its code to a Dask worker, which would compile it past the cache.
+    compiled.__reduce_ex__ = lambda protocol: (pkgutil.resolve_name, (name,))
+    return cast(_F, compiled)
+
+
+def _cached(function: Callable[..., Any]) -> Any:
     with suppress(RuntimeError):  # A read-only install and no home folder.
-        return cast(_F, _compile(function, cache=True))
+        return _compile(function, cache=True)
     with suppress(RuntimeError, OSError):
         numba.config.CACHE_DIR = _private_folder()
-        return cast(_F, _compile(function, cache=True))
-    return cast(_F, _compile(function))
+        return _compile(function, cache=True)
+    return _compile(function)
 
 
 signed: Callable[[Any], int] = numba.int64

@@ -33,7 +33,7 @@ class RefitProcess:
     async def _start(self) -> asyncio.subprocess.Process:
         # -P keeps the current folder, which may hold someone's models.py, off the import path.
         self._child = child = await asyncio.create_subprocess_exec(
-            *(sys.executable, "-P", "-m", "streamer.learning.refit"),
+            *(sys.executable, "-P", "-m", "streamer.learning"),
             stdin=PIPE,
             stdout=PIPE,
             # Out of Ctrl-C's way. In a session of its own, Linux would ignore its niceness.

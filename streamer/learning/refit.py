@@ -1,18 +1,9 @@
-"""A refit from Redis to Redis. Run as a module, this is the refit process.
-
-It reads a request on each line of its input, and answers each on a line of its output.
-"""
+"""A refit from Redis to Redis, and how the refit process is asked for one."""
 
 import asyncio
-import os
-import queue
-import sys
-import threading
 from contextlib import AsyncExitStack
 from dataclasses import dataclass
 from typing import Any
-
-import msgspec
 
 from state.errors import RefusedError
 from state.history import for_refit
@@ -20,7 +11,6 @@ from state.store.connection import Address, Store
 from streamer.errors import RunError
 from streamer.learning.spreading import spread
 from streamer.learning.updates import Outcome, Refitting
-from streamer.running.tuning import collect_garbage_rarely, return_freed_memory
 from streamer.servers import ModelStore
 from streamer.settings.config import Config, model_settings
 
@@ -74,7 +64,7 @@ async def refit(store: ModelStore, token: str, dask: Dask | None) -> Answer:
     )
 
 
-async def _answer(request: Request) -> Answer:
+async def answer_to(request: Request) -> Answer:
     store = Store(request.address)
     try:
         settings = model_settings(request.settings)
@@ -91,26 +81,3 @@ async def _answer(request: Request) -> Answer:
         return Answer("failed", f"{type(error).__name__}: {error}")
     finally:
         await store.close()
-
-
-def _serve() -> None:
-    lines: queue.SimpleQueue[bytes] = queue.SimpleQueue()
-
-    def listen() -> None:
-        for line in sys.stdin.buffer:
-            lines.put(line)
-        os._exit(0)  # The worker is gone, however it went.
-
-    # What a library prints must not be taken for an answer.
-    answers = os.fdopen(os.dup(sys.stdout.fileno()), "wb", buffering=0)
-    os.dup2(sys.stderr.fileno(), sys.stdout.fileno())
-    threading.Thread(target=listen, daemon=True).start()
-    collect_garbage_rarely()
-    return_freed_memory()
-    while True:
-        answer = asyncio.run(_answer(msgspec.json.decode(lines.get(), type=Request)))
-        answers.write(msgspec.json.encode(answer) + b"\n")
-
-
-if __name__ == "__main__":
-    _serve()

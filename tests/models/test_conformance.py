@@ -65,12 +65,9 @@ def inputs(model):
     return simulated(model, 12, 3_000, grid_s=1.0)
 
 
-def test_the_batch_size_changes_no_prediction(model, inputs):
-    assert_same_outlook(shard_after(model, inputs), shard_after(model, inputs, batches=300))
-
-
-def test_the_batch_size_changes_no_statistic(model, inputs):
+def test_the_batch_size_changes_no_prediction_and_no_statistic(model, inputs):
     whole, split = shard_after(model, inputs), shard_after(model, inputs, batches=300)
+    assert_same_outlook(whole, split)
     assert_same_sums(window_sums(whole), window_sums(split))
 
 
@@ -193,15 +190,11 @@ def test_a_shard_whose_keys_have_all_expired_predicts_for_none(model, inputs):
     assert all(np.isfinite(values).all() for values in leaves(of_feed(shard)).values())
 
 
-def test_parameters_survive_storage(model, inputs):
+def test_parameters_survive_storage_and_export(model, inputs):
     fit = fitted(model.settings, inputs)
     stored = codec.decode(codec.encode(fit.parameters), type(fit.parameters), "parameters")
     assert fit.with_parameters(stored).describe() == fit.describe()
     assert_same_outlook(shard_after(fit, inputs), shard_after(fit.with_parameters(stored), inputs))
-
-
-def test_parameters_survive_export(model, inputs):
-    fit = fitted(model.settings, inputs)
     file = exported(model.settings, Version(Stamp(), fit))
     assert imported(model.settings, file, "file").model.describe() == fit.describe()
 

@@ -12,8 +12,8 @@ from tests.support.ports import unused_port
 class DaskCluster(ExitStack):
     def __init__(self, folder, workers):
         super().__init__()
-        self._folder, self._count, self._port = folder, workers, unused_port()
-        self.address = f"tcp://127.0.0.1:{self._port}"
+        self._folder, self._count, self.port = folder, workers, unused_port()
+        self.address = f"tcp://127.0.0.1:{self.port}"
 
     def __enter__(self):
         self.start_scheduler()
@@ -23,7 +23,7 @@ class DaskCluster(ExitStack):
 
     def start_scheduler(self):
         self.scheduler = self._start(
-            "scheduler", "--port", self._port, "--dashboard-address", "127.0.0.1:0"
+            "scheduler", "--port", self.port, "--dashboard-address", "127.0.0.1:0"
         )
 
     def start_worker(self):

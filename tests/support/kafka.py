@@ -106,7 +106,8 @@ class LocalBroker(Broker):
         }
         self._file, self._log = folder / "kafka.properties", folder / "kafka.log"
         self._file.write_text("".join(f"{name}={value}\n" for name, value in properties.items()))
-        self._java = ["java", "-Xmx768m", "-XX:TieredStopAtLevel=1", "-cp", f"{jars()}/*"]
+        frugal = "-Xmx768m", "-XX:TieredStopAtLevel=1", "-XX:+UseSerialGC"
+        self._java = ["java", *frugal, "-cp", f"{jars()}/*"]
         tool = ["kafka.tools.StorageTool", "format", "-t", "aGF3a2VzLXN0cmVhbWVyLQ", "-c"]
         subprocess.run([*self._java, *tool, self._file], check=True, capture_output=True)
 

@@ -1,4 +1,4 @@
-"""A loopback proxy in front of the tests' Redis that can lose the reply to a commit."""
+"""A loopback proxy that can be closed, or in front of Redis lose the reply to a commit."""
 
 import socket
 import threading

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from models.fitting.parts import mapped
+from models.hawkes import passes
 from models.hawkes.next_type.features import TRAITS
 from models.hawkes.next_type.layer import Design
 from models.hawkes.next_type.regression import Descent, Examples, Weights, loss, penalty
@@ -19,6 +20,7 @@ from streamer.learning.spreading import Held, OnDask, spread
 from streamer.learning.updates import Refitting
 from tests.support.dask import DaskCluster
 from tests.support.posts import history
+from tests.support.proxy import LossyProxy
 from tests.support.worlds import (
     assert_same_sums,
     past_of,
@@ -33,12 +35,6 @@ UNKEYED = {"events": {"source": "posts", "type": "action"}}
 @pytest.fixture(scope="module")
 def dask(tmp_path_factory):
     with DaskCluster(tmp_path_factory.mktemp("dask"), 3) as cluster:
-        yield cluster
-
-
-@pytest.fixture
-def own_dask(tmp_path):
-    with DaskCluster(tmp_path, 2) as cluster:
         yield cluster
 
 
@@ -86,6 +82,12 @@ async def test_a_spread_refit_matches_the_local_one(
     assert not await store.redis.keys(f"{store.address.prefix}*frozen*")
 
 
+def test_a_worker_uses_its_own_kernels_and_so_its_cache(dask):
+    with dask.client() as client:
+        own = client.submit(lambda sent: sent is passes.forward, passes.forward)
+        assert own.result()
+
+
 def test_consensus_finds_the_softmax_layers_minimum(dask):
     rng, (count, features, classes) = np.random.default_rng(0), (9_000, 12, 5)
     design = Design(
@@ -131,19 +133,19 @@ async def test_a_worker_that_dies_costs_no_result(store, dask):
     np.testing.assert_allclose(*values, 1e-6)
 
 
-def test_a_service_refits_on_dask_and_the_worker_serves_on_without_it(posts, broker, own_dask):
-    refits = {"service": True, "dask": own_dask.address}
-    made, topic = posts(model={"refit_every": "1m", "window": "2h"}, refits=refits)
-    events = history(made, keys=10)
-    broker.send(topic, events[:-200])
-    worker = made.start()
-    made.wait_for_events("m", len(events) - 200)
-    assert "Refitted" not in worker.log and not worker.children
-    service = made.start(command="learn")
-    service.wait_for_log("Refitted model m: .* on 2 Dask workers")
-    fitted = made.wait_for("m", lambda document: document["status"] == "ready")
+def test_a_service_refits_on_dask_and_the_worker_serves_on_without_it(posts, broker, dask):
+    with LossyProxy(dask.port) as scheduler:
+        refits = {"service": True, "dask": f"tcp://127.0.0.1:{scheduler.port}"}
+        made, topic = posts(model={"refit_every": "1m", "window": "2h"}, refits=refits)
+        events = history(made, keys=10)
+        broker.send(topic, events[:-200])
+        worker = made.start()
+        made.wait_for_events("m", len(events) - 200)
+        assert "Refitted" not in worker.log and not worker.children
+        service = made.start(command="learn")
+        service.wait_for_log("Refitted model m: .* on 3 Dask workers")
+        fitted = made.wait_for("m", lambda document: document["status"] == "ready")
 
-    own_dask.scheduler.kill()
     broker.send(topic, events[-200:])
     service.wait_for_log("keeps its parameters. .* the Dask scheduler at .* is not answering")
     assert service.metric("streamer_refits_total", outcome="failed") >= 1
