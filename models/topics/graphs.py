@@ -24,6 +24,12 @@ def periods_of(graphs: Dated, start: float, end: float) -> Floats:
     return floats([first, *sorted(since for since in changes if start < since <= end)])
 
 
+def authors_in(graphs: Dated, p: Parameters) -> int:
+    """How many the graphs name. Few or none means that they spell them differently."""
+    names = {name for *_, edges in graphs for edge in edges for name in edge}
+    return sum(author in names for author in p.authors)
+
+
 class Penalty:
     """It is as if each post had `weight` further chances to set off those who do not follow."""
 

@@ -20,6 +20,7 @@ from models.statistics import Layout, Sums
 from models.topics.description import describe, influencers, named, trending
 from models.topics.example import example
 from models.topics.fit import fit
+from models.topics.graphs import authors_in
 from models.topics.likelihood import Likelihood, Stretches
 from models.topics.parameters import Parameters
 from models.topics.predictor import Predictor
@@ -146,7 +147,10 @@ class Topics(Base["TopicsSettings", Parameters]):
         }
 
     def describe(self) -> dict[str, Any]:
-        return describe(self.predictor)
+        described = describe(self.predictor)
+        if graphs := self.settings.dated_graphs:
+            described["authors_in_graph"] = authors_in(graphs, self.parameters)
+        return described
 
     def example(self) -> Self:
         return self.with_parameters(example(self.settings.rates, self.settings.from_text))

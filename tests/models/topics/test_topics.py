@@ -174,6 +174,11 @@ def test_a_known_graph_sharpens_influence_that_few_posts_leave_vague():
     assert told.branching_ratio == pytest.approx(example().branching_ratio, abs=0.12)
 
 
+def test_a_graph_that_spells_authors_differently_shows_in_the_parameters():
+    graph = [["member0", "member1"], ["Member2", "member 3"], ["member1", "nobody"]]
+    assert example(graph=graph).describe()["authors_in_graph"] == 2
+
+
 def test_influence_follows_a_graph_that_changes():
     w = example().parameters.weights
     later = with_weights(example(), target=w.target[..., ::-1])
