@@ -91,6 +91,7 @@ FAULTY_FIT = """
     import os, pathlib, signal
     from dataclasses import replace
     from models.hawkes.model import Hawkes
+    from streamer.learning.process import RefitProcess
 
     fit, switch = Hawkes.fit, pathlib.Path("{switch}")
 
@@ -101,7 +102,12 @@ FAULTY_FIT = """
         p = fit(self, histories).parameters
         return self.with_parameters(replace(p, baseline=p.baseline * float(fault)))
 
+    # A short timeout only while the fit hangs, since a busy machine is slow to start a process.
+    def timeout_s(self):
+        return self.configured_s if switch.read_text() == "SIGSTOP" else 240
+
     Hawkes.fit = faulty
+    RefitProcess._timeout_s = property(timeout_s, lambda self, s: setattr(self, "configured_s", s))
 """
 
 
@@ -113,20 +119,17 @@ def test_the_last_good_parameters_stay_when_a_refit_is_killed_hangs_or_gives_nan
     broker.send(topic, events[:1_000])
     made.catch_up()
     switch.write_text("SIGSTOP")
-    good, hook = made.parameters("m"), FAULTY_FIT.format(switch=switch)
+    made.configure(refits={"timeout": "5s"})
+    good, daemon = made.parameters("m"), made.start(hook=FAULTY_FIT.format(switch=switch))
     broker.send(topic, events[1_000:1_100])
-    impatient = made.start(hook=hook, env={"STREAMER_REFITS__TIMEOUT": "5s"})
-    impatient.wait_for_log("refits.timeout")
-    impatient.stop()
-
+    daemon.wait_for_log("refits.timeout")
     switch.write_text("SIGKILL")
-    daemon = made.start(hook=hook)
     daemon.wait_for_log("ended with code -9")
     switch.write_text("nan")
     broker.send(topic, events[1_100:1_200])
     daemon.wait_for_log("not finite")
     made.wait_for_events("m", 1_200)
-    assert daemon.metric("streamer_refits_total", outcome="failed") >= 2
+    assert daemon.metric("streamer_refits_total", outcome="failed") >= 3
     assert daemon.json("/v1/models/m") == good
     switch.write_text("1")
     broker.send(topic, events[1_200:1_300])
