@@ -1,12 +1,12 @@
 """The model kinds, by the name that `kind` takes in a configuration."""
 
-from models.communities.settings import CommunitiesSettings
-from models.conversion.settings import ConversionSettings
-from models.counts.settings import CountsSettings
-from models.hawkes.settings import HawkesSettings
-from models.pairs.settings import PairsSettings
-from models.settings import ModelSettings
-from models.topics.settings import TopicsSettings
+from models.core.settings import ModelSettings
+from models.kinds.communities.settings import CommunitiesSettings
+from models.kinds.conversion.settings import ConversionSettings
+from models.kinds.counts.settings import CountsSettings
+from models.kinds.hawkes.settings import HawkesSettings
+from models.kinds.pairs.settings import PairsSettings
+from models.kinds.topics.settings import TopicsSettings
 
 KINDS: dict[str, type[ModelSettings]] = {
     "hawkes": HawkesSettings,

@@ -4,8 +4,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from state.offsets import Offsets
-from state.window import Extent
+from state.ingest.offsets import Offsets
+from state.window.window import Extent
 
 
 @dataclass

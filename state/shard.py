@@ -5,23 +5,23 @@ from functools import partial
 
 import numpy as np
 
-from models.contract import Outlook
-from models.events import GUESSED, Events, amounts_of, guessed_of, hashed, joined, spans_of
+from models.core.contract import RawForecast
+from models.core.events import GUESSED, Events, amounts_of, guessed_of, hashed, joined, spans_of
+from models.core.settings import ModelSettings
+from models.core.statistics import Sums
 from models.numerics.arrays import Array, Ints, floats, ints
 from models.numerics.tables import Tables
-from models.settings import ModelSettings
-from models.statistics import Sums
-from models.traces import Spread
-from state.duplicates import Duplicates
-from state.encoding import Coded, Columns, Encoder
+from models.process.traces import IntervalCounts
+from state.attribution import ClickIndex
+from state.forecasts.log import ForecastLog
 from state.head import Head
-from state.intervals import SLACK, Intervals
-from state.journal.journal import Journal
-from state.keys import Roster
-from state.links import Links
-from state.population import Population
+from state.ingest.duplicates import Duplicates
+from state.ingest.encoding import Coded, Columns, Encoder
+from state.ingest.intervals import SLACK, Intervals
+from state.keyed.keys import KeyNames
+from state.keyed.state import KeyedState
 from state.versions import Version
-from state.window import Window, bucket_tables, time_order
+from state.window.window import Window, bucket_tables, time_order
 
 LIVE, ORIGIN = "live", "origin"
 """Scopes of tables."""
@@ -40,15 +40,15 @@ class Shard:
         self.settings, self.version, self.tables, self.head = settings, version, tables, head
         model = version.model
         self.encoder = Encoder(settings, model.event_fields, tables)
-        self.roster, types = Roster(tables.within(LIVE)), self.encoder.types
-        self.live = Population(settings, model, tables.within(LIVE), types, self.roster)
-        self.origin = Population(settings, settings.model(), tables.within(ORIGIN), types)
+        self.roster, types = KeyNames(tables.within(LIVE)), self.encoder.types
+        self.live = KeyedState(settings, model, tables.within(LIVE), types, self.roster)
+        self.origin = KeyedState(settings, settings.model(), tables.within(ORIGIN), types)
         self.window = Window(settings, model.event_fields, model.layout, tables, head.extent)
         self.duplicates = Duplicates(tables, head.ids_until)
-        self.journal = Journal(settings, tables, self.live.keys)
+        self.journal = ForecastLog(settings, tables, self.live.keys)
         self.replayed = tables.open("replayed", np.int64)
         """Marks of the dead letters that have been counted after all."""
-        self._links = Links()
+        self._links = ClickIndex()
         self.intervals = Intervals(settings, model.event_fields) if settings.interval_s else None
         held = [self.window.events_of(chunk).rows for chunk in head.extent.chunks]
         for events in held:
@@ -141,7 +141,7 @@ class Shard:
 
     def install(self, rebuilt: Tables) -> None:
         """Take a refit's statistics for the closed buckets that it covered."""
-        self.head.fit = self.version.stamp.fit
+        self.head.fit = self.version.info.fit
         for bucket in self.head.extent.buckets[:-1]:
             if (tables := bucket_tables(rebuilt, bucket).copy()).named:
                 bucket_tables(self.tables, bucket).replace(tables)
@@ -149,7 +149,7 @@ class Shard:
     @property
     def can_predict(self) -> bool:
         """Not in the moment between the first events and the first step."""
-        return self.version.stamp.version > 0 or not any(self.head.seen)
+        return self.version.info.version > 0 or not any(self.head.seen)
 
     @property
     def held_s(self) -> float:
@@ -181,7 +181,9 @@ class Shard:
         summary = self.live.tracker.summarize(now, len(self.live.keys))
         return summary.with_totals(traffic=traffic.recent(now), rules=np.stack(rules))
 
-    def outlook(self, slots: Ints | None, now: float, *, volumes_only: bool = False) -> Outlook:
+    def raw_forecast(
+        self, slots: Ints | None, now: float, *, volumes_only: bool = False
+    ) -> RawForecast:
         """The model's, for some keys or for the whole shard."""
         tracker, keys = self.live.tracker, self.live.keys
         if slots is None and (self.settings.keyed or not len(keys)):
@@ -206,9 +208,9 @@ class Shard:
                 self.live.elapse(end, self.window.statistics)
             if end == journal.next_stop:
                 now = max(end, self.head.covered)
-                outlook = partial(self.outlook, now=now, volumes_only=True)
-                seen, fitted = np.array(self.head.seen), self.version.stamp.fit
-                journal.stop(now, seen, self.head.began, outlook if fitted else None)
+                raw_forecast = partial(self.raw_forecast, now=now, volumes_only=True)
+                seen, fitted = np.array(self.head.seen), self.version.info.fit
+                journal.stop(now, seen, self.head.began, raw_forecast if fitted else None)
                 continue
             if self.head.extent.buckets:
                 self.live.tracker.settle(end, self.window.statistics)
@@ -218,13 +220,13 @@ class Shard:
     def _add_to_bucket(self, events: Events, names: Array) -> None:
         times, roles = floats(events["time"]), ints(events["role"])
         if self.intervals:
-            spread = Spread(
+            spread = IntervalCounts(
                 times, spans_of(events, self.settings.interval_s), floats(events["amount"])
             )
             ends = (times + spread.spans_s)[events["form"] < GUESSED]
             self.head.covered = float(ends.max(initial=self.head.covered))
             self.head.guessed += int(guessed_of(events).sum())
-            self.journal.traffic.add_spread(spread, roles)
+            self.journal.traffic.add_counts(spread, roles)
         else:
             self.journal.traffic.add(times, roles)
         for role, count in enumerate(np.bincount(roles, amounts_of(events)).tolist()):

@@ -5,9 +5,9 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from models.contract import Model
+from models.core.contract import Model
+from models.core.settings import ModelSettings
 from models.numerics.tables import Tables
-from models.settings import ModelSettings
 from models.volume.forecaster import Forecaster
 
 Periods = tuple[tuple[float, float], ...]
@@ -17,7 +17,7 @@ _SPACED_REFITS = 8
 
 
 @dataclass(frozen=True)
-class Stamp:
+class VersionInfo:
     """Which parameters these are, and how much of the feed they have seen."""
 
     version: int = 0
@@ -35,13 +35,13 @@ class Stamp:
 
 @dataclass(frozen=True)
 class Version:
-    stamp: Stamp
+    info: VersionInfo
     model: Model
     forecaster: Forecaster = field(default_factory=Forecaster)
 
     @classmethod
     def initial(cls, settings: ModelSettings) -> "Version":
-        return cls(Stamp(), settings.model())
+        return cls(VersionInfo(), settings.model())
 
 
 @dataclass(frozen=True)
@@ -57,9 +57,9 @@ class Progress:
 
 
 @dataclass(frozen=True)
-class Ledger:
-    current: Stamp = field(default_factory=Stamp)
-    refits: tuple[Stamp, ...] = ()
+class VersionHistory:
+    current: VersionInfo = field(default_factory=VersionInfo)
+    refits: tuple[VersionInfo, ...] = ()
     """Those whose parameters are kept, oldest first."""
     attempted: Progress = field(default_factory=Progress)
     """As of the last refit, whether or not its result was taken."""
@@ -70,31 +70,31 @@ class Ledger:
     """Not to be learned from. In the order of their starts."""
 
     @property
-    def versions(self) -> set[int]:
-        return {stamp.version for stamp in (self.current, *self.refits)}
+    def numbers(self) -> set[int]:
+        return {info.version for info in (self.current, *self.refits)}
 
-    def next_stamp(self, progress: Progress, *, refit: bool) -> Stamp:
-        version = max(self.versions) + 1
-        return Stamp(
+    def next_info(self, progress: Progress, *, refit: bool) -> VersionInfo:
+        version = max(self.numbers) + 1
+        return VersionInfo(
             version, progress.clock, progress.events, version if refit else self.current.fit
         )
 
-    def with_refit(self, stamp: Stamp, spacing_s: float) -> "Ledger":
+    def with_refit(self, info: VersionInfo, spacing_s: float) -> "VersionHistory":
         """Keeps the last few refits, and before them some that are at least `spacing_s` apart."""
-        refits = (*self.refits, stamp)
-        spaced: list[Stamp] = []
+        refits = (*self.refits, info)
+        spaced: list[VersionInfo] = []
         for older in refits[:-_RECENT_REFITS]:
             if not spaced or older.as_of >= spaced[-1].as_of + spacing_s:
                 spaced.append(older)
         kept = (*spaced[-_SPACED_REFITS:], *refits[-_RECENT_REFITS:])
-        return replace(self, current=stamp, refits=kept)
+        return replace(self, current=info, refits=kept)
 
 
 @dataclass(frozen=True)
 class Update:
     """What a writer of parameters leaves behind."""
 
-    ledger: Ledger
+    versions: VersionHistory
     version: Version | None = None
     rebuilt: Mapping[int, Tables] = field(default_factory=dict)
     """Statistics for each shard's owner to install."""

@@ -17,19 +17,19 @@ from prometheus_client import generate_latest
 from pydantic import BaseModel
 
 from connectors.errors import Reason
+from models.core.settings import ModelSettings
 from models.durations import parse_duration
 from models.registry import KINDS
-from models.settings import ModelSettings
-from state.versions import Ledger, Stamp, Version
+from state.versions import Version, VersionHistory, VersionInfo
 from streamer.cli import app
-from streamer.descriptions import describe_model
+from streamer.config.credentials import Tls
+from streamer.config.file import load_config
+from streamer.config.pipeline import Config
+from streamer.config.schemas import config_schema, prediction_schema
+from streamer.config.sources import Source
 from streamer.monitoring.health import Health
 from streamer.monitoring.metrics import Metrics
-from streamer.schemas import config_schema, prediction_schema
-from streamer.settings.config import Config
-from streamer.settings.credentials import Tls
-from streamer.settings.file import load_config
-from streamer.settings.sources import Source
+from streamer.output.descriptions import describe_model
 from tests.support.pipeline import COMMAND, as_toml
 from tests.support.worlds import settings_for
 
@@ -135,8 +135,8 @@ def test_every_metric_is_listed_with_its_labels():
 @pytest.mark.parametrize("kind", KINDS)
 def test_every_field_of_the_parameters_is_listed(kind):
     settings, text = settings_for(kind), (ROOT / "docs/parameters.md").read_text()
-    version = Version(Stamp(1), settings.model().example())
-    fields = describe_model("m", settings, Ledger(), version)
+    version = Version(VersionInfo(1), settings.model().example())
+    fields = describe_model("m", settings, VersionHistory(), version)
     assert {field for field in fields if f"`{field}`" not in text} == set()
 
 

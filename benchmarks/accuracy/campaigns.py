@@ -11,8 +11,8 @@ import numpy as np
 from benchmarks.accuracy.fitting import fitted_shard
 from benchmarks.rows import Row
 from models.durations import DAY
-from state.predictions import feed_predictions
-from streamer.settings.config import model_settings
+from streamer.config.pipeline import model_settings
+from streamer.output.predictions import feed_predictions
 
 RATE, CLICKS, SPAN_S, RUNS = 0.2, 20_000, 28 * DAY, 20
 MEAN_DELAY_S = 9.5 * DAY

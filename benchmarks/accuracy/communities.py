@@ -12,12 +12,12 @@ import scipy
 from benchmarks.accuracy.fitting import WHOLE, chosen, fitted, held_out, read_log
 from benchmarks.accuracy.measures import nmi
 from benchmarks.rows import Row
-from models.contract import Model
+from models.core.contract import Model
 from models.fitting.grouping import spectral_groups
-from models.hawkes.parameters import Parameters
-from models.hawkes.simulate import simulate
+from models.kinds.hawkes.parameters import Parameters
+from models.kinds.hawkes.simulate import simulate
 from models.numerics.arrays import Floats, Ints
-from streamer.settings.config import model_settings
+from streamer.config.pipeline import model_settings
 
 MEMBERS, GROUPS, RUNS = 500, 10, 2
 SCENARIOS = ("cross-group", "core group")

@@ -12,10 +12,10 @@ from benchmarks.accuracy.logs import Case, against_rules, coverage
 from benchmarks.accuracy.measures import auc
 from benchmarks.rows import Row
 from models.durations import HOUR
-from models.hawkes.parameters import Parameters
-from models.hawkes.simulate import Sample, simulate
+from models.kinds.hawkes.parameters import Parameters
+from models.kinds.hawkes.simulate import Sample, simulate
 from models.numerics.arrays import Array, Floats
-from streamer.settings.config import model_settings
+from streamer.config.pipeline import model_settings
 
 METHODS = "gibbs", "intensity", "random", "equal", "midpoint", "binned"
 TYPES, CASCADES, SECONDS, RUNS = 10, 100, 100.0, 2

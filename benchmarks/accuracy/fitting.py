@@ -8,14 +8,14 @@ from pathlib import Path
 
 import numpy as np
 
-from models.contract import Model
-from models.events import History
+from models.core.contract import Model
+from models.core.events import History
+from models.core.settings import ModelSettings
 from models.numerics.arrays import Array, Bools
-from models.settings import ModelSettings
-from state.encoding import Columns
-from state.history import Past, Snapshot
+from state.ingest.encoding import Columns
 from state.shard import Shard
-from state.versions import Stamp, Version
+from state.versions import Version, VersionInfo
+from state.window.history import Past, Snapshot
 
 WHOLE = {"max_window_events": 10_000_000, "window": "10000d", "key_ttl": "10000d"}
 """Settings under which a log is held whole."""
@@ -47,7 +47,7 @@ def history_of(shard: Shard) -> History:
 
 def fitted_shard(settings: ModelSettings, inputs: Sequence[Columns], end: float) -> Shard:
     shard = filled_shard(settings, inputs, end)
-    shard.adopt(Version(Stamp(1, fit=1), settings.model().fit([history_of(shard)])))
+    shard.adopt(Version(VersionInfo(1, fit=1), settings.model().fit([history_of(shard)])))
     shard.recall(everything=True)
     return shard
 

@@ -14,7 +14,7 @@ from scipy.cluster.vq import kmeans2
 from benchmarks.accuracy.fitting import fitted_shard
 from benchmarks.rows import Row
 from models.numerics.arrays import Floats, Ints
-from streamer.settings.config import model_settings
+from streamer.config.pipeline import model_settings
 
 TYPES, LINKED, SPAN, DATA_SETS, UNIT_S = 100, 0.1, 2e6, 8, 60.0
 _LAGS = np.linspace(0, 50, 5_001)

@@ -10,7 +10,7 @@ from benchmarks.accuracy.fitting import WHOLE, fitted
 from benchmarks.accuracy.measures import nmi
 from benchmarks.rows import Row
 from models.numerics.arrays import Floats, Ints
-from streamer.settings.config import model_settings
+from streamer.config.pipeline import model_settings
 
 
 @dataclass(frozen=True)

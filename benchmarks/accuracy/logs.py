@@ -12,7 +12,7 @@ from zoneinfo import ZoneInfo
 from benchmarks.rows import Row
 from models.durations import DAY, HOUR
 from streamer.backtest.run import backtest
-from streamer.settings.config import Config
+from streamer.config.pipeline import Config
 
 Scores = dict[str, Any]
 

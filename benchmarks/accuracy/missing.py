@@ -12,9 +12,9 @@ from benchmarks.accuracy.fitting import filled_shard, history_of, read_log
 from benchmarks.accuracy.pairs import MESSAGES, messages
 from benchmarks.rows import Row
 from models.durations import DAY
+from models.kinds.pairs.missing.methods import Method
 from models.numerics.arrays import Array, Floats, Ints
-from models.pairs.missing.methods import Method
-from streamer.settings.config import model_settings
+from streamer.config.pipeline import model_settings
 
 METHODS, TOPS = get_args(Method), np.array([1, 2, 3, 5, 10])
 TABLE_15 = {

@@ -9,10 +9,10 @@ import numpy as np
 from benchmarks.accuracy.fitting import WHOLE, chosen, fitted, fitted_shard, held_out, read_log
 from benchmarks.accuracy.measures import auc, nmi
 from benchmarks.rows import Row
+from models.core.events import hashed
 from models.durations import DAY
-from models.events import hashed
 from models.numerics.arrays import Array
-from streamer.settings.config import model_settings
+from streamer.config.pipeline import model_settings
 
 MESSAGES = {"kind": "pairs", "events": {"source": "log", "sender": "a", "receiver": "b"}} | WHOLE
 PUBLISHED = {"reality_pairs": (-4.833, -3.809), "enron_pairs": (-5.608, -5.119)}

@@ -20,11 +20,11 @@ from benchmarks.accuracy.logs import Case
 from benchmarks.accuracy.measures import nmi
 from benchmarks.rows import Row
 from models.fitting.grouping import spectral_groups
-from models.hawkes.parameters import Parameters
-from models.hawkes.simulate import simulate
+from models.kinds.hawkes.parameters import Parameters
+from models.kinds.hawkes.simulate import simulate
+from models.kinds.topics.fit import fit
 from models.numerics.arrays import Array, Floats
-from models.topics.fit import fit
-from streamer.settings.config import model_settings
+from streamer.config.pipeline import model_settings
 
 AUTHORS, TOPICS, SECONDS, RUNS = 100, 10, 50_000.0, 4
 LABELLED = {"kind": "topics", "events": {"source": "log", "author": "a", "topic": "t"}} | WHOLE

@@ -8,7 +8,7 @@ import numpy as np
 from benchmarks.accuracy.fitting import fitted_shard
 from benchmarks.rows import Row
 from models.durations import DAY
-from streamer.settings.config import model_settings
+from streamer.config.pipeline import model_settings
 
 RUNS, DAYS, BASELINE, BRANCHING, DECAY, EXPONENT = 4_000, 361, 0.05, 0.5, 6.0, 3.0
 PAPER = {"exponential": (0.05002, 0.4733, 6.753), "power-law": (0.05095, 0.4641, 3.590)}

@@ -17,7 +17,7 @@ from typing import Any, TypeVar
 import psutil
 
 from benchmarks.speed.loads import PARTITIONS, Load
-from models.settings import ModelSettings
+from models.core.settings import ModelSettings
 from tests.support.kafka import Broker, any_broker
 from tests.support.pipeline import Daemon, Pipeline
 from tests.support.redis import RedisServer

@@ -12,17 +12,17 @@ import numpy as np
 
 from benchmarks.rows import Row
 from benchmarks.speed.bench import Bench, apart, peak_mb, rehearse_refit
-from models.contract import Model
-from models.hawkes import fit
-from models.hawkes.forecast import branching_ratio
-from models.hawkes.parameters import Parameters
-from models.hawkes.simulate import simulate
+from models.core.contract import Model
+from models.core.settings import ModelSettings
+from models.kinds.hawkes import fit
+from models.kinds.hawkes.forecast import branching_ratio
+from models.kinds.hawkes.parameters import Parameters
+from models.kinds.hawkes.simulate import simulate
 from models.numerics.arrays import Floats, Ints
-from models.settings import ModelSettings
-from state.history import Past, Snapshot
 from state.shard import Shard
 from state.versions import Version
-from streamer.settings.config import model_settings
+from state.window.history import Past, Snapshot
+from streamer.config.pipeline import model_settings
 
 RATE, RADIUS, HELD_OUT = 5.0, 0.7, 0.2
 """Events a second, the spectral radius, and the time that follows the fitted part."""

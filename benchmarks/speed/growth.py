@@ -11,7 +11,7 @@ from benchmarks.accuracy.fitting import WHOLE, filled_shard, history_of
 from benchmarks.rows import Row
 from benchmarks.speed.bench import Bench, apart, peak_mb, rehearse_refit
 from models.numerics.arrays import Array, Ints
-from streamer.settings.config import model_settings
+from streamer.config.pipeline import model_settings
 
 AUTHORS, TOPICS, POSTS, INTERVALS, SERIES = 10_000, 20, 500_000, 40_000, 10
 

@@ -20,7 +20,7 @@ _PROBES = 50
 
 _WATCH_THE_LOOP = """
     import asyncio, sys, time
-    from streamer.running.worker import Worker
+    from streamer.daemon.worker import Worker
 
     async def watch():
         while True:

@@ -25,7 +25,7 @@ from benchmarks.speed.loads import (
     messages,
     posts,
 )
-from streamer.running.tuning import collect_garbage_rarely
+from streamer.tuning import collect_garbage_rarely
 from tests.support.pipeline import Pipeline
 from tests.support.waiting import wait_for
 

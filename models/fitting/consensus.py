@@ -13,7 +13,7 @@ from typing import Generic, NamedTuple, TypeVar
 import numpy as np
 import scipy
 
-from models.fitting.parts import Parts, Remote
+from models.core.parts import Parts, Remote
 from models.numerics.arrays import Floats, Ints, floats, sum_rows
 
 _Part = TypeVar("_Part")

@@ -7,10 +7,8 @@ from itertools import chain
 
 import numpy as np
 
-from models.events import History
-from models.fitting.parts import Parts, kept, mapped
-
-Histories = Parts[History]
+from models.core.events import Histories, History
+from models.core.parts import kept, mapped
 
 _BINS, _NARROWINGS = 1_024, 3
 

@@ -1,7 +1,8 @@
-"""Compiling kernels, and the helpers that they share.
+"""Compiling numba kernels, and the helpers that they share.
 
-numba notices edits only to a kernel's own file. So kernels share nothing but what is here and in
-`lanes.py`, and the name under which each is cached holds a hash of both and of the release.
+numba's cache notices edits only to a kernel's own file. So kernels call no helpers but their own
+file's and those here and in `simd.py`, and each is cached under a name that holds a hash of those
+two files, of the release, and of the constants that its module has imported.
 """
 
 import os
@@ -22,8 +23,8 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 _F = TypeVar("_F", bound=Callable[..., Any])
-_SHARED = b"".join(Path(__file__).with_name(n).read_bytes() for n in ("kernels.py", "lanes.py"))
-_EDITION = f"{zlib.crc32(version('hawkes-streamer').encode() + _SHARED):08x}"
+_SHARED = b"".join(Path(__file__).with_name(n).read_bytes() for n in ("kernels.py", "simd.py"))
+_EDITION = zlib.crc32(version("hawkes-streamer").encode() + _SHARED)
 
 # Reordering sums lets them vectorise. The rest of fastmath would hide NaN.
 _compile = partial(numba.njit, nogil=True, fastmath={"reassoc", "contract"}, error_model="numpy")
@@ -31,11 +32,21 @@ _compile = partial(numba.njit, nogil=True, fastmath={"reassoc", "contract"}, err
 
 def kernel(function: _F) -> _F:
     """Compile `function`, keeping the machine code on disk if any place can be written."""
-    function.__qualname__ += f"_{_EDITION}"
+    function.__qualname__ += f"_{zlib.crc32(_constants(function), _EDITION):08x}"
     compiled, name = _cached(function), f"{function.__module__}:{function.__name__}"
     # numba would send its code to a Dask worker, which would compile it past the cache.
     compiled.__reduce_ex__ = lambda protocol: (pkgutil.resolve_name, (name,))
     return cast(_F, compiled)
+
+
+def _constants(function: Callable[..., Any]) -> bytes:
+    """The numbers that the function's module has defined or imported, which numba compiles in."""
+    values = [
+        value.tolist() if isinstance(value, np.ndarray | np.generic) else value
+        for name, value in function.__globals__.items()
+        if name.isupper() and isinstance(value, int | float | tuple | np.ndarray | np.generic)
+    ]
+    return repr(values).encode()
 
 
 def _cached(function: Callable[..., Any]) -> Any:

@@ -8,7 +8,7 @@ import scipy
 from models.numerics.arrays import Floats
 from models.volume.basis import MODEL_CANDIDATES, Basis
 from models.volume.calendar import Calendar
-from models.volume.intervals import Spread
+from models.volume.intervals import ForecastErrorModel
 
 _LEAST_OUTCOMES = 3.0
 _WEIGHT_DOUBT = 0.3
@@ -33,7 +33,7 @@ class Record:
 @dataclass(frozen=True)
 class Blend:
     weights: Floats
-    spread: Spread
+    spread: ForecastErrorModel
 
     @classmethod
     def fitted(cls, record: Record, calendar: Calendar, *, of_keys: bool) -> "Blend | None":
@@ -58,7 +58,9 @@ class Blend:
             sum_doubt = _WEIGHT_DOUBT if of_keys else _SUM_DOUBT
             weights = _non_negative_fit(candidates, record.actuals, precision, prior, sum_doubt)
         means, doubts = blended(candidates, weights)
-        return cls(weights, Spread.fitted(means, record.actuals, record.weights, doubts))
+        return cls(
+            weights, ForecastErrorModel.fitted(means, record.actuals, record.weights, doubts)
+        )
 
 
 def blended(candidates: Floats, weights: Floats) -> tuple[Floats, Floats]:

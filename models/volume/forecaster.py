@@ -11,7 +11,7 @@ from models.numerics.arrays import Floats, Ints, require
 from models.volume.basis import MODEL_CANDIDATES, Basis
 from models.volume.blend import Blend, blended
 from models.volume.calendar import Calendar
-from models.volume.intervals import TAIL, Spread
+from models.volume.intervals import TAIL, ForecastErrorModel
 
 _FRESH_DAYS = 2.0
 
@@ -30,7 +30,7 @@ class Target(NamedTuple):
 @dataclass(frozen=True)
 class Volume:
     mean: Floats
-    spread: Spread
+    spread: ForecastErrorModel
     doubt: Floats | float = 0.0
 
     def document(self) -> dict[str, Floats | Ints]:
@@ -76,7 +76,7 @@ class Forecaster:
             means, doubts = blended(basis.candidates(calendar), blend.weights)
             return Volume(means, spread, doubts)
         factor = calendar.ahead(basis.times, basis.horizon_s) / basis.horizon_s
-        spread = Spread(max(dispersion, 1.0), self._borrowed_quadratic(target))
+        spread = ForecastErrorModel(max(dispersion, 1.0), self._borrowed_quadratic(target))
         return Volume((basis.expected * factor).clip(0), spread)
 
     def _borrowed_quadratic(self, target: Target) -> float:

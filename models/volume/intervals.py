@@ -27,7 +27,7 @@ _INFORMATIVE_MEAN = 1.0
 
 
 @dataclass(frozen=True)
-class Spread:
+class ForecastErrorModel:
     """The variance is `linear * mean + quadratic * mean**2`."""
 
     linear: float
@@ -41,7 +41,7 @@ class Spread:
     @classmethod
     def fitted(
         cls, means: Floats, actuals: Floats, weights: Floats, doubts: Floats | float = 0.0
-    ) -> "Spread":
+    ) -> "ForecastErrorModel":
         """From past forecasts. `weights` add up to the number of independent ones."""
         means, outcomes = means.clip(1e-3), float(weights.sum())
         linear, quadratic = _likeliest_variance(means, actuals, weights).tolist()

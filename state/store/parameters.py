@@ -4,15 +4,15 @@ from dataclasses import dataclass, replace
 from types import GenericAlias
 from typing import Any
 
+from models.core.settings import ModelSettings
 from models.numerics.tables import Tables
-from models.settings import ModelSettings
 from models.volume.forecaster import Forecaster
-from state.codec import damaged, decode, encode
 from state.errors import RefusedError
-from state.pages import decode_table, encode_table
+from state.store.codec import damaged, decode, encode
 from state.store.connection import Store
 from state.store.lease import Lease
-from state.versions import Ledger, Stamp, Update, Version
+from state.store.pages import decode_table, encode_table
+from state.versions import Update, Version, VersionHistory, VersionInfo
 
 # KEYS: lease, parameters, mark. ARGV: token, the revision that was read, the number of fields to
 # delete, those, then fields and values.
@@ -40,31 +40,31 @@ class ParameterStore:
         self._key, self.lease = f"{stem}:parameters", Lease(store, f"{stem}:lease")
         self._mark = f"{stem}:written"
 
-    async def ledger(self) -> Ledger:
+    async def versions(self) -> VersionHistory:
         transaction = self._store.transaction().hget(self._key, "ledger").exists(self._mark)
         data, written = await transaction.execute()
         if written and not data:
             raise damaged(self._key, "it is missing; Redis may have evicted it")
-        return decode(data, Ledger, self._key) if data else Ledger()
+        return decode(data, VersionHistory, self._key) if data else VersionHistory()
 
-    async def current(self) -> tuple[Ledger, Version]:
+    async def current(self) -> tuple[VersionHistory, Version]:
         while True:
-            ledger = await self.ledger()
-            if version := await self.load(ledger.current):
-                return ledger, version
-            if await self.ledger() == ledger:
-                raise damaged(self._key, f"version {ledger.current.version} is missing")
+            versions = await self.versions()
+            if version := await self.load(versions.current):
+                return versions, version
+            if await self.versions() == versions:
+                raise damaged(self._key, f"version {versions.current.version} is missing")
 
-    async def load(self, stamp: Stamp) -> Version | None:
+    async def load(self, info: VersionInfo) -> Version | None:
         """None if that version is no longer kept."""
         initial = Version.initial(self._settings)
-        if not stamp.version:
+        if not info.version:
             return initial
-        if (data := await self._store.redis.hget(self._key, stamp.version)) is None:
+        if (data := await self._store.redis.hget(self._key, info.version)) is None:
             return None
         stored: Any = GenericAlias(tuple, (type(initial.model.parameters), Forecaster))
         parameters, forecaster = decode(data, stored, self._key)
-        return Version(stamp, initial.model.with_parameters(parameters), forecaster)
+        return Version(info, initial.model.with_parameters(parameters), forecaster)
 
     async def rebuilt(self, shard: int, fit: int) -> Tables:
         data = await self._store.redis.hget(self._key, f"rebuilt:{shard}")
@@ -74,16 +74,16 @@ class ParameterStore:
             {name: decode_table(pages, self._key) for name, pages in rebuilt.tables.items()}
         )
 
-    async def write(self, token: str, read: Ledger, update: Update) -> None:
+    async def write(self, token: str, read: VersionHistory, update: Update) -> None:
         """Store `update`, provided that the lease is still held and the ledger is still `read`."""
         fields: list[Any] = ["revision", read.revision + 1]
-        fields += "ledger", encode(replace(update.ledger, revision=read.revision + 1))
+        fields += "ledger", encode(replace(update.versions, revision=read.revision + 1))
         if version := update.version:
-            fields += version.stamp.version, encode((version.model.parameters, version.forecaster))
+            fields += version.info.version, encode((version.model.parameters, version.forecaster))
         for shard, tables in update.rebuilt.items():
             pages = {name: encode_table(table) for name, table in tables.named.items()}
-            fields += f"rebuilt:{shard}", encode(_Rebuilt(update.ledger.current.fit, pages))
-        dropped = read.versions - update.ledger.versions
+            fields += f"rebuilt:{shard}", encode(_Rebuilt(update.versions.current.fit, pages))
+        dropped = read.numbers - update.versions.numbers
         arguments = [token, read.revision, len(dropped), *dropped, *fields]
         if not await self._store.run(_WRITE, [self.lease.key, self._key, self._mark], arguments):
             raise RefusedError("another writer has taken over the parameters")

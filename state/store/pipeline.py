@@ -4,7 +4,7 @@ from contextlib import suppress
 
 from redis.exceptions import ResponseError
 
-from state.codec import FORMAT
+from state.store.codec import FORMAT
 from state.store.connection import Store
 from state.store.lease import Lease
 

@@ -12,8 +12,8 @@ from typing import Any
 from redis.exceptions import ResponseError
 
 from state.store.changes import ChangeStore
-from state.store.claim import Claim
 from state.store.connection import Store
+from state.store.writer import ShardWriter
 
 # KEYS end with the writer's shard's head. ARGV starts with its owner token.
 _IF_OWNER = "if redis.call('HGET', KEYS[#KEYS], 'owner') ~= ARGV[1] then return {} end"
@@ -80,17 +80,19 @@ class PredictionStore:
     async def get(self, key: str | None) -> bytes | None:
         return await self._store.redis.get(self._stem if key is None else f"{self._stem}:{key}")
 
-    async def put(self, claim: Claim, keys: Sequence[str], documents: Sequence[bytes]) -> list[str]:
+    async def put(
+        self, claim: ShardWriter, keys: Sequence[str], documents: Sequence[bytes]
+    ) -> list[str]:
         """Returns the keys that were left alone because another shard has them too."""
         names, order = [f"{self._stem}:{key}" for key in keys], (claim.number, claim.commits)
         foreign = await self._publish(claim, order, self._lifetime_ms, names, documents)
         return [keys[position] for position in foreign]
 
-    async def delete(self, claim: Claim, keys: Sequence[str]) -> None:
+    async def delete(self, claim: ShardWriter, keys: Sequence[str]) -> None:
         await self.put(claim, keys, [b""] * len(keys))
         await self.rank(claim, dict.fromkeys(keys))
 
-    async def put_feed(self, claim: Claim, commit: int, document: bytes) -> None:
+    async def put_feed(self, claim: ShardWriter, commit: int, document: bytes) -> None:
         await self._publish(claim, ("null", commit), 0, [self._stem], [document])
 
     async def hottest(self, most: int = HOTTEST) -> list[tuple[str, float]]:
@@ -98,7 +100,7 @@ class PredictionStore:
         found: Any = await self._store.redis.zrevrange(self._hottest, 0, most - 1, withscores=True)
         return [(key.decode(), score) for key, score in found]
 
-    async def rank(self, claim: Claim, scores: Mapping[str, float | None]) -> None:
+    async def rank(self, claim: ShardWriter, scores: Mapping[str, float | None]) -> None:
         """Enter keys among the hottest, or with no score take them out."""
         pairs = [part for key, at in scores.items() for part in (key, "" if at is None else at)]
         arguments = [claim.token, self._lifetime_ms, *pairs]
@@ -120,7 +122,7 @@ class PredictionStore:
 
     async def _publish(
         self,
-        claim: Claim,
+        claim: ShardWriter,
         order: tuple[int | str, int],
         lifetime_ms: int,
         names: Sequence[str],

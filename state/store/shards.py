@@ -9,16 +9,16 @@ from typing import Any
 
 import numpy as np
 
+from models.core.settings import ModelSettings
+from models.core.statistics import Sums
 from models.numerics.tables import Tables
-from models.settings import ModelSettings
-from models.statistics import Sums
-from state.codec import damaged, decode
 from state.errors import StateError
 from state.head import Head
-from state.history import Snapshot
-from state.pages import StoredTable
-from state.store.claim import WORKER, Claim, StoredHead
+from state.store.codec import damaged, decode
 from state.store.connection import Store
+from state.store.pages import StoredTable
+from state.store.writer import WORKER, ShardWriter, StoredHead
+from state.window.history import Snapshot
 
 # KEYS: pairs of a key and its copy, the head's first. ARGV: the head that named the tables, and the
 # copies' lifetime in milliseconds.
@@ -33,7 +33,7 @@ return 1
 
 
 @dataclass(frozen=True)
-class Standing:
+class ShardSummary:
     """What other workers need to know of a shard."""
 
     head: Head
@@ -65,7 +65,7 @@ class ShardStore:
     async def numbers(self) -> list[int]:
         return sorted(map(int, await self.store.redis.smembers(self._registry)))
 
-    async def claim(self, number: int, *, worker: bool = False) -> tuple[Claim, Snapshot]:
+    async def claim(self, number: int, *, worker: bool = False) -> tuple[ShardWriter, Snapshot]:
         """Become the shard's only writer."""
         redis, token = self.store.redis, WORKER * worker + secrets.token_hex(16)
         if worker:
@@ -80,7 +80,7 @@ class ShardStore:
             since = await redis.get(self._since)
             head = Head([0] * len(self.settings.inputs), since=float(since or -np.inf))
             snapshot = Snapshot(head, Tables())
-        return Claim(self, number, token, commit, stored), snapshot
+        return ShardWriter(self, number, token, commit, stored), snapshot
 
     async def check_not_moving(self) -> None:
         if await self.store.redis.exists(self.moving):
@@ -156,12 +156,12 @@ class ShardStore:
         found = {number: (await self._read(number, scopes))[1] for number in await self.numbers()}
         return {number: snapshot for number, snapshot in found.items() if snapshot}
 
-    async def standings(self) -> dict[int, Standing]:
+    async def standings(self) -> dict[int, ShardSummary]:
         numbers, pipeline = await self.numbers(), self.store.redis.pipeline(transaction=False)
         for number in numbers:
             pipeline.hmget(self.key(number), "head", "commit", "summary")
         return {
-            number: Standing(
+            number: ShardSummary(
                 self._checked(number, head).head,
                 int(commit),
                 self._summary(number, summary),

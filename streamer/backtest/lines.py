@@ -6,8 +6,8 @@ from typing import Any
 import msgspec
 import numpy as np
 
+from streamer.backtest.recorder import Columns
 from streamer.backtest.scoring import Scoring
-from streamer.backtest.witness import Columns
 
 _AT_ONCE = 50_000
 _OF_RANKINGS = ("actual", "predicted", "probability", "rank", "probability_at_time", "rank_at_time")

@@ -11,12 +11,12 @@ from connectors.files.reader import FileReader
 from connectors.records import DeadLetter
 from models.numerics.arrays import Floats
 from state.shard import Shard
-from state.versions import Ledger, Version
+from state.versions import Version, VersionHistory
 from streamer.backtest.plan import Plan
-from streamer.backtest.tutor import Tutor
-from streamer.backtest.witness import Testimony, Witness
+from streamer.backtest.recorder import PredictionRecorder, RecordedPredictions
+from streamer.backtest.schedule import ReplaySchedule
+from streamer.config.pipeline import Config
 from streamer.engine.core import Engine
-from streamer.settings.config import Config
 
 _SLICE_RECORDS = (250, 20_000)
 
@@ -25,10 +25,10 @@ _SLICE_RECORDS = (250, 20_000)
 class Replayed:
     """How one model ended."""
 
-    ledger: Ledger
+    versions: VersionHistory
     version: Version
     refits: Counter[str]
-    testimony: Testimony
+    testimony: RecordedPredictions
 
 
 class Replay:
@@ -49,8 +49,8 @@ class Replay:
     def run(self, plan: Plan, progress: Callable[[float], None]) -> dict[str, Replayed]:
         """`progress` is told the share of the records that has been replayed."""
         shards = self._engine.shards
-        tutors = {name: Tutor(shard, plan) for name, shard in shards.items()}
-        witnesses = {name: Witness(shard, plan) for name, shard in shards.items()}
+        tutors = {name: ReplaySchedule(shard, plan) for name, shard in shards.items()}
+        witnesses = {name: PredictionRecorder(shard, plan) for name, shard in shards.items()}
         now, end = -math.inf, math.nextafter(plan.end, math.inf)
         while now < end:
             done = int(np.searchsorted(self.times, now))
@@ -65,7 +65,9 @@ class Replay:
                 tutors[name].learn(now)
                 witnesses[name].forecast(now)
         return {
-            name: Replayed(t.ledger, shards[name].version, t.outcomes, witnesses[name].testimony())
+            name: Replayed(
+                t.versions, shards[name].version, t.outcomes, witnesses[name].testimony()
+            )
             for name, t in tutors.items()
         }
 

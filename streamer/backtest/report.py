@@ -5,14 +5,14 @@ from collections.abc import Iterator
 import numpy as np
 
 from models.numerics.arrays import Floats
+from streamer.backtest.recorder import Columns
 from streamer.backtest.run import Results, summary
 from streamer.backtest.scoring import Scoring, Series
 from streamer.backtest.tables import ScoreTable, score_tables
-from streamer.backtest.witness import Columns
-from streamer.charts.axes import number_axis, share_axis
-from streamer.charts.markup import STYLE, Markup, document, tag
-from streamer.charts.parameters import figure, parameter_figures
-from streamer.charts.plots import Plot, fan
+from streamer.output.charts.axes import number_axis, share_axis
+from streamer.output.charts.markup import STYLE, Markup, document, tag
+from streamer.output.charts.parameters import figure, parameter_figures
+from streamer.output.charts.plots import Plot, fan
 
 _MOST_POINTS = 600
 _GROUPS = 10

@@ -6,15 +6,15 @@ from dataclasses import dataclass
 from datetime import UTC, datetime
 from typing import Any
 
-from models.contract import Attributor
-from models.settings import ModelSettings
+from models.core.contract import MissingPartyFinder
+from models.core.settings import ModelSettings
 from streamer.backtest.plan import Plan
 from streamer.backtest.replay import Replay
 from streamer.backtest.scoring import Scoring
-from streamer.descriptions import describe_model
+from streamer.config.pipeline import Config
 from streamer.errors import RunError
-from streamer.files import open_files
-from streamer.settings.config import Config
+from streamer.output.descriptions import describe_model
+from streamer.services.files import open_files
 
 
 @dataclass(frozen=True)
@@ -53,7 +53,7 @@ def backtest(
         settings = config.models[name]
         scoring = scorings[name] = Scoring(settings, plan, ended.testimony)
         models[name] = {"kind": settings.kind, "refits": dict(ended.refits), **scoring.scores()}
-        parameters[name] = describe_model(name, settings, ended.ledger, ended.version)
+        parameters[name] = describe_model(name, settings, ended.versions, ended.version)
         notes += _gaps(name, settings, plan, scoring)
     if not any(
         s.series or s.testimony.scored or s.testimony.attributions for s in scorings.values()
@@ -88,7 +88,11 @@ def _gaps(name: str, settings: ModelSettings, plan: Plan, scoring: Scoring) -> I
         if not (events["time"][events["role"] == role] >= plan.test_from).any():
             yield f"Model {name} has no {wanted.name} in the scored part. Move --test-from."
     model = settings.model()
-    if isinstance(model, Attributor) and not model.attributes and model.incomplete(events).any():
+    if (
+        isinstance(model, MissingPartyFinder)
+        and not model.attributes
+        and model.incomplete(events).any()
+    ):
         yield f"Model {name} has records that lack a party. Set missing_parties for candidates."
     if missed := [h for h in settings.horizons if h not in {s.horizon for s in scoring.series}]:
         yield (

@@ -6,15 +6,15 @@ from typing import Any
 
 import numpy as np
 
+from models.core.events import amounts_of, guessed_of, has
+from models.core.settings import ModelSettings
 from models.durations import parse_duration
-from models.events import amounts_of, guessed_of, has
-from models.goodness import distance_from_uniform, log_loss
 from models.numerics.arrays import Floats, Ints
-from models.settings import ModelSettings
 from streamer.backtest.plan import Plan
-from streamer.backtest.type_rules import rule_placings
+from streamer.backtest.recorder import Columns, RecordedPredictions
 from streamer.backtest.volume_rules import Counter, rule_forecasts
-from streamer.backtest.witness import Columns, Testimony
+from streamer.evaluation.scores import distance_from_uniform, log_loss
+from streamer.evaluation.type_rules import rule_placings
 
 TOPS = (1, 3, 10)
 
@@ -30,7 +30,7 @@ class Series:
     horizon: str
     of_keys: bool
     columns: Columns
-    """Those of `Testimony.forecasts`, and `actual`."""
+    """Those of `RecordedPredictions.forecasts`, and `actual`."""
     rules: dict[str, Floats]
 
     def scores(self) -> dict[str, Any]:
@@ -58,7 +58,7 @@ class Series:
 class Scoring:
     """Of one model."""
 
-    def __init__(self, settings: ModelSettings, plan: Plan, testimony: Testimony) -> None:
+    def __init__(self, settings: ModelSettings, plan: Plan, testimony: RecordedPredictions) -> None:
         self.testimony, self._plan = testimony, plan
         roles = {wanted.name: role for role, wanted in enumerate(settings.inputs)}
         self.series = [

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
+from models.core.events import Events
 from models.durations import WEEK
-from models.events import Events
 from models.numerics.arrays import Array, Floats, Ints
 
 

@@ -12,7 +12,7 @@ from state.errors import RefusedError, StateError
 from streamer.cli import backtest, everyday, first_steps, maintenance
 from streamer.errors import RunError, UsageError
 from streamer.monitoring.logs import logs_json, start_logging
-from streamer.running.tuning import collect_garbage_rarely
+from streamer.tuning import collect_garbage_rarely
 
 app = typer.Typer(
     help="Online Hawkes and click-to-conversion forecasts, from Kafka to Redis.",

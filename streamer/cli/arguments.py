@@ -15,7 +15,7 @@ from streamer.errors import UsageError
 from streamer.monitoring.logs import configure_logging
 
 if TYPE_CHECKING:
-    from streamer.settings.config import Config
+    from streamer.config.pipeline import Config
 
 ConfigPath = Annotated[Path, typer.Argument(metavar="CONFIG", help="The TOML configuration.")]
 ModelName = Annotated[str, typer.Argument(metavar="MODEL", help="A model of the configuration.")]
@@ -29,7 +29,7 @@ Files = Annotated[
 
 @contextmanager
 def configured(path: Path) -> Iterator["Config"]:
-    from streamer.settings.file import load_config
+    from streamer.config.file import load_config
 
     config = load_config(path)
     configure_logging(config.name, config.log.level, as_json=config.log.format == "json")

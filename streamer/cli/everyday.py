@@ -35,7 +35,7 @@ def run(
     ] = False,
 ) -> None:
     """Run the daemon."""
-    from streamer.running.daemon import run_daemon
+    from streamer.daemon.run import run_daemon
 
     with configured(config) as loaded:
         asyncio.run(run_daemon(loaded, until_idle=until_idle, skip_lost=skip_lost))

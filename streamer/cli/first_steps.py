@@ -43,7 +43,7 @@ def init(
 def check(config: ConfigPath, file: Files = None) -> None:
     """Validate a configuration, try its servers, and show how records are read."""
     from streamer.commands.check import Checker
-    from streamer.files import with_files
+    from streamer.services.files import with_files
 
     with configured(config) as loaded:
         asyncio.run(Checker(with_files(loaded, file or ())).run())
@@ -52,6 +52,6 @@ def check(config: ConfigPath, file: Files = None) -> None:
 @app.command()
 def schema(of: Literal["config", "prediction"]) -> None:
     """Print the JSON Schema of the configuration, or of a prediction."""
-    from streamer.schemas import config_schema, prediction_schema
+    from streamer.config.schemas import config_schema, prediction_schema
 
     print(json.dumps(config_schema() if of == "config" else prediction_schema(), indent=1))

@@ -12,11 +12,11 @@ from streamer.backtest.lines import prediction_lines
 from streamer.backtest.report import report
 from streamer.backtest.run import Results, backtest, summary
 from streamer.backtest.tables import score_tables
+from streamer.config.pipeline import Config
+from streamer.config.sections import Kafka
 from streamer.errors import RunError, UsageError
-from streamer.files import with_files
-from streamer.servers import settings_of
-from streamer.settings.config import Config
-from streamer.settings.sections import Kafka
+from streamer.services.files import with_files
+from streamer.services.servers import settings_of
 
 
 @dataclass(frozen=True)

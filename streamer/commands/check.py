@@ -17,17 +17,23 @@ from connectors.errors import MappingError, SourceError
 from connectors.files.content import read_content
 from connectors.kafka.browser import browsing
 from connectors.records import Partition, Records
-from models.inputs import Input
+from models.core.inputs import Input
 from models.numerics.texts import Texts
 from state.errors import StateError
 from state.store.pipeline import PipelineStore
-from streamer.charts.markup import printable
 from streamer.commands.spacing import Spacing
+from streamer.config.credentials import reveal
+from streamer.config.pipeline import Config
 from streamer.engine.mapping import Mapped, Mapper
 from streamer.errors import RunError
-from streamer.servers import connected, kafka_cluster, model_stores, schema_registry, translators
-from streamer.settings.config import Config
-from streamer.settings.credentials import reveal
+from streamer.output.charts.markup import printable
+from streamer.services.servers import (
+    connected,
+    kafka_cluster,
+    model_stores,
+    schema_registry,
+    translators,
+)
 
 _SAMPLED = 1_000
 _SHOWN = 5

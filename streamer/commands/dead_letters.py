@@ -14,21 +14,21 @@ import numpy as np
 from connectors.decoder import Problems
 from connectors.errors import BadValueError
 from connectors.records import DeadLetter, Partition, Records
-from models.events import hashed
-from models.inputs import Input
+from models.core.events import hashed
+from models.core.inputs import Input
 from models.numerics.arrays import Floats
-from state.offsets import Offsets, lane_label
+from state.ingest.offsets import Offsets, partition_label
 from state.shard import Shard
 from state.store.dead_letters import DeadLetterStore
 from streamer.commands.parameters import read_file
+from streamer.config.pipeline import Config
+from streamer.daemon.rekeying import key_hash
+from streamer.engine.keys import keys_in
 from streamer.engine.mapping import Mapped, Mapper
 from streamer.engine.screening import screen
 from streamer.errors import RunError, UsageError
-from streamer.keys import keys_in
-from streamer.maintenance import edit_shard, maintaining
-from streamer.running.rekeying import key_hash
-from streamer.servers import ModelStore, connected, model_store, translators
-from streamer.settings.config import Config
+from streamer.services.maintenance import edit_shard, maintaining
+from streamer.services.servers import ModelStore, connected, model_store, translators
 
 _MOST_AHEAD_S = 3_600.0
 
@@ -172,7 +172,7 @@ def _out_of_place(
 ) -> Problems:
     head, problems = shard.head, {}
     for row, letter in enumerate(letters):
-        lane = lane_label(wanted.label, letter.partition, of_file=of_file)
+        lane = partition_label(wanted.label, letter.partition, of_file=of_file)
         if (
             letter.offset >= 0
             and lanes.get(lane, Offsets()).uncounted(np.array([letter.offset]))[0]

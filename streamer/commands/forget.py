@@ -6,14 +6,14 @@ import re
 import msgspec
 
 from connectors.records import DeadLetter
-from models.events import NO_NAME
+from models.core.events import NO_NAME
 from state.store.dead_letters import DeadLetterStore
 from state.store.pipeline import PipelineStore
 from streamer.commands.dead_letters import stored_letters
-from streamer.keys import keys_in
-from streamer.maintenance import edit_shard, maintaining
-from streamer.servers import model_stores
-from streamer.settings.config import Config
+from streamer.config.pipeline import Config
+from streamer.engine.keys import keys_in
+from streamer.services.maintenance import edit_shard, maintaining
+from streamer.services.servers import model_stores
 
 
 async def reset(config: Config, model: str | None, since: float | None) -> None:

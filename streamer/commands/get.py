@@ -3,13 +3,13 @@ import time
 import msgspec
 import numpy as np
 
-from state.predictions import key_predictions
-from state.store.shards import Standing
-from streamer.documents import feed_document, key_documents
+from state.store.shards import ShardSummary
+from streamer.config.pipeline import Config
+from streamer.daemon.runner import restored
 from streamer.errors import RunError, UsageError
-from streamer.running.ownership import restored
-from streamer.servers import ModelStore, connected, model_store
-from streamer.settings.config import Config
+from streamer.output.documents import feed_document, key_documents
+from streamer.output.predictions import key_predictions
+from streamer.services.servers import ModelStore, connected, model_store
 
 
 async def print_prediction(config: Config, model: str, key: str | None) -> None:
@@ -37,7 +37,7 @@ async def evaluate(store: ModelStore, key: str | None, now: float) -> bytes:
         if shard.head.live:
             shard.elapse(now)
         if key is None:
-            standings.append(Standing(shard.head, standing.commit, shard.summary()))
+            standings.append(ShardSummary(shard.head, standing.commit, shard.summary()))
         elif (slot := shard.slot_of(key)) is not None:
             slots = np.array([slot])
             predictions = key_predictions(shard, slots, shard.head.now)

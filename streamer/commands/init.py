@@ -6,14 +6,14 @@ from pathlib import Path
 from pydantic import ValidationError
 
 from connectors.errors import MappingError
+from streamer.config.file import explained, load_config
+from streamer.config.pipeline import Config
+from streamer.config.sources import known_encoding
 from streamer.errors import RunError, UsageError
-from streamer.files import open_files
 from streamer.guessing.drafts import Tables, as_text, draft
 from streamer.guessing.samples import Sample, of_file, of_topic
 from streamer.guessing.scales import Setting
-from streamer.settings.config import Config
-from streamer.settings.file import explained, load_config
-from streamer.settings.sources import known_encoding
+from streamer.services.files import open_files
 
 
 @dataclass(frozen=True)

@@ -9,9 +9,9 @@ from rich.table import Table
 from rich.text import Text
 
 from models.durations import format_duration
-from streamer.descriptions import describe_model
-from streamer.servers import connected, model_store
-from streamer.settings.config import Config
+from streamer.config.pipeline import Config
+from streamer.output.descriptions import describe_model
+from streamer.services.servers import connected, model_store
 
 _ROWS = 15
 _ONLY_AS_JSON = (

@@ -4,12 +4,12 @@ import asyncio
 from contextlib import suppress
 
 from state.store.connection import REDIS_ERRORS, Store
-from streamer.learning.learner import Learner
-from streamer.learning.process import RefitProcess
+from streamer.config.pipeline import Config
+from streamer.daemon.learner import Learner
+from streamer.daemon.run import Crew, stop_signal, supervise
 from streamer.monitoring.health import Health
-from streamer.running.daemon import Crew, stop_signal, supervise
-from streamer.servers import connected
-from streamer.settings.config import Config
+from streamer.services.refits.process import RefitProcess
+from streamer.services.servers import connected
 from streamer.web.routes import Routes
 from streamer.web.server import serving
 

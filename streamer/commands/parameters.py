@@ -4,14 +4,14 @@ import sys
 from dataclasses import replace
 from pathlib import Path
 
-from state.export import exported, imported
-from state.versions import Ledger, Progress, Update, Version
-from state.window import BUCKETS
+from state.store.export import exported, imported
+from state.versions import Progress, Update, Version, VersionHistory
+from state.window.window import BUCKETS
+from streamer.config.pipeline import Config
 from streamer.errors import RunError, UsageError
 from streamer.learning.schedule import progress_of
-from streamer.maintenance import edit_parameters
-from streamer.servers import ModelStore, connected, model_store, model_stores, settings_of
-from streamer.settings.config import Config
+from streamer.services.maintenance import edit_parameters
+from streamer.services.servers import ModelStore, connected, model_store, model_stores, settings_of
 
 
 async def export_parameters(config: Config, name: str, path: Path | None) -> None:
@@ -31,12 +31,12 @@ async def import_parameters(config: Config, name: str, path: Path, *, pin: bool)
 async def roll_back(config: Config, name: str, number: int | None) -> None:
     async with connected(config) as redis:
         store = model_store(redis, config, name)
-        ledger = await store.parameters.ledger()
-        kept = {stamp.version: stamp for stamp in ledger.refits}
+        versions = await store.parameters.versions()
+        kept = {info.version: info for info in versions.refits}
         if number is None:
-            last = ledger.refits[-1].copy_of or ledger.current.fit if kept else 0
+            last = versions.refits[-1].copy_of or versions.current.fit if kept else 0
             number = max(
-                (n for n, stamp in kept.items() if n < last and not stamp.copy_of), default=0
+                (n for n, info in kept.items() if n < last and not info.copy_of), default=0
             )
         if number not in kept or not (version := await store.parameters.load(kept[number])):
             listed = ", ".join(map(str, kept)) or "none"
@@ -46,10 +46,10 @@ async def roll_back(config: Config, name: str, number: int | None) -> None:
 
 
 async def set_pinned(config: Config, name: str, *, pinned: bool) -> None:
-    def edit(ledger: Ledger, current: Version) -> Update:
+    def edit(versions: VersionHistory, current: Version) -> Update:
         if pinned:
             _require_fit(name, current)
-        return Update(replace(ledger, pinned=pinned))
+        return Update(replace(versions, pinned=pinned))
 
     async with connected(config) as redis:
         _report(name, await edit_parameters(model_store(redis, config, name), edit))
@@ -61,20 +61,20 @@ async def ignore_period(
     if period[0] >= period[1]:
         raise UsageError("The period must start before it ends.")
 
-    def edit(ledger: Ledger, current: Version) -> Update:
+    def edit(versions: VersionHistory, current: Version) -> Update:
         parts = (
             (start, min(end, period[0]), max(start, period[1]), end)
-            for start, end in ledger.ignored
+            for start, end in versions.ignored
         )
         others = [(a, b) for part in parts for a, b in (part[:2], part[2:]) if a < b]
         ignored = tuple(others if undo else sorted([*others, period]))
         # With no attempt on record, a refit is due at once.
-        return Update(replace(ledger, ignored=ignored, attempted=Progress()))
+        return Update(replace(versions, ignored=ignored, attempted=Progress()))
 
     async with connected(config) as redis:
         for store in model_stores(redis, config, name):
-            ledger = (await edit_parameters(store, edit)).ledger
-            print(f"Periods that model {store.name} does not learn from: {len(ledger.ignored)}.")
+            versions = (await edit_parameters(store, edit)).versions
+            print(f"Periods that model {store.name} does not learn from: {len(versions.ignored)}.")
 
 
 def read_file(path: Path) -> bytes:
@@ -94,21 +94,21 @@ def _write(content: bytes, path: Path | None) -> None:
 async def _install(store: ModelStore, version: Version, *, pin: bool, copy_of: int = 0) -> None:
     progress = progress_of({n: s.head for n, s in (await store.shards.standings()).items()})
 
-    def edit(ledger: Ledger, current: Version) -> Update:
-        stamp = replace(ledger.next_stamp(progress, refit=True), copy_of=copy_of)
-        ledger = replace(ledger, pinned=pin or ledger.pinned, attempted=progress)
+    def edit(versions: VersionHistory, current: Version) -> Update:
+        info = replace(versions.next_info(progress, refit=True), copy_of=copy_of)
+        versions = replace(versions, pinned=pin or versions.pinned, attempted=progress)
         return Update(
-            ledger.with_refit(stamp, store.settings.window / BUCKETS), replace(version, stamp=stamp)
+            versions.with_refit(info, store.settings.window / BUCKETS), replace(version, info=info)
         )
 
     _report(store.name, await edit_parameters(store, edit))
 
 
 def _require_fit(name: str, version: Version) -> None:
-    if not version.stamp.fit:
+    if not version.info.fit:
         raise RunError(f"Model {name} has not been fitted yet.")
 
 
 def _report(name: str, update: Update) -> None:
-    until = "pinned until `streamer unpin`" if update.ledger.pinned else "and goes on learning"
-    print(f"Model {name} is at version {update.ledger.current.version}, {until}.")
+    until = "pinned until `streamer unpin`" if update.versions.pinned else "and goes on learning"
+    print(f"Model {name} is at version {update.versions.current.version}, {until}.")

@@ -5,11 +5,11 @@ from pathlib import Path
 import numpy as np
 
 from connectors.kafka.writer import kafka_writer
+from streamer.config.pipeline import Config, suggestion
+from streamer.engine.keys import kafka_keys
 from streamer.errors import UsageError
-from streamer.files import checked_content
-from streamer.keys import kafka_keys
-from streamer.servers import kafka_cluster
-from streamer.settings.config import Config, suggestion
+from streamer.services.files import checked_content
+from streamer.services.servers import kafka_cluster
 
 
 async def produce_file(config: Config, source: str, path: Path, speed: float | None) -> None:

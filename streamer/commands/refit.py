@@ -1,7 +1,7 @@
+from streamer.config.pipeline import Config
 from streamer.errors import RunError
-from streamer.learning.refit import Dask, refit
-from streamer.servers import connected, model_stores
-from streamer.settings.config import Config
+from streamer.services.refits.job import Dask, refit
+from streamer.services.servers import connected, model_stores
 
 
 async def refit_now(config: Config, model: str | None) -> None:

@@ -8,21 +8,21 @@ import time
 from contextlib import AsyncExitStack
 
 from connectors.kafka.browser import browsing
-from state.resharding import resharded
 from state.store.connection import Store
 from state.store.dead_letters import DeadLetterStore
+from state.store.resharding import resharded
 from state.store.shards import ShardStore
 from streamer.commands.dead_letters import detach_letters
-from streamer.documents import feed_document
+from streamer.config.pipeline import Config
+from streamer.daemon.publisher import Publisher
+from streamer.daemon.runner import restored
 from streamer.errors import RunError
-from streamer.maintenance import maintaining
 from streamer.monitoring.health import Health
 from streamer.monitoring.metrics import Metrics
-from streamer.placement import Placement
-from streamer.running.ownership import restored
-from streamer.running.publisher import Publisher
-from streamer.servers import ModelStore, kafka_cluster, model_stores
-from streamer.settings.config import Config
+from streamer.output.documents import feed_document
+from streamer.services.maintenance import maintaining
+from streamer.services.placement import Placement
+from streamer.services.servers import ModelStore, kafka_cluster, model_stores
 
 
 async def reshard(config: Config) -> None:
@@ -65,8 +65,8 @@ async def _staged(redis: Store, store: ModelStore, placement: Placement) -> bool
     shards = []
     for number in sorted(snapshots):
         shards.append(shard := restored(store, version, snapshots.pop(number)))
-        if shard.head.fit != version.stamp.fit:
-            shard.install(await store.parameters.rebuilt(number, version.stamp.fit))
+        if shard.head.fit != version.info.fit:
+            shard.install(await store.parameters.rebuilt(number, version.info.fit))
     new = await asyncio.to_thread(resharded, shards, len(plan.offsets), plan.place)
     await (stage := store.shards.stage).drop()
     for number, shard in enumerate(new):
@@ -85,7 +85,7 @@ async def _installed(store: ModelStore, metrics: Metrics) -> int:
             restored(store, version, await stage.snapshot(number)),
             await store.shards.claim(number),
         )
-        shard.head.fit = version.stamp.fit  # What a refit has rebuilt is for the old shards.
+        shard.head.fit = version.info.fit  # What a refit has rebuilt is for the old shards.
         shard.tables.touch()
         await claim.commit(shard, shard.summary())
         await Publisher(store, shard, claim, metrics).publish(time.time(), everything=True)

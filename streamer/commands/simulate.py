@@ -4,11 +4,11 @@ from pathlib import Path
 
 import numpy as np
 
-from models.errors import ExplosionError
+from models.core.errors import ExplosionError
+from streamer.config.pipeline import Config
 from streamer.errors import RunError, UsageError
-from streamer.records import as_records, dealt
-from streamer.servers import connected, model_store, settings_of
-from streamer.settings.config import Config
+from streamer.output.records import as_records, dealt
+from streamer.services.servers import connected, model_store, settings_of
 
 
 async def write_simulation(
@@ -19,7 +19,7 @@ async def write_simulation(
     if not example:
         async with connected(config) as redis:
             _, version = await model_store(redis, config, name).parameters.current()
-        if version.stamp.fit:
+        if version.info.fit:
             model = version.model
         else:
             print(

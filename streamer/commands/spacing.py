@@ -5,10 +5,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from models.core.settings import ModelSettings
 from models.durations import format_duration
 from models.numerics.texts import Texts
-from models.settings import ModelSettings
-from state.intervals import SLACK
+from state.ingest.intervals import SLACK
 from streamer.engine.mapping import Offer
 
 _NOTABLE_SHARE = 0.2

@@ -8,14 +8,14 @@ from pathlib import Path
 from connectors.kafka.browser import Browser, browsing
 from connectors.records import Partition
 from state.shard import Shard
+from streamer.config.pipeline import Config
+from streamer.daemon.feeds import open_feeds
+from streamer.daemon.run import Crew, stop_signal
 from streamer.errors import RunError, UsageError
-from streamer.files import named_files, open_files
-from streamer.maintenance import edit_shard
-from streamer.running.daemon import Crew, stop_signal
-from streamer.running.feeds import open_feeds
-from streamer.running.history import History, open_history
-from streamer.servers import ModelStore, connected, kafka_cluster, settings_of
-from streamer.settings.config import Config
+from streamer.services.files import named_files, open_files
+from streamer.services.history import History, open_history
+from streamer.services.maintenance import edit_shard
+from streamer.services.servers import ModelStore, connected, kafka_cluster, settings_of
 
 _SKEW_S = 3_600.0
 """How far a record's Kafka timestamp is trusted to be no earlier than its event's time."""

@@ -18,13 +18,13 @@ from connectors.kafka.embedded import embedded_kafka
 from connectors.kafka.writer import KafkaWriter, kafka_writer
 from state.store.connection import Store
 from state.store.embedded import free_port
+from streamer.config.file import load_config
+from streamer.config.pipeline import Config
+from streamer.daemon.run import stop_signal, supervise
 from streamer.demo.traffic import CONFIGURATION, KEYS, LONGEST_S, Traffic
 from streamer.demo.view import view
 from streamer.errors import RunError
-from streamer.running.daemon import stop_signal, supervise
-from streamer.servers import connected, kafka_cluster, model_store
-from streamer.settings.config import Config
-from streamer.settings.file import load_config
+from streamer.services.servers import connected, kafka_cluster, model_store
 
 _SEND_EVERY_S = 0.1
 _DRAW_EVERY_S = 0.5

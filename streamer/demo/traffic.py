@@ -6,21 +6,21 @@ from typing import Any
 import msgspec
 import numpy as np
 
-from models.contract import Model
-from models.conversion.effects import SCORES
-from models.conversion.model import Conversion
-from models.conversion.simulate import convert
-from models.events import FEATURE_BINS, Simulated, hashed
-from models.hawkes.model import Hawkes
-from models.hawkes.parameters import Parameters
-from models.hawkes.simulate import Sample, simulate, with_descendants
-from state.predictions import key_predictions
+from models.core.contract import Model
+from models.core.events import FEATURE_BINS, Simulated, hashed
+from models.kinds.conversion.effects import SCORES
+from models.kinds.conversion.model import Conversion
+from models.kinds.conversion.simulate import convert
+from models.kinds.hawkes.model import Hawkes
+from models.kinds.hawkes.parameters import Parameters
+from models.kinds.hawkes.simulate import Sample, simulate, with_descendants
 from state.shard import Shard
-from state.versions import Stamp, Version
-from streamer.documents import key_documents
-from streamer.records import as_records
-from streamer.running.rehearsal import as_columns
-from streamer.settings.config import Config
+from state.versions import Version, VersionInfo
+from streamer.config.pipeline import Config
+from streamer.daemon.rehearsal import as_columns
+from streamer.output.documents import key_documents
+from streamer.output.predictions import key_predictions
+from streamer.output.records import as_records
 
 CONFIGURATION = """\
 name = "demo"
@@ -67,7 +67,7 @@ class Traffic:
         self._sent_s = 0.0
         truths = {"threads": self._threads(), "campaigns": self._campaigns()}
         self._truth = {
-            name: Shard.new(config.models[name], Version(Stamp(), model))
+            name: Shard.new(config.models[name], Version(VersionInfo(), model))
             for name, model in truths.items()
         }
 

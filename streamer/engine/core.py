@@ -8,11 +8,11 @@ import numpy as np
 from connectors.errors import BadValueError
 from connectors.records import Partition, Records
 from state.shard import Shard
-from streamer.engine.intake import Intake
+from streamer.config.pipeline import Config
+from streamer.engine.buffer import ReorderBuffer
 from streamer.engine.mapping import Mapped, Mapper
-from streamer.engine.ordering import Frontier
+from streamer.engine.ordering import PartitionWatermark
 from streamer.engine.tally import Tally
-from streamer.settings.config import Config
 
 _AHEAD_EVENTS = 30_000
 
@@ -24,10 +24,10 @@ class Engine:
         self.shards = shards
         self.partitions: set[Partition] = set()
         self._config = config
-        self._intakes = {name: Intake(name, shard, config) for name, shard in shards.items()}
+        self._intakes = {name: ReorderBuffer(name, shard, config) for name, shard in shards.items()}
         self._mappers = {source: Mapper(config, source) for source in config.used_sources}
         self._readers = {source: list(config.inputs(source)) for source in self._mappers}
-        self._frontiers: dict[tuple[str, Partition], Frontier] = {}
+        self._frontiers: dict[tuple[str, Partition], PartitionWatermark] = {}
         self._tally = Tally(deque(maxlen=config.dead_letters.keep))
 
     @property
@@ -38,7 +38,7 @@ class Engine:
         for partition in set(partitions) - self.partitions:
             self.partitions.add(partition)
             for source in self._sources_of(partition):
-                frontier = self._frontiers[source, partition] = Frontier()
+                frontier = self._frontiers[source, partition] = PartitionWatermark()
                 for model, wanted in self._readers[source]:
                     self._intakes[model].open((wanted.label, partition), frontier)
 

@@ -11,11 +11,11 @@ from connectors.errors import BadValueError
 from connectors.filters import Filter
 from connectors.records import DeadLetter, Records
 from connectors.times import TimeField
-from models.inputs import Input
+from models.core.inputs import Input
 from models.numerics.arrays import Array, Bools
 from models.numerics.texts import Texts
+from streamer.config.pipeline import Config
 from streamer.engine.scanner.batches import Scanned, Scanner
-from streamer.settings.config import Config
 
 _Read = tuple[Texts | Array, Problems]
 

@@ -5,13 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from models.numerics.arrays import Bools, Floats, Ints, ints
-from state.encoding import Coded
-from state.offsets import Offsets
+from state.ingest.encoding import Coded
+from state.ingest.offsets import Offsets
 
 _RECENT = 9
 
 
-class Frontier:
+class PartitionWatermark:
     """How far in event time a partition has been read. A few wild times do not move it."""
 
     def __init__(self) -> None:

@@ -6,12 +6,12 @@ import numpy as np
 
 from connectors.decoder import Problems
 from connectors.errors import BadValueError
-from models.events import mentions
-from models.inputs import Input
+from models.core.events import mentions
+from models.core.inputs import Input
 from models.numerics.arrays import Bools, Ints, ints
 from models.numerics.intmap import MISSING
-from state.encoding import Coded
-from state.intervals import SLACK
+from state.ingest.encoding import Coded
+from state.ingest.intervals import SLACK
 from state.shard import Shard
 from streamer.engine.mapping import Offer
 

@@ -18,12 +18,12 @@ from connectors.kafka.browser import browsing
 from connectors.reading import Dialect, Reading, Wanted
 from connectors.times import TimeField
 from models.numerics.arrays import Floats
+from streamer.config.pipeline import Config
 from streamer.errors import UsageError
 from streamer.guessing import roles
 from streamer.guessing.profile import Profile, Survey, orders_of, read_times
 from streamer.guessing.scales import Setting
-from streamer.servers import kafka_cluster, schema_registry
-from streamer.settings.config import Config
+from streamer.services.servers import kafka_cluster, schema_registry
 
 _OF_TOPIC = 20_000
 _COMPACT = "%Y%m%d", "%Y%m%d%H%M", "%Y%m%d%H%M%S"

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 
 from state.head import Head
-from state.versions import Ledger, Progress
+from state.versions import Progress, VersionHistory
 
 FIRST_FIT_EVENTS = 2_000
 
@@ -13,26 +13,26 @@ def progress_of(heads: Mapping[int, Head]) -> Progress:
     return Progress(clocks, sum(sum(head.seen) for head in heads.values()))
 
 
-def has_doubled(ledger: Ledger, now: Progress) -> bool:
+def has_doubled(versions: VersionHistory, now: Progress) -> bool:
     """A young model learns much from each doubling of its events, however short a time it took."""
-    last = ledger.attempted
+    last = versions.attempted
     return now.events >= max(2 * last.events, last.events + FIRST_FIT_EVENTS)
 
 
-def refit_is_due(ledger: Ledger, heads: Mapping[int, Head], every_s: float) -> bool:
-    now, last = progress_of(heads), ledger.attempted
-    if ledger.pinned or not any(head.extent.held for head in heads.values()):
+def refit_is_due(versions: VersionHistory, heads: Mapping[int, Head], every_s: float) -> bool:
+    now, last = progress_of(heads), versions.attempted
+    if versions.pinned or not any(head.extent.held for head in heads.values()):
         return False
-    return has_doubled(ledger, now) or any(
+    return has_doubled(versions, now) or any(
         clock - last.clocks.get(number, heads[number].began) >= every_s
         for number, clock in now.clocks.items()
     )
 
 
-def step_mark(ledger: Ledger, heads: Mapping[int, Head]) -> tuple[float, ...] | None:
+def step_mark(versions: VersionHistory, heads: Mapping[int, Head]) -> tuple[float, ...] | None:
     """What the window's statistics have come to, if the parameters have not seen that yet."""
-    current, now = ledger.current, progress_of(heads)
-    if ledger.pinned:
+    current, now = versions.current, progress_of(heads)
+    if versions.pinned:
         return None
     if not current.fit:
         return (now.events,) if now.events > current.events else None

@@ -64,14 +64,14 @@ class Gauges(Collector):
 
 
 def _of_state(held: Held) -> Iterator[Sample]:
-    settings, version, ledger = held.shards[0].settings, held.shards[0].version, held.ledger
+    settings, version, versions = held.shards[0].settings, held.shards[0].version, held.versions
     keys = [len(shard.live.keys) for shard in held.shards]
     yield "keys", (), sum(keys)
     yield "max_keys_ratio", (), max(keys) / settings.max_keys
-    yield "parameters_version", (), version.stamp.version
-    yield "parameters_pinned", (), ledger.pinned
+    yield "parameters_version", (), version.info.version
+    yield "parameters_pinned", (), versions.pinned
     yield "refit_every_seconds", (), settings.refit_every
-    if version.stamp.fit:
+    if version.info.fit:
         yield "branching_ratio", (), version.model.branching_ratio
     if started := [shard for shard in held.shards if any(shard.head.seen)]:
         clock = min(shard.head.clock for shard in started)
@@ -81,5 +81,5 @@ def _of_state(held: Held) -> Iterator[Sample]:
         if settings.guesses_gaps:
             guessed, seen = np.sum([(s.head.guessed, sum(s.head.seen)) for s in started], axis=0)
             yield "stand_in_ratio", (), guessed / seen
-        if ledger.refits and math.isfinite(refitted := ledger.refits[-1].as_of):
+        if versions.refits and math.isfinite(refitted := versions.refits[-1].as_of):
             yield "refit_age_seconds", (), max(clock - refitted, 0.0)

@@ -21,11 +21,11 @@ from prometheus_client.registry import Collector
 from prometheus_client.utils import floatToGoString
 
 from connectors.errors import Reason
+from streamer.config.pipeline import Config
 from streamer.engine.tally import LATENESS_BOUNDS_S, Lateness, Tally
-from streamer.learning.updates import Outcome
+from streamer.learning.trainer import Outcome
 from streamer.monitoring.gauges import Gauges
 from streamer.monitoring.health import Health
-from streamer.settings.config import Config
 
 log = logging.getLogger(__name__)
 

@@ -5,11 +5,11 @@ from collections.abc import Iterator
 import msgspec
 import numpy as np
 
-from models.goodness import distance_from_uniform, log_loss
 from models.numerics.arrays import Array
 from models.volume.basis import RULES
-from state.journal.outcomes import ESTIMATES, feed_outcomes
-from state.journal.track import Track
+from state.forecasts.outcomes import ESTIMATES, feed_outcomes
+from state.forecasts.track import Track
+from streamer.evaluation.scores import distance_from_uniform, log_loss
 from streamer.monitoring.status import Held
 
 Sample = tuple[str, tuple[str, ...], float]

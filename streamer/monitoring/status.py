@@ -4,8 +4,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 from state.shard import Shard
-from state.versions import Ledger
-from streamer.monitoring.examiner import Examiner
+from state.versions import VersionHistory
+from streamer.evaluation.events import OnlineScorer
 
 
 @dataclass(frozen=True)
@@ -13,8 +13,8 @@ class Held:
     """A worker's part of one model."""
 
     shards: Sequence[Shard]
-    examiners: Sequence[Examiner]
-    ledger: Ledger
+    examiners: Sequence[OnlineScorer]
+    versions: VersionHistory
     feed_document: bytes | None
     """The whole feed's last prediction, from the owner of shard zero alone."""
 

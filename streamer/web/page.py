@@ -8,16 +8,16 @@ from importlib.resources import files
 
 import msgspec
 
-from models.contract import Biographer
+from models.core.contract import MemberReporter
 from state.errors import StateError
-from state.journal.outcomes import FOR_OUTCOMES, feed_outcomes
+from state.forecasts.outcomes import FOR_OUTCOMES, feed_outcomes
 from state.store.connection import REDIS_ERRORS
-from state.versions import Stamp
-from streamer.charts.markup import STYLE, Markup, document, tag
-from streamer.charts.parameters import parameter_figures
+from state.versions import VersionInfo
 from streamer.monitoring.health import Health
 from streamer.monitoring.metrics import Metrics
-from streamer.servers import ModelStore
+from streamer.output.charts.markup import STYLE, Markup, document, tag
+from streamer.output.charts.parameters import parameter_figures
+from streamer.services.servers import ModelStore
 from streamer.web import panels
 
 _STYLE = STYLE + (files("streamer.web") / "page.css").read_text()
@@ -44,7 +44,7 @@ class LivePage:
         self, name: str, stores: Mapping[str, ModelStore], metrics: Metrics, health: Health
     ) -> None:
         self._name, self._stores, self._metrics, self._health = name, stores, metrics, health
-        self._drawn: dict[str, tuple[Stamp, list[Markup]]] = {}
+        self._drawn: dict[str, tuple[VersionInfo, list[Markup]]] = {}
 
     async def render(self, model: str | None, key: str | None) -> str:
         """With that key looked up, if one is given."""
@@ -87,7 +87,7 @@ class LivePage:
         options = [
             tag("option", name, **({"selected": ""} if name == model else {}))
             for name, store in self._stores.items()
-            if store.settings.keyed or isinstance(store.settings.model(), Biographer)
+            if store.settings.keyed or isinstance(store.settings.model(), MemberReporter)
         ]
         fields = (
             tag("select", *options, name="model", aria_label="Model"),
@@ -131,10 +131,10 @@ class LivePage:
 
     async def _parameters(self, store: ModelStore) -> list[Markup]:
         """Drawn once for each version, and not in the event loop."""
-        if not (stamp := (await store.parameters.ledger()).current).fit:
+        if not (info := (await store.parameters.versions()).current).fit:
             return []
-        if store.name not in self._drawn or self._drawn[store.name][0] != stamp:
+        if store.name not in self._drawn or self._drawn[store.name][0] != info:
             model = (await store.parameters.current())[1].model
             figures = await asyncio.to_thread(lambda: list(parameter_figures(model.describe())))
-            self._drawn[store.name] = stamp, figures
+            self._drawn[store.name] = info, figures
         return self._drawn[store.name][1]

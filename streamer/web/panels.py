@@ -8,12 +8,12 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
+from models.core.settings import ModelSettings
 from models.durations import DAY, HOUR
-from models.settings import ModelSettings
-from state.journal.outcomes import ESTIMATES, Outcomes
-from streamer.charts.markup import Markup, tag
-from streamer.charts.parameters import figure
-from streamer.charts.plots import bars, fan
+from state.forecasts.outcomes import ESTIMATES, Outcomes
+from streamer.output.charts.markup import Markup, tag
+from streamer.output.charts.parameters import figure
+from streamer.output.charts.plots import bars, fan
 
 Document = Mapping[str, Any]
 

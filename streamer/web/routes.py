@@ -6,11 +6,11 @@ from collections.abc import Mapping
 from aiohttp import web
 from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4, generate_latest
 
-from streamer.appraisal import appraise_described, appraise_held
-from streamer.descriptions import describe_ledger, describe_model
 from streamer.monitoring.health import Health
 from streamer.monitoring.metrics import Metrics
-from streamer.servers import ModelStore
+from streamer.output.clicks import score_described_click, score_held_click
+from streamer.output.descriptions import describe_model, describe_versions
+from streamer.services.servers import ModelStore
 from streamer.web.page import HEADERS, LivePage
 from streamer.web.server import NotFoundError
 
@@ -57,7 +57,7 @@ class Routes:
 
     async def models(self, request: web.Request) -> web.Response:
         listed = [
-            describe_ledger(s.name, s.settings, await s.parameters.ledger())
+            describe_versions(s.name, s.settings, await s.parameters.versions())
             for s in self._stores.values()
         ]
         return web.json_response({"models": listed})
@@ -93,11 +93,11 @@ class Routes:
         store = self._store(request)
         held = self._metrics.gauges.status().models.get(store.name)
         version = held.shards[0].version if held else (await store.parameters.current())[1]
-        return web.json_response(appraise_described(store.settings, version, request.query))
+        return web.json_response(score_described_click(store.settings, version, request.query))
 
     async def held_click(self, request: web.Request) -> web.Response:
         held = self._metrics.gauges.status().models.get(self._store(request).name)
-        found = appraise_held(held.shards if held else (), request.match_info["id"])
+        found = score_held_click(held.shards if held else (), request.match_info["id"])
         if found is None:
             raise NotFoundError("no such click: it is unknown, too old, or held by another worker")
         return web.json_response(found)

@@ -11,9 +11,9 @@ from aiohttp.typedefs import Handler, Middleware
 
 from state.errors import StateError
 from state.store.connection import REDIS_ERRORS
+from streamer.config.credentials import reveal
+from streamer.config.sections import Http
 from streamer.errors import RunError, UsageError
-from streamer.settings.credentials import reveal
-from streamer.settings.sections import Http
 
 log = logging.getLogger(__name__)
 

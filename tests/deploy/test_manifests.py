@@ -7,7 +7,7 @@ import tomllib
 import kubernetes_validate
 import pytest
 
-from streamer.settings.file import load_config
+from streamer.config.file import load_config
 from tests.deploy.files import DEPLOY, ROOT, complaints, read
 from tests.support.pipeline import COMMAND
 

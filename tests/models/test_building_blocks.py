@@ -1,3 +1,5 @@
+import subprocess
+import sys
 from itertools import islice, pairwise
 
 import numpy as np
@@ -5,12 +7,12 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from models.core.statistics import Sums
 from models.durations import format_duration, parse_duration
 from models.fitting.squarem import climb
 from models.numerics.intmap import MISSING, IntMap
 from models.numerics.laplace import inversion_rule
 from models.numerics.tables import Table
-from models.statistics import Sums
 
 keys = st.lists(st.one_of(st.integers(1, 40), st.integers(-(2**63), -1)), max_size=30)
 
@@ -89,3 +91,16 @@ def test_durations_are_read_and_written(text, seconds):
 def test_a_duration_needs_a_unit(text):
     with pytest.raises(ValueError, match="not a duration"):
         parse_duration(text)
+
+
+def test_a_cached_kernel_is_compiled_again_when_an_imported_constant_changes(tmp_path):
+    (tmp_path / "scaling.py").write_text(
+        "from models.numerics.kernels import kernel\n"
+        "from units import FACTOR\n"
+        "@kernel\n"
+        "def scaled(x): return FACTOR * x\n"
+    )
+    command = [sys.executable, "-B", "-c", "import scaling; print(scaling.scaled(1))"]
+    for factor in 2, 3:
+        (tmp_path / "units.py").write_text(f"FACTOR = {factor}")
+        assert int(subprocess.check_output(command, cwd=tmp_path)) == factor

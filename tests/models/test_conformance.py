@@ -6,16 +6,16 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from models.events import hashed
+from models.core.events import hashed
 from models.numerics.tables import Tables
 from models.registry import KINDS
-from state import codec, pages
 from state.errors import StateError
-from state.export import exported, imported
 from state.head import Head
-from state.history import whole_buckets
 from state.shard import Shard
-from state.versions import Stamp, Version
+from state.store import codec, pages
+from state.store.export import exported, imported
+from state.versions import Version, VersionInfo
+from state.window.history import whole_buckets
 from tests.support.worlds import (
     START,
     assert_same_outlook,
@@ -73,7 +73,7 @@ def test_the_batch_size_changes_no_prediction_and_no_statistic(model, inputs):
 
 def test_equal_times_do_not_excite_each_other_across_batches(model):
     inputs = simulated(model, 2, 1_000, grid_s=20.0)
-    one_by_one = Shard.new(model.settings, Version(Stamp(1, fit=1), model))
+    one_by_one = Shard.new(model.settings, Version(VersionInfo(1, fit=1), model))
     one_by_one.head.fit = 1
     order = sorted(
         (t, role, row) for role, c in enumerate(inputs) for row, t in enumerate(c["time"])
@@ -89,14 +89,14 @@ def test_equal_times_do_not_excite_each_other_across_batches(model):
 def test_late_events_are_added_at_their_true_age(kind):
     model = settings_for(kind).model().example()
     inputs = simulated(model, 5, 600)
-    shuffled = Shard.new(model.settings, Version(Stamp(1, fit=1), model))
+    shuffled = Shard.new(model.settings, Version(VersionInfo(1, fit=1), model))
     for start in np.random.default_rng(0).permutation(np.arange(0, 600, 50)) + START:
         shuffled.advance(between(inputs, start, start + 50))
     assert_same_outlook(shard_after(model, inputs), shuffled)
 
 
 def test_the_changed_pages_alone_restore_a_shard(model, inputs):
-    shard, stored, seen = Shard.new(model.settings, Version(Stamp(1, fit=1), model)), {}, {}
+    shard, stored, seen = Shard.new(model.settings, Version(VersionInfo(1, fit=1), model)), {}, {}
     shard.head.fit = 1
     for start in np.arange(0, 3_000, 100) + START:
         shard.advance(between(inputs, start, start + 100))
@@ -126,7 +126,7 @@ def test_a_refit_rebuilds_the_statistics_that_were_gathered_live(model):
 
 def test_adopting_parameters_is_like_having_had_them(model, inputs):
     shard = shard_after(model.settings.model(), inputs, batches=5)
-    shard.adopt(Version(Stamp(2, fit=2), model))
+    shard.adopt(Version(VersionInfo(2, fit=2), model))
     assert_same_outlook(shard_after(model, inputs), shard)
 
 
@@ -161,7 +161,7 @@ def test_a_handful_of_events_gives_finite_parameters_and_predictions(model, inpu
     shard.settle()
     guess = shard.version.model.solve(window_sums(shard))
     for learned in guess, guess.fit([past_of(shard).history()]):
-        shard.adopt(Version(Stamp(1), learned))
+        shard.adopt(Version(VersionInfo(1), learned))
         numbers = leaves(of_keys(shard)) | leaves(of_feed(shard), "feed")
         learned.verify()
         assert all(np.isfinite(values).all() for values in numbers.values())
@@ -175,7 +175,7 @@ def test_forecasts_are_sensible_before_the_first_fit(kind):
     shard = Shard.new(settings, Version.initial(settings))
     shard.advance(between(inputs, START, START + 1_800))
     shard.settle()
-    shard.adopt(Version(Stamp(1), shard.version.model.solve(window_sums(shard))))
+    shard.adopt(Version(VersionInfo(1), shard.version.model.solve(window_sums(shard))))
     predicted = of_feed(shard)
     for role, columns in between(inputs, START + 1_800, START + 2_400):
         mean = predicted[settings.inputs[role].name]["10m"]["mean"][0]
@@ -195,12 +195,12 @@ def test_parameters_survive_storage_and_export(model, inputs):
     stored = codec.decode(codec.encode(fit.parameters), type(fit.parameters), "parameters")
     assert fit.with_parameters(stored).describe() == fit.describe()
     assert_same_outlook(shard_after(fit, inputs), shard_after(fit.with_parameters(stored), inputs))
-    file = exported(model.settings, Version(Stamp(), fit))
+    file = exported(model.settings, Version(VersionInfo(), fit))
     assert imported(model.settings, file, "file").model.describe() == fit.describe()
 
 
 def test_a_misshapen_export_is_refused(model):
-    file = json.loads(exported(model.settings, Version(Stamp(), model)))
+    file = json.loads(exported(model.settings, Version(VersionInfo(), model)))
     arrays = [node for node in nodes(file) if node.get("values")]
     for array in arrays:
         whole = dict(array)

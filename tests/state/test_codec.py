@@ -6,9 +6,9 @@ from hypothesis.extra.numpy import arrays
 
 from models.numerics.arrays import Floats
 from models.numerics.tables import Table
-from state import codec, pages
 from state.errors import StateError
-from state.offsets import Offsets
+from state.ingest.offsets import Offsets
+from state.store import codec, pages
 from tests.support.worlds import write
 
 dtypes = st.sampled_from(

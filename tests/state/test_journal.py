@@ -1,15 +1,15 @@
 import numpy as np
 import pytest
 
+from models.core.events import hashed
 from models.durations import DAY, HOUR, WEEK
-from models.events import hashed
 from models.numerics.tables import Tables
 from models.volume.forecaster import Forecaster
-from state.export import exported, imported
-from state.journal.lessons import learn_forecaster
-from state.journal.traffic import Traffic
+from state.forecasts.fitting import learn_forecaster
+from state.forecasts.traffic import Traffic
 from state.shard import Shard
-from state.versions import Stamp, Version
+from state.store.export import exported, imported
+from state.versions import Version, VersionInfo
 from tests.support.worlds import START, between, of_feed, settings_for, shard_after, simulated
 
 
@@ -123,7 +123,7 @@ def test_an_ignored_period_teaches_nothing():
 
 def test_an_export_carries_the_calendar_and_the_blends():
     settings, forecaster = learned([[rhythmic(1, ["a"])]])
-    file = exported(settings, Version(Stamp(), settings.model().example(), forecaster))
+    file = exported(settings, Version(VersionInfo(), settings.model().example(), forecaster))
     again = imported(settings, file, "file").forecaster
     assert again.calendars[0].factors.tolist() == forecaster.calendars[0].factors.tolist()
     assert (

@@ -13,11 +13,11 @@ from pathlib import Path
 
 import pytest
 
-from state.codec import FORMAT
-from state.export import imported
+from state.store.codec import FORMAT
+from state.store.export import imported
 from streamer.commands.get import evaluate
-from streamer.servers import connected, model_store
-from streamer.settings.file import load_config
+from streamer.config.file import load_config
+from streamer.services.servers import connected, model_store
 from tests.support.pipeline import Pipeline
 from tests.support.redis import RedisServer
 from tests.support.worlds import EXAMPLES, SOURCES, a_key, records

@@ -1,13 +1,13 @@
 import numpy as np
 import pytest
 
+from models.core.statistics import Sums
 from models.registry import KINDS
-from models.statistics import Sums
 from state.errors import StateError
-from state.predictions import feed_predictions
-from state.resharding import resharded
 from state.shard import Shard
-from state.versions import Stamp, Version
+from state.store.resharding import resharded
+from state.versions import Version, VersionInfo
+from streamer.output.predictions import feed_predictions
 from tests.support.worlds import (
     OF_A_SHARD,
     START,
@@ -15,8 +15,8 @@ from tests.support.worlds import (
     assert_same_sums,
     between,
     leaves,
-    outlook,
     past_of,
+    raw_forecast,
     settings_for,
     shard_after,
     simulated,
@@ -45,7 +45,9 @@ def read(shards, inputs, start, end):
 
 
 def blank(model, count):
-    shards = [Shard.new(model.settings, Version(Stamp(1, fit=1), model)) for _ in range(count)]
+    shards = [
+        Shard.new(model.settings, Version(VersionInfo(1, fit=1), model)) for _ in range(count)
+    ]
     for shard in shards:
         shard.head.fit = 1
     return shards
@@ -65,7 +67,7 @@ def test_shards_that_moved_go_on_like_ones_that_were_always_so(kind, before, aft
         shard.recall(everything=True)
     moved, always = read(moved, inputs, 3_000, 3_500), read(blank(model, after), inputs, 0, 3_500)
     for ours, theirs in zip(moved, always, strict=True):
-        (*keys, numbers), (*their_keys, their_numbers) = outlook(ours), outlook(theirs)
+        (*keys, numbers), (*their_keys, their_numbers) = raw_forecast(ours), raw_forecast(theirs)
         assert keys == their_keys
         del numbers["/burst"]  # It goes by the shard's past traffic, of which each got a share.
         for path in (path for path in numbers if not path.startswith("feed")):

@@ -7,9 +7,9 @@ import redis
 from state.errors import RefusedError, StateError
 from state.shard import Shard
 from state.store.embedded import embedded_redis
-from state.versions import Ledger, Progress, Stamp, Update, Version
-from streamer.running.ownership import restored
-from streamer.servers import ModelStore
+from state.versions import Progress, Update, Version, VersionHistory, VersionInfo
+from streamer.daemon.runner import restored
+from streamer.services.servers import ModelStore
 from tests.support.worlds import (
     START,
     assert_same_outlook,
@@ -20,7 +20,7 @@ from tests.support.worlds import (
 )
 
 SETTINGS = settings_for("hawkes", window="10m")
-VERSION = Version(Stamp(1, fit=1), SETTINGS.model().example())
+VERSION = Version(VersionInfo(1, fit=1), SETTINGS.model().example())
 
 
 @pytest.fixture
@@ -86,42 +86,42 @@ async def test_other_settings_are_refused_and_do_not_fence_the_owner(model, stor
 
 
 async def test_parameters_have_one_writer(model):
-    update = Update(Ledger(VERSION.stamp), VERSION)
+    update = Update(VersionHistory(VERSION.info), VERSION)
     async with (
         model.parameters.lease.if_free() as token,
         model.parameters.lease.if_free() as second,
     ):
         assert token and second is None
-        await model.parameters.write(token, Ledger(), update)
+        await model.parameters.write(token, VersionHistory(), update)
         with pytest.raises(RefusedError):
-            await model.parameters.write(token, Ledger(), update)
+            await model.parameters.write(token, VersionHistory(), update)
     with pytest.raises(RefusedError):
-        await model.parameters.write(token, update.ledger, update)
+        await model.parameters.write(token, update.versions, update)
     assert (await model.parameters.current())[1].model.describe() == VERSION.model.describe()
 
 
 def test_the_ledger_keeps_recent_refits_and_some_older_ones():
-    ledger = Ledger()
+    versions = VersionHistory()
     for minute in range(1_000):
-        ledger = ledger.with_refit(
-            ledger.next_stamp(Progress({0: minute * 60.0}), refit=True), 3_600
+        versions = versions.with_refit(
+            versions.next_info(Progress({0: minute * 60.0}), refit=True), 3_600
         )
-    ages = [(ledger.current.as_of - stamp.as_of) / 60 for stamp in ledger.refits]
+    ages = [(versions.current.as_of - info.as_of) / 60 for info in versions.refits]
     assert ages[-4:] == [3, 2, 1, 0] and len(ages) == 12 and ages[0] > 7 * 60
 
 
 async def test_versions_that_leave_the_ledger_are_deleted(model):
-    first, second = Ledger(Stamp(1)), Ledger(Stamp(2))
+    first, second = VersionHistory(VersionInfo(1)), VersionHistory(VersionInfo(2))
     async with model.parameters.lease.if_free() as token:
         await model.parameters.write(
-            token, Ledger(), Update(first, replace(VERSION, stamp=first.current))
+            token, VersionHistory(), Update(first, replace(VERSION, info=first.current))
         )
         await model.parameters.write(
             token,
-            await model.parameters.ledger(),
-            Update(second, replace(VERSION, stamp=second.current)),
+            await model.parameters.versions(),
+            Update(second, replace(VERSION, info=second.current)),
         )
-    assert [bool(await model.parameters.load(Stamp(n))) for n in (1, 2)] == [False, True]
+    assert [bool(await model.parameters.load(VersionInfo(n))) for n in (1, 2)] == [False, True]
 
 
 def document(shard, commit):
@@ -153,12 +153,14 @@ async def test_a_key_of_another_shard_is_reported_and_left_alone(model):
 
 async def test_parameters_that_go_missing_are_noticed(model, store):
     async with model.parameters.lease.if_free() as token:
-        await model.parameters.write(token, Ledger(), Update(Ledger(VERSION.stamp), VERSION))
+        await model.parameters.write(
+            token, VersionHistory(), Update(VersionHistory(VERSION.info), VERSION)
+        )
     await store.redis.delete(*await store.redis.keys(store.key("*parameters")))
     with pytest.raises(StateError, match="missing"):
-        await model.parameters.ledger()
+        await model.parameters.versions()
     await model.parameters.clear()
-    assert await model.parameters.ledger() == Ledger()
+    assert await model.parameters.versions() == VersionHistory()
 
 
 def test_the_embedded_server_is_shared_and_keeps_its_data(tmp_path):

@@ -1,6 +1,6 @@
 import numpy as np
 
-from state.window import BUCKETS
+from state.window.window import BUCKETS
 from tests.support.worlds import START, settings_for, shard_after, simulated, window_sums
 
 

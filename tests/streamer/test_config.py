@@ -2,9 +2,9 @@ from pathlib import Path
 
 import pytest
 
+from streamer.config.file import load_config
+from streamer.config.pipeline import Config, model_settings
 from streamer.errors import UsageError
-from streamer.settings.config import Config, model_settings
-from streamer.settings.file import load_config
 from tests.support.pipeline import as_toml, merged
 from tests.support.worlds import EXAMPLES
 

@@ -5,9 +5,9 @@ import json
 import numpy as np
 import pytest
 
-from state.versions import Stamp, Version
+from state.versions import Version, VersionInfo
 from streamer.backtest.run import backtest
-from streamer.settings.config import Config, model_settings
+from streamer.config.pipeline import Config, model_settings
 from tests.support.engine import NOW, A, B, Run
 from tests.support.pipeline import Pipeline
 from tests.support.worlds import EXAMPLES, START, assert_same_outlook, of_feed, of_keys, past_of
@@ -133,7 +133,7 @@ def test_published_forecasts_are_not_drawn_down_by_gaps(tmp_path, missing, share
 def test_a_series_that_has_ended_is_forecast_near_zero(method):
     logs = steady(0, 6_000), steady(0, 1_000, "b")
     shard = run(*logs, method=method, window="50m", horizons=["1m"]).finish().shard
-    shard.adopt(Version(Stamp(1, 1), shard.version.model.fit([past_of(shard).history()])))
+    shard.adopt(Version(VersionInfo(1, 1), shard.version.model.fit([past_of(shard).history()])))
     going, ended = of_keys(shard)["events"]["1m"]["mean"][[*map(shard.slot_of, "ab")]]
     assert going == pytest.approx(42, rel=0.15) and ended < 4
 

@@ -6,11 +6,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from connectors.records import Partition, Records
-from state import duplicates
+from state.ingest import duplicates
 from state.shard import Shard
 from state.versions import Version
+from streamer.config.pipeline import Config
 from streamer.engine.core import Engine
-from streamer.settings.config import Config
 from tests.support.engine import NOW, A, B, Run, post
 from tests.support.worlds import EXAMPLES, START, assert_same_outlook
 

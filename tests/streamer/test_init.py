@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from models.durations import DAY
-from streamer.settings.file import load_config
+from streamer.config.file import load_config
 from tests.support.logs import MONDAY, visits, write_csv
 
 LOG = visits(days=30, per_day=30)

@@ -3,11 +3,11 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from models.hawkes.model import Hawkes
-from state.history import Snapshot
-from state.versions import Ledger, Progress, Stamp, Version
+from models.kinds.hawkes.model import Hawkes
+from state.versions import Progress, Version, VersionHistory, VersionInfo
+from state.window.history import Snapshot
 from streamer.learning.schedule import progress_of, refit_is_due, step_mark
-from streamer.learning.updates import Refitting, step
+from streamer.learning.trainer import Refitting, step
 from tests.support.references import hawkes_log_likelihood
 from tests.support.worlds import (
     START,
@@ -33,25 +33,28 @@ def snapshots(*shards):
 )
 def test_the_first_fit_is_due_after_enough_events_or_enough_time(keys, seconds, due):
     heads = {0: shard_after(BEFORE, simulated(BEFORE, keys, seconds)).head}
-    assert refit_is_due(Ledger(), heads, 600) == due
-    assert not refit_is_due(Ledger(attempted=progress_of(heads)), heads, 600)
+    assert refit_is_due(VersionHistory(), heads, 600) == due
+    assert not refit_is_due(VersionHistory(attempted=progress_of(heads)), heads, 600)
 
 
 def test_a_step_is_due_when_a_bucket_has_closed():
     shard = shard_after(BEFORE, simulated(BEFORE, 5, 300))
-    ledger = Ledger(Stamp(1, shard.head.clock, fit=1))
-    assert step_mark(ledger, {0: shard.head}) is None
+    versions = VersionHistory(VersionInfo(1, shard.head.clock, fit=1))
+    assert step_mark(versions, {0: shard.head}) is None
     shard.elapse(shard.window.end)
-    assert step_mark(ledger, {0: shard.head})
+    assert step_mark(versions, {0: shard.head})
 
 
 def test_steps_alone_move_the_parameters_after_a_change():
-    shard, ledger = shard_after(BEFORE, simulated(BEFORE, 100, 3_600)), Ledger(Stamp(1, fit=1))
+    shard, versions = (
+        shard_after(BEFORE, simulated(BEFORE, 100, 3_600)),
+        VersionHistory(VersionInfo(1, fit=1)),
+    )
     later = simulated(AFTER, 100, 3 * 3_600, seed=1, start=START + 3_600)
     for start in START + np.arange(3_600, 4 * 3_600, 150):
         shard.advance(between(later, start, start + 150))
-        update = step(SETTINGS, ledger, shard.version, snapshots(shard))
-        ledger = update.ledger
+        update = step(SETTINGS, versions, shard.version, snapshots(shard))
+        versions = update.versions
         shard.adopt(update.version)
     matrix = shard.version.model.parameters.matrix(np.arange(2))
     np.testing.assert_allclose(matrix, [[0.1, 0.1], [0.6, 0.1]], atol=0.05)
@@ -66,7 +69,10 @@ def test_shards_merge_into_what_one_worker_would_have():
     *halves, whole = [shard_after(BEFORE, [part]) for part in parts]
     merged, single = (
         step(
-            SETTINGS, Ledger(Stamp(1, fit=1)), Version(Stamp(), BEFORE), snapshots(*s)
+            SETTINGS,
+            VersionHistory(VersionInfo(1, fit=1)),
+            Version(VersionInfo(), BEFORE),
+            snapshots(*s),
         ).version.model
         for s in (halves, [whole])
     )
@@ -78,17 +84,19 @@ def test_shards_merge_into_what_one_worker_would_have():
 
 @pytest.fixture
 def refitting():
-    ledger = Ledger(
-        Stamp(2, START + 2_900, fit=2),
-        (Stamp(1, START + 2_400, fit=1), Stamp(2, START + 2_900, fit=2)),
+    versions = VersionHistory(
+        VersionInfo(2, START + 2_900, fit=2),
+        (VersionInfo(1, START + 2_400, fit=1), VersionInfo(2, START + 2_900, fit=2)),
     )
-    return Refitting(SETTINGS, ledger, snapshots(shard_after(BEFORE, simulated(BEFORE, 50, 3_000))))
+    return Refitting(
+        SETTINGS, versions, snapshots(shard_after(BEFORE, simulated(BEFORE, 50, 3_000)))
+    )
 
 
 def test_a_refit_is_compared_with_a_version_that_has_not_seen_the_newest_part(refitting):
     assert refitting.rival.version == 1
-    result = refitting.run(Version(Stamp(), AFTER), Version(refitting.rival, BEFORE))
-    assert (result.outcome, result.update.version.stamp.fit) == ("published", 3)
+    result = refitting.run(Version(VersionInfo(), AFTER), Version(refitting.rival, BEFORE))
+    assert (result.outcome, result.update.version.info.fit) == ("published", 3)
 
 
 @pytest.mark.parametrize(("factor", "outcome"), [(30.0, "worse"), (np.nan, "failed")])
@@ -97,9 +105,9 @@ def test_a_bad_refit_is_not_published(refitting, monkeypatch, factor, outcome):
         replace(BEFORE.parameters, baseline=BEFORE.parameters.baseline * factor)
     )
     monkeypatch.setattr(Hawkes, "fit", lambda self, histories: bad)
-    result = refitting.run(Version(Stamp(), BEFORE), Version(refitting.rival, BEFORE))
+    result = refitting.run(Version(VersionInfo(), BEFORE), Version(refitting.rival, BEFORE))
     assert (result.outcome, result.update.version) == (outcome, None)
-    assert result.update.ledger.attempted != Progress()
+    assert result.update.versions.attempted != Progress()
 
 
 def test_an_ignored_period_is_left_out_of_the_likelihood_but_still_excites():
@@ -127,7 +135,12 @@ def test_a_step_skips_the_buckets_of_an_ignored_outage():
         shard_after(BEFORE, [{name: column[kept] for name, column in events.items()}])
     )
     blind, told = (
-        step(SETTINGS, Ledger(Stamp(1, fit=1), ignored=i), Version(Stamp(), BEFORE), shards)
+        step(
+            SETTINGS,
+            VersionHistory(VersionInfo(1, fit=1), ignored=i),
+            Version(VersionInfo(), BEFORE),
+            shards,
+        )
         for i in ((), (outage,))
     )
     assert blind.version.model.parameters.baseline.mean() < 0.0075
@@ -138,6 +151,6 @@ def test_types_that_neither_side_has_seen_do_not_make_a_refit_look_worse():
     (columns,) = simulated(BEFORE, 50, 3_000)
     split = START + 2_000
     columns["type"][columns["time"] > split] = "new"
-    shard, rival = shard_after(BEFORE, [columns]), Stamp(1, split, fit=1)
-    refitting = Refitting(SETTINGS, Ledger(rival, (rival,)), snapshots(shard))
+    shard, rival = shard_after(BEFORE, [columns]), VersionInfo(1, split, fit=1)
+    refitting = Refitting(SETTINGS, VersionHistory(rival, (rival,)), snapshots(shard))
     assert refitting.run(Version(rival, BEFORE), Version(rival, BEFORE)).outcome == "published"

@@ -10,11 +10,11 @@ from hypothesis import strategies as st
 
 from connectors.records import Partition, Records
 from models.numerics.texts import Texts
+from streamer.config.file import load_config
+from streamer.config.pipeline import Config
 from streamer.engine.mapping import Mapped, Mapper
-from streamer.files import open_files, with_files
-from streamer.records import as_records, dealt
-from streamer.settings.config import Config
-from streamer.settings.file import load_config
+from streamer.output.records import as_records, dealt
+from streamer.services.files import open_files, with_files
 from tests.support.engine import NOW, A, Run, post
 from tests.support.worlds import EXAMPLES, START, assert_same_outlook
 

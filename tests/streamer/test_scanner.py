@@ -9,11 +9,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from connectors.records import Partition, Records
-from models.events import hashed
+from models.core.events import hashed
 from models.numerics.texts import Texts
+from streamer.config.pipeline import Config
 from streamer.engine.mapping import Mapped, Mapper
 from streamer.engine.scanner.batches import Scanned, Scanner
-from streamer.settings.config import Config
 
 NOW = 4e9
 MODEL = {

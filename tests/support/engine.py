@@ -7,9 +7,9 @@ import numpy as np
 
 from connectors.records import Partition, Records
 from state.shard import Shard
-from state.versions import Stamp, Version
+from state.versions import Version, VersionInfo
+from streamer.config.pipeline import Config
 from streamer.engine.core import Engine
-from streamer.settings.config import Config
 from tests.support.worlds import EXAMPLES, START
 
 NOW = START + 1e8
@@ -42,7 +42,7 @@ class Run:
     def crash(self):
         shards = {}
         for name, model in self.config.models.items():
-            version = Version(Stamp(1), model.model().example())
+            version = Version(VersionInfo(1), model.model().example())
             tables, head = self.committed.get(name, (None, None))
             fresh = tables is None
             shards[name] = (

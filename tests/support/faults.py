@@ -7,8 +7,8 @@ import random
 import numpy as np
 
 from models.registry import KINDS
-from state.export import exported
-from state.versions import Stamp, Version
+from state.store.export import exported
+from state.versions import Version, VersionInfo
 from streamer.commands.parameters import import_parameters
 from tests.support.pipeline import Pipeline
 from tests.support.storms import STORMS
@@ -84,7 +84,7 @@ def compare(calm, stormy, expected):
 def pin_examples(made, but=()):
     for name, model in made.config.models.items():
         if name not in but:
-            version = Version(Stamp(), model.model().example())
+            version = Version(VersionInfo(), model.model().example())
             (path := made.folder / "pinned.json").write_bytes(exported(model, version))
             asyncio.run(import_parameters(made.config, name, path, pin=True))
     return made

@@ -5,7 +5,7 @@ import csv
 import numpy as np
 
 from models.durations import DAY
-from streamer.settings.config import Config
+from streamer.config.pipeline import Config
 
 MONDAY = 1_709_510_400.0
 """2024-03-04, six days before American clocks go forward."""

@@ -21,11 +21,11 @@ import psutil
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
-from state.versions import Stamp, Version
+from state.versions import Version, VersionInfo
 from streamer.cli import main
-from streamer.running.ownership import restored
-from streamer.servers import connected, model_store
-from streamer.settings.file import load_config
+from streamer.config.file import load_config
+from streamer.daemon.runner import restored
+from streamer.services.servers import connected, model_store
 from tests.support.waiting import wait_for
 
 COMMAND = Path(sys.executable).with_name("streamer")
@@ -126,9 +126,9 @@ class Pipeline:
             config = self.config
             async with connected(config) as redis:
                 store = model_store(redis, config, model)
-                ledger, version = await store.parameters.current()
-                if not ledger.pinned:
-                    version = Version(Stamp(1), store.settings.model().example())
+                versions, version = await store.parameters.current()
+                if not versions.pinned:
+                    version = Version(VersionInfo(1), store.settings.model().example())
                 snapshots = await store.shards.snapshots([""])
                 return {number: restored(store, version, s) for number, s in snapshots.items()}
 

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.stats import gamma
 
-from models.events import FEATURE_BINS, feature_bin, hashed
+from models.core.events import FEATURE_BINS, feature_bin, hashed
 
 
 def lives(inputs, ttl_s):

@@ -19,7 +19,7 @@ from tests.support.waiting import wait_for
 THROTTLE = """
     import asyncio
     from connectors.kafka import reader
-    from streamer.running import worker
+    from streamer.daemon import worker
 
     reader._FETCH_BYTES, worker._ROUND_RECORDS, poll = 4_096, 1, reader.KafkaReader.poll
 

@@ -5,16 +5,16 @@ from itertools import pairwise
 
 import numpy as np
 
-from models.contract import Ranking
-from models.hawkes.parameters import Parameters
-from models.statistics import Sums
-from state.history import Past, Snapshot
-from state.predictions import feed_predictions, key_predictions
+from models.core.contract import Ranking
+from models.core.statistics import Sums
+from models.kinds.hawkes.parameters import Parameters
 from state.shard import Shard
-from state.versions import Stamp, Version
-from streamer.records import as_records
-from streamer.running.rehearsal import as_columns
-from streamer.settings.config import model_settings
+from state.versions import Version, VersionInfo
+from state.window.history import Past, Snapshot
+from streamer.config.pipeline import model_settings
+from streamer.daemon.rehearsal import as_columns
+from streamer.output.predictions import feed_predictions, key_predictions
+from streamer.output.records import as_records
 
 START = 1_600_000_000.0
 OF_A_SHARD = "seconds", "aged_seconds", "aged_arrivals"
@@ -124,7 +124,7 @@ def between(inputs, start, end):
 
 def shard_after(model, inputs, batches=1):
     """A shard that has used `model` throughout."""
-    shard = Shard.new(model.settings, Version(Stamp(1, fit=1), model))
+    shard = Shard.new(model.settings, Version(VersionInfo(1, fit=1), model))
     shard.head.fit = 1
     times = np.concatenate([columns["time"] for columns in inputs])
     edges = np.linspace(times.min(), times.max() + 1, batches + 1)
@@ -168,7 +168,7 @@ def of_keys(shard, now=None):
     return key_predictions(shard, shard.live.keys.slots, shard.head.now if now is None else now)
 
 
-def outlook(shard):
+def raw_forecast(shard):
     """Each key's counts and predictions, whichever slots the keys are in."""
     slots = shard.live.keys.slots
     slots = slots[np.argsort(shard.roster.names[slots])]
@@ -180,7 +180,10 @@ def outlook(shard):
 
 
 def assert_same_outlook(one, other, but=()):
-    (names, seen, numbers), (other_names, other_seen, other_numbers) = outlook(one), outlook(other)
+    (names, seen, numbers), (other_names, other_seen, other_numbers) = (
+        raw_forecast(one),
+        raw_forecast(other),
+    )
     assert (one.head.seen, names, seen) == (other.head.seen, other_names, other_seen)
     for path, value in numbers.items():
         if not path.endswith(but):

@@ -6,18 +6,18 @@ import os
 import numpy as np
 import pytest
 
-from models.fitting.parts import mapped
-from models.hawkes import passes
-from models.hawkes.next_type.features import TRAITS
-from models.hawkes.next_type.layer import Design
-from models.hawkes.next_type.regression import Descent, Examples, Weights, loss, penalty
-from models.statistics import Statistics
-from state.history import for_refit
+from models.core.parts import mapped
+from models.core.statistics import Statistics
+from models.kinds.hawkes import passes
+from models.kinds.hawkes.next_type.features import TRAITS
+from models.kinds.hawkes.next_type.layer import Design
+from models.kinds.hawkes.next_type.regression import Descent, Examples, Weights, loss, penalty
 from state.store.shards import ShardStore
-from state.versions import Ledger, Stamp, Version
-from state.window import bucket_tables
-from streamer.learning.spreading import Held, OnDask, spread
-from streamer.learning.updates import Refitting
+from state.versions import Version, VersionHistory, VersionInfo
+from state.window.history import for_refit
+from state.window.window import bucket_tables
+from streamer.learning.trainer import Refitting
+from streamer.services.refits.dask import Held, OnDask, spread
 from tests.support.dask import DaskCluster
 from tests.support.posts import history
 from tests.support.proxy import LossyProxy
@@ -50,8 +50,8 @@ async def stored(store, settings, shards, keys, seconds):
 
 
 def refitted(settings, snapshots, pasts=None, finish=lambda model, histories: model):
-    start = Version(Stamp(), settings.model())
-    result = Refitting(settings, Ledger(), snapshots, pasts).run(start, None, finish)
+    start = Version(VersionInfo(), settings.model())
+    result = Refitting(settings, VersionHistory(), snapshots, pasts).run(start, None, finish)
     assert result.outcome == "published", result.detail
     return result.update
 

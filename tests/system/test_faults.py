@@ -30,9 +30,9 @@ def test_workers_by_key_lose_nothing_when_a_primary_is_killed(tmp_path, kafka, r
 
 STEPS = {
     "dead letters": "state.store.dead_letters:DeadLetterStore.add",
-    "withdrawal": "streamer.running.publisher:Publisher.withdraw",
-    "the first model's commit": "state.store.claim:Claim.commit",
-    "predictions": "streamer.running.publisher:Publisher.publish",
+    "withdrawal": "streamer.daemon.publisher:Publisher.withdraw",
+    "the first model's commit": "state.store.writer:ShardWriter.commit",
+    "predictions": "streamer.daemon.publisher:Publisher.publish",
     "the whole feed's prediction": "state.store.predictions:PredictionStore.put_feed",
 }
 CRASH_AFTER = """
@@ -90,8 +90,8 @@ def test_predictions_that_redis_loses_are_published_again(posts, broker, redis):
 FAULTY_FIT = """
     import os, pathlib, signal
     from dataclasses import replace
-    from models.hawkes.model import Hawkes
-    from streamer.learning.process import RefitProcess
+    from models.kinds.hawkes.model import Hawkes
+    from streamer.services.refits.process import RefitProcess
 
     fit, switch = Hawkes.fit, pathlib.Path("{switch}")
 
@@ -149,7 +149,7 @@ def test_a_dead_core_task_ends_the_process_and_its_refit_process(posts, broker):
     made, topic = posts()
     daemon = made.start(
         hook="""
-        from streamer.learning.learner import Learner
+        from streamer.daemon.learner import Learner
         refit = Learner._refit
 
         async def refit_once(*arguments):

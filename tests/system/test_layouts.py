@@ -6,7 +6,7 @@ from collections import Counter
 import pytest
 from confluent_kafka.admin import NewPartitions, NewTopic
 
-from models.statistics import Sums
+from models.core.statistics import Sums
 from tests.support.faults import pin_examples
 from tests.support.posts import history, seen_by_key
 from tests.support.storms import THROTTLE
@@ -122,7 +122,7 @@ def test_a_move_that_is_cut_short_holds_workers_off_until_it_is_done(posts, kafk
     made.configure(kafka=BY_KEY)
     crash = """
         import os
-        from streamer.running.publisher import Publisher
+        from streamer.daemon.publisher import Publisher
         Publisher.publish = lambda *_, **__: os._exit(9)
     """
     made.start(command="reshard", hook=crash).wait_for_exit(9)

@@ -5,7 +5,7 @@ from collections import Counter
 
 import pytest
 
-from models.events import hashed
+from models.core.events import hashed
 from tests.support.posts import history, post, seen_by_key
 from tests.support.waiting import wait_for
 from tests.support.worlds import START

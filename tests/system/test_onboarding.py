@@ -7,7 +7,7 @@ from confluent_kafka.schema_registry import SchemaRegistryClient
 from confluent_kafka.schema_registry.avro import AvroSerializer
 from confluent_kafka.serialization import MessageField, SerializationContext
 
-from streamer.settings.file import load_config
+from streamer.config.file import load_config
 from tests.support.logs import visits
 from tests.support.ports import unused_port
 from tests.support.posts import seen_by_key

@@ -23,11 +23,11 @@ from redis import Redis
 
 from models.registry import KINDS
 from state.store.changes import ChangeStore
+from streamer.config.schemas import prediction_schema
+from streamer.daemon.relay import Relay
 from streamer.monitoring.health import Health
 from streamer.monitoring.metrics import Metrics
-from streamer.running.relay import Relay
-from streamer.schemas import prediction_schema
-from streamer.servers import connected, kafka_cluster, model_store
+from streamer.services.servers import connected, kafka_cluster, model_store
 from tests.support.pipeline import Pipeline
 from tests.support.posts import history
 from tests.support.worlds import EXAMPLES, SOURCES, a_key, records

@@ -10,9 +10,7 @@ from tests.support.posts import history, seen_by_key
 from tests.support.waiting import wait_for
 from tests.support.worlds import EXAMPLES, START, assert_same_outlook
 
-DIE_ONCE_READY = (
-    "import os, streamer.running.daemon as d; d.Crew.work = lambda *a, **k: os._exit(9)"
-)
+DIE_ONCE_READY = "import os, streamer.daemon.run as d; d.Crew.work = lambda *a, **k: os._exit(9)"
 
 
 def time_of(event):

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from scipy.stats import spearmanr
 
-from models.communities.inference import Inference
 from models.fitting.following import following
 from models.fitting.grouping import Labels, best_count, graph_of, spectral_groups
+from models.kinds.communities.inference import Inference
 from tests.support.worlds import START, fitted, past_of, settings_for, shard_after, simulated
 
 UNKEYED = {"events": {"source": "posts", "type": "user"}, "timescales": ["1s", "1m"]}

@@ -6,14 +6,14 @@ import pytest
 from scipy.integrate import quad
 from scipy.stats import kstest
 
-from models.conversion.fit import Funnel, ascend
-from models.conversion.likelihood import Likelihood
-from models.conversion.predictor import memory_of
-from models.conversion.update import compensator, explain, update
-from models.errors import NothingToLearnError
-from models.events import NO_NAME
+from models.core.errors import NothingToLearnError
+from models.core.events import NO_NAME
+from models.kinds.conversion.fit import Funnel, ascend
+from models.kinds.conversion.likelihood import Likelihood
+from models.kinds.conversion.predictor import memory_of
+from models.kinds.conversion.update import compensator, explain, update
 from state.shard import Shard
-from state.versions import Stamp, Version
+from state.versions import Version, VersionInfo
 from tests.support import references
 from tests.support.worlds import (
     START,
@@ -214,5 +214,5 @@ def test_with_no_clicks_there_is_no_fit_and_conversions_are_organic():
     shard.advance([(1, columns)])
     with pytest.raises(NothingToLearnError, match="no clicks"):
         settings.model().fit([past_of(shard).history()])
-    shard.adopt(Version(Stamp(1), settings.model().solve(window_sums(shard))))
+    shard.adopt(Version(VersionInfo(1), settings.model().solve(window_sums(shard))))
     assert of_feed(shard)["conversions"]["24h"]["mean"][0] == pytest.approx(864, rel=0.01)

@@ -5,13 +5,13 @@ import pytest
 import scipy
 from scipy.special import expit
 
-from models.conversion.design import Columns, Design
-from models.conversion.effects import Curve, Effects, Features
-from models.conversion.likelihood import Likelihood
-from models.conversion.regression import Clicks
+from models.core.events import NO_NAME
 from models.durations import DAY, HOUR
-from models.events import NO_NAME
-from streamer.appraisal import appraise_described, appraise_held
+from models.kinds.conversion.design import Columns, Design
+from models.kinds.conversion.effects import Curve, Effects, Features
+from models.kinds.conversion.likelihood import Likelihood
+from models.kinds.conversion.regression import Clicks
+from streamer.output.clicks import score_described_click, score_held_click
 from tests.support.worlds import (
     START,
     fitted,
@@ -49,7 +49,7 @@ def campaign(features, chances, delays_s, keys=None, values=None, **changes):
 
 
 def chance_of(shard, **fields):
-    return appraise_described(shard.settings, shard.version, {"campaign": "0", **fields})
+    return score_described_click(shard.settings, shard.version, {"campaign": "0", **fields})
 
 
 def test_each_value_of_a_feature_gets_its_own_delay():
@@ -137,10 +137,11 @@ def test_a_held_click_is_found_by_its_id():
         next(link for link in conversions["link"] if link != NO_NAME),
     )
     assert (
-        appraise_held([shard], named)["probability"] == 1 and appraise_held([shard], "none") is None
+        score_held_click([shard], named)["probability"] == 1
+        and score_held_click([shard], "none") is None
     )
     row = max(np.flatnonzero(~np.isin(clicks["id"], conversions["link"])))
-    found = appraise_held([shard], clicks["id"][row])
+    found = score_held_click([shard], clicks["id"][row])
     fields = {"campaign": clicks["key"][row], "device": clicks["feature0"][row]}
     described = chance_of(shard, **fields, _age=f"{found['age_seconds']:f}s")
     assert not found["converted"] and found["probability"] == pytest.approx(

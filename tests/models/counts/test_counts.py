@@ -3,12 +3,12 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from models.counts.cells import Cells
-from models.counts.design import Design, Terms
-from models.counts.samplers import Imputation
-from models.hawkes.parameters import Parameters
-from models.hawkes.simulate import simulate
-from models.traces import Spread, add_events, add_spread, blank_trace, counts_at
+from models.kinds.counts.cells import Cells
+from models.kinds.counts.design import Design, Terms
+from models.kinds.counts.samplers import Imputation
+from models.kinds.hawkes.parameters import Parameters
+from models.kinds.hawkes.simulate import simulate
+from models.process.traces import IntervalCounts, add_counts, add_events, blank_trace, counts_at
 from tests.support.references import hawkes_log_likelihood
 from tests.support.worlds import (
     START,
@@ -38,8 +38,11 @@ def cells_of(model, inputs):
 def test_a_count_leaves_the_state_of_events_spread_over_its_interval():
     rates, rows = np.array([1.0, 0.1, 1e-3]), np.zeros(30_000, np.int64)
     ours, theirs = blank_trace(rates)[None], blank_trace(rates)[None]
-    add_spread(
-        ours, rates, rows[:2], Spread(np.array([20.0, 0]), np.full(2, 10.0), np.array([1e4, 2e4]))
+    add_counts(
+        ours,
+        rates,
+        rows[:2],
+        IntervalCounts(np.array([20.0, 0]), np.full(2, 10.0), np.array([1e4, 2e4])),
     )
     times = np.append(np.arange(0.5, 20_000) / 2_000, 20 + np.arange(0.5, 10_000) / 1_000)
     add_events(theirs, rates, rows, times)

@@ -4,15 +4,15 @@ from itertools import islice, pairwise
 import numpy as np
 import pytest
 
+from models.core.statistics import Sums
 from models.fitting.outline import Outline
-from models.hawkes.ascent import Ascent
-from models.hawkes.fit import covering
-from models.hawkes.form import Form
-from models.hawkes.likelihood import Likelihood
-from models.hawkes.start import starting_point
-from models.hawkes.update import update
-from models.statistics import Sums
-from state.history import Snapshot
+from models.kinds.hawkes.ascent import Ascent
+from models.kinds.hawkes.fit import covering
+from models.kinds.hawkes.form import Form
+from models.kinds.hawkes.likelihood import Likelihood
+from models.kinds.hawkes.start import starting_point
+from models.kinds.hawkes.update import update
+from state.window.history import Snapshot
 from tests.support.references import hawkes_log_likelihood
 from tests.support.worlds import fitted, hawkes_model, past_of, settings_for, shard_after, simulated
 

@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
-from models.hawkes import blocks, online
-from models.hawkes.likelihood import Likelihood
-from models.hawkes.start import starting_point
+from models.kinds.hawkes import blocks, online
+from models.kinds.hawkes.likelihood import Likelihood
+from models.kinds.hawkes.start import starting_point
 from tests.support.worlds import (
     assert_same_sums,
     past_of,

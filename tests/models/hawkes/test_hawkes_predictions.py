@@ -5,9 +5,9 @@ import pytest
 from scipy.linalg import expm
 from scipy.stats import kstest
 
-from models.errors import ExplosionError
-from models.hawkes.forecast import branching_ratio
-from models.hawkes.parameters import Parameters
+from models.core.errors import ExplosionError
+from models.kinds.hawkes.forecast import branching_ratio
+from models.kinds.hawkes.parameters import Parameters
 from tests.support.references import excitation
 from tests.support.worlds import (
     START,

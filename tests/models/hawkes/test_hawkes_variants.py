@@ -6,10 +6,10 @@ import pytest
 from scipy.stats import kstest
 
 from models.fitting.shapes import Shape
-from models.hawkes.ascent import Ascent
-from models.hawkes.likelihood import Likelihood
-from models.hawkes.parameters import Parameters
-from models.hawkes.simulate import Sample, with_descendants
+from models.kinds.hawkes.ascent import Ascent
+from models.kinds.hawkes.likelihood import Likelihood
+from models.kinds.hawkes.parameters import Parameters
+from models.kinds.hawkes.simulate import Sample, with_descendants
 from tests.support.references import excitation, hawkes_log_likelihood
 from tests.support.worlds import (
     START,

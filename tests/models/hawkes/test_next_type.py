@@ -4,16 +4,16 @@ import numpy as np
 import pytest
 from scipy.stats import kstest
 
-from models.hawkes import contexts as contexts_module
-from models.hawkes.contexts import moments_before
-from models.hawkes.latest import Latest
-from models.hawkes.next_type.features import TRAITS
-from models.hawkes.next_type.layer import Design
-from models.hawkes.next_type.regression import Examples, Weights, loss, penalty
-from models.traces import Traces
-from state.export import exported, imported
+from models.kinds.hawkes import contexts as contexts_module
+from models.kinds.hawkes.contexts import moments_before
+from models.kinds.hawkes.latest import Latest
+from models.kinds.hawkes.next_type.features import TRAITS
+from models.kinds.hawkes.next_type.layer import Design
+from models.kinds.hawkes.next_type.regression import Examples, Weights, loss, penalty
+from models.process.traces import Traces
 from state.shard import Shard
-from state.versions import Stamp, Version
+from state.store.export import exported, imported
+from state.versions import Version, VersionInfo
 from tests.support.worlds import (
     START,
     between,
@@ -31,12 +31,12 @@ def finished(settings, inputs):
 
 
 def assessed(model, inputs, batches=1):
-    """By field: the verdicts on all events but arrivals, in order."""
-    shard, parts, done = Shard.new(model.settings, Version(Stamp(1, fit=1), model)), [], 0
+    """By field: the scores on all events but arrivals, in order."""
+    shard, parts, done = Shard.new(model.settings, Version(VersionInfo(1, fit=1), model)), [], 0
 
     def examine(batch):
         nonlocal done
-        for v in shard.live.tracker.assess(batch, ~batch.arrival, thorough=True):
+        for v in shard.live.tracker.score(batch, ~batch.arrival, thorough=True):
             timed = {"rank_at_time": v.at_time.rank, "probability_at_time": v.at_time.probability}
             parts.append(
                 {"row": done + v.rows, "rescaled": v.rescaled, **v.ahead._asdict(), **timed}
@@ -165,17 +165,15 @@ def test_a_verdict_is_what_was_published_after_the_previous_event(pages, top, la
         replace(pages, top=top, parameters=p),
         walks(many_pages, 1, 25, seed=2),
     )
-    verdicts = assessed(model, [columns], batches=3)
+    scores = assessed(model, [columns], batches=3)
     for n, (time, actual) in enumerate(zip(columns["time"][1:], columns["type"][1:], strict=True)):
         ranking = of_keys(shard_after(model, [between([columns], 0, time)[0][1]]))["next"]
         names, chances = ranking.names[0].tolist(), ranking.values[0]
-        assert verdicts["predicted"][n] == names[0] and chances.sum() <= 1 + 1e-9
-        assert (verdicts["rank"][n] <= top) == (actual in names)
+        assert scores["predicted"][n] == names[0] and chances.sum() <= 1 + 1e-9
+        assert (scores["rank"][n] <= top) == (actual in names)
         if actual in names:
-            assert verdicts["rank"][n] == names.index(actual) + 1
-            assert verdicts["probability"][n] == pytest.approx(
-                chances[names.index(actual)], rel=1e-4
-            )
+            assert scores["rank"][n] == names.index(actual) + 1
+            assert scores["probability"][n] == pytest.approx(chances[names.index(actual)], rel=1e-4)
 
 
 def test_with_the_time_known_and_no_layer_the_chance_is_the_share_of_the_intensity():
@@ -201,7 +199,7 @@ def test_a_type_that_is_newer_than_the_layer_can_be_predicted_and_scored(pages):
 def test_a_layer_survives_export_and_is_trained_again_only_on_enough_news(pages):
     inputs = walks(many_pages, 300, 30)
     again = imported(
-        pages.settings, exported(pages.settings, Version(Stamp(), pages)), "file"
+        pages.settings, exported(pages.settings, Version(VersionInfo(), pages)), "file"
     ).model
     assert again.parameters.layer.weights.tolist() == pages.parameters.layer.weights.tolist()
     assert again.finish([past_of(shard_after(again, inputs)).history()]) is again

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from models.fitting.shapes import Shape
-from models.pairs.diagnostics import effective_draws, r_hat
-from models.pairs.parameters import RECIPROCAL, SELF
+from models.kinds.pairs.diagnostics import effective_draws, r_hat
+from models.kinds.pairs.parameters import RECIPROCAL, SELF
 from tests.support.references import pair_intensities, pairs_log_likelihood
 from tests.support.worlds import (
     START,
@@ -68,7 +68,7 @@ def test_forecasts_for_members_match_what_then_comes(model):
     for start in range(500, len(columns["time"]) - 500, 40):
         shard.advance([(0, {n: c[start : start + 40] for n, c in columns.items()})])
         slots, now = shard.live.keys.slots, shard.head.clock
-        ahead.append(shard.outlook(slots, now, volumes_only=True).expected[:, 0, 0])
+        ahead.append(shard.raw_forecast(slots, now, volumes_only=True).expected[:, 0, 0])
         senders = columns["key"][(columns["time"] > now) & (columns["time"] <= now + 300)]
         came.append([(senders == name).sum() for name in shard.roster.names[slots]])
     ahead, came = np.concatenate(ahead), np.concatenate(came)

@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 from scipy.special import digamma
 
+from models.kinds.topics.text.estimators import PRIOR_WORDS, Gibbs, infer
+from models.kinds.topics.text.learning import Learning
 from models.numerics.tables import Tables
-from models.topics.text.estimators import PRIOR_WORDS, Gibbs, infer
-from models.topics.text.learning import Learning
-from models.words import words_of
-from state.spellings import Spellings
+from state.ingest.spellings import Spellings
+from state.ingest.words import words_of
 from tests.support.worlds import (
     START,
     fitted,

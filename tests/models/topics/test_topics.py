@@ -4,9 +4,9 @@ from datetime import UTC, datetime
 import numpy as np
 import pytest
 
-from models.events import feature_bin
-from models.topics.likelihood import Likelihood, Stretches
-from models.topics.weights import BY_AUTHOR
+from models.core.events import feature_bin
+from models.kinds.topics.likelihood import Likelihood, Stretches
+from models.kinds.topics.weights import BY_AUTHOR
 from tests.support.references import topic_intensities, topics_log_likelihood
 from tests.support.worlds import (
     START,

@@ -9,7 +9,7 @@ from models.volume.basis import MODEL_CANDIDATES, Basis, burst_scores
 from models.volume.blend import Blend, Record
 from models.volume.calendar import Calendar
 from models.volume.forecaster import Forecaster, Target, Volume
-from models.volume.intervals import Spread, restretched
+from models.volume.intervals import ForecastErrorModel, restretched
 
 RATES = 1 / 4.0 ** np.arange(11)
 
@@ -22,13 +22,15 @@ def covered(spread, means, actuals):
 @pytest.mark.parametrize("dispersion", [1.01, 3.0, 50.0])
 def test_intervals_are_close_to_negative_binomial_quantiles(dispersion):
     means = np.geomspace(dispersion, 1e8, 200)
-    for bound, tail in zip(Spread(dispersion).interval(means), (0.05, 0.95), strict=True):
+    for bound, tail in zip(
+        ForecastErrorModel(dispersion).interval(means), (0.05, 0.95), strict=True
+    ):
         exact = nbinom.ppf(tail, means / (dispersion - 1), 1 / dispersion)
         assert (np.abs(bound - exact) <= 1 + 0.1 * np.sqrt(dispersion * means)).all()
 
 
 def test_a_count_that_is_nearly_always_zero_has_the_interval_zero():
-    assert np.array(Spread(10.0).interval(np.array([0.0, 1e-9, 0.01]))).max() == 0
+    assert np.array(ForecastErrorModel(10.0).interval(np.array([0.0, 1e-9, 0.01]))).max() == 0
 
 
 @pytest.mark.parametrize("noise", [0.0, 0.3, 1.0])
@@ -36,14 +38,21 @@ def test_fitted_intervals_cover_nine_in_ten_at_every_size(noise):
     rng = np.random.default_rng(0)
     means = np.exp(rng.uniform(np.log(5), np.log(5_000), 8_000))
     actuals = rng.poisson(means * rng.lognormal(-(noise**2) / 2, noise, len(means)))
-    inside = covered(Spread.fitted(means[::2], actuals[::2], np.ones(4_000)), means, actuals)[1::2]
+    inside = covered(
+        ForecastErrorModel.fitted(means[::2], actuals[::2], np.ones(4_000)), means, actuals
+    )[1::2]
     for part in means[1::2] < 50, means[1::2] > 500:
         assert inside[part].mean() == pytest.approx(0.9, abs=0.035)
 
 
 @pytest.mark.parametrize("true_dispersion", [2.5, 16.0])
 def test_stretching_brings_wrong_intervals_to_nine_in_ten(true_dispersion):
-    rng, spread, means, shares = np.random.default_rng(1), Spread(5.0), np.full(24, 400.0), []
+    rng, spread, means, shares = (
+        np.random.default_rng(1),
+        ForecastErrorModel(5.0),
+        np.full(24, 400.0),
+        [],
+    )
     for _ in range(300):
         inside = covered(spread, means, rng.normal(means, np.sqrt(true_dispersion * means)))
         spread = replace(spread, stretch=restretched(spread.stretch, means, ~inside, 1.0))
@@ -79,7 +88,7 @@ def test_a_record_from_before_any_model_still_gives_a_blend():
 
 def test_parameters_that_stay_for_long_lose_their_stretch():
     basis, target = basis_of(np.full(1, 100.0), np.full(1, 100.0)), Target(True, 0, HOUR)
-    blends = {str(target): Blend(np.eye(14)[0], Spread(2.0, stretch=3.0))}
+    blends = {str(target): Blend(np.eye(14)[0], ForecastErrorModel(2.0, stretch=3.0))}
     fresh, stale = (
         Forecaster((), blends, 1e9 - age).forecast(target, basis, 1) for age in (DAY, 30 * DAY)
     )
@@ -90,7 +99,7 @@ def test_parameters_that_stay_for_long_lose_their_stretch():
 def test_the_interval_of_a_sum_of_values_covers_nine_in_ten(mean):
     rng = np.random.default_rng(4)
     totals = [(rng.exponential(40, n) - 40 + mean).sum() for n in rng.poisson(30, 5_000)]
-    volume = Volume(np.array([30.0]), Spread(1.0))
+    volume = Volume(np.array([30.0]), ForecastErrorModel(1.0))
     worth = volume.worth(np.array([mean]), np.array([1_600.0]), signed=mean < 40)
     assert np.mean((worth["low"] <= totals) & (totals <= worth["high"])) == pytest.approx(
         0.9, abs=0.015
@@ -113,12 +122,12 @@ def test_bursts_are_in_standard_deviations_for_small_and_large_keys():
 
 def test_no_variance_is_so_large_that_the_interval_misses_its_own_mean():
     means = np.geomspace(1, 1e6, 50)
-    low, high = Spread(1e9, 1e3).interval(means)
+    low, high = ForecastErrorModel(1e9, 1e3).interval(means)
     assert (low <= means).all() and (np.floor(means) <= high).all() and high[-1] > 3 * means[-1]
 
 
 def test_a_horizon_without_outcomes_is_relatively_no_surer_than_one_that_has_them():
-    blend = Blend(np.ones(1), Spread(1.0, quadratic=0.04))
+    blend = Blend(np.ones(1), ForecastErrorModel(1.0, quadratic=0.04))
     forecaster, nothing = Forecaster(blends={str(Target(False, 0, HOUR)): blend}), np.zeros((1, 0))
     basis = Basis(DAY, np.zeros(1), np.full(1, 6 * HOUR), np.full(1, 1e5), RATES, nothing, nothing)
     own, other = (forecaster.forecast(Target(False, r, DAY), basis, 5.0).document() for r in (0, 1))

@@ -5,15 +5,15 @@ from html.parser import HTMLParser
 import numpy as np
 import pytest
 
-from models.contract import Outcome
+from models.core.contract import Outcome
+from models.core.events import BASIC_FIELDS
 from models.durations import DAY, HOUR, WEEK
-from models.events import BASIC_FIELDS
 from streamer.backtest.lines import prediction_lines
 from streamer.backtest.report import report
 from streamer.backtest.run import backtest
-from streamer.backtest.type_rules import rule_placings
+from streamer.config.pipeline import Config
 from streamer.errors import RunError
-from streamer.settings.config import Config
+from streamer.evaluation.type_rules import rule_placings
 from tests.support.logs import MONDAY, hawkes_config, visits, write_csv
 
 MARKUP = "<img src=x onerror=alert(1)>"

@@ -1,0 +1,1 @@
+"""What every model kind shares: the contract, the settings, events and statistics."""

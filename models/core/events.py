@@ -1,0 +1,215 @@
+"""Events as models see them: rows of a structured array, with numbers in place of names.
+
+Every event has `time`, `key` (a hash of the name), `type` and `role` (which of the model's inputs
+it came from). A kind whose events refer to each other adds the fields of `linked_fields`,
+one whose events have two parties adds `peer`, the hash of a second key, and one that takes counts
+adds `COUNT_FIELDS`.
+"""
+
+import re
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from xxhash import xxh3_64_intdigest
+
+from models.core.parts import Parts
+from models.numerics.arrays import Array, Bools, Floats, Ints, ints
+from models.numerics.tables import Tables
+
+Events = Array
+Fields = list[tuple[Any, ...]]
+
+BASIC_FIELDS: Fields = [("time", "f8"), ("key", "i8"), ("type", "i4"), ("role", "i1")]
+COUNT_FIELDS: Fields = [("amount", "i8"), ("form", "i1")]
+"""How many events a row adds, which for a correction may be fewer than none."""
+EXACT, COUNTED, GUESSED, RETRACTED = range(4)
+"""Forms: one event at its time; those of the interval that starts then; a stand-in for a missing
+interval; and the taking back of that."""
+NO_ID = 0
+NO_ROLE = -1
+NO_NAME = ""
+FEATURE_BINS = 1 << 18
+_NUMBER = re.compile(r" *[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d{1,2})? *", re.ASCII)
+
+
+def linked_fields(features: int) -> Fields:
+    """`link` is the `id` of the event that caused this one, `linked_time` its time if known."""
+    return [
+        *BASIC_FIELDS,
+        ("id", "i8"),
+        ("link", "i8"),
+        ("linked_time", "f8"),
+        ("value", "f8"),
+        *feature_fields(features),
+    ]
+
+
+def feature_fields(count: int) -> Fields:
+    """Each is there as the hash of its text, and as a number if it is one."""
+    return [("features", "i4", (count,)), ("numbers", "f4", (count,))]
+
+
+def joined(parts: Sequence[Events]) -> Events:
+    # As plain bytes, because numpy copies structured rows one field at a time.
+    return np.concatenate([part.view(np.uint8) for part in parts]).view(parts[0].dtype)
+
+
+def has(events: Events, field: str) -> bool:
+    return field in (events.dtype.names or ())
+
+
+def amounts_of(events: Events) -> Ints:
+    return ints(events["amount"]) if has(events, "amount") else np.ones(len(events), np.int64)
+
+
+def guessed_of(events: Events) -> Ints:
+    return events["amount"] * (events["form"] >= GUESSED)
+
+
+def spans_of(events: Events, interval_s: float) -> Floats:
+    """Over how many seconds from its time each row's events are spread."""
+    return interval_s * (events["form"] != EXACT)
+
+
+def mentions(events: Events) -> Events:
+    """A row for each key that an event names: its own, and then that of any peer."""
+    if not has(events, "peer"):
+        return events
+    both = np.zeros((len(events), 2), BASIC_FIELDS)
+    both["time"], both["role"][:, 0], both["role"][:, 1] = events["time"][:, None], 0, NO_ROLE
+    both["key"][:, 0], both["key"][:, 1] = events["key"], events["peer"]
+    return both.ravel()
+
+
+def hashed(names: Iterable[str]) -> Ints:
+    """A stable 64-bit hash of each name."""
+    return np.fromiter(map(xxh3_64_intdigest, map(str.encode, names)), np.uint64).view(np.int64)
+
+
+NO_KEY = int(hashed([NO_NAME])[0])
+"""The key of a feed that is one history, and of events whose key could not be found."""
+
+
+def word_ids(words: Iterable[str]) -> Ints:
+    """Of 32 bits, and never zero, which pads an event's `words`."""
+    return hashed(words) % 0xFFFFFFFF + 1
+
+
+def names_of(keys: Ints, known: Sequence[str]) -> tuple[str, ...]:
+    """`NO_NAME` for those that are not among the `known`."""
+    name_of = dict(zip(hashed(known).tolist(), known, strict=True))
+    return tuple(name_of.get(key, NO_NAME) for key in keys.tolist())
+
+
+def aged_arrivals(times: Floats, began: float) -> float:
+    """Arrivals, weighted by the square of the feed's age.
+
+    At first every key is new, which says nothing of how many more will come. Over `aged_seconds`
+    this is a rate that discounts the start, and is the plain one once the feed is old.
+    """
+    return float(((times - began) ** 2).sum())
+
+
+def aged_seconds(start: float, end: float, began: float) -> float:
+    first, last = start - began, end - began
+    return (end - start) * (first**2 + first * last + last**2) / 3
+
+
+def feature_bin(feature: str, value: str) -> int:
+    return xxh3_64_intdigest(f"{feature}\0{value}".encode()) % FEATURE_BINS
+
+
+def feature_number(value: str) -> float:
+    return float(value) if _NUMBER.fullmatch(value) and abs(float(value)) < 1e38 else np.nan
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Events in time order, with the slot (row number) of each one's key."""
+
+    events: Events
+    slot: Ints
+    arrival: Bools
+    """The event opens its key's life, so it is no evidence for the baseline."""
+    peer: Ints | None = None
+    """The slot of each event's peer."""
+
+    def take(self, rows: Ints) -> "Batch":
+        peer = None if self.peer is None else self.peer[rows]
+        return Batch(self.events.take(rows), self.slot[rows], self.arrival[rows], peer)
+
+    def only(self, role: int) -> "Batch":
+        chosen = np.flatnonzero(self.events["role"] == role)
+        return self if len(chosen) == len(self.slot) else self.take(chosen)
+
+    def for_events(self, events: Events) -> "Batch":
+        """This being the batch of their `mentions`."""
+        if not has(events, "peer"):
+            return self
+        return Batch(events, ints(self.slot[::2]), self.arrival[::2].copy(), ints(self.slot[1::2]))
+
+
+@dataclass(frozen=True)
+class History:
+    """One shard's window, laid out for a fit.
+
+    A life runs from a key's first event until `key_ttl` of silence. Lives take the place of slots:
+    those that began before `start` keep the number that they have in `origin`.
+    """
+
+    batch: Batch
+    """Ordered by life, then time. By time alone if keys are not independent."""
+    origin: Tables
+    """The tracker's tables as of `start`."""
+    began: float
+    """When the shard's first event came."""
+    start: float
+    end: float
+    life_start: Floats
+    life_end: Floats
+    types: Sequence[str]
+    feature_values: Sequence[tuple[str, str]]
+    members: Sequence[str] = ()
+    """The names of the keys that are alive now, if keys are not independent."""
+    words: Sequence[str] = ()
+    """The spellings of most words that are in use."""
+    continues: bool = False
+    """It takes up a shard's lives where another history left them."""
+
+    @property
+    def key_seconds(self) -> float:
+        return float((self.life_end - self.life_start).sum())
+
+    @property
+    def departed(self) -> Bools:
+        return (self.life_start < self.life_end) & (self.life_end < self.end)
+
+    def before(self, time: float) -> "History":
+        batch, end = self.batch, min(max(time, self.start), self.end)
+        return replace(
+            self,
+            batch=batch.take(np.flatnonzero(batch.events["time"] < time)),
+            end=end,
+            life_start=self.life_start.clip(max=end),
+            life_end=self.life_end.clip(max=end),
+        )
+
+
+Histories = Parts[History]
+"""The whole window of a model. Its parts may lie on other machines."""
+
+
+@dataclass(frozen=True)
+class Simulated:
+    """Simulated events of one input. Columns are named like the fields of `Input`."""
+
+    time: Floats
+    columns: dict[str, Array]
+
+    def between(self, start: float, end: float) -> "Simulated":
+        span = slice(*np.searchsorted(self.time, [start, end]))
+        return Simulated(
+            self.time[span], {name: column[span] for name, column in self.columns.items()}
+        )

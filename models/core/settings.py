@@ -1,0 +1,160 @@
+"""Settings that every model kind has."""
+
+import math
+from abc import abstractmethod
+from functools import reduce
+from itertools import combinations, groupby
+from typing import Annotated, ClassVar, Literal, Self
+from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
+
+import numpy as np
+from pydantic import (
+    AfterValidator,
+    BeforeValidator,
+    Field,
+    WithJsonSchema,
+    field_validator,
+    model_validator,
+)
+
+from models.core.contract import Model
+from models.core.document import Prediction
+from models.core.inputs import Input, Section, check_alike
+from models.durations import DAY, DURATION_SCHEMA, PositiveSeconds, parse_duration, positive
+from models.numerics.arrays import Floats
+
+TIMESCALE_RATIO = 4
+
+
+def _known_zone(name: str) -> str:
+    try:
+        ZoneInfo(name)
+    except (ZoneInfoNotFoundError, ValueError, OSError):
+        raise ValueError(f'{name!r} is not a time zone. Write it like "Europe/Paris"') from None
+    return name
+
+
+def _known_count(count: object) -> object:
+    if count == "auto" or (str(count).isdecimal() and 1 <= int(str(count)) <= 256):
+        return count
+    raise ValueError(f'{count!r} will not do. Use "auto" or a number from 1 to 256')
+
+
+Zone = Annotated[str, AfterValidator(_known_zone)]
+Count = Annotated[Literal["auto"] | int, BeforeValidator(_known_count)]
+"""Of groups."""
+Edges = tuple[tuple[str, str], ...]
+Graph = Annotated[Edges, WithJsonSchema({"type": ["string", "array"]})]
+"""A configuration may name a file in its place."""
+
+
+class ModelSettings(Section):
+    document: ClassVar[type[Prediction]]
+    independent: ClassVar[bool] = True
+    """Each key is a history of its own. If not, keys are members of one that they all share."""
+    divisible: ClassVar[Literal["never", "by shard", "by time"]] = "never"
+    """How finely a refit's window can be spread over machines."""
+
+    kind: str
+    timezone: Zone = "UTC"
+    window: PositiveSeconds = 7 * DAY
+    refit_every: PositiveSeconds = 600.0
+    key_ttl: PositiveSeconds = 30 * DAY
+    horizons: tuple[Annotated[str, DURATION_SCHEMA], ...] = Field(("1h", "24h"), min_length=1)
+    timescales: tuple[PositiveSeconds, PositiveSeconds] = (1.0, 12 * DAY)
+    max_keys: int = Field(1_000_000, ge=1)
+    max_types: int = Field(100_000, ge=1)
+    max_window_events: int = Field(500_000, ge=1_000)
+
+    @field_validator("horizons")
+    @classmethod
+    def _horizons_are_durations(cls, horizons: tuple[str, ...]) -> tuple[str, ...]:
+        for horizon in horizons:
+            positive(parse_duration(horizon))
+        return tuple(dict.fromkeys(horizons))
+
+    @field_validator("timescales")
+    @classmethod
+    def _timescales_rise(cls, timescales: tuple[float, float]) -> tuple[float, float]:
+        if timescales[0] > timescales[1]:
+            raise ValueError("give the shortest timescale first, then the longest")
+        return timescales
+
+    @model_validator(mode="after")
+    def _sources_are_alike(self) -> Self:
+        for first, other in combinations(self.mappings, 2):
+            if first.role == other.role:
+                check_alike(first, other)
+        return self
+
+    @property
+    @abstractmethod
+    def mappings(self) -> tuple[Input, ...]:
+        """One for each source of each role, in the order of the roles."""
+
+    @property
+    def inputs(self) -> tuple[Input, ...]:
+        """One for each role, with every column that any of its sources maps."""
+        roles = groupby(self.mappings, lambda mapping: mapping.role)
+        return tuple(reduce(Input.completed_by, mappings) for _, mappings in roles)
+
+    @abstractmethod
+    def model(self) -> Model:
+        """The model before it has seen anything."""
+
+    @property
+    def keyed(self) -> bool:
+        return self.mappings[0].key is not None
+
+    @property
+    def features(self) -> tuple[str, ...]:
+        return self.mappings[0].features
+
+    @property
+    def interval_s(self) -> float:
+        """That records count events over. Zero if each is one event."""
+        return 0.0
+
+    @property
+    def guesses_gaps(self) -> bool:
+        """A missing interval is unknown, and not empty."""
+        return False
+
+    @property
+    def lifetime_s(self) -> float:
+        """A feed that is one history never expires."""
+        return self.key_ttl if self.keyed else math.inf
+
+    @property
+    def horizon_seconds(self) -> Floats:
+        return np.array([parse_duration(horizon) for horizon in self.horizons])
+
+    @property
+    def rates(self) -> Floats:
+        """The decay rates per second, fastest first, on a grid that covers `timescales`."""
+        shortest, longest = self.timescales
+        if self.has_shapes:  # They are made of neighbouring rates, and need one faster rate.
+            return rate_grid(shortest / 2, max(longest, 2 * shortest), 2)
+        return rate_grid(shortest, longest, TIMESCALE_RATIO)
+
+    @property
+    def has_shapes(self) -> bool:
+        """Its kernels are no plain mixtures."""
+        return False
+
+    @property
+    def hidden_types(self) -> tuple[str, ...]:
+        """Types that the model makes itself. They take the first numbers."""
+        return ()
+
+    @property
+    def unchangeable(self) -> dict[str, str]:
+        """Apart from its inputs, the settings that give the stored state its meaning."""
+        shortest, longest = 1 / self.rates[[0, -1]]
+        kernel = {"kernel": "shaped" if self.has_shapes else "mixture"}
+        return {"kind": self.kind} | kernel | {"timescales": f"{shortest:g}s to {longest:g}s"}
+
+
+def rate_grid(shortest_s: float, longest_s: float, ratio: int) -> Floats:
+    steps = math.ceil(math.log(longest_s / shortest_s, ratio) - 1e-9)
+    return 1 / (shortest_s * float(ratio) ** np.arange(steps + 1))

@@ -1,0 +1,1 @@
+"""The model kinds, one subpackage each. `models.registry` names them."""

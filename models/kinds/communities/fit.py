@@ -1,0 +1,116 @@
+"""A refit: from the last groups, or from new ones that take over the old ones' numbers."""
+
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from models.core.errors import NothingToLearnError
+from models.core.events import Histories, History
+from models.core.parts import summed
+from models.fitting.following import following
+from models.fitting.grouping import Founding, Graph, Labels, best_count, spectral_groups
+from models.fitting.outline import Outline, before, held_out_split
+from models.kinds.communities.inference import Inference
+from models.kinds.communities.posterior import PRIOR_SHAPE, Groups, Posterior, Weights
+from models.kinds.hawkes.fit import pace_offset_s
+from models.kinds.hawkes.update import with_turnover
+from models.numerics.arrays import Floats, ratio
+
+if TYPE_CHECKING:
+    from models.kinds.communities.settings import CommunitiesSettings
+
+_CYCLES, _WARM_CYCLES, _ROUGH_CYCLES = 25, 10, 4
+_ELSEWHERE = 0.3
+"""How much of a member's participation starts outside the group that it seems to be in."""
+_PRICE_OF_A_GROUP = 3.0, 2e-4
+"""In held-out log-likelihood: in all, and per event."""
+_LEAST_EVENTS = 500
+
+
+def fit(last: Posterior, settings: "CommunitiesSettings", histories: Histories) -> Posterior:
+    if not (outline := Outline.of(histories)).events:
+        raise NothingToLearnError
+    last = last.extended(outline.types_beyond(last.frame.types))
+    frame, old = replace(last.frame, pace_offset_s=pace_offset_s(outline)), last.groups
+    inference = Inference(frame, histories)
+    active = np.flatnonzero(inference.exposure.events)
+    founding = Founding(outline.end, outline.events, len(active), str(settings.groups))
+    if old and not old.founding.is_outlived_by(founding, settings.window):
+        inference.narrow(frame.rates[old.weights.kernel > 0])
+        start = old.weights.on_rates(inference.frame.rates, frame.rates)
+        w, labels, founding = inference.converged(start, _WARM_CYCLES), old.labels, old.founding
+    else:
+        w = _founded(inference, settings, histories)
+        labels = Labels().passed_on(np.zeros((0, len(w.shape.T))))
+        if old:
+            both = np.intersect1d(old.active, active)
+            labels = old.labels.passed_on(_main(old.weights)[both].T @ _main(w)[both])
+
+    exposure, sources = inference.exposure, inference.counts(w)[1].source
+    given = ratio(sources, (exposure.state @ w.kernel)[:, None])
+    w = w.on_rates(frame.rates, inference.frame.rates)
+    frame = replace(
+        with_turnover(inference.frame, exposure).on_rates(frame.rates),
+        baseline=w.baseline,
+        habit=w.habit,
+        own=w.own,
+        mean_pace=float(ratio(exposure.paced, exposure.key_seconds)),
+        founded_on=founding.events,
+        training=frame.training if old and founding is old.founding else None,
+    )
+    return Posterior(frame, Groups(w, given, active, labels, founding))
+
+
+def _founded(
+    inference: Inference, settings: "CommunitiesSettings", histories: Histories
+) -> Weights:
+    one = inference.as_one_group(habits=settings.keyed)
+    most = int(np.count_nonzero(inference.exposure.events))
+    if settings.groups != "auto":
+        count = min(settings.groups, most)
+    elif inference.exposure.events.sum() < _LEAST_EVENTS:
+        count = 1
+    else:
+        count = _best_count(inference, one, histories, most // 2)
+    return inference.converged(_split(one, _graph(inference, one, histories), count), _CYCLES)
+
+
+def _best_count(whole: Inference, one: Weights, histories: Histories, most: int) -> int:
+    """By how well a fit of the window's older part foresees the rest."""
+    split, held_out = held_out_split(histories)
+    older = before(histories, split)
+    grid = whole.frame.on_rates(whole.grid)
+    (part := Inference(grid, older)).narrow(whole.frame.rates)
+    graph, price = _graph(whole, one, older), _PRICE_OF_A_GROUP[0] + _PRICE_OF_A_GROUP[1] * held_out
+
+    def score(count: int) -> float:
+        w = part.converged(_split(one, graph, count), _ROUGH_CYCLES)
+        return whole.log_likelihood(w) - part.log_likelihood(w) - price * count
+
+    return best_count(score, most)
+
+
+def _graph(inference: Inference, one: Weights, histories: Histories) -> Graph:
+    frame = inference.frame
+
+    def of_one(history: History) -> tuple[Graph]:
+        batch, size = history.batch, len(frame.types)
+        members, times = frame.rows(history.types)[batch.events["type"]], batch.events["time"]
+        return (following(members, times, batch.slot, frame.rates, one.kernel, size),)
+
+    return summed(histories, of_one)[0]
+
+
+def _split(one: Weights, graph: Graph, count: int) -> Weights:
+    """One group as several, which together set off as much."""
+    seeming = np.eye(count)[spectral_groups(graph, count)] * (graph.sum(axis=1) > 0)[:, None]
+    shares = (1 - _ELSEWHERE) * seeming + _ELSEWHERE / count
+    means = one.means * shares
+    means *= one.means.sum() / np.linalg.norm(means.sum(axis=0))
+    shape = PRIOR_SHAPE + (one.shape + count) * shares
+    return replace(one, shape=shape, rate=shape / means)
+
+
+def _main(w: Weights) -> Floats:
+    return np.eye(len(w.shape.T))[w.main_groups]

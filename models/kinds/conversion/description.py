@@ -1,0 +1,41 @@
+"""Parameters as JSON data, in the user's names and in seconds."""
+
+from typing import Any
+
+import numpy as np
+
+from models.kinds.conversion.parameters import Parameters
+from models.kinds.hawkes.description import describe as describe_clicks
+
+_QUANTILES = (0.1, 0.25, 0.5, 0.75, 0.9)
+_CURVE_POINTS = 40
+
+
+def describe(p: Parameters) -> dict[str, Any]:
+    features: dict[str, dict[str, Any]] = {}
+    for level in p.levels:
+        described = {"share": level.share, "rate": level.rate, "mean_delay_seconds": level.delay_s}
+        features.setdefault(level.feature, {})[level.value] = described
+    clicks = describe_clicks(p.clicks)
+    ages_s = np.linspace(0, p.delay_quantile_s(0.98), _CURVE_POINTS).tolist()
+    return {
+        "rate": p.rate,
+        "delay_seconds": {"mean": p.mean_delay_s()}
+        | {f"p{share * 100:.0f}": p.delay_quantile_s(share) for share in _QUANTILES},
+        "attributed_share": p.attributed,
+        "organic_per_second": p.organic,
+        "mean_value": p.mean_value,
+        "features": features,
+        "clicks": {
+            "baseline_per_second": sum(clicks["baseline"].values()),
+            **{
+                n: clicks[n]
+                for n in ("branching_ratio", "habit", "new_keys_per_second", "timescales")
+            },
+        },
+        "delay_curve": [{"seconds": age_s, "share": p.converted_by(age_s)} for age_s in ages_s],
+        "diagnostics": {
+            "delay_depends_on_features": p.effects.scale.size > 1,
+            "conversions_keep_own_hours": p.calendar is not None,
+        },
+    }

@@ -1,0 +1,138 @@
+"""How a click's features change whether it converts, and how soon.
+
+Features add up to three scores. The first gives the chance to convert. The others tilt the mixture
+of delays: towards slow or fast timescales, and towards its middle or its ends.
+
+    lift[k] = sigmoid(bias + score[0]) * softmax_k(log shares + score[1:] @ tilts) / scale[k]
+"""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import expit
+
+from models.core.events import FEATURE_BINS, Events
+from models.numerics.arrays import Array, Floats, Ints, floats, ints, require, require_indices
+from models.numerics.kernels import kernel
+
+SCORES = 3
+
+
+class Features(NamedTuple):
+    """`[click, feature]`"""
+
+    bins: Array
+    """The key is the last feature, if there is one: campaigns convert differently."""
+    numbers: Array
+    """NaN where the value is not a number."""
+
+    @classmethod
+    def of(cls, clicks: Events, keyed: bool) -> "Features":
+        key = [(clicks["key"] % FEATURE_BINS).astype(np.int32)] if keyed else []
+        return cls(np.column_stack([clicks["features"], *key]), clicks["numbers"])
+
+
+@dataclass(frozen=True)
+class Curve:
+    """A numeric feature's scores: straight lines between knots, and level beyond them."""
+
+    feature: int
+    knots: Floats
+    weights: Floats
+    """`[knot, score]`"""
+    alone: bool
+    """Its values are too rarely repeated to be categories as well."""
+
+
+@dataclass(frozen=True)
+class Effects:
+    bins: Ints = field(default_factory=lambda: np.zeros(0, np.int64))
+    weights: Floats = field(default_factory=lambda: np.zeros((0, SCORES)))
+    """`[bin, score]`, of the hashed values `bins`. All others have none."""
+    curves: tuple[Curve, ...] = ()
+    bias: float = 0.0
+    shares: Floats = field(default_factory=lambda: np.ones(1))
+    tilts: Floats = field(default_factory=lambda: np.zeros((SCORES - 1, 1)))
+    scale: Floats = field(default_factory=lambda: np.full(1, 0.5))
+    """Makes the mean lift one. These three have one column unless features move the delay."""
+
+    def verify(self, features: int, rates: int) -> None:
+        width = rates if self.scale.size > 1 else 1
+        require_indices("bins", self.bins, (self.bins.size,), 0, FEATURE_BINS)
+        require("weights", self.weights, (self.bins.size, SCORES), -np.inf)
+        require("bias", self.bias, (), -np.inf)
+        require("tilts", self.tilts, (SCORES - 1, width), -np.inf)
+        for name in "shares", "scale":
+            require(name, getattr(self, name), (width,), 1e-300)
+        for curve in self.curves:
+            require("a curve's knots", np.diff(curve.knots), (max(curve.knots.size - 1, 1),))
+            require("a curve", curve.weights, (curve.knots.size, SCORES), -np.inf)
+            if not 0 <= curve.feature < features:
+                raise ValueError("the parameters are for other features")
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Effects) and np.array_equal(self._numbers, other._numbers)
+
+    @cached_property
+    def dense_weights(self) -> Floats:
+        """`[score, bin]`, of the scores that are in use."""
+        dense = np.zeros((SCORES if self.scale.size > 1 else 1, FEATURE_BINS))
+        dense[:, self.bins] = self.weights.T[: len(dense)]
+        return dense
+
+    def lifts(self, features: Features) -> Floats:
+        """`[click, rate]`, or `[click, 1]`."""
+        return self.unscaled(self.scores(features)) / self.scale
+
+    def scores(self, features: Features) -> Floats:
+        """`[score, click]`"""
+        scores = np.zeros((len(self.dense_weights), len(features.bins)))
+        curves = {curve.feature: curve for curve in self.curves}
+        for feature, bins in enumerate(features.bins.T):
+            if curve := curves.get(feature):
+                line = floats(features.numbers[:, feature]), curve.knots, floats(curve.weights)
+                _add_curve(scores, self.dense_weights, ints(bins), *line, curve.alone)
+            else:
+                scores += self.dense_weights.take(bins, axis=1)
+        return scores
+
+    def unscaled(self, scores: Floats) -> Floats:
+        chances = expit(self.bias + scores[0]).clip(1e-100)[:, None]
+        if self.scale.size == 1:
+            return chances
+        tilted = np.exp((scores[1:].T @ self.tilts).clip(-30, 30))
+        return tilted * (chances / (tilted @ self.shares)[:, None])
+
+    @cached_property
+    def _numbers(self) -> Floats:
+        arrays = self.bins, self.weights, self.scale, *(curve.weights for curve in self.curves)
+        return np.concatenate([[self.bias], *(array.ravel() for array in arrays)])
+
+
+@kernel
+def _add_curve(
+    scores: Floats,
+    by_bin: Floats,
+    bins: Ints,
+    numbers: Floats,
+    knots: Floats,
+    weights: Floats,
+    alone: bool,
+) -> None:
+    """Add to `scores[score, click]` what a `Curve`'s feature gives, as a number and a category."""
+    for i in range(len(bins)):
+        is_number = not np.isnan(numbers[i])
+        if is_number:
+            # Counting is quicker than searching, whose branches cannot be foreseen.
+            x, knot = min(max(numbers[i], knots[0]), knots[-1]), 0
+            for inner in range(1, len(knots) - 1):
+                knot += knots[inner] <= x
+            share = (x - knots[knot]) / max(knots[knot + 1] - knots[knot], 1e-300)
+            for score in range(len(scores)):
+                scores[score, i] += (
+                    weights[knot, score] * (1 - share) + weights[knot + 1, score] * share
+                )
+        for score in range(0 if is_number and alone else len(scores)):
+            scores[score, i] += by_bin[score, bins[i]]

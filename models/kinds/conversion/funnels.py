@@ -1,0 +1,161 @@
+"""Each key's clicks on their way to converting."""
+
+import numpy as np
+
+from models.kinds.conversion.chains import (
+    ALL,
+    LIFTED,
+    ROWS,
+    advance_chains,
+    aged,
+    stages,
+    waiting,
+    weighted,
+)
+from models.kinds.conversion.decayed import DecayedSums
+from models.numerics.arrays import Array, Bools, Floats, Ints, floats, ints
+from models.numerics.kernels import kernel, prefetch
+from models.numerics.simd import padded
+from models.numerics.tables import Table, Tables
+
+_SHARD = np.zeros(1, np.int64)
+"""Row zero is the sum over the shard's keys; a key's row is its slot plus one."""
+WHOLE_SHARD = _SHARD - 1
+"""In place of slots."""
+_ARRIVING, _HOLDING = np.array([1.0, 1.0, 1.0]), np.array([0.0, 1.0, 1.0])
+"""What a click adds to each layer."""
+
+
+def open_chains(tables: Tables, rates: Floats) -> Table:
+    return tables.open("chains", [("time", "f8"), ("chain", "f8", (ROWS, len(rates)))])
+
+
+class Funnels:
+    """Methods that move time return the exposure `[order, rate]` that they have accounted for."""
+
+    def __init__(self, tables: Tables, rates: Floats, memory: int) -> None:
+        """Recent clicks are those that have not faded at `rates[memory]`."""
+        self._rates, self._lanes, self._memory = rates, padded(rates), memory
+        # Only the chain of all clicks is stored. The other layers are caches.
+        self._stored = open_chains(tables, rates)
+        self._times = Table(self._stored.rows["time"].copy())
+        self._layers = Table(np.zeros((len(self._stored), LIFTED + 1, ROWS, len(self._lanes))))
+        self._layers.rows[:, ALL, :, : len(rates)] = self._stored.rows["chain"]
+        self._grow(_SHARD)
+        self.release_all()
+
+    def advance(
+        self, slots: Ints, times: Floats, lifts: Floats, is_click: Bools
+    ) -> tuple[Floats, Floats]:
+        """Returns the layers that each event other than a click found, and the exposure."""
+        found = self._add(slots + 1, times, _ARRIVING, lifts, is_click)
+        clicked, lifts = times[is_click], lifts[is_click]
+        before = self._waiting() + lifts.sum(axis=0)
+        # Once the sum has moved to the end, adding to it needs no further moves.
+        self._age(float(times.max()))
+        self._add(np.zeros(len(clicked), np.int64), clicked, _ARRIVING, lifts)
+        self._note_excess(slots[is_click], clicked, lifts - 1)
+        self._store(np.append(_SHARD, np.flatnonzero(np.bincount(slots)) + 1))
+        return found, before - self._waiting()
+
+    def count(self, slots: Ints, times: Floats, is_click: Bools) -> None:
+        """What `advance` does to the stored chains, for where the other layers are never read."""
+        lifts = np.ones((len(slots), 1))
+        self._add(slots + 1, times, _ARRIVING[: ALL + 1], lifts, is_click)
+        self._age(float(times.max()))
+        self._add(0 * slots[is_click], times[is_click], _ARRIVING[: ALL + 1], lifts)
+        self._store(np.append(_SHARD, np.flatnonzero(np.bincount(slots)) + 1))
+
+    def hold(self, slots: Ints, times: Floats, lifts: Floats, sign: int) -> None:
+        self._add(slots + 1, times, sign * _HOLDING, lifts)
+        self._add(np.zeros_like(slots), times, sign * _HOLDING, lifts)
+        self._note_excess(slots, times, sign * (lifts - 1))
+
+    def release_all(self) -> None:
+        self._layers.rows[:, ALL + 1 :] = 0.0
+        self._excess = DecayedSums(
+            Table.empty(float, (1 + len(self._rates),)), self._rates[self._memory]
+        )
+
+    def forget(self, slots: Ints, times: Floats) -> Floats:
+        exposure = self.settle(float(times.max()))
+        ended, left = self.at(slots, times), self.at(slots, self._times.rows[0])
+        self._layers.rows[0] -= padded(left.sum(axis=0))
+        self._layers.rows[slots + 1], self._times.rows[slots + 1] = 0.0, -np.inf
+        self._store(np.append(_SHARD, slots + 1))
+        now = np.full(len(slots), self._times.rows[0])
+        self._excess.add(0 * slots, now, -self._excess.at(slots + 1, now))
+        self._excess.remove(slots + 1)
+        return exposure - (waiting(weighted(ended)) - waiting(weighted(left))).sum(axis=0)
+
+    def absorb(self, other: "Funnels", theirs: Ints, ours: Ints, now: float) -> None:
+        """Only what is stored. The other layers are built from the window."""
+        chains = padded(other.at(theirs, now)[:, ALL])
+        self._grow(ours + 1)
+        self._age(now)
+        self._layers.rows[ours + 1, ALL] = other._layers.rows[theirs + 1, ALL]
+        self._times.rows[ours + 1] = other._times.rows[theirs + 1]
+        self._layers.rows[0, ALL] += chains.sum(axis=0)
+        self._store(np.append(_SHARD, ours + 1))
+
+    def settle(self, until: float) -> Floats:
+        before = self._waiting()
+        self._age(until)
+        self._store(_SHARD)
+        return before - self._waiting()
+
+    def at(self, slots: Ints, times: Floats | float) -> Floats:
+        """The keys' layers at `times`."""
+        self._grow(slots + 1)
+        return aged(self._layers.rows[slots + 1], self._rates, times - self._times.rows[slots + 1])
+
+    def recent(self, slots: Ints, now: float, layers: Floats) -> tuple[Floats, Floats]:
+        """The keys' recent clicks, and `[key, rate]` the sum of their lifts."""
+        clicks = stages(layers[:, ALL])[:, 0, self._memory].clip(0)
+        return clicks, (clicks[:, None] + self._excess.at(slots + 1, now)).clip(0)
+
+    def _note_excess(self, slots: Ints, times: Floats, excess: Floats) -> None:
+        self._excess.add(slots + 1, times, excess)
+        if len(times):
+            faded = np.exp((times - times.max()) * self._rates[self._memory])
+            self._excess.add(_SHARD, times.max(keepdims=True), (faded @ excess)[None])
+
+    def _add(
+        self,
+        rows: Ints,
+        times: Floats,
+        amounts: Floats,
+        lifts: Floats,
+        is_click: Bools | None = None,
+    ) -> Floats:
+        self._grow(rows)
+        clicks = np.ones(len(rows), bool) if is_click is None else is_click
+        state = self._layers.rows, self._times.rows, self._lanes, ints(rows), floats(times)
+        lifts = padded(lifts) if lifts.shape[1] > 1 else floats(lifts)
+        return advance_chains(*state, amounts, lifts, clicks)[..., : len(self._rates)]
+
+    def _age(self, until: float) -> None:
+        self._layers.rows[_SHARD] = padded(self.at(WHOLE_SHARD, until))
+        self._times.rows[0] = max(self._times.rows[0], until)
+
+    def _waiting(self) -> Floats:
+        return waiting(weighted(self._layers.rows[0, ..., : len(self._rates)]))
+
+    def _grow(self, rows: Ints) -> None:
+        self._times.grow(int(rows.max(initial=0)) + 1, -np.inf)
+        self._layers.grow(len(self._times))
+
+    def _store(self, rows: Ints) -> None:
+        self._stored.grow(len(self._times), (-np.inf, 0.0))
+        _copy_out(self._layers.rows, self._times.rows, rows, self._stored.rows)
+        self._stored.touch(rows)
+
+
+@kernel
+def _copy_out(layers: Floats, times: Floats, rows: Ints, stored: Array) -> None:
+    for n, row in enumerate(rows):
+        prefetch(stored, rows[min(n + 4, len(rows) - 1)])
+        stored[row]["time"], chain = times[row], stored[row]["chain"]
+        for stage in range(chain.shape[0]):
+            for k in range(chain.shape[1]):
+                chain[stage, k] = layers[row, ALL, stage, k]

@@ -1,0 +1,83 @@
+"""Conversions that keep hours of their own, as when an office has to approve them.
+
+If clicks come in the same hours, a short delay would otherwise seem to explain that.
+"""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+from scipy.special import gammainc
+
+from models.core.events import Histories, History
+from models.core.parts import summed
+from models.fitting.outline import Outline
+from models.kinds.conversion.chains import ORDERS
+from models.kinds.conversion.parameters import CLICK, CONVERSION, Parameters
+from models.numerics.arrays import Floats, ratio, sum_by
+from models.volume.calendar import Calendar
+from models.volume.local_time import QUARTER, week_hours
+
+_MOST_QUARTERS = 16_384
+_LEAST_GAIN = 60.0
+"""In log-likelihood: well above what a factor for each hour would gain on noise."""
+
+
+class Hours:
+    """The window's clicks and conversions by quarter hour, for all keys together."""
+
+    def __init__(self, zone: str, rates: Floats, histories: Histories) -> None:
+        outline = Outline.of(histories)
+        end = int(outline.end // QUARTER)
+        first = max(int(outline.start // QUARTER) + 1, end - _MOST_QUARTERS)
+        quarters = np.arange(first, max(end, first + 1))
+        clicks, conversions = summed(histories, partial(_counts, first, len(quarters)))
+        opens = quarters * QUARTER
+        seen = np.any([(opens >= a) & (opens + QUARTER <= b) for a, b in outline.spans], axis=0)
+        self._zone, self._quarters, self._conversions = zone, quarters[seen], conversions[seen]
+
+        # A click is in the middle of its quarter.
+        lags = np.outer(rates, (np.arange(len(quarters)) + 0.5) * QUARTER)
+        shares = np.diff(gammainc(np.arange(1, ORDERS + 1)[:, None, None], lags), prepend=0.0)
+        size = 1 << (2 * len(quarters)).bit_length()
+        due = np.fft.irfft(np.fft.rfft(shares, size) * np.fft.rfft(clicks, size))[
+            ..., : len(quarters)
+        ]
+        self._due = due[..., seen].clip(0)
+
+    def matter(self, p: Parameters) -> bool:
+        """Whether conversions keep hours that the delays of `p` do not explain."""
+        if not self._conversions.any():
+            return False
+        expected = self._expected(p)
+        expected *= self._conversions.sum() / expected.sum()
+        factors = self._factors(
+            Calendar.fitted(self._zone, self._quarters, self._conversions, expected)
+        )
+        factors /= factors @ expected / expected.sum()
+        return bool(self._conversions @ np.log(factors) > _LEAST_GAIN)
+
+    def fitted(self, p: Parameters, *, given_delays: bool) -> Parameters:
+        """With a calendar for what the delays leave unexplained, or else for all of the rhythm."""
+        expected = self._expected(p) if given_delays else None
+        calendar = Calendar.fitted(self._zone, self._quarters, self._conversions, expected)
+        met = ratio(self._due @ self._factors(calendar), self._due.sum(axis=-1), 1.0)
+        return replace(p, calendar=calendar, met=met.clip(1e-3))
+
+    def _expected(self, p: Parameters) -> Floats:
+        from_clicks = np.tensordot(p.shown_delay, self._due)
+        return from_clicks + max(
+            self._conversions.mean() - from_clicks.mean(), 1e-3 * self._conversions.mean()
+        )
+
+    def _factors(self, calendar: Calendar) -> Floats:
+        return calendar.factors[week_hours(self._zone, self._quarters)]
+
+
+def _counts(first: int, size: int, history: History) -> tuple[Floats, ...]:
+    events = history.batch.events
+    places = (events["time"] // QUARTER).astype(np.int64) - first
+    inside = (places >= 0) & (places < size)
+    return tuple(
+        sum_by(places[inside & (events["role"] == r)], None, size) for r in (CLICK, CONVERSION)
+    )

@@ -1,0 +1,84 @@
+"""Weights that turn a key's chain into predictions, worked out once per set of parameters."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import gammainc
+
+from models.core.settings import ModelSettings
+from models.kinds.conversion.chains import FRESH, ORDERS
+from models.kinds.conversion.parameters import Parameters
+from models.kinds.hawkes.predictor import Predictor as ClickPredictor
+from models.numerics.arrays import Floats, ratio
+
+_MEMORIES_PER_WINDOW = 4
+_SURPRISE = 2.5
+"""In standard errors: how far a key must stray from the fit before its own record counts."""
+
+
+@dataclass(frozen=True)
+class Predictor:
+    """Weights are `[stage, rate]`."""
+
+    future_clicks: ClickPredictor
+    """Forecasts the conversions of clicks that are yet to come."""
+    pending: Floats
+    due: Floats
+    """With a last axis for the horizons."""
+    in_time: Floats
+    """`[rate, horizon]`: how the conversions of clicks within a horizon share out over rates."""
+    lately: Floats
+    """The conversions that should have come, each faded by its age."""
+    lately_by_lift: Floats
+    """`[rate]`: the rest of that, from the lifts of recent clicks."""
+
+    @classmethod
+    def of(cls, p: Parameters, settings: ModelSettings) -> "Predictor":
+        horizons_s = settings.horizon_seconds
+        pending, due = (
+            np.zeros((FRESH, len(p.rates))),
+            np.zeros((FRESH, len(p.rates), len(horizons_s))),
+        )
+        for order in range(ORDERS):
+            for stage in range(order + 1):
+                pending[stage] += p.delay[order]
+                through = gammainc(order - stage + 1, np.outer(p.rates, horizons_s))
+                due[stage] += p.delay[order, :, None] * through
+        spans, orders = np.outer(p.rates, horizons_s), np.arange(1, ORDERS + 1)[:, None, None]
+        shares = gammainc(orders, spans) - orders / spans * gammainc(orders + 1, spans)
+        in_time = np.einsum("sk,skh->kh", p.delay, shares.clip(1e-100))
+        future_clicks = ClickPredictor.of(p.clicks, horizons_s, settings.key_ttl, p.transform)
+        lately = _lately(p, memory_of(settings))
+        return cls(future_clicks, pending, due, ratio(in_time, in_time.sum(axis=0)), *lately)
+
+
+def memory_of(settings: ModelSettings) -> int:
+    """The rate of the grid at which "lately" fades."""
+    return int(np.abs(np.log(settings.rates * settings.window / _MEMORIES_PER_WINDOW)).argmin())
+
+
+def own_factor(observed: Floats, expected: Floats) -> Floats:
+    """How much better than the fit says each key has been converting, from faded counts.
+
+    It is one unless the gap is beyond chance, as for a key that is newer than the fit.
+    """
+    gap = observed - expected
+    # Fading halves the variance of a Poisson count.
+    believed = 1 - ratio(_SURPRISE**2 * (np.maximum(observed, expected) + 1) / 2, gap**2, 1.0)
+    return 1 + believed.clip(0) * gap / (expected + 1)
+
+
+def _lately(p: Parameters, memory: int) -> tuple[Floats, Floats]:
+    weights, by_lift = np.zeros((FRESH, len(p.rates))), np.zeros(len(p.rates))
+    for k, rate in enumerate(p.rates):
+        if k == memory:
+            weights[1:, k] += p.delay[:, k]
+            continue
+        # Fading is one more exponential stage, so partial fractions give it in the chain's terms.
+        chain, faded, gain = np.zeros(FRESH), 1.0, rate / (rate - p.rates[memory])
+        for order in range(ORDERS):
+            chain[order] -= 1.0
+            chain, faded = chain * gain, faded * gain
+            weights[:, k] += p.delay[order, k] * chain
+            by_lift[k] += p.delay[order, k] * faded
+    return weights, by_lift

@@ -1,0 +1,54 @@
+from typing import Self
+
+from pydantic import Field, model_validator
+
+from models.core.inputs import FieldPath, Fields, Input, OneOrSeveral, listed
+from models.core.settings import ModelSettings
+from models.durations import DAY, PositiveSeconds
+from models.kinds.conversion.document import ConversionPrediction
+from models.kinds.conversion.model import Conversion
+
+MAX_FEATURES = 64
+
+
+class ClickFields(Fields):
+    key: FieldPath | None = None
+    id: FieldPath | None = None
+    features: tuple[FieldPath, ...] = Field((), max_length=MAX_FEATURES)
+
+
+class ConversionFields(Fields):
+    key: FieldPath | None = None
+    click_id: FieldPath | None = None
+    value: FieldPath | None = None
+
+
+class ConversionSettings(ModelSettings):
+    document = ConversionPrediction
+    divisible = "by shard"
+
+    clicks: OneOrSeveral[ClickFields]
+    conversions: OneOrSeveral[ConversionFields]
+    window: PositiveSeconds = 30 * DAY
+
+    @model_validator(mode="after")
+    def _conversions_can_find_their_key(self) -> Self:
+        clicks = self.inputs[0]
+        for conversions in listed(self.conversions):
+            if conversions.click_id and not clicks.id:
+                raise ValueError("conversions.click_id is set, so clicks.id must be set too")
+            if conversions.key and not clicks.key:
+                raise ValueError("conversions.key is set, so clicks.key must be set too")
+            if clicks.key and not (conversions.key or conversions.click_id):
+                raise ValueError("clicks.key is set, so conversions needs a key or a click_id")
+        return self
+
+    @property
+    def mappings(self) -> tuple[Input, ...]:
+        return (
+            *Input.each_of("clicks", 0, self.clicks),
+            *Input.each_of("conversions", 1, self.conversions, link="click_id"),
+        )
+
+    def model(self) -> Conversion:
+        return Conversion.blank(self)

@@ -1,0 +1,118 @@
+"""The closed-form part of the MM step: delays, the organic rate and the attributed share.
+
+A conversion that names a held click is that click's alone. Any other is shared between the organic
+rate, clicks that are no longer held, and the unattributed part of those that are.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from models.kinds.conversion.parameters import Parameters
+from models.numerics.arrays import Floats, ratio
+
+_PRIOR_EVENTS = 0.01
+"""For the delays together; more would give them a visible tail."""
+_LEAST_MATURITY = 0.2
+"""No delay is extrapolated more than five-fold from the part of it that has been seen."""
+_DOUBT = 0.5
+"""In standard errors. Under steady clicks, organic and very slow conversions look like any other,
+so they have to fit this much better."""
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """The density of each conversion under each delay, `[conversion, order, rate]`."""
+
+    named: Floats
+    """From the click that it names, lift included."""
+    held: Floats
+    """Of the others: from all held clicks, lifts included."""
+    older: Floats
+    """Of the others: from clicks that are not held."""
+
+
+@dataclass(frozen=True)
+class Counts:
+    delay: Floats
+    organic: float
+    named: float
+    unnamed: float
+    """Conversions of held clicks that did not name them."""
+
+    def __add__(self, other: "Counts") -> "Counts":
+        return Counts(**{name: part + getattr(other, name) for name, part in vars(self).items()})
+
+
+@dataclass(frozen=True)
+class Exposure:
+    matured: Floats
+    """`[order, rate]`: the lifts of the clicks that have come through each delay."""
+    key_seconds: float
+
+    def __add__(self, other: "Exposure") -> "Exposure":
+        return Exposure(self.matured + other.matured, self.key_seconds + other.key_seconds)
+
+
+@dataclass(frozen=True)
+class Prior:
+    """Exposure that is added to the real one."""
+
+    delay: Floats
+    organic: float
+
+    @classmethod
+    def of(cls, exposure: Exposure, clicks: float, conversions: float) -> "Prior":
+        doubt = _DOUBT / np.sqrt(conversions + 1)
+        unseen = (clicks - exposure.matured).clip(0)
+        floor = (_LEAST_MATURITY * clicks - exposure.matured).clip(0)
+        return cls(1 + floor + doubt * unseen, 1 + doubt * exposure.key_seconds)
+
+    def log_density(self, p: Parameters) -> float:
+        logs = np.log(p.delay).mean() + np.log([p.organic, p.attributed, 1 - p.attributed]).sum()
+        return float(_PRIOR_EVENTS * logs - (self.delay * p.delay).sum() - self.organic * p.organic)
+
+
+def unnamed_intensity(p: Parameters, held: Floats, older: Floats) -> Floats:
+    return p.organic + (1 - p.attributed) * _mixed(p, held) + _mixed(p, older)
+
+
+def explain(p: Parameters, evidence: Evidence) -> tuple[float, Counts]:
+    """The sum of the conversions' log-intensities, and who is expected to have caused them."""
+    # A delay far beyond every timescale has no density at all, and so no say.
+    named = np.maximum(p.attributed * _mixed(p, evidence.named), 1e-300)
+    unnamed = unnamed_intensity(p, evidence.held, evidence.older)
+    held = p.shown_delay * (1 - p.attributed) * np.tensordot(1 / unnamed, evidence.held, 1)
+    others = p.attributed * np.tensordot(1 / named, evidence.named, 1)
+    others += np.tensordot(1 / unnamed, evidence.older, 1)
+    counts = Counts(
+        held + p.shown_delay * others, p.organic * (1 / unnamed).sum(), len(named), held.sum()
+    )
+    return float(np.log(named).sum() + np.log(unnamed).sum()), counts
+
+
+def compensator(p: Parameters, exposure: Exposure) -> float:
+    return float((p.delay * exposure.matured).sum() + p.organic * exposure.key_seconds)
+
+
+def update(p: Parameters, counts: Counts, exposure: Exposure, prior: Prior) -> Parameters:
+    each = _PRIOR_EVENTS
+    return replace(
+        p,
+        delay=(counts.delay + _PRIOR_EVENTS / p.delay.size) / (exposure.matured + prior.delay),
+        organic=float((counts.organic + each) / (exposure.key_seconds + prior.organic)),
+        attributed=float((counts.named + each) / (counts.named + counts.unnamed + 2 * each)),
+    )
+
+
+def guess(p: Parameters, exposure: Exposure, clicks: float, conversions: float) -> Parameters:
+    """From counts alone: every delay that has had time to show is as likely as the next."""
+    if not clicks:
+        return replace(p, organic=(conversions + _PRIOR_EVENTS) / max(exposure.key_seconds, 3_600))
+    shape = ratio(exposure.matured, clicks).clip(1e-3, 1) ** 2
+    rate = (conversions + 0.5) / ((shape * exposure.matured).sum() / shape.sum() + 1)
+    return replace(p, delay=rate * shape / shape.sum(), organic=1e-12)
+
+
+def _mixed(p: Parameters, densities: Floats) -> Floats:
+    return np.tensordot(densities, p.shown_delay)

@@ -1,0 +1,86 @@
+"""A window as its final counts: corrections applied, and each key observed while it reported."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from models.core.events import COUNTED, EXACT, GUESSED, RETRACTED, History
+from models.numerics.arrays import Array, Bools, Floats, Ints, ints
+
+_ENDED_INTERVALS = 3
+
+
+@dataclass(frozen=True)
+class Cells:
+    """Ordered by life, then start. An exact event is a cell of no length."""
+
+    history: History
+    interval_s: float
+    complete: bool
+    """Every interval that is known has a cell. If not, those without one were empty."""
+    lives: Ints
+    starts: Floats
+    types: Ints
+    counts: Ints
+    forms: Array
+    arrivals: Bools
+
+    @classmethod
+    def of(cls, history: History, interval_s: float, guessing: bool) -> "Cells":
+        events, lives = history.batch.events, history.batch.slot
+        forms = events["form"].clip(max=GUESSED)
+        alone = np.where(forms == EXACT, np.arange(len(events)), -1)
+        firsts, which = grouped(lives, events["time"], events["type"], forms, alone)
+        counts = ints(np.bincount(which, events["amount"], len(firsts))).clip(0)
+        standing = np.bincount(which, 1 - 2 * (events["form"] == RETRACTED), len(firsts)) > 0
+        lives, starts, forms = lives[firsts], events["time"][firsts], forms[firsts]
+
+        covered = np.full(len(history.life_end), -np.inf)
+        np.maximum.at(covered, lives[forms == COUNTED], starts[forms == COUNTED] + interval_s)
+        ends = np.maximum(history.life_end, covered)
+        # Nothing is known of a key after its last count, unless silence is real: it has exact
+        # events, or has ended so that nothing stands in any more.
+        latest = history.life_start.copy()
+        np.maximum.at(latest, lives, starts)
+        silent = history.life_end - latest > _ENDED_INTERVALS * interval_s
+        silent[lives[forms == EXACT]] = True
+        if guessing:
+            ends = np.where(silent, ends, np.maximum(covered, history.life_start))
+        kept = standing & ((forms != GUESSED) | (starts + interval_s / 2 < ends[lives]))
+        arrivals = history.batch.arrival[firsts] & (forms == EXACT)
+        columns = lives, starts, ints(events["type"][firsts]), counts, forms, arrivals
+        history = replace(history, life_end=ends, end=float(ends.max(initial=history.start)))
+        return cls(
+            history,
+            interval_s,
+            guessing and not silent.any(),
+            *(column[kept] for column in columns),
+        )
+
+    @property
+    def spans_s(self) -> Floats:
+        return self.interval_s * (self.forms != EXACT)
+
+    def binned(self) -> "Cells":
+        """With exact events counted too, in intervals that line up with their key's counts."""
+        if not (exact := self.forms == EXACT).any():
+            return self
+        origin = self.history.life_start.copy()
+        origin[self.lives[~exact]] = self.starts[~exact]
+        origin = origin[self.lives]
+        snapped = origin + (self.starts - origin) // self.interval_s * self.interval_s
+        starts, forms = np.where(exact, snapped, self.starts), self.forms.clip(COUNTED)
+        firsts, which = grouped(self.lives, starts.round(3), self.types, forms)
+        counts = ints(np.bincount(which, self.counts * ~self.arrivals))
+        columns = self.lives[firsts], starts[firsts], self.types[firsts], counts, forms[firsts]
+        return Cells(self.history, self.interval_s, False, *columns, np.zeros(len(firsts), bool))
+
+
+def grouped(*columns: Array) -> tuple[Ints, Ints]:
+    """The first row of each distinct combination, in their order, and each row's combination."""
+    order = np.lexsort(columns[::-1])
+    opens = np.ones(len(order), bool)
+    opens[1:] = np.any([column[order][1:] != column[order][:-1] for column in columns], axis=0)
+    which = np.empty(len(order), np.int64)
+    which[order] = np.cumsum(opens) - 1
+    return order[opens], which

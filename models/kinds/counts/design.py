@@ -1,0 +1,147 @@
+"""What came before each count, as the terms of a linear model of its mean."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import digamma
+
+from models.core.events import GUESSED
+from models.kinds.counts.cells import Cells, grouped
+from models.kinds.hawkes.latest import EVENTS, FIRST_TIME, Latest
+from models.kinds.hawkes.parameters import Parameters
+from models.numerics.arrays import Array, Bools, Floats, Ints, floats, ints, sum_by, sum_rows
+from models.numerics.kernels import decayed, kernel
+from models.process.traces import Traces, left_at_end
+
+_NEARLY = 0.5
+"""Of an interval. One that ends this much into another still counts as before it."""
+
+
+@dataclass(frozen=True)
+class Terms:
+    """Weights, or sums over counts of what each one multiplies."""
+
+    baseline: Floats
+    habit: Floats
+    own: Floats
+    """`[type, rate]`"""
+    cross: Floats
+    """`[from, rate, to]`, among the linked types."""
+
+    def by_type(self, weights: "Terms", linked: Ints) -> Floats:
+        """These sums, weighed."""
+        total = self.baseline * weights.baseline + self.habit * weights.habit
+        total += (self.own * weights.own).sum(axis=1)
+        total[linked] += (self.cross * weights.cross).sum(axis=(0, 1))
+        return total
+
+
+class Design:
+    """Of one history. Empty intervals that have no cell enter through `exposure` alone."""
+
+    def __init__(self, p: Parameters, cells: Cells, linked: Ints, used: Ints) -> None:
+        cells, history, self.interval_s = cells.binned(), cells.history, cells.interval_s
+        self.types, self.counts = p.rows(history.types)[cells.types], floats(cells.counts)
+        self._paces, paced, opening = _paces(cells, p.pace_offset_s)
+        self.known: Bools = (cells.forms != GUESSED) & ~opening
+        """A life's first counts have no past to be explained by."""
+        self._size, self._linked, rates = len(p.types), linked, p.rates[used]
+        self._columns = np.full(self._size, len(linked))
+        self._columns[linked] = np.arange(len(linked))
+
+        past, fired = _Past(p, cells, self.types, used), -np.expm1(-rates * cells.interval_s)
+        self._own = fired * past.state(cells.lives, self.types, cells.starts)
+        firsts, self._rows = grouped(cells.lives, cells.starts)
+        self._cross = np.zeros((len(firsts), len(linked), len(rates)))
+        for column, row in enumerate(linked):
+            self._cross[:, column] = fired * past.state(
+                cells.lives[firsts], row, cells.starts[firsts]
+            )
+
+        self.exposure = self.sums(1.0 * self.known)
+        if not cells.complete:
+            ones, state = np.ones(self._size), past.exposure()
+            whole = history.key_seconds * ones, paced * ones, state, state[linked][:, :, None]
+            pairs = zip(whole, vars(self.sums(1.0 * ~self.known)).values(), strict=True)
+            self.exposure = Terms(*((part - gaps).clip(0) for part, gaps in pairs))
+
+    def means(self, w: Terms) -> Floats:
+        crossed = np.pad(np.tensordot(self._cross, w.cross), ((0, 0), (0, 1)))
+        steady = w.baseline[self.types] * self.interval_s + w.habit[self.types] * self._paces
+        own = np.einsum("nk,nk->n", w.own[self.types], self._own)
+        return steady + own + crossed[self._rows, self._columns[self.types]]
+
+    def sums(self, by_cell: Floats) -> Terms:
+        table = np.zeros((len(self._cross), len(self._linked) + 1))
+        table[self._rows, self._columns[self.types]] = by_cell
+        return Terms(
+            sum_by(self.types, by_cell * self.interval_s, self._size),
+            sum_by(self.types, by_cell * self._paces, self._size),
+            sum_rows(self.types, self._own * by_cell[:, None], self._size),
+            np.tensordot(self._cross, table[:, :-1], (0, 0)),
+        )
+
+
+class _Past:
+    """All that went into the state: what each life brought along, and each count at its end."""
+
+    def __init__(self, p: Parameters, cells: Cells, types: Ints, used: Ints) -> None:
+        history, self._cells, self._size = cells.history, cells, len(p.types)
+        traces, self._rates = Traces(history.origin.copy(), p.rates), p.rates[used]
+        bounds, rows = traces.of(np.arange(len(history.life_end)))
+        carried = np.repeat(np.arange(len(history.life_end)), np.diff(bounds))
+        self._lives = np.append(carried, cells.lives)
+        self._types = np.append(p.rows(history.types)[traces.types(rows)], types)
+        self._times = np.append(history.life_start[carried], cells.starts + cells.interval_s)
+        left = np.outer(cells.counts, left_at_end(self._rates, cells.interval_s))
+        self._amounts = np.vstack([traces.counts(rows, history.start)[:, used], left])
+        # Complex numbers sort by one part and then the other: here by series, then time.
+        order = np.argsort(places := self._lives * self._size + self._types + 1j * self._times)
+        self._places = np.append(-1, places[order])
+        amounts = np.vstack([0 * self._rates, self._amounts[order]])
+        self._states = _running(
+            ints(self._places.real), floats(self._places.imag), amounts, self._rates
+        )
+
+    def state(self, lives: Ints, types: Ints | int, times: Floats) -> Floats:
+        series = lives * self._size + types
+        at = (
+            np.searchsorted(self._places, series + 1j * (times + _NEARLY * self._cells.interval_s))
+            - 1
+        )
+        ages_s = np.where(self._places.real[at] == series, times - self._places.imag[at], np.inf)
+        return self._states[at] * np.exp(-np.outer(ages_s, self._rates).clip(-0.2, 100))
+
+    def exposure(self) -> Floats:
+        left_s = (self._cells.history.life_end[self._lives] - self._times).clip(0)
+        fired = -np.expm1(-np.outer(left_s, self._rates))
+        return sum_rows(self._types, floats(self._amounts * fired), self._size)
+
+
+def _paces(cells: Cells, offset_s: float) -> tuple[Floats, float, Bools]:
+    """Its key's mean count so far for each cell, their sum over all intervals, and the firsts."""
+    history, lives = cells.history, cells.lives
+    brought = Latest(history.origin.copy()).of(np.arange(len(history.life_end)))
+    first = np.minimum(brought[:, FIRST_TIME], history.life_start)
+
+    def age(times: Floats, of: Ints | slice = slice(None)) -> Floats:
+        return ((times - first[of]).clip(0) + offset_s) / cells.interval_s
+
+    places, totals = lives + 1j * cells.starts, np.append(0, np.cumsum(cells.counts))
+    before = np.searchsorted(places, places - 1j * (1 - _NEARLY) * cells.interval_s)
+    earlier: Array = brought[lives, EVENTS] + totals[before] - totals[np.searchsorted(lives, lives)]
+    # A count adds itself over the age to each later interval, which makes a harmonic sum.
+    ages, last = age(cells.starts, lives), digamma(age(history.life_end))
+    paced = brought[:, EVENTS] @ (last - digamma(age(history.life_start)))
+    paced += cells.counts @ (last[lives] - digamma(ages + 1)).clip(0)
+    return earlier / ages, float(paced), cells.starts < first[lives] + _NEARLY * cells.interval_s
+
+
+@kernel
+def _running(series: Ints, times: Floats, amounts: Floats, rates: Floats) -> Floats:
+    """`[row, rate]`: its series' state just after it."""
+    states = amounts.copy()
+    for i in range(1, len(times)):
+        for k in range(len(rates) if series[i] == series[i - 1] else 0):
+            states[i, k] += states[i - 1, k] * decayed(rates[k] * (times[i] - times[i - 1]))
+    return states

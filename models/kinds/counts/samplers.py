@@ -1,0 +1,166 @@
+"""Times for the events that a count stands for (Tran §4.4)."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from models.core.events import BASIC_FIELDS, EXACT, Batch, History
+from models.kinds.counts.cells import Cells, grouped
+from models.kinds.hawkes.latest import Latest
+from models.kinds.hawkes.parameters import Parameters
+from models.numerics.arrays import Array, Bools, Floats, Ints, floats, ints
+from models.numerics.kernels import decayed, inlined, kernel
+
+_TAIL = 24
+"""A move answers to so many events after its interval. For those beyond, it changes little."""
+
+
+class _Events(NamedTuple):
+    """Ordered by life and then by the start of their interval, wherever in it they are."""
+
+    lives: Ints
+    starts: Floats
+    spans_s: Floats
+    types: Ints
+    arrivals: Bools
+    times: Floats
+
+
+class Imputation:
+    """At first, uniformly random."""
+
+    def __init__(self, cells: Cells, rng: np.random.Generator) -> None:
+        self._history, self._interval_s, self._rng = cells.history, cells.interval_s, rng
+        columns: tuple[Array, ...] = (
+            cells.lives,
+            cells.starts,
+            cells.spans_s,
+            cells.types,
+            cells.arrivals,
+        )
+        lives, starts, spans_s, types, arrivals = (np.repeat(c, cells.counts) for c in columns)
+        # A guess starts a little late, and so may reach beyond its key's last count.
+        spans_s = np.minimum(spans_s, cells.history.life_end[lives] - starts)
+        times = starts + spans_s * rng.random(len(starts))
+        self.events = _Events(ints(lives), floats(starts), spans_s, ints(types), arrivals, times)
+        self._exact = np.repeat(cells.forms == EXACT, cells.counts)
+
+    def history(self) -> History:
+        e = self.events
+        order, events = np.lexsort((e.times, e.lives)), np.zeros(len(e.times), BASIC_FIELDS)
+        events["time"], events["type"] = e.times[order], e.types[order]
+        return replace(self._history, batch=Batch(events, e.lives[order], e.arrivals[order]))
+
+    def to_midpoints(self) -> None:
+        self.events.times[:] = self.events.starts + self.events.spans_s / 2
+
+    def space_equally(self) -> None:
+        """In a random order of the types."""
+        e = self.events
+        which = grouped(e.lives, e.starts, self._exact)[1]
+        order, sizes = np.lexsort((e.times, which)), np.bincount(which)
+        places = np.empty(len(order))
+        places[order] = np.arange(len(order)) - (np.cumsum(sizes) - sizes)[which[order]]
+        e.times[:] = e.starts + e.spans_s * (places + 0.5) / sizes[which]
+
+    def sweep(self, p: Parameters, *, informed: bool) -> None:
+        """Offer each event a new time. Unless `informed`, only earlier intervals decide."""
+        e, history, rows = self.events, self._history, p.rows(self._history.types)
+        used = p.offspring().any(axis=0)
+        firing = np.einsum("vj,kji,ui->vuk", p.source, p.mixing[used], p.target, optimize=True)
+        firing += np.eye(len(p.types))[:, :, None] * p.own[:, None, used]
+        paces = Latest(history.origin.copy()).add(e.lives, e.types, e.starts, p.pace_offset_s)
+        steady = p.baseline[rows[e.types]] + p.habit[rows[e.types]] * paces
+        process = _Process(
+            p.rates[used], floats(firing * p.rates[used]), floats(firing.sum(axis=1)), steady
+        )
+        bounds = np.searchsorted(e.lives, np.arange(len(history.life_end) + 1))
+        events = e._replace(types=rows[e.types])
+        _sweep(events, bounds, history.life_end, process, self._interval_s, informed, self._rng)
+
+
+class _Process(NamedTuple):
+    rates: Floats
+    firing: Floats
+    """`[from, to, rate]`"""
+    offspring: Floats
+    steady: Floats
+    """By event: its intensity without excitation."""
+
+
+@inlined
+def _kernel_at(process: _Process, cause: int, effect: int, lag_s: float) -> float:
+    value = 0.0
+    for k in range(len(process.rates) if lag_s > 0 else 0):
+        value += process.firing[cause, effect, k] * decayed(process.rates[k] * lag_s)
+    return value
+
+
+@kernel
+def _sweep(
+    events: _Events,
+    bounds: Ints,
+    ends: Floats,
+    process: _Process,
+    interval_s: float,
+    informed: bool,
+    rng: np.random.Generator,
+) -> None:
+    """Metropolis moves, by the ratio of the likelihoods (Algorithm 4.2).
+
+    Events that are surely earlier than the one at hand are held as `state`. Those from `near` to
+    `far` may be on either side of it. The first turn only finds every event's intensity.
+    """
+    _, starts, spans_s, types, arrivals, times = events
+    rates, firing, offspring, steady = process
+    intensities, changes = np.empty(len(times)), np.empty(len(times))
+    for turn in range(2):
+        for life in range(len(ends)):
+            state, stop = np.zeros(offspring.shape), bounds[life + 1]
+            near = far = bounds[life]
+            for j in range(bounds[life], stop):
+                for k in range(len(rates) if j > bounds[life] and starts[j] > starts[j - 1] else 0):
+                    state[:, k] *= decayed(rates[k] * (starts[j] - starts[j - 1]))
+                while starts[near] + interval_s <= starts[j] + 1e-6:
+                    for k in range(len(rates)):
+                        state[types[near], k] += decayed(
+                            rates[k] * max(starts[j] - times[near], 0.0)
+                        )
+                    near += 1
+                while far < stop and starts[far] + 1e-6 < starts[j] + interval_s:
+                    far += 1
+                if turn and not spans_s[j]:
+                    continue
+
+                u, old = types[j], times[j]
+                new, intensity = starts[j] + spans_s[j] * rng.random() if turn else old, steady[j]
+                for k in range(len(rates)):
+                    left = decayed(rates[k] * (new - starts[j]))
+                    for v in range(len(state)):
+                        intensity += firing[v, u, k] * state[v, k] * left
+                for i in range(near, far if informed else near):
+                    intensity += _kernel_at(process, types[i], u, (new - times[i]) * (i != j))
+                if not turn:
+                    intensities[j] = intensity
+                    continue
+
+                tail = min(far + _TAIL, stop) if informed else near
+                odds, until = (
+                    intensity / intensities[j],
+                    ends[life] if tail == stop else starts[tail],
+                )
+                for i in range(near, tail):
+                    changes[i] = _kernel_at(process, u, types[i], (times[i] - new) * (i != j))
+                    changes[i] -= _kernel_at(process, u, types[i], (times[i] - old) * (i != j))
+                    changes[i] = max(changes[i], steady[i] - intensities[i])
+                    odds *= 1.0 if arrivals[i] else 1 + changes[i] / intensities[i]
+                for k in range(len(rates) if informed else 0):
+                    spared = decayed(rates[k] * max(until - new, 0.0))
+                    odds *= np.exp(
+                        offspring[u, k] * (spared - decayed(rates[k] * max(until - old, 0.0)))
+                    )
+                if rng.random() < odds:
+                    times[j], intensities[j] = new, intensity
+                    for i in range(near, tail):
+                        intensities[i] += changes[i] * (i != j)

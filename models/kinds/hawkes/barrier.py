@@ -1,0 +1,109 @@
+"""Signed weights whose kernels stay positive, by Newton steps with a barrier (Lemonnier §4).
+
+A channel is one kernel: a type's own, or that between two groups. Each has a small Hessian of its
+own, and a line search makes up for leaving out those between channels.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from models.kinds.hawkes.likelihood import Likelihood
+from models.kinds.hawkes.parameters import Parameters
+from models.numerics.arrays import Bools, Floats
+
+BARRIERS = (3.0, 0.5, 0.1, 0.1)
+"""In events for each channel: how hard its kernel is kept from zero, as the fit goes on."""
+
+_FASTER, _SLOWER = 3, 1
+"""A delayed peak is made with negative weights at rates beyond those that a mixture keeps."""
+_LAGS_PER_HALVING = 8
+_MARGIN = 0.01
+"""Of a flat kernel of the same sum. It keeps a kernel positive between the lags as well."""
+_WEIGHT_DOUBT = 3.0
+"""The standard deviation of each weight's prior, over its channel's sum."""
+_NEWTON_STEPS = 6
+_TO_THE_EDGE = 0.9
+
+
+def rates_around(kept: Floats, grid: Floats) -> Bools:
+    return (grid <= kept.max() * 2**_FASTER * 1.01) & (grid >= kept.min() / 2**_SLOWER / 1.01)
+
+
+def loosened(p: Parameters) -> Parameters:
+    """With a little weight on every rate, which is strictly inside the barrier."""
+    weights = _channels(p)
+    spread = 0.98 * weights + 0.02 * weights.mean(axis=1, keepdims=True)
+    return replace(_with_channels(p, spread), tied=True)
+
+
+def reshaped(p: Parameters, likelihood: Likelihood, barrier: float, tolerance: float) -> Parameters:
+    start, heights = _channels(p), _heights(p.rates)
+    live = start.sum(axis=1) > 1e-12
+    ridge, strength = (
+        1 / (_WEIGHT_DOUBT * start[live].sum(axis=1, keepdims=True)) ** 2,
+        barrier / len(heights),
+    )
+
+    def objective(weights: Floats) -> tuple[float, Parameters]:
+        start[live] = weights
+        q = _with_channels(p, start)
+        with np.errstate(invalid="ignore", divide="ignore"):
+            prior = strength * np.log(weights @ heights.T).sum() - (ridge * weights**2).sum() / 2
+            return likelihood.value(q) + prior, q
+
+    weights = start[live]
+    value, p = objective(weights)
+    for _ in range(_NEWTON_STEPS):
+        slope, curvature = (x[live] for x in _derivatives(p, likelihood))
+        room = weights @ heights.T
+        slope += strength / room @ heights - ridge * weights
+        curvature += (heights.T * (strength / room**2)[:, None]) @ heights + ridge[
+            :, :, None
+        ] * np.eye(len(p.rates))
+        move = np.linalg.solve(curvature, slope[:, :, None])[:, :, 0]
+        closing = (-(move @ heights.T) / room).max(axis=1, keepdims=True)
+        move /= np.maximum(closing / _TO_THE_EDGE, 1.0)
+        for length in 0.5 ** np.arange(8):
+            higher, q = objective(weights + length * move)
+            if higher > value:
+                break
+        else:
+            break
+        gain, value, weights, p = higher - value, higher, weights + length * move, q
+        if gain < tolerance:
+            break
+    return p
+
+
+def _heights(rates: Floats) -> Floats:
+    """`[lag, rate]`: each exponential at lags from zero to the far tail, up to a factor per lag."""
+    lags_s = np.geomspace(1 / (8 * rates[0]), 16 / rates[-1], _LAGS_PER_HALVING * (len(rates) + 6))
+    heights = rates * np.exp(-np.outer(np.append(0.0, lags_s), rates - rates[-1]).clip(max=50))
+    return heights / heights.sum(axis=1, keepdims=True) - _MARGIN / len(rates)
+
+
+def _channels(p: Parameters) -> Floats:
+    """`[channel, rate]`"""
+    between = p.factors.between if p.factors else p.mixing
+    return np.vstack([p.own, between.reshape(len(p.rates), -1).T])
+
+
+def _with_channels(p: Parameters, weights: Floats) -> Parameters:
+    own, rest = weights[: len(p.own)].copy(), weights[len(p.own) :].T.copy()
+    if p.factors:
+        between = rest.reshape(p.factors.between.shape)
+        return replace(p, own=own).with_factors(replace(p.factors, between=between))
+    return replace(p, own=own, mixing=rest.reshape(p.mixing.shape))
+
+
+def _derivatives(p: Parameters, likelihood: Likelihood) -> tuple[Floats, Floats]:
+    """The log-likelihood's gradient `[channel, rate]`, and its Hessian's blocks, negated."""
+    (own, mixing), (own_bends, mixing_bends) = likelihood.second_order(p)
+    if p.factors and p.links is not None:
+        mixing = p.factors.pull_back(p.links, mixing)
+        squares = p.factors.source**2, p.links, p.factors.target**2
+        mixing_bends = np.einsum("vj,vu,ui,vukl->jikl", *squares, mixing_bends, optimize=True)
+    size = len(p.rates)
+    slope = np.vstack([own, mixing.reshape(size, -1).T])
+    return slope, np.concatenate([own_bends, mixing_bends.reshape(-1, size, size)])

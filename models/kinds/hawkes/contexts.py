@@ -1,0 +1,232 @@
+"""What is known of a key at some moment: now, or just before one of its events."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from models.core.events import Batch
+from models.kinds.hawkes.latest import (
+    FIRST_TIME,
+    LAST_TIME,
+    LAST_TYPE,
+    NO_TYPE,
+    PRIOR_TIME,
+    PRIOR_TYPE,
+    Latest,
+    paces,
+)
+from models.numerics.arrays import Bools, Floats, Ints, floats, ints, sum_rows
+from models.numerics.kernels import decayed, kernel
+from models.process.traces import Traces
+
+_ENTRIES_AT_ONCE = 200_000
+
+
+@dataclass(frozen=True)
+class Contexts:
+    """Context `n` has `counts[e, rate]` of `types[e]`, for `e` in `bounds[n] : bounds[n + 1]`."""
+
+    bounds: Ints
+    types: Ints
+    counts: Floats
+    totals: Floats
+    """The counts without decay."""
+    last_types: Ints
+    """`[n, 2]`: of the last event and the one before, or negative."""
+    last_gaps_s: Floats
+    """Between those two."""
+    silences_s: Floats
+    """Since the last event."""
+    ages_s: Floats
+
+    @classmethod
+    def of(cls, state: "_State", now: Floats | float) -> "Contexts":
+        bounds, types, counts, totals, latest = state
+        last = np.where(latest[:, LAST_TYPE] < 0, now, latest[:, LAST_TIME])
+        last_types, gaps_s = ints(latest[:, [LAST_TYPE, PRIOR_TYPE]]), last - latest[:, PRIOR_TIME]
+        return cls(
+            bounds,
+            types,
+            counts,
+            totals,
+            last_types,
+            gaps_s,
+            (now - last).clip(0),
+            (now - latest[:, FIRST_TIME]).clip(0),
+        )
+
+    def __len__(self) -> int:
+        return len(self.silences_s)
+
+    @cached_property
+    def owners(self) -> Ints:
+        """The context of each entry."""
+        return np.repeat(np.arange(len(self)), np.diff(self.bounds))
+
+    def totalled(self, by_entry: Floats) -> Floats:
+        return sum_rows(self.owners, by_entry, len(self))
+
+    def paces(self, offset_s: float) -> Floats:
+        return paces(self.totalled(self.totals[:, None])[:, 0], self.ages_s, offset_s)
+
+    def entries_of(self, types: Ints) -> Ints:
+        """Each context's entry for its own one of `types`, or -1."""
+        entries, found = np.full(len(self), -1), np.flatnonzero(self.types == types[self.owners])
+        entries[self.owners[found]] = found
+        return entries
+
+    def take(self, rows: Ints) -> "Contexts":
+        """`rows` are in rising order."""
+        entries, sizes = np.isin(self.owners, rows), np.diff(self.bounds)[rows]
+        by_entry = self.types[entries], self.counts[entries], self.totals[entries]
+        last_types, gaps_s = self.last_types[rows], self.last_gaps_s[rows]
+        bounds, times_s = np.append(0, np.cumsum(sizes)), (self.silences_s[rows], self.ages_s[rows])
+        return Contexts(bounds, *by_entry, last_types, gaps_s, *times_s)
+
+    def after(self, waits_s: Floats, rates: Floats) -> "Contexts":
+        decay = np.exp(-np.outer(waits_s, rates).clip(max=100))[self.owners]
+        return replace(
+            self,
+            counts=self.counts * decay,
+            silences_s=self.silences_s + waits_s,
+            ages_s=self.ages_s + waits_s,
+        )
+
+    def renumbered(self, numbers: Ints) -> "Contexts":
+        last_types = np.append(numbers, NO_TYPE)[self.last_types]
+        return replace(self, types=numbers[self.types], last_types=last_types)
+
+
+class Moments(NamedTuple):
+    """Events, with what was known at their keys' previous ones."""
+
+    rows: Ints
+    contexts: Contexts
+    gaps_s: Floats
+
+
+def contexts_at(traces: Traces, latest: Latest, slots: Ints, now: float) -> Contexts:
+    return Contexts.of(_state_of(traces, latest, slots, now), now)
+
+
+def moments_before(
+    traces: Traces, latest: Latest, batch: Batch, chosen: Bools
+) -> Iterator[Moments]:
+    """For the `chosen` events of a batch that is yet to be added, a bounded number at a time."""
+    involved = np.zeros(int(batch.slot.max(initial=0)) + 1, bool)
+    involved[batch.slot[chosen]] = True
+    rows = np.flatnonzero(involved[batch.slot])
+    rows = rows[np.argsort(batch.slot[rows], kind="stable")]
+    slots, firsts = np.unique(batch.slot[rows], return_index=True)
+    wanted, types, times = (
+        chosen[rows],
+        ints(batch.events["type"][rows]),
+        batch.events["time"][rows],
+    )
+
+    start = _state_of(traces, latest, slots, None)
+    events = _Events(np.append(firsts, len(rows)), types, floats(times), wanted)
+    vocabulary = int(max(types.max(initial=0), start.types.max(initial=0))) + 1
+    while len(left := np.flatnonzero(wanted)):
+        first_key = int(np.searchsorted(firsts, left[0], "right")) - 1
+        room = min(len(left) * vocabulary, max(_ENTRIES_AT_ONCE, vocabulary))
+        state = _walk(start, events, traces.rates, first_key, vocabulary, room)
+        done, since = left[: len(state.latest)], state.latest[:, LAST_TIME]
+        wanted[done] = False
+        yield Moments(rows[done], Contexts.of(state, since), (times[done] - since).clip(0))
+
+
+class _State(NamedTuple):
+    bounds: Ints
+    types: Ints
+    counts: Floats
+    totals: Floats
+    latest: Floats
+
+
+def _state_of(traces: Traces, latest: Latest, slots: Ints, now: float | None) -> _State:
+    """As of `now`, or of each key's last event."""
+    last, (bounds, rows) = latest.of(slots), traces.of(slots)
+    times = np.repeat(last[:, LAST_TIME], np.diff(bounds)) if now is None else now
+    return _State(bounds, traces.types(rows), traces.counts(rows, times), traces.totals(rows), last)
+
+
+class _Events(NamedTuple):
+    bounds: Ints
+    types: Ints
+    times: Floats
+    wanted: Bools
+
+
+@kernel
+def _walk(
+    start: _State, events: _Events, rates: Floats, first_key: int, vocabulary: int, room: int
+) -> _State:
+    """Copy out each key's state before its wanted events, until `room` entries are used."""
+    size, most = len(rates), len(events.wanted)
+    bounds, latest = np.zeros(most + 1, np.int64), np.empty((most, 5))
+    out_types, out_counts = np.empty(room, np.int64), np.empty((room, size))
+    totals, out_totals = np.empty(vocabulary), np.empty(room)
+    types, counts = np.empty(vocabulary, np.int64), np.empty((vocabulary, size))
+    place, as_of, decay = np.full(vocabulary, -1), np.empty(vocabulary), np.empty(size)
+    made, age_s = 0, -1.0
+    for n in range(first_key, len(events.bounds) - 1):
+        last_time, last_type, prior_time, prior_type, first_time = start.latest[n, :5]
+        known = start.bounds[n + 1] - start.bounds[n]
+        for e in range(known):
+            held = start.bounds[n] + e
+            types[e], totals[e] = start.types[held], start.totals[held]
+            for k in range(size):
+                counts[e, k] = start.counts[held, k]
+            place[types[e]], as_of[e] = e, last_time
+        for i in range(events.bounds[n], events.bounds[n + 1]):
+            if events.wanted[i]:
+                used = bounds[made]
+                if used + known > room:
+                    return _State(
+                        bounds[: made + 1],
+                        out_types[:used],
+                        out_counts[:used],
+                        out_totals[:used],
+                        latest[:made],
+                    )
+                for e in range(known):
+                    if last_time - as_of[e] != age_s:
+                        age_s = last_time - as_of[e]
+                        for k in range(size):
+                            decay[k] = decayed(rates[k] * age_s)
+                    for k in range(size):
+                        counts[e, k] *= decay[k]
+                        out_counts[used + e, k] = counts[e, k]
+                    out_types[used + e], out_totals[used + e] = types[e], totals[e]
+                    as_of[e] = last_time
+                for column, value in enumerate(
+                    (last_time, last_type, prior_time, prior_type, first_time)
+                ):
+                    latest[made, column] = value
+                made += 1
+                bounds[made] = used + known
+
+            # A late event is taken to come with the key's last, since this is only for scoring.
+            u, time = events.types[i], max(events.times[i], last_time)
+            if place[u] < 0:
+                place[u], types[known], as_of[known] = known, u, time
+                for k in range(size):
+                    counts[known, k] = 0.0
+                totals[known] = 0.0
+                known += 1
+            e = place[u]
+            totals[e] += 1.0
+            for k in range(size):
+                counts[e, k] = counts[e, k] * decayed(rates[k] * (time - as_of[e])) + 1.0
+            as_of[e], prior_time, prior_type = time, last_time, last_type
+            last_time, last_type, first_time = time, float(u), min(first_time, time)
+        for e in range(known):
+            place[types[e]] = -1
+    used = bounds[made]
+    return _State(
+        bounds[: made + 1], out_types[:used], out_counts[:used], out_totals[:used], latest[:made]
+    )

@@ -1,0 +1,120 @@
+"""What the softmax layer sees of a context, and of each candidate for the next type."""
+
+import numpy as np
+
+from models.kinds.hawkes.contexts import Contexts
+from models.kinds.hawkes.next_type.shortlist import NONE, Shortlist
+from models.numerics.arrays import Array, Floats, Ints
+from models.numerics.kernels import inlined, kernel
+
+TRAITS = 6
+"""Of a candidate: its log chance, whether the key has had it, whether it was the last or the one
+before, how often it follows the last, and whether it stands for many types."""
+
+_RATES = 12
+_KNOTS = 13
+"""A span of time is spread over the two nearest powers of four seconds."""
+_FLOOR = 1e-6
+
+
+def context_width(classes: int, rates: int) -> int:
+    return (classes + 1) * (len(range(0, rates, _stride(rates))) + 3) + 2 * classes + 2 * _KNOTS + 1
+
+
+def context_features(contexts: Contexts, class_of: Ints) -> Array:
+    """`[n, feature]`. `class_of` ends with the class of unknown types, which is the last."""
+    c, classes, rates = contexts, int(class_of[-1]) + 1, contexts.counts.shape[1]
+    features = np.zeros((len(c), context_width(classes, rates)), np.float32)
+    entry_classes, last_classes = (_classes(class_of, types) for types in (c.types, c.last_types))
+    state = c.bounds, entry_classes, c.counts, c.totals
+    _fill_state(features, *state, classes, _stride(rates))
+    _fill_latest(features, last_classes, c.last_gaps_s, c.silences_s, classes)
+    return features
+
+
+def candidate_classes(listed: Shortlist, class_of: Ints) -> Ints:
+    """`[n, place]`, and `NONE` in places that are empty."""
+    classes = _classes(class_of, listed.types)
+    classes[:, -2:] = np.where(listed.chances[:, -2:] > 0, class_of[-1], NONE)
+    return classes
+
+
+@kernel
+def candidate_traits(listed: Shortlist, last_types: Ints, follow: Ints, shares: Floats) -> Array:
+    """`[n, place, trait]`. The types `follow[n]` have followed the last one in these `shares`."""
+    types, chances, had = listed
+    traits = np.zeros((*types.shape, TRAITS), np.float32)
+    for n in range(len(types)):
+        for place in range(types.shape[1]):
+            u, chance = types[n, place], chances[n, place] + _FLOOR
+            traits[n, place, 0], traits[n, place, 1] = np.log(chance), had[n, place]
+            if u == NONE:
+                traits[n, place, 5] = 1.0
+                continue
+            traits[n, place, 2] = u == last_types[n, 0]
+            traits[n, place, 3] = u == last_types[n, 1]
+            for other in range(follow.shape[1]):
+                if follow[n, other] == u:
+                    # With a weight of one, this adds the Markov chain's chance to the model's.
+                    traits[n, place, 4] = np.log1p(shares[n, other] / chance)
+    return traits
+
+
+def _stride(rates: int) -> int:
+    return -(-rates // _RATES)
+
+
+def _classes(class_of: Ints, types: Ints) -> Ints:
+    return np.where(types == NONE, NONE, class_of[np.minimum(types, len(class_of) - 1)])
+
+
+@kernel
+def _fill_state(
+    features: Array,
+    bounds: Ints,
+    of: Ints,
+    counts: Floats,
+    totals: Floats,
+    classes: int,
+    stride: int,
+) -> None:
+    """For each class, and for all together: faded counts, the count, and how long ago."""
+    size = len(range(0, counts.shape[1], stride))
+    sums = np.zeros((classes + 1, size + 2))
+    for n in range(len(features)):
+        for e in range(bounds[n], bounds[n + 1]):
+            for c in of[e], classes:
+                for k in range(size):
+                    sums[c, k] += counts[e, k * stride]
+                sums[c, size] += totals[e]
+                sums[c, size + 1] += counts[e, -1]
+        for c in range(classes + 1):
+            if sums[c, size] > 0:
+                at = c * (size + 3)
+                for k in range(size + 1):
+                    features[n, at + k] = np.log1p(sums[c, k]) if sums[c, k] > 1e-6 else 0.0
+                # A root of the slowest count remembers many times longer than the count itself.
+                features[n, at + size + 1] = min(sums[c, size + 1], 1.0) ** (1 / 16)
+                features[n, at + size + 2] = 1.0
+                sums[c] = 0.0
+
+
+@kernel
+def _fill_latest(
+    features: Array, last: Ints, gaps_s: Floats, silences_s: Floats, classes: int
+) -> None:
+    at = features.shape[1] - 2 * classes - 2 * _KNOTS - 1
+    for n in range(len(features)):
+        for back in range(2):
+            if last[n, back] != NONE:
+                features[n, at + back * classes + last[n, back]] = 1.0
+        _spread(features, n, at + 2 * classes, gaps_s[n])
+        _spread(features, n, at + 2 * classes + _KNOTS, silences_s[n])
+        features[n, -1] = 1.0
+
+
+@inlined
+def _spread(features: Array, n: int, at: int, seconds: float) -> None:
+    position = min(np.log1p(seconds) / np.log(4.0), _KNOTS - 1.000001)
+    knot = int(position)
+    features[n, at + knot], features[n, at + knot + 1] = 1 + knot - position, position - knot

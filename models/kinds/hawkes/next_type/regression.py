@@ -1,0 +1,154 @@
+"""Fitting the layer's weights: a ridge regression whose strength is chosen on the newest events."""
+
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+import scipy
+
+from models.core.parts import Parts, kept, summed
+from models.fitting.consensus import Problem
+from models.kinds.hawkes.next_type.features import TRAITS
+from models.kinds.hawkes.next_type.layer import Design, softmax
+from models.kinds.hawkes.next_type.shortlist import NONE
+from models.numerics.arrays import Array, Floats, Ints
+from models.numerics.kernels import kernel
+
+_RIDGES = (300.0, 40.0, 5.0)
+_HELD_OUT = 0.15
+_ITERATIONS = 12
+_CURVATURE = 0.05
+"""A typical `p (1 - p)`, which only steers the search."""
+_SIGNIFICANT = 2.0
+"""In standard errors: how much better than the plain shares the layer must do."""
+
+
+class Examples(NamedTuple):
+    """In time order."""
+
+    design: Design
+    answers: Ints
+    """The place of the type that came."""
+
+    def part(self, rows: slice) -> "Examples":
+        return Examples(Design(*(column[rows] for column in self.design)), self.answers[rows])
+
+
+class Weights(NamedTuple):
+    by_class: Floats
+    shared: Floats
+
+
+def regress(examples: Parts[Examples], features: int, classes: int) -> Weights | None:
+    """None unless the result clearly beats the shares that it corrects."""
+    earlier, later = (kept(examples, partial(_split, newest=newest)) for newest in (False, True))
+    plain, descent = (
+        Weights(np.zeros((features, classes)), np.eye(TRAITS)[0]),
+        Descent(examples, classes),
+    )
+    best, ridge, gain, needed = plain, _RIDGES[0], -np.inf, 0.0
+    for weaker in _RIDGES:
+        weights = descent.run(earlier, best, weaker)
+        count, total, squares = summed(later, partial(_gains, plain, weights))
+        if total < gain:
+            break
+        best, ridge, gain = weights, weaker, total
+        needed = _SIGNIFICANT * np.sqrt(max(squares - total**2 / max(count, 1), 0.0))
+    return descent.run(examples, best, ridge) if gain > needed else None
+
+
+def log_chances(examples: Examples, weights: Weights) -> Floats:
+    return np.log(_chances(examples, weights)[np.arange(len(examples.answers)), examples.answers])
+
+
+def loss(examples: Examples, weights: Weights) -> tuple[float, Weights]:
+    """The negative log-likelihood, and its gradient."""
+    features, classes, traits = examples.design
+    by_class = np.zeros((len(classes), weights.by_class.shape[1]), features.dtype)
+    value, shared = _errors(
+        _chances(examples, weights), examples.answers, classes, traits, by_class
+    )
+    return value, Weights(features.T @ by_class, shared)
+
+
+def penalty(weights: Weights, ridge: float) -> tuple[float, Weights]:
+    pull = weights.shared - np.eye(TRAITS)[0]
+    value = (ridge * (weights.by_class**2).sum() + pull @ pull) / 2
+    return float(value), Weights(ridge * weights.by_class, pull)
+
+
+class Descent:
+    """On whitened features, since counts at neighbouring rates are nearly the same feature."""
+
+    def __init__(self, examples: Parts[Examples], classes: int) -> None:
+        def moments(part: Examples) -> tuple[int, Floats, Ints]:
+            (features, candidates, _), size = part.design, len(part.answers)
+            came = np.bincount(candidates[np.arange(size), part.answers], minlength=classes)
+            return size, (features.T @ features).astype(float), came
+
+        size, squares, came = summed(examples, moments)
+        (variances, self._axes), shares = np.linalg.eigh(squares), came / size
+        self._curvature = np.outer(variances.clip(0), shares * (1 - shares) + _CURVATURE / 10) / 2
+        self._trait_scale = 1 / np.sqrt(_CURVATURE * size)
+
+    def run(
+        self, examples: Parts[Examples], start: Weights, ridge: float, steps: int = _ITERATIONS
+    ) -> Weights:
+        axes, trait_scale, scale = (
+            self._axes,
+            self._trait_scale,
+            1 / np.sqrt(self._curvature + ridge),
+        )
+
+        def unpack(point: Floats) -> Weights:
+            by_class = axes @ (point[TRAITS:].reshape(scale.shape) * scale)
+            return Weights(start.by_class + by_class, start.shared + point[:TRAITS] * trait_scale)
+
+        def pack(value: float, slope: Weights) -> tuple[float, Floats]:
+            return value, np.append(slope.shared * trait_scale, axes.T @ slope.by_class * scale)
+
+        # The shares were fitted to these very events, so they look sharper here than they are.
+        limits = np.full((2, TRAITS + scale.size), [[-np.inf], [np.inf]])
+        limits[:, 0] = (np.array([0.0, 1.0]) - start.shared[0]) / trait_scale
+        problem = Problem[Examples](
+            lambda part, point: pack(*loss(part, unpack(point))),
+            lambda point: pack(*penalty(unpack(point), ridge)),
+            np.zeros(TRAITS + scale.size),
+            steps,
+            scipy.optimize.Bounds(*limits),
+        )
+        return unpack(problem.solved(examples))
+
+
+def _split(examples: Examples, *, newest: bool) -> Examples:
+    at = int(len(examples.answers) * (1 - _HELD_OUT))
+    return examples.part(slice(at, None) if newest else slice(at))
+
+
+def _gains(plain: Weights, weights: Weights, examples: Examples) -> tuple[int, float, float]:
+    gains = log_chances(examples, weights) - log_chances(examples, plain)
+    return len(gains), float(gains.sum()), float(gains @ gains)
+
+
+def _chances(examples: Examples, weights: Weights) -> Floats:
+    features, classes, traits = examples.design
+    return softmax(
+        features @ weights.by_class.astype(features.dtype), classes, traits, weights.shared
+    )
+
+
+@kernel
+def _errors(
+    chances: Floats, answers: Ints, classes: Ints, traits: Array, by_class: Array
+) -> tuple[float, Floats]:
+    """The log-loss and its gradient by the shared weights. That by class goes in `by_class`."""
+    value, shared = 0.0, np.zeros(TRAITS)
+    for n in range(len(answers)):
+        value -= np.log(chances[n, answers[n]])
+        for place in range(classes.shape[1]):
+            if classes[n, place] != NONE:
+                error = chances[n, place] - (place == answers[n])
+                by_class[n, classes[n, place]] += error
+                for trait in range(TRAITS):
+                    shared[trait] += error * traits[n, place, trait]
+    return value, shared

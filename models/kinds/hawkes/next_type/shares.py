@@ -1,0 +1,90 @@
+"""The probability of each type being a key's next event, whenever that comes."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from models.kinds.hawkes.contexts import Contexts
+from models.kinds.hawkes.next_type.shortlist import Catalogue, Shares
+from models.kinds.hawkes.parameters import Parameters
+from models.numerics.arrays import Floats, Ints
+from models.numerics.kernels import kernel
+from models.process.waiting import Wait
+
+
+@dataclass(frozen=True)
+class NextTypes:
+    """The last row of `p` stands for unknown types, which contexts number on from there."""
+
+    p: Parameters
+    offspring: Floats
+    catalogue: Catalogue
+    wait: Wait
+
+    @classmethod
+    def of(cls, p: Parameters, longest_wait_s: float) -> "NextTypes":
+        catalogue = Catalogue.of(np.column_stack([p.target, p.baseline, p.habit])[:-1])
+        return cls(p, p.offspring(), catalogue, Wait.of(p.rates, longest_wait_s))
+
+    def shares(self, contexts: Contexts, *, at_once: bool = False) -> Shares:
+        """`at_once`: given that the event comes right now."""
+        p, children = self.p, self.children(contexts)
+        paces = contexts.paces(p.pace_offset_s)
+        baseline = p.baseline.sum() + p.habit.sum() * paces
+        factors = self.wait.factors(children, baseline, at_once=at_once)
+        factors = np.column_stack([factors, factors[:, -1] * paces])
+        state = contexts.bounds, self._rows(contexts), contexts.counts
+        chances, weights = _shares(*state, factors, p.own, p.source, p.mixing, self.catalogue.pull)
+        return Shares(contexts.bounds, contexts.types, chances, weights)
+
+    def children(self, contexts: Contexts) -> Floats:
+        """`[n, rate]`: the direct offspring that are still to come."""
+        return contexts.totalled(contexts.counts * self.offspring[self._rows(contexts)])
+
+    def chance_within(self, contexts: Contexts, waits_s: Floats) -> Floats:
+        """Of an event of any type."""
+        fired = -np.expm1(-np.outer(waits_s, self.p.rates))
+        hazard = self.p.baseline.sum() * waits_s + (self.children(contexts) * fired).sum(axis=1)
+        offset_s = self.p.pace_offset_s
+        paced = contexts.paces(offset_s) * (spans_s := contexts.ages_s + offset_s)
+        return -np.expm1(-hazard - self.p.habit.sum() * paced * np.log1p(waits_s / spans_s))
+
+    def _rows(self, contexts: Contexts) -> Ints:
+        return np.minimum(contexts.types, len(self.p.types) - 1)
+
+
+@kernel
+def _shares(
+    bounds: Ints,
+    rows: Ints,
+    counts: Floats,
+    factors: Floats,
+    own: Floats,
+    source: Floats,
+    mixing: Floats,
+    pull: Floats,
+) -> tuple[Floats, Floats]:
+    """The `chances` and `weights` of `Shares`."""
+    rates, rank, _ = mixing.shape
+    chances, weights = np.zeros(len(rows)), np.zeros((len(factors), rank + 2))
+    groups = np.zeros((rank, rates))
+    for n in range(len(factors)):
+        for e in range(bounds[n], bounds[n + 1]):
+            for j in range(rank):
+                if source[rows[e], j] > 0:
+                    for k in range(rates):
+                        groups[j, k] += source[rows[e], j] * counts[e, k]
+        weights[n, rank], weights[n, rank + 1] = factors[n, rates], factors[n, rates + 1]
+        for j in range(rank):
+            for k in range(rates):
+                firing, groups[j, k] = groups[j, k] * factors[n, k], 0.0
+                if firing > 0:
+                    for i in range(rank):
+                        weights[n, i] += firing * mixing[k, j, i]
+        for e in range(bounds[n], bounds[n + 1]):
+            for k in range(rates):
+                chances[e] += own[rows[e], k] * counts[e, k] * factors[n, k]
+            if rows[e] < len(pull):
+                for i in range(rank + 2):
+                    chances[e] += pull[rows[e], i] * weights[n, i]
+    return chances, weights

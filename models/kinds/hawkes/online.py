@@ -1,0 +1,161 @@
+"""The per-event step: the forward half of an MM pass, over keys in any interleaving.
+
+A key's cache is `groups[k, j]` as of its last event, with one more row for events at that very
+time. With it an event costs rates times rank, however many types and events came before.
+"""
+
+import numpy as np
+
+from models.kinds.hawkes.parameters import Parameters, Weights
+from models.kinds.hawkes.update import Gradients
+from models.kinds.hawkes.vocabulary import Vocabulary
+from models.numerics.arrays import Bools, Floats, Ints
+from models.numerics.intmap import MISSING
+from models.numerics.kernels import kernel, prefetch
+from models.numerics.simd import (
+    LANES,
+    fill_decays,
+    load,
+    padded,
+    spread,
+    store,
+    summed,
+    whole_lanes,
+)
+from models.numerics.tables import Table
+from models.process.traces import COUNTS, FRESH, TIME, Traces
+
+_CACHED_BYTES = 64 << 20
+
+
+class Caches:
+    """Of the keys that have come up lately. When they fill their room, all are dropped."""
+
+    def __init__(self, p: Parameters) -> None:
+        self.groups = Table.empty(float, (len(p.rates) + 1, whole_lanes(p.rank)))
+        self.times = Table.empty()
+        self._rates, self._source = p.rates, padded(p.source)
+        self._room = _CACHED_BYTES // (8 * (len(p.rates) + 1) * whole_lanes(p.rank) + 8)
+        self._row_of, self._used = Table.empty(np.int64), 0
+
+    def rows(self, slots: Ints, traces: Traces, vocabulary: Vocabulary) -> Ints:
+        """Those that are missing are built from the keys' traces."""
+        self._row_of.grow(int(slots.max()) + 1, MISSING)
+        if self._used > self._room:
+            self._row_of.rows[:], self._used = MISSING, 0
+        if len(absent := np.unique(slots[self._row_of.rows[slots] == MISSING])):
+            new = self._row_of.rows[absent] = self._used + np.arange(len(absent))
+            self._used += len(absent)
+            self.groups.grow(self._used)
+            self.times.grow(self._used)
+            bounds, found = traces.of(absent)
+            of_keys = bounds, found, vocabulary.rows(traces.types(found)), traces.values.rows
+            _rebuild(self.groups.rows, self.times.rows, self._rates, new, *of_keys, self._source)
+        return self._row_of.rows[slots]
+
+    def forget(self, slots: Ints) -> None:
+        self._row_of.rows[slots[slots < len(self._row_of)]] = MISSING
+
+
+@kernel
+def advance_groups(
+    caches: Floats,
+    cache_times: Floats,
+    slots: Ints,
+    times: Floats,
+    which: Ints,
+    arrivals: Bools,
+    found: Floats,
+    paces: Floats,
+    weights: Weights,
+    sums: Gradients,
+) -> None:
+    """Advance `caches[slot]` by each event, and add to the `Gradients` of its type `which[i]`.
+
+    `found[i, rate]` is the key's state for the event's own type. A late event meets the state as
+    of its key's latest one, which the next refit puts right.
+    """
+    rates, baseline, habit, own, reach, source = weights
+    baseline_sums, habit_sums, own_sums, group_sums = sums
+    fresh, width, decays = len(rates), source.shape[1], np.empty((1, len(rates)))
+    for i in range(len(times)):
+        prefetch(caches, slots[min(i + 2, len(slots) - 1)])
+        slot, u = slots[i], which[i]
+        elapsed_s = times[i] - cache_times[slot]
+        if elapsed_s != 0 and width:
+            fill_decays(decays, 0, rates, abs(elapsed_s))
+        if elapsed_s > 0:
+            for j in range(0, width, LANES):
+                landed = load(caches, (slot, fresh, j))
+                for k in range(fresh):
+                    store(
+                        caches, (slot, k, j), (load(caches, (slot, k, j)) + landed) * decays[0, k]
+                    )
+                store(caches, (slot, fresh, j), spread(0.0))
+            cache_times[slot] = times[i]
+
+        if not arrivals[i]:
+            intensity, excited = baseline[u] + habit[u] * paces[i], spread(0.0)
+            for k in range(fresh):
+                intensity += rates[k] * own[u, k] * found[i, k]
+                at_rate = spread(0.0)
+                for j in range(0, width, LANES):
+                    at_rate += load(reach, (u, k, j)) * load(caches, (slot, k, j))
+                excited += at_rate * rates[k]
+            inverse = 1.0 / max(intensity + summed(excited), baseline[u])
+            baseline_sums[u] += inverse
+            habit_sums[u] += paces[i] * inverse
+            for k in range(fresh):
+                own_sums[u, k] += found[i, k] * inverse
+                for j in range(0, width, LANES):
+                    total = load(group_sums, (u, k, j)) + load(caches, (slot, k, j)) * inverse
+                    store(group_sums, (u, k, j), total)
+
+        for j in range(0, width, LANES):
+            own_part = load(source, (u, j))
+            if elapsed_s >= 0:
+                store(caches, (slot, fresh, j), load(caches, (slot, fresh, j)) + own_part)
+            else:
+                for k in range(fresh):
+                    store(
+                        caches, (slot, k, j), load(caches, (slot, k, j)) + own_part * decays[0, k]
+                    )
+
+
+@kernel
+def _rebuild(
+    caches: Floats,
+    cache_times: Floats,
+    rates: Floats,
+    slots: Ints,
+    bounds: Ints,
+    rows: Ints,
+    types: Ints,
+    traces: Floats,
+    source: Floats,
+) -> None:
+    """Set `caches[slots[n]]` from `traces[rows[e]]`, of `types[e]`, for `e` within its `bounds`."""
+    fresh, width, counts = len(rates), source.shape[1], np.empty((1, len(rates)))
+    for n in range(len(slots)):
+        slot, latest = slots[n], -np.inf
+        for e in range(bounds[n], bounds[n + 1]):
+            prefetch(traces, rows[e])
+            latest = max(latest, traces[rows[e], TIME])
+        cache_times[slot] = latest
+        for k in range(fresh + 1):
+            for j in range(0, width, LANES):
+                store(caches, (slot, k, j), spread(0.0))
+        for e in range(bounds[n], bounds[n + 1]):
+            row = rows[e]
+            waiting = traces[row, FRESH] if traces[row, TIME] == latest else 0.0
+            fill_decays(counts, 0, rates, latest - traces[row, TIME])
+            for k in range(fresh):
+                counts[0, k] *= traces[row, COUNTS + k] + (traces[row, FRESH] - waiting)
+            for j in range(0, width, LANES):
+                part = load(source, (types[e], j))
+                if summed(part) != 0:
+                    for k in range(fresh):
+                        store(
+                            caches, (slot, k, j), load(caches, (slot, k, j)) + part * counts[0, k]
+                        )
+                    store(caches, (slot, fresh, j), load(caches, (slot, fresh, j)) + part * waiting)

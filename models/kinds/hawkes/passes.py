@@ -1,0 +1,216 @@
+"""The two passes over a window's events that make one MM iteration."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from models.kinds.hawkes.parameters import Weights
+from models.kinds.hawkes.update import Gradients
+from models.numerics.arrays import Bools, Floats, Ints
+from models.numerics.kernels import inlined, kernel, unsigned
+from models.numerics.simd import LANES, load, spread, store, summed
+
+
+class Lives(NamedTuple):
+    """Events, ordered by life and then time."""
+
+    bounds: Ints
+    """Life `n` has the events `bounds[n] : bounds[n + 1]`."""
+    types: Ints
+    arrivals: Bools
+    later: Bools
+    """The event is later than the one before it, or first in its life."""
+    decay: Floats
+    """`[event, rate]`: over the gap before the event."""
+    found: Floats
+    """`[event, rate]`: the state of the event's own type just before it."""
+    paces: Floats
+
+
+class Carried(NamedTuple):
+    """The traces that lives start with."""
+
+    bounds: Ints
+    types: Ints
+    decayed: Floats
+
+
+class Trade(NamedTuple):
+    """The log-likelihood to second order, as each part is scaled at the baseline's expense.
+
+    The parts are the rates, and last the habit.
+    """
+
+    level: Floats
+    """`[type, part]`: the baseline that would cause as many events as the part does."""
+    slope: Floats
+    curvature: Floats
+    """While it is summed, in whole lanes, of which the lower triangle counts."""
+
+
+class Bends(NamedTuple):
+    """Sums over events of `x[k] x[l] / intensity**2`, where `x` is what a weight multiplies."""
+
+    own: Floats
+    """`[type, k, l]`"""
+    mixing: Floats
+    """`[group, group, k, l]`"""
+    target: Floats
+
+
+@kernel
+def forward(
+    events: Lives, origin: Carried, weights: Weights, sums: Gradients
+) -> tuple[float, Floats]:
+    """The sum of the log-intensities, and `1 / intensity` for each event, zero for arrivals.
+
+    Adds to `sums`, unless they are empty.
+    """
+    lives, types, arrivals, later, decay, found, paces = events
+    rates, baseline, habit, own, reach, source = weights
+    baseline_sums, habit_sums, own_sums, group_sums = sums
+    size, width = len(rates), source.shape[1]
+    inverses, logs, product = np.zeros(len(types)), 0.0, 1.0
+    groups = np.empty((size + 1, width))
+    state, state_sums = groups.reshape(-1), group_sums.reshape(len(group_sums), size * width)
+    for n in range(len(lives) - 1):
+        _begin(groups, origin, n, source)
+        for i in range(unsigned(lives[n]), unsigned(lives[n + 1])):
+            u, moved, excited = unsigned(types[i]), 1.0 * later[i], spread(0.0)
+            intensity = baseline[u] + habit[u] * paces[i]
+            for k in range(size):
+                kept, at_rate = spread(decay[i, k]), spread(0.0)
+                landing = kept * moved
+                for j in range(0, width, LANES):
+                    aged = load(groups, (k, j)) * kept + load(groups, (size, j)) * landing
+                    store(groups, (k, j), aged)
+                    at_rate += load(reach, (u, k, j)) * aged
+                excited += at_rate * rates[k]
+                intensity += rates[k] * own[u, k] * found[i, k]
+            for j in range(0, width, LANES):
+                waiting = load(groups, (size, j)) * (1 - moved)
+                store(groups, (size, j), waiting + load(source, (u, j)))
+            if arrivals[i]:
+                continue
+
+            intensity += summed(excited)
+            inverse = inverses[i] = 1.0 / intensity
+            # A logarithm for each event would cost as much as all the rest.
+            product *= intensity
+            if not 1e-100 < product < 1e100:
+                logs, product = logs + np.log(product), 1.0
+            if len(baseline_sums):
+                baseline_sums[u] += inverse
+                habit_sums[u] += paces[i] * inverse
+                for k in range(size):
+                    own_sums[u, k] += found[i, k] * inverse
+                for j in range(0, size * width, LANES):
+                    store(
+                        state_sums, (u, j), load(state_sums, (u, j)) + load(state, (j,)) * inverse
+                    )
+    return logs + np.log(product), inverses
+
+
+@kernel
+def second_order(
+    events: Lives, origin: Carried, weights: Weights, trade: Trade, bends: Bends
+) -> None:
+    """Add to the slope and curvature of `trade`, and to `bends`, unless they are empty."""
+    lives, types, arrivals, later, decay, found, paces = events
+    rates, baseline, habit, own, reach, source = weights
+    level, slope, curvature = trade
+    size, width = len(rates), source.shape[1]
+    groups, parts = np.empty((size + 1, width)), np.zeros(curvature.shape[1] + size + 1)
+    for n in range(len(lives) - 1):
+        _begin(groups, origin, n, source)
+        for i in range(unsigned(lives[n]), unsigned(lives[n + 1])):
+            u, moved = unsigned(types[i]), 1.0 * later[i]
+            parts[size] = habit[u] * paces[i]
+            intensity = baseline[u] + parts[size]
+            for k in range(size):
+                excited = spread(0.0)
+                for j in range(0, width, LANES):
+                    state = (load(groups, (k, j)) + load(groups, (size, j)) * moved) * decay[i, k]
+                    store(groups, (k, j), state)
+                    excited += load(reach, (u, k, j)) * state
+                parts[k] = rates[k] * (own[u, k] * found[i, k] + summed(excited))
+                intensity += parts[k]
+            for j in range(0, width, LANES):
+                store(
+                    groups, (size, j), load(groups, (size, j)) * (1 - moved) + load(source, (u, j))
+                )
+            if arrivals[i]:
+                continue
+
+            inverse = 1.0 / intensity
+            for k in range(len(slope)):
+                parts[k] = (parts[k] - level[u, k]) * inverse
+                slope[k] += parts[k]
+            for k in range(len(slope)):
+                for j in range(0, k + 1, LANES):
+                    store(curvature, (k, j), load(curvature, (k, j)) + load(parts, (j,)) * parts[k])
+            if len(bends.own):
+                _bend(bends.own[u], found[i], inverse)
+                for group in range(len(bends.mixing)):
+                    for j in range(len(bends.mixing) if bends.target[u, group] > 0 else 0):
+                        if reach[u, size - 1, j] != 0:
+                            scale = inverse * bends.target[u, group]
+                            _bend(bends.mixing[j, group], groups[:size, j], scale)
+
+
+@inlined
+def _begin(groups: Floats, origin: Carried, life: int, source: Floats) -> None:
+    """`groups[k, j]` as the life starts. Its last row is for events at the very time."""
+    bounds, types, counts = origin
+    for j in range(0, groups.shape[1], LANES):
+        store(groups, (len(groups) - 1, j), spread(0.0))
+        for k in range(len(groups) - 1):
+            brought = spread(0.0)
+            for e in range(bounds[life], bounds[life + 1]):
+                brought += load(source, (types[e], j)) * counts[e, k]
+            store(groups, (k, j), brought)
+
+
+@inlined
+def _bend(sums: Floats, state: Floats, scale: float) -> None:
+    for k in range(len(state)):
+        for other in range(len(state)):
+            sums[k, other] += state[k] * state[other] * scale * scale
+
+
+@kernel
+def backward(events: Lives, origin: Carried, weights: Weights, inverses: Floats) -> Floats:
+    """`[v, j]`: the gradient of the log-intensities by `source[v, j]`."""
+    lives, types, _, later, decay, _, _ = events
+    carried, carried_types, carried_counts = origin
+    rates, reach = weights.rates, weights.reach
+    size, width = len(rates), reach.shape[2]
+    sums, ahead, level = (
+        np.zeros_like(weights.source),
+        np.zeros((size, width)),
+        np.zeros((size, width)),
+    )
+    for n in range(len(lives) - 1):
+        for i in range(lives[n + 1] - 1, lives[n] - 1, -1):
+            u, moved = types[i], 1.0 * later[i]
+            for j in range(0, width, LANES):
+                total = load(sums, (u, j))
+                for k in range(size):
+                    tied = load(level, (k, j)) + load(reach, (u, k, j)) * (rates[k] * inverses[i])
+                    before, landed = load(ahead, (k, j)), tied * moved
+                    total += before
+                    store(ahead, (k, j), (before + landed) * decay[i, k])
+                    store(level, (k, j), tied - landed)
+                store(sums, (u, j), total)
+
+        for j in range(0, width, LANES):
+            for k in range(size):
+                for e in range(carried[n], carried[n + 1]):
+                    v = carried_types[e]
+                    store(
+                        sums,
+                        (v, j),
+                        load(sums, (v, j)) + load(ahead, (k, j)) * carried_counts[e, k],
+                    )
+                store(ahead, (k, j), spread(0.0))
+    return sums

@@ -1,0 +1,100 @@
+"""All that is worked out once from a set of parameters, so that predictions are cheap."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from models.core.events import NO_NAME
+from models.kinds.hawkes.contexts import Contexts
+from models.kinds.hawkes.forecast import Forecast, Transform, branching_ratio, forecast
+from models.kinds.hawkes.next_type.shares import NextTypes
+from models.kinds.hawkes.parameters import Parameters
+from models.numerics.arrays import Floats, Ints, floats
+from models.numerics.kernels import kernel
+
+
+def with_unknown_type(p: Parameters) -> Parameters:
+    """One more row, for every type that has appeared since the parameters were made."""
+    return p.extended([NO_NAME])
+
+
+class Expectation(NamedTuple):
+    """With a row for each key."""
+
+    intensity: Floats
+    events: Floats
+    """`[key, horizon]`"""
+    recent: Floats
+    """`[key, rate]`: the state of all types together."""
+
+
+@dataclass(frozen=True)
+class Predictor:
+    p: Parameters
+    """With the row for unknown types."""
+    for_key: Forecast
+    for_feed: Forecast
+    next_types: NextTypes
+    branching_ratio: float
+    horizons_s: Floats
+    plain: Forecast
+    """Of a key's own events, whatever the others count."""
+
+    @classmethod
+    def of(
+        cls,
+        parameters: Parameters,
+        horizons_s: Floats,
+        key_ttl_s: float,
+        effect: Transform | None = None,
+    ) -> "Predictor":
+        p = with_unknown_type(parameters.uncaused_starts())
+        known_only = p.baseline.copy()
+        known_only[-1] = 0.0
+        p = replace(p, baseline=known_only)
+        plain = forecast(p, horizons_s, turnover=False)
+        return cls(
+            p,
+            forecast(p, horizons_s, turnover=False, effect=effect) if effect else plain,
+            forecast(p, horizons_s, turnover=True, effect=effect),
+            NextTypes.of(p, key_ttl_s),
+            branching_ratio(parameters),
+            horizons_s,
+            plain,
+        )
+
+    def expect(self, contexts: Contexts) -> Expectation:
+        p, weights = self.p, self.for_key
+        rows = np.minimum(contexts.types, len(p.types) - 1)
+        state, offspring = (contexts.bounds, rows, contexts.counts), self.next_types.offspring
+        children, means, recent = _weigh_state(*state, p.real, offspring, floats(weights.per_count))
+        paces = contexts.paces(p.pace_offset_s)
+        means += weights.per_key + weights.per_pace * self._mean_paces(paces, contexts.ages_s)
+        intensity = p.baseline.sum() + p.habit.sum() * paces + children @ p.rates
+        return Expectation(intensity, means, recent)
+
+    def _mean_paces(self, paces: Floats, ages_s: Floats) -> Floats:
+        """`[key, horizon]`. A pace drifts towards the rate that it leads to, slower with age."""
+        pull = (1 - self.plain.per_pace / self.horizons_s).clip(1e-3, 1 - 1e-3)
+        spans = self.horizons_s / (ages_s + self.p.pace_offset_s)[:, None]
+        left = np.expm1((1 - pull) * np.log1p(spans)) / ((1 - pull) * spans)
+        return paces[:, None] * left + self.plain.per_key / self.horizons_s * (1 - left) / pull
+
+
+@kernel
+def _weigh_state(
+    bounds: Ints, rows: Ints, counts: Floats, real: Floats, offspring: Floats, per_count: Floats
+) -> tuple[Floats, Floats, Floats]:
+    """For each key: `[rate]` children still to come, `[horizon]` descendants, `[rate]` counts."""
+    keys, (_, rates, horizons) = len(bounds) - 1, per_count.shape
+    children, descendants = np.zeros((keys, rates)), np.zeros((keys, horizons))
+    total = np.zeros((keys, rates))
+    for n in range(keys):
+        for e in range(bounds[n], bounds[n + 1]):
+            for k in range(rates):
+                total[n, k] += counts[e, k] * real[rows[e]]
+                children[n, k] += counts[e, k] * offspring[rows[e], k]
+                for h in range(horizons):
+                    descendants[n, h] += counts[e, k] * per_count[rows[e], k, h]
+    return children, descendants, total

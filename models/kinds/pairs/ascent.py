@@ -1,0 +1,131 @@
+"""Climbing the likelihood of a window's messages: weights, shapes and blocks."""
+
+from dataclasses import dataclass, replace
+from functools import cache
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import scipy
+
+from models.fitting.grouping import best_count, spectral_groups
+from models.fitting.shapes import first_shapes
+from models.fitting.squarem import converge_parts
+from models.kinds.pairs.blocks import Blocks
+from models.kinds.pairs.membership import BlockModel
+from models.kinds.pairs.messages import Messages, Tallies
+from models.kinds.pairs.parameters import SELF, Parameters
+from models.kinds.pairs.update import with_weights
+from models.numerics.arrays import Floats
+
+if TYPE_CHECKING:
+    from models.kinds.pairs.settings import PairsSettings
+
+_TOLERANCE = 2e-5
+"""Log-likelihood per message and cycle."""
+_CYCLES, _SWEEPS, _SHAPE_TRIALS = 6, 8, 30
+
+
+@dataclass(frozen=True)
+class _Moving:
+    sizes: Floats
+    """The weights, or their sums and the habit if kernels have a shape."""
+    sending: Floats
+    receiving: Floats
+    between: Floats
+    loops: Floats
+
+
+@dataclass(frozen=True)
+class Ascent:
+    messages: Messages
+    model: BlockModel
+
+    def tallies(self, p: Parameters) -> Tallies:
+        return self.messages.tallies(p.blocks, self.messages.explained(p)[1].shared)
+
+    def step(self, p: Parameters) -> tuple[float, Parameters]:
+        value, causes = self.messages.explained(p)
+        tallies = self.messages.tallies(p.blocks, causes.shared)
+        blocks = self.model.stepped(p.blocks, tallies, move=False)
+        stepped = with_weights(replace(p, blocks=blocks), causes.counts, self.messages.exposure)
+        return value + self.model.log_prior(p.blocks), stepped
+
+    def converged(self, p: Parameters) -> Parameters:
+        p = self._reshaped(p) if p.shape and p.weights.any() else p
+
+        def parts(q: Parameters) -> _Moving:
+            b, sizes = q.blocks, np.append(q.sizes, q.habit) if p.shape else q.weights
+            return _Moving(sizes, b.sending, b.receiving, b.between, b.loops)
+
+        def whole(m: _Moving) -> Parameters:
+            blocks = Blocks(p.blocks.block, m.sending, m.receiving, m.between, m.loops)
+            if p.shape:
+                return replace(p, blocks=blocks).shaped(p.shape, m.sizes[:-1], float(m.sizes[-1]))
+            return replace(p, weights=m.sizes, blocks=blocks)
+
+        def step(moving: _Moving) -> tuple[float, _Moving]:
+            value, stepped = self.step(whole(moving))
+            return value, parts(stepped)
+
+        start, tolerance = parts(p), _TOLERANCE * len(self.messages)
+        return whole(converge_parts(step, start, list(vars(start)), tolerance, _CYCLES))
+
+    def swept(self, blocks: Blocks, tallies: Tallies) -> Blocks:
+        for _ in range(_SWEEPS):
+            before, blocks = blocks.block, self.model.stepped(blocks, tallies, move=True)
+            if (before == blocks.block).all():
+                break
+        return blocks
+
+    def grouped(self, p: Parameters, groups: int | str) -> Blocks:
+        """From one block. The graph is read twice, since a few busy pairs can hide the rest."""
+        tallies, members = self.tallies(p), len(p.keys)
+
+        @cache
+        def best(count: int) -> tuple[float, float, Blocks]:
+            tried = []
+            for graph in tallies.sent.sqrt(), (tallies.sent + tallies.received).sqrt():
+                start = replace(
+                    p.blocks, block=spectral_groups(graph, count), between=np.ones((count,) * 2)
+                )
+                blocks = self.swept(self.model.rated(start, tallies), tallies)
+                tried.append((*self.model.evidence(blocks, tallies), blocks))
+            return max(tried, key=lambda each: each[0] - each[1])
+
+        def chosen(noise: float) -> Blocks:
+            return best(best_count(lambda n: best(n)[0] / noise - best(n)[1], members // 2))[2]
+
+        if isinstance(groups, int):
+            return best(min(groups, members))[2]
+        return chosen(self.model.dispersion(chosen(1.0), tallies))
+
+    def shaped(self, p: Parameters, settings: "PairsSettings") -> Parameters:
+        """With the likeliest of a few shapes, if the kernel is to have one."""
+        if (form := settings.kernel_form) == "mixture":
+            return p
+        p = self.step(p)[1]
+        habit = float(p.sizes[SELF]) / 2 * (settings.method == "likelihood")
+        shapes = first_shapes(form, (1 / p.rates[1::2]).tolist())
+        tried = (self.step(self.step(p.shaped(shape, habit=habit))[1])[1] for shape in shapes)
+        return max(tried, key=lambda q: self.messages.explained(q)[0])
+
+    def _reshaped(self, p: Parameters) -> Parameters:
+        """The excitation and the baseline are free to make room for the shape."""
+        shape = p.shape
+        assert shape
+
+        def moved(step: Floats) -> Parameters:
+            room = float(np.exp(step[3]))
+            q = p.shaped(shape.moved(step, p.rates), p.sizes * np.exp(step[2]), p.habit * room)
+            return replace(q, blocks=replace(p.blocks, between=p.blocks.between * room))
+
+        def loss(step: Floats) -> float:
+            prior = shape.moved(step, p.rates).log_prior(p.rates)
+            return -(self.messages.explained(moved(step))[0] + prior) / len(self.messages)
+
+        options: Any = {"maxfun": _SHAPE_TRIALS, "eps": 1e-4, "ftol": _TOLERANCE / 100}
+        limits = scipy.optimize.Bounds(-2.0, 2.0)
+        found = scipy.optimize.minimize(
+            loss, np.zeros(4), method="L-BFGS-B", bounds=limits, options=options
+        )
+        return moved(found.x)

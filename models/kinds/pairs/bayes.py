@@ -1,0 +1,170 @@
+"""Li's sampler: Gibbs steps, and adaptive Metropolis for the decay (§3.4, §5.5).
+
+The decay moves with the causes integrated out, which mixes far better than given them. The
+excitation is exact and not on the grid, and starts from nothing at the window's start.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from models.fitting.shapes import Shape
+from models.kinds.pairs.diagnostics import effective_draws, r_hat
+from models.kinds.pairs.membership import BlockModel
+from models.kinds.pairs.messages import Messages
+from models.kinds.pairs.parameters import ROUTES, Credible, Estimate, Parameters
+from models.kinds.pairs.update import stable
+from models.numerics.arrays import Floats, Ints, ints
+from models.numerics.cores import on_cores
+from models.numerics.kernels import decayed, kernel
+from models.volume.intervals import TAIL
+
+_CHAINS = 2
+_ACCEPTANCE = 0.44
+_PRIOR_CHILDREN = 0.5, 0.1
+"""The shape and the rate of a Gamma prior on how many messages one sets off."""
+
+
+def sampled(
+    start: Parameters, messages: Messages, routes: list[int], activity: bool, draws: int
+) -> Parameters:
+    """Posterior means, with their intervals. Each chain first discards half as many draws."""
+    chains = [_Chain(start, messages, routes, activity, seed) for seed in range(_CHAINS)]
+    on_cores(lambda chain: chain.run(draws), chains)
+    traced = {name: np.array([c.traces[name] for c in chains]) for name in chains[0].traces}
+    between, size = traced.pop("between"), len(start.blocks.between)
+    estimates = {name: _estimate(each) for name, each in traced.items()}
+    visits, sending, receiving, loops, caused = (
+        np.sum(each, axis=0) for each in zip(*(chain.sums for chain in chains), strict=True)
+    )
+    total = _CHAINS * draws
+    blocks = replace(
+        start.blocks,
+        block=ints(visits.argmax(axis=1)),
+        sending=sending / total,
+        receiving=receiving / total,
+        between=between.mean(axis=(0, 1)),
+        loops=loops / total,
+    )
+    credible = Credible(
+        estimates,
+        tuple(tuple(_estimate(between[..., g, h]) for h in range(size)) for g in range(size)),
+        visits.max(axis=1)[:-1] / total,
+        sum(chain.accepted for chain in chains) / total,
+    )
+    shape = Shape(1 / float(np.median(traced["decay_per_second"]))) if routes else start.shape
+    assert shape
+    # Draws with a slow decay have many children that are yet to come, so their mean would mislead.
+    weights = np.zeros_like(start.weights)
+    weights[:2, 0] = stable(caused / total, _exposure(messages, 1 / shape.scale_s), len(messages))
+    return replace(start, blocks=blocks, weights=weights, credible=credible).shaped(shape)
+
+
+def _exposure(messages: Messages, decay: float) -> float:
+    return float(-np.expm1(decay * (messages.times - messages.until)).sum())
+
+
+def _estimate(draws: Floats) -> Estimate:
+    low, high = np.quantile(draws, [TAIL, 1 - TAIL]).tolist()
+    return Estimate(float(draws.mean()), low, high, r_hat(draws), effective_draws(draws))
+
+
+class _Chain:
+    def __init__(
+        self, start: Parameters, messages: Messages, routes: list[int], activity: bool, seed: int
+    ) -> None:
+        self._messages, self._routes, self._rates = messages, routes, start.rates
+        self._rng = rng = np.random.default_rng(seed)
+        self._model, self._blocks = BlockModel(activity, rng), start.blocks
+        senders, receivers = messages.senders, messages.receivers
+        ties = np.minimum(senders, receivers) << 32 | np.maximum(senders, receivers)
+        self._order = np.argsort(ties, kind="stable")
+        self._ties, self._sides = ties[self._order], ints(np.sign(senders - receivers)[self._order])
+        # Chains start apart, so that their agreement means something.
+        assert start.shape
+        self._decay = np.exp(rng.normal(0, 0.3)) / start.shape.scale_s
+        self._children = start.weights[:2].sum(axis=1) * np.exp(rng.normal(0, 0.3, 2))
+        self._state, self._stride = self._state_at(self._decay), 0.3
+        self.traces: dict[str, list[Floats | float]] = {}
+        self.sums = [np.zeros(1)] * 5
+        """Of each member's visits to the blocks, its activities and loops, and of the children."""
+        self.accepted = 0
+
+    def run(self, draws: int) -> None:
+        for number in range(1, draws // 2 + 1):
+            # Robbins and Monro: longer after an acceptance, and shorter after a rejection.
+            self._stride *= np.exp((self._step() - _ACCEPTANCE) * 2 / np.sqrt(number))
+        for _ in range(draws):
+            self.accepted += self._step()
+            self._note()
+
+    def _step(self) -> bool:
+        """Returns whether the decay moved."""
+        baselines, rng = self._messages.baselines(self._blocks)[:, 0], self._rng
+        moved = bool(self._routes) and self._move_decay(baselines)
+        found, exposure = self._state
+        bounds = np.cumsum(np.column_stack([baselines, found * self._children]), axis=1)
+        cause = (bounds[:, :2] < (rng.random(len(bounds)) * bounds[:, 2])[:, None]).sum(axis=1)
+        shapes = _PRIOR_CHILDREN[0] + np.bincount(cause, minlength=3)[1:]
+        self._children = (
+            rng.gamma(shapes) / (_PRIOR_CHILDREN[1] + exposure) * np.isin([0, 1], self._routes)
+        )
+        tallies = self._messages.tallies(self._blocks, np.outer(cause == 0, [1.0, 0.0, 0.0]))
+        self._blocks = self._model.stepped(self._blocks, tallies, move=True)
+        return moved
+
+    def _move_decay(self, baselines: Floats) -> bool:
+        """Its prior is flat in the logarithm, over the range of the grid.
+
+        The children move with it, to set off as many. A short history shows only that number.
+        """
+
+        def log_posterior(children: Floats, found: Floats, exposure: float) -> float:
+            shape, rate = _PRIOR_CHILDREN
+            logs = (
+                np.log(baselines + found @ children).sum()
+                + shape * np.log(children[self._routes]).sum()
+            )
+            return logs - children.sum() * (exposure + rate)
+
+        proposal = self._decay * np.exp(self._stride * self._rng.normal())
+        if not self._rates[-1] <= proposal <= self._rates[0]:
+            return False
+        state = self._state_at(proposal)
+        children = self._children * (self._state[1] + 1) / (state[1] + 1)
+        gain = log_posterior(children, *state) - log_posterior(self._children, *self._state)
+        if moved := np.log(self._rng.random()) < gain:
+            self._decay, self._children, self._state = proposal, children, state
+        return bool(moved)
+
+    def _state_at(self, decay: float) -> tuple[Floats, float]:
+        """What each message found of its own pair and of the reverse, and the exposure."""
+        times, found = self._messages.times, np.empty((len(self._order), 2))
+        found[self._order] = decay * _found(times[self._order], self._ties, self._sides, decay)
+        return found, _exposure(self._messages, decay)
+
+    def _note(self) -> None:
+        blocks = self._blocks
+        values = {ROUTES[route]: self._children[route] for route in self._routes}
+        values |= {"decay_per_second": self._decay} if self._routes else {}
+        values |= {"baseline_per_second": blocks.total, "between": blocks.between}
+        for name, value in values.items():
+            self.traces.setdefault(name, []).append(value)
+        visited = np.eye(len(blocks.between))[blocks.block]
+        caused = self._children * self._state[1]
+        parts = visited, blocks.sending, blocks.receiving, blocks.loops, caused
+        self.sums = [total + part for total, part in zip(self.sums, parts, strict=True)]
+
+
+@kernel
+def _found(times: Floats, ties: Ints, sides: Ints, decay: float) -> Floats:
+    """`[message, own or reverse]`, for messages ordered by tie. A side of zero is a loop."""
+    found, counts, fresh = np.empty((len(times), 2)), np.zeros(2), np.zeros(2)
+    for i in range(len(times)):
+        if i and (ties[i] != ties[i - 1] or times[i] > times[i - 1]):
+            left = decayed(decay * (times[i] - times[i - 1])) if ties[i] == ties[i - 1] else 0.0
+            for side in range(2):
+                counts[side], fresh[side] = (counts[side] + fresh[side]) * left, 0.0
+        found[i, 0], found[i, 1] = counts[int(sides[i] > 0)], counts[int(sides[i] < 0)]
+        fresh[int(sides[i] > 0)] += 1.0
+    return found

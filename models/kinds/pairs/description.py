@@ -1,0 +1,68 @@
+"""Parameters as JSON data, in the user's names and in seconds."""
+
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+
+from models.core.describing import timescales
+from models.kinds.pairs.parameters import ROUTES, Credible, Parameters
+from models.numerics.arrays import Array, Ints, largest
+
+_AGREEING = 1.1
+"""The most R-hat of chains that count as converged."""
+_LISTED = 10
+
+
+def describe(p: Parameters, form: str) -> dict[str, Any]:
+    blocks, numbers = p.blocks, p.labels.numbers
+    named = np.array([row for row, name in enumerate(p.members) if name], int)
+    names = [p.members[row] for row in named]
+
+    def by_member(column: Array) -> dict[str, Any]:
+        return dict(zip(names, column[named].tolist(), strict=True))
+
+    def by_blocks(cells: Any) -> dict[str, Any]:
+        used = np.unique(blocks.block[named])
+        return {str(numbers[g]): {str(numbers[h]): cells[g][h] for h in used} for g in used}
+
+    described = {
+        "members": len(names),
+        "branching_ratio": float(p.weights.sum()),
+        "routes": dict(zip(ROUTES, p.sizes.clip(0).tolist(), strict=True)),
+        "steady": p.habit,
+        "baseline_per_second": blocks.total,
+        "kernel": {"form": form, **(p.shape.describe() if p.shape else {})},
+        "timescales": timescales(p.rates, p.weights.sum(axis=0)),
+        "groups": _groups(p, named),
+        "between": by_blocks(blocks.between.tolist()),
+        "membership": by_member(numbers[blocks.block]) if p.founding else {},
+        "sending": by_member(blocks.sending),
+        "receiving": by_member(blocks.receiving),
+    }
+    if credible := p.credible:
+        between = by_blocks([[asdict(each) for each in row] for row in credible.between])
+        described["posterior"] = _posterior(credible) | {"between": between}
+        described["certainty"] = by_member(credible.certainty)
+        described["diagnostics"] = {"acceptance": credible.acceptance}
+    return described
+
+
+def _groups(p: Parameters, named: Ints) -> list[dict[str, Any]]:
+    groups, sending = [], p.blocks.sending
+    for block in np.unique(p.blocks.block[named]):
+        rows = named[p.blocks.block[named] == block]
+        busiest = rows[largest(sending[rows], _LISTED)]
+        members = [{"member": p.members[row], "sending": float(sending[row])} for row in busiest]
+        groups.append(
+            {"group": int(p.labels.numbers[block]), "size": len(rows), "members": members}
+        )
+    return sorted(groups, key=lambda group: group["group"])
+
+
+def _posterior(credible: Credible) -> dict[str, Any]:
+    estimates = credible.estimates
+    return {
+        "converged": all(each.r_hat <= _AGREEING for each in estimates.values()),
+        **{name: asdict(each) for name, each in estimates.items()},
+    }

@@ -1,0 +1,61 @@
+"""Expected messages per horizon, offspring included.
+
+All messages together are a Hawkes process of one type. A member's are taken as two more, sent and
+received, which draw on the whole feed in proportion to the member's baselines.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from models.kinds.pairs.blocks import Blocks
+from models.kinds.pairs.parameters import Parameters
+from models.numerics.arrays import Floats, Ints, ratio
+from models.process.clusters import Clusters
+
+_SENT, _RECEIVED, _FEED_FOR_SENT, _FEED_FOR_RECEIVED = range(4)
+
+
+@dataclass(frozen=True)
+class Forecast:
+    clusters: Clusters
+    excitation: Floats
+    """`[rate, from, to]`"""
+    horizons_s: Floats
+
+    @classmethod
+    def of(cls, p: Parameters, horizons_s: Floats) -> "Forecast":
+        own, reciprocal, sender_sent, sender_received, receiver_sent, receiver_received = p.weights
+        total, nothing = p.weights.sum(axis=0), 0 * own
+        excitation = np.array(
+            [
+                [own + sender_sent, reciprocal + receiver_sent, nothing, nothing],
+                [reciprocal + sender_received, own + receiver_received, nothing, nothing],
+                [receiver_sent + receiver_received, nothing, total, nothing],
+                [nothing, sender_sent + sender_received, nothing, total],
+            ]
+        ).transpose(2, 0, 1)
+        return cls(Clusters.of(excitation, p.rates, horizons_s), excitation, horizons_s)
+
+    def of_feed(self, baseline: float, counts: Floats) -> Floats:
+        feed, clusters = _FEED_FOR_SENT, self.clusters
+        children = counts * self.excitation[:, feed, feed]
+        return (
+            baseline * clusters.per_rate[feed, feed] + children @ clusters.per_child[feed, :, feed]
+        )
+
+    def of_members(
+        self, blocks: Blocks, rows: Ints, own: Floats, feed: Floats
+    ) -> tuple[Floats, Floats, Floats]:
+        """For what they send: the baseline, `[rate]` children to come, and `[horizon]` counts."""
+        baselines = np.column_stack([blocks.sent[rows], blocks.received[rows]])
+        baselines += blocks.loops[rows, None]
+        counts = np.hstack([own, ratio(baselines, blocks.total)[:, :, None] * feed])
+        children = np.einsum("nfk,kft->ntk", counts, self.excitation)
+        means = self.clusters.expected(np.tile(baselines, 2), children)
+        return baselines[:, 0], children[:, _SENT], means[:, _SENT]
+
+    def dispersion(self, *, of_feed: bool) -> Floats:
+        """The square of a cluster's mean size."""
+        kind = _FEED_FOR_SENT if of_feed else _SENT
+        return (self.clusters.per_rate[kind, kind] / self.horizons_s) ** 2

@@ -1,0 +1,93 @@
+"""Weights for the ways to complete a message: the paper's four methods, and the posterior."""
+
+from collections.abc import Callable
+from typing import Any, Literal
+
+import numpy as np
+import scipy
+
+from models.durations import DAY
+from models.kinds.pairs.missing.evidence import Evidence, Guesses
+from models.kinds.pairs.missing.sphere import climbed
+from models.kinds.pairs.missing.timeline import Timeline
+from models.kinds.pairs.parameters import RECIPROCAL, SELF
+from models.numerics.arrays import Floats, Ints, floats
+
+Method = Literal["posterior", "modes", "nearest", "ssb", "mrl"]
+
+_SAME_TIME_S = 1e-3
+_LATER_GUESSES = 10
+
+
+def posterior(evidence: Evidence, guesses: Guesses) -> Floats:
+    """A guess's intensity, times its lift of later messages, times the chance of no others."""
+    lifts, later, spent = evidence.lifts(guesses)
+    lifts.data = np.log1p(lifts.data / later[lifts.indices])
+    logs = np.log(_intensity(evidence, guesses)) + lifts.sum(axis=1) - spent
+    highest = np.full(len(evidence.times), -np.inf)
+    np.maximum.at(highest, guesses.messages, logs)
+    return np.exp(logs - highest[guesses.messages])
+
+
+def modes(evidence: Evidence, guesses: Guesses) -> Floats:
+    return floats(np.add(*map(evidence.pairs.counts, _either_way(evidence, guesses))))
+
+
+def nearest(evidence: Evidence, guesses: Guesses) -> Floats:
+    times = evidence.times[guesses.messages]
+    own, reverse = (evidence.pairs.gaps_s(pair, times) for pair in _either_way(evidence, guesses))
+    return 1 / (np.minimum(own, reverse * (1 + 1e-9)) + _SAME_TIME_S)
+
+
+def ssb(evidence: Evidence, guesses: Guesses) -> Floats:
+    """Stomakhin, Short and Bertozzi's sum of intensities, by its gradient (Zipkin 3.3)."""
+    known = _intensity(evidence, guesses) + evidence.lifts(guesses)[0].sum(axis=1)
+    mutual = _mutual(evidence, guesses)
+
+    def objective(x: Floats) -> tuple[float, Floats]:
+        return float(x @ (known + mutual @ x)), known + mutual @ x + mutual.T @ x
+
+    return climbed(objective, nearest(evidence, guesses) + 1e-300, guesses.messages)
+
+
+def mrl(evidence: Evidence, guesses: Guesses) -> Floats:
+    """The relaxed likelihood. It depends on the unit of time, which is a day as in the paper."""
+    known, mutual = _intensity(evidence, guesses), _mutual(evidence, guesses)
+    lifts, later, spent = evidence.lifts(guesses)
+
+    def objective(x: Floats) -> tuple[float, Floats]:
+        own, others = known + mutual.T @ x, later + lifts.T @ x
+        direct = np.log(own * DAY) - spent
+        gradient = direct + lifts @ (1 / others) + mutual @ (x / own)
+        return float(x @ direct + np.log(others / later).sum()), gradient
+
+    return climbed(objective, nearest(evidence, guesses) + 1e-300, guesses.messages)
+
+
+METHODS: dict[Method, Callable[[Evidence, Guesses], Floats]] = {
+    "posterior": posterior,
+    "modes": modes,
+    "nearest": nearest,
+    "ssb": ssb,
+    "mrl": mrl,
+}
+
+
+def _intensity(evidence: Evidence, guesses: Guesses) -> Floats:
+    return evidence.intensity(guesses.senders, guesses.receivers, evidence.times[guesses.messages])
+
+
+def _either_way(evidence: Evidence, guesses: Guesses) -> tuple[Ints, Ints]:
+    _, senders, receivers = guesses
+    return evidence.pair(senders, receivers), evidence.pair(receivers, senders)
+
+
+def _mutual(evidence: Evidence, guesses: Guesses) -> Any:
+    """Sparse `[guess, later guess]`: what the one would add to the other's intensity."""
+    times, p, pairs = evidence.times[guesses.messages], evidence.p, _either_way(evidence, guesses)
+    timeline, shape = Timeline(pairs[0], times, p.rates), (len(times),) * 2
+    parts = (
+        timeline.lifts(pair, times, p.weights[route], _LATER_GUESSES)
+        for route, pair in zip((SELF, RECIPROCAL), pairs, strict=True)
+    )
+    return sum(scipy.sparse.csr_array((x.values, (x.asked, x.events)), shape) for x in parts)

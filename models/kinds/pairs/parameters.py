@@ -1,0 +1,106 @@
+"""The parameters of a `pairs` model. From member `i` to `j`:
+
+    intensity = baseline[i, j] + sum over routes and k of weights[route, k] * rates[k] * x[route, k]
+
+Each `x` is a count of earlier messages, decayed at `rates[k]`: those from `i` to `j`, those from
+`j` to `i`, and all that `i` or `j` sent or received. The last four are shared among the member's
+pairs as its baseline is. So every message has the same number of children, the sum of the weights.
+"""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Literal, Self
+
+import numpy as np
+
+from models.fitting.grouping import Founding, Labels
+from models.fitting.shapes import Shape
+from models.kinds.pairs.blocks import Blocks
+from models.numerics.arrays import Floats, Ints, require, require_indices, require_rates
+from models.numerics.intmap import Rows
+
+ROUTES = (
+    *("self", "reciprocal"),
+    *("sender_sent", "sender_received", "receiver_sent", "receiver_received"),
+)
+SELF, RECIPROCAL, SENDER_SENT, SENDER_RECEIVED, RECEIVER_SENT, RECEIVER_RECEIVED = range(6)
+Excitation = Literal["self", "reciprocal", "members"]
+ROUTES_OF: dict[Excitation, range] = {
+    "self": range(1),
+    "reciprocal": range(1, 2),
+    "members": range(2, 6),
+}
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """From posterior draws, with the 90% credible interval."""
+
+    mean: float
+    low: float
+    high: float
+    r_hat: float
+    effective_draws: float
+
+
+@dataclass(frozen=True)
+class Credible:
+    estimates: dict[str, Estimate]
+    between: tuple[tuple[Estimate, ...], ...]
+    certainty: Floats
+    """By member: the share of draws that had it in its block."""
+    acceptance: float
+    """Of proposals for the decay."""
+
+
+@dataclass(frozen=True)
+class Parameters:
+    keys: Ints
+    members: tuple[str, ...]
+    """Empty for the unknown party, and for members that had expired by the time of the fit."""
+    blocks: Blocks
+    rates: Floats
+    weights: Floats
+    """`[route, rate]`"""
+    shape: Shape | None = None
+    """That of all kernels, if they have a formula."""
+    labels: Labels = field(default_factory=Labels)
+    founding: Founding | None = None
+    credible: Credible | None = None
+    habit: float = 0.0
+    """With a shape: what `SELF` has beyond it at the slowest rate. It stands for a pair's own
+    baseline, which would otherwise pass for a slow decay."""
+
+    @classmethod
+    def guessed(cls, rates: Floats, weights: Floats, blocks: Blocks) -> "Parameters":
+        return cls(np.zeros(0, np.int64), (), blocks, rates, weights)
+
+    @cached_property
+    def rows(self) -> Rows:
+        return Rows(self.keys)
+
+    @property
+    def sizes(self) -> Floats:
+        """Of each route's kernel."""
+        return self.weights.sum(axis=1) - self.habit * (np.arange(len(ROUTES)) == SELF)
+
+    def shaped(self, shape: Shape, sizes: Floats | None = None, habit: float | None = None) -> Self:
+        """With every kernel of that shape, and as strong as it is unless that is given."""
+        sizes, habit = (
+            self.sizes if sizes is None else sizes,
+            self.habit if habit is None else habit,
+        )
+        weights = np.outer(sizes.clip(0), shape.weights(self.rates))
+        weights[SELF, -1] += habit
+        return replace(self, weights=weights, shape=shape, habit=habit)
+
+    def verify(self, rates: Floats) -> None:
+        require_rates(self.rates, rates)
+        members = len(self.members)
+        require_indices("keys", self.keys, (members,), -(2**63), 2**63)
+        self.blocks.verify(members)
+        require("weights", self.weights, (len(ROUTES), len(rates)), -np.inf if self.shape else 0.0)
+        require("a kernel's sum", np.append(self.sizes + 1e-12, self.habit), (len(ROUTES) + 1,))
+        self.labels.verify(len(self.blocks.between) if self.founding else 0)
+        if self.credible:
+            require("certainty", self.credible.certainty, (members,))

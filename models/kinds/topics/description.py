@@ -1,0 +1,101 @@
+"""Topics and authors as JSON data, in the user's names and in seconds."""
+
+from typing import Any
+
+import numpy as np
+
+from models.core.describing import rounded, timescales
+from models.kinds.topics.parameters import Parameters
+from models.kinds.topics.predictor import Predictor
+from models.numerics.arrays import Floats, largest, ratio
+from models.volume.basis import burst_rates, standard_scores
+
+_DESCRIBED_AUTHORS = 100
+_PUBLISHED_WORDS, _DESCRIBED_WORDS = 5, 12
+
+
+def named(p: Parameters, words: int = _PUBLISHED_WORDS) -> list[dict[str, Any]]:
+    if not p.lexicon:
+        return [{"topic": name} for name in p.topics]
+    tops = (list(each[:words]) for each in p.lexicon.top_words)
+    return [{"topic": name, "words": top} for name, top in zip(p.topics, tops, strict=True)]
+
+
+def trending(p: Parameters, recent: Floats, horizon_s: float) -> list[dict[str, Any]]:
+    """Those with more than their earlier share of the last horizon's posts, the furthest first."""
+    lately, ever = recent[:, burst_rates(p.weights.rates, horizon_s)].T
+    earlier = (ever - lately).clip(0) + 0.5
+    bursts, topics = standard_scores(lately, lately.sum() * earlier / earlier.sum()), named(p)
+    rows = (row for row in np.argsort(-bursts, kind="stable") if bursts[row] > 0 and p.topics[row])
+    return [topics[row] | {"burst": round(float(bursts[row]), 3)} for row in rows]
+
+
+def influencers(p: Parameters, top: int) -> list[dict[str, Any]]:
+    influence = _by_topic(p) * p.weights.taste
+    rows = _named_rows(p, influence := influence.sum(axis=1), top)
+    return [
+        {"author": p.authors[row], "influence": rounded(influence[row])}
+        for row in rows
+        if influence[row]
+    ]
+
+
+def describe(predictor: Predictor) -> dict[str, Any]:
+    p, w = predictor.p, predictor.p.weights
+    real = np.flatnonzero([bool(name) for name in p.topics])
+    shares, topics = ratio(p.volume, p.volume.sum()), named(p, _DESCRIBED_WORDS)
+    busiest = np.sort(_named_rows(p, predictor.usual.sum(axis=(0, 2)), _DESCRIBED_AUTHORS))
+    kernels = [timescales(w.rates, kernel) for kernel in w.kernel]
+    networks = {
+        name: {"timescales": kernel, "sets_off": dict(zip(p.networks, row, strict=True))}
+        for name, kernel, row in zip(p.networks, kernels, _crossing(p).tolist(), strict=True)
+    }
+    return {
+        "authors": sum(map(bool, p.authors)),
+        "rank": w.rank,
+        "branching_ratio": predictor.branching_ratio,
+        "self_excitation": float(w.own.sum()),
+        "baseline_per_second": float(predictor.baseline.sum()),
+        "timescales": timescales(w.rates, w.own + shares @ predictor.crossed.sum(axis=2).T),
+        "seasons": ratio((w.sizes * w.baseline) @ w.seasons, w.sizes @ w.baseline).tolist(),
+        **({"concentration": p.lexicon.concentration} if p.lexicon else {}),
+        **({"networks": networks} if len(networks) > 1 else {}),
+        "topics": [topics[row] | {"share": float(shares[row])} for row in real],
+        "excitation": _table(p.topics, real, predictor.crossed.sum(axis=0)[np.ix_(real, real)]),
+        "influencers": influencers(p, _DESCRIBED_AUTHORS),
+        "author_excitation": _table(p.authors, busiest, _between_authors(p, busiest)),
+    }
+
+
+def _on_networks(p: Parameters, by_channel: Floats) -> Floats:
+    """From `[channel, author, ...]`: in the last period, and as each author uses the networks."""
+    w, count = p.weights, len(p.networks)
+    weights = w.presence * w.strength[-count:].sum(axis=1)
+    return np.einsum("jm,mj...->j...", weights, by_channel[-count:])
+
+
+def _by_topic(p: Parameters) -> Floats:
+    """`[author, topic]`: the posts that one sets off through the groups."""
+    return _on_networks(p, p.weights.factors.source @ p.weights.offspring) * p.weights.sway
+
+
+def _between_authors(p: Parameters, rows: Any) -> Floats:
+    w, f = p.weights, p.weights.factors
+    by_topics = ((w.taste * w.sway) @ f.between) @ w.appeal[rows].T
+    return _on_networks(p, by_topics * (f.source @ f.target[:, rows].swapaxes(1, 2)))[rows]
+
+
+def _crossing(p: Parameters) -> Floats:
+    """`[from, to]`: the shares of what a post on a network sets off."""
+    return ratio(p.weights.crossing, p.weights.crossing.sum(axis=1, keepdims=True))
+
+
+def _named_rows(p: Parameters, scores: Floats, top: int) -> Any:
+    rows = np.flatnonzero([bool(name) for name in p.authors])
+    return rows[largest(scores[rows], top)]
+
+
+def _table(names: tuple[str, ...], rows: Any, values: Floats) -> dict[str, dict[str, float]]:
+    chosen = [names[row] for row in rows]
+    cells = (dict(zip(chosen, row, strict=True)) for row in values.tolist())
+    return dict(zip(chosen, cells, strict=True))

@@ -1,0 +1,71 @@
+"""Simulation by generations, in the graph's last period and without seasons."""
+
+import numpy as np
+
+from models.core.events import Simulated
+from models.kinds.hawkes.simulate import Choices, bounded
+from models.kinds.topics.parameters import Parameters
+from models.kinds.topics.text.lexicon import Lexicon
+from models.kinds.topics.weights import Weights
+from models.numerics.arrays import Array, Ints
+
+_WORDS = 8
+
+_Generation = tuple[Array, ...]
+"""Times, authors, topics and networks."""
+
+
+def simulate(p: Parameters, rng: np.random.Generator, seconds: float) -> Simulated:
+    w = p.weights
+    total = bounded(float(w.sizes @ w.baseline) * seconds)
+    seeds = np.repeat(np.arange(len(w.baseline)), rng.poisson(w.sizes * w.baseline * seconds))
+    drawn = (Choices(shares).draw(rng, seeds) for shares in (w.taste, w.presence))
+    generations: list[_Generation] = [(rng.uniform(0, seconds, len(seeds)), seeds, *drawn)]
+    while len((last := generations[-1])[0]):
+        children = zip(_own(w, last, rng), _of_others(w, last, rng), strict=True)
+        times, authors, topics, networks = map(np.concatenate, children)
+        kept, total = times < seconds, bounded(total + len(times))
+        generations.append((times[kept], authors[kept], topics[kept], networks[kept]))
+    times, *rows = map(np.concatenate, zip(*generations, strict=True))
+    authors, topics, networks = (column[np.argsort(times)] for column in rows)
+    columns = {
+        "key": _named((*p.authors, ""), "author")[authors],
+        "type": _named(p.topics, "topic")[topics],
+        "feature0": _named(p.networks, "network")[networks],
+    }
+    return Simulated(np.sort(times), columns | {"text": _texts(p.lexicon, topics, rng)})
+
+
+def _own(w: Weights, parents: _Generation, rng: np.random.Generator) -> _Generation:
+    rows = np.repeat(np.arange(len(parents[0])), rng.poisson(w.own.sum(), len(parents[0])))
+    delays_s = rng.exponential(1 / w.rates[Choices(w.own[None]).draw(rng, 0 * rows)])
+    authors = parents[1][rows]
+    networks = Choices(w.presence).draw(rng, authors)
+    return parents[0][rows] + delays_s, authors, parents[2][rows], networks
+
+
+def _of_others(w: Weights, parents: _Generation, rng: np.random.Generator) -> _Generation:
+    (times, authors, topics, networks), f = parents, w.factors
+    channels = len(w.strength) - len(w.crossing) + networks
+    means = f.source[channels, authors] * w.offspring[channels, :, topics]
+    means *= (w.sway[authors, topics] * w.strength[channels].sum(axis=1))[:, None]
+    rows, groups = np.divmod(np.repeat(np.arange(means.size), rng.poisson(means).ravel()), w.rank)
+    channels = channels[rows]
+    odds = f.between[channels, topics[rows]] * w.reach[channels, groups]
+    topics = Choices(odds).draw(rng, np.arange(len(rows)))
+    ways, which = np.unique([channels, groups, topics], axis=1, return_inverse=True)
+    responders = Choices(f.target[ways[0], :, ways[1]] * w.appeal[:, ways[2]].T * w.sizes)
+    networks = Choices(w.crossing).draw(rng, networks[rows])
+    delays_s = rng.exponential(1 / w.rates[Choices(w.kernel).draw(rng, networks)])
+    return times[rows] + delays_s, responders.draw(rng, which.ravel()), topics, networks
+
+
+def _texts(lexicon: Lexicon | None, topics: Ints, rng: np.random.Generator) -> Array:
+    if not (lexicon and lexicon.spellings):
+        return np.full(len(topics), "", object)
+    words = Choices(lexicon.shares.T).draw(rng, np.repeat(topics, _WORDS)).reshape(-1, _WORDS)
+    return np.array([*map(" ".join, np.array(lexicon.spellings, object)[words])], object)
+
+
+def _named(names: tuple[str, ...], stem: str) -> Array:
+    return np.array([name or f"{stem}{row}" for row, name in enumerate(names)], object)

@@ -1,0 +1,1 @@
+"""Turning decoded columns into a shard's events, each counted once."""

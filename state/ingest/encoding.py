@@ -1,0 +1,170 @@
+"""From users' words to the numbers that stand for them."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from itertools import repeat
+from typing import Any
+
+import numpy as np
+
+from models.core.events import (
+    COUNTED,
+    EXACT,
+    NO_ID,
+    NO_KEY,
+    NO_NAME,
+    Events,
+    Fields,
+    feature_bin,
+    feature_number,
+    has,
+    hashed,
+    joined,
+)
+from models.core.settings import ModelSettings
+from models.numerics.arrays import Array, Bools, Ints
+from models.numerics.intmap import MISSING, IntMap
+from models.numerics.tables import Table, Tables
+from models.numerics.texts import Texts
+from state.ingest.spellings import Spellings
+
+Columns = Mapping[str, Any]
+"""Decoded events of one input: `time`, and a column for each field that the input maps.
+Names are `Texts`, or arrays of strings."""
+
+NAMES = "names"
+"""The scope of the encoder's tables."""
+
+_ONLY_TYPE = Texts.of(["event"])
+_CACHED_VALUES = 100_000
+_NAMED_VALUES = 1_000
+
+
+@dataclass(frozen=True)
+class Coded:
+    """Events, with the names of their keys for any that turn out to be new."""
+
+    events: Events
+    names: Array
+    """`[event, party]`"""
+    ids: Ints
+    """For finding duplicates. `NO_ID` where there is none."""
+
+    def __len__(self) -> int:
+        return len(self.events)
+
+    def take(self, rows: Ints) -> "Coded":
+        return Coded(self.events.take(rows), self.names.take(rows, 0), self.ids.take(rows))
+
+    @classmethod
+    def joined(cls, parts: Sequence["Coded"]) -> "Coded":
+        names, ids = (
+            np.concatenate([p.names for p in parts]),
+            np.concatenate([p.ids for p in parts]),
+        )
+        return cls(joined([p.events for p in parts]), names, ids)
+
+
+def type_table(tables: Tables) -> Table:
+    return tables.within(NAMES).open("types", object)
+
+
+class Encoder:
+    """Types are numbered in the order that they appear. Keys, ids and features are hashed."""
+
+    def __init__(self, settings: ModelSettings, fields: Fields, tables: Tables) -> None:
+        self._inputs, self._dtype = settings.inputs, np.dtype(fields)
+        self._type_table = type_table(tables)
+        if not len(self._type_table):
+            self._type_table.append(list(settings.hidden_types))
+        self.types: list[str] = self._type_table.rows.tolist()
+        self._type_numbers = IntMap()
+        self._type_numbers.put(hashed(self.types), np.arange(len(self.types)))
+        self._features = [
+            _Feature(name, tables.within(f"{NAMES}.feature{n}"))
+            for n, name in enumerate(settings.features)
+        ]
+        self.spellings = Spellings(tables.within(NAMES)) if self._inputs[0].text else None
+
+    def encode(self, role: int, columns: Columns, position: int = 0) -> Coded:
+        """`position` is that of the source among those of the role."""
+        size = len(columns["time"])
+        texts = {n: Texts.of(c) for n, c in columns.items() if n not in ("time", "value", "offset")}
+        events = np.zeros(size, self._dtype)
+        events["time"], events["role"] = columns["time"], role
+        events["key"] = texts["key"].hashes if "key" in texts else NO_KEY
+        events["type"] = self._number(texts.get("type", _ONLY_TYPE))
+        if has(events, "link"):
+            events["linked_time"], events["value"] = np.nan, columns.get("value", np.nan)
+            for name in {"id", "link"} & texts.keys():
+                events[name] = _ids(texts[name])
+        for n, feature in enumerate(self._features if self._inputs[role].features else ()):
+            coded = feature.coded(texts[f"feature{n}"])
+            events["features"][:, n], events["numbers"][:, n] = coded
+        if has(events, "amount"):
+            counts = columns.get("value", np.full(size, np.nan))
+            events["amount"] = np.nan_to_num(counts, nan=1)
+            events["form"] = np.where(np.isnan(counts), EXACT, COUNTED)
+        if self.spellings:
+            self.spellings.code(texts["text"].strings(), events["words"])
+        if "peer" in texts:
+            events["peer"] = texts["peer"].hashes
+        parties = [texts[party].strings() for party in ("key", "peer") if party in texts]
+        names = np.column_stack(
+            [np.fromiter(p, object, size) for p in parties or [[NO_NAME] * size]]
+        )
+        # Two inputs may read one record, and each must count it. Two sources may share an id.
+        salt = position << 8 | role
+        ids = _ids(texts["event_id"], salt) if "event_id" in texts else np.full(size, NO_ID)
+        return Coded(events, names, ids)
+
+    def absorb(self, other: "Encoder") -> Ints:
+        """Learn its names. Returns this one's number for each of its types."""
+        for feature, theirs in zip(self._features, other._features, strict=True):
+            feature.coded(Texts.of(theirs.named.rows))
+        return self._number(Texts.of(other.types))
+
+    def is_new_type(self, hashes: Ints) -> Bools:
+        return self._type_numbers.get(hashes) == MISSING
+
+    def feature_values(self) -> Iterator[tuple[str, str]]:
+        for feature in self._features:
+            yield from zip(repeat(feature.name), feature.named.rows)
+
+    def _number(self, names: Texts) -> Ints:
+        numbers = self._type_numbers.get(names.hashes)
+        if len(unknown := np.flatnonzero(numbers == MISSING)):
+            new = names[names.firsts(unknown)]
+            self._type_numbers.put(new.hashes, len(self.types) + np.arange(len(new)))
+            self.types += new.strings()
+            self._type_table.append(new.strings())
+            numbers = self._type_numbers.get(names.hashes)
+        return numbers
+
+
+class _Feature:
+    """Its first thousand values are kept by name, for `inspect`."""
+
+    def __init__(self, name: str, tables: Tables) -> None:
+        self.name, self.named = name, tables.open("values", object)
+        self._codes = IntMap()
+
+    def coded(self, values: Texts) -> tuple[Array, Array]:
+        """Bins and numbers. One integer holds both, so that a value is looked up only once."""
+        if len(self._codes) > _CACHED_VALUES:
+            self._codes = IntMap()
+        codes = self._codes.get(values.hashes)
+        if len(unknown := np.flatnonzero(codes == MISSING)):
+            new = values[rows := values.firsts(unknown)].strings()
+            bins = np.array([feature_bin(self.name, value) for value in new], np.int64)
+            bits = np.array(list(map(feature_number, new)), np.float32).view(np.uint32)
+            self._codes.put(values.hashes[rows], bins << 32 | bits)
+            if room := _NAMED_VALUES - len(self.named):
+                known = set(self.named.rows)
+                self.named.append([value for value in new if value not in known][:room])
+            codes = self._codes.get(values.hashes)
+        return codes >> 32, codes.astype(np.uint32).view(np.float32)
+
+
+def _ids(names: Texts, salt: int = 0) -> Ints:
+    return np.where(names.absent, NO_ID, names.hashes ^ salt)

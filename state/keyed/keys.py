@@ -1,0 +1,138 @@
+"""The keys that are alive, each in a slot: its row in every per-key table."""
+
+import numpy as np
+
+from models.core.events import NO_NAME, Batch, Events, Fields, guessed_of, has, hashed
+from models.core.settings import ModelSettings
+from models.numerics.arrays import Array, Bools, Floats, Ints, floats, ints
+from models.numerics.intmap import MISSING, IntMap, numbered
+from models.numerics.kernels import kernel
+from models.numerics.tables import Pool, Table, Tables
+
+ROSTER = "names"
+"""The table of the keys' names."""
+
+_MIXER = 0x2545F4914F6CDD1D
+
+
+class Keys:
+    def __init__(self, tables: Tables, settings: ModelSettings) -> None:
+        fields: Fields = [("key", "i8"), ("first", "f8"), ("last", "f8")]
+        fields += [("seen", "i8", (len(settings.inputs),))]
+        fields += [("guessed", "i8")] * bool(settings.interval_s)
+        self.table = tables.open("keys", fields)
+        self._pool = Pool(self.in_use)
+        self._slot_of = IntMap()
+        self._slot_of.put(self.table.rows["key"][self.slots], self.slots)
+
+    def __len__(self) -> int:
+        return len(self._slot_of)
+
+    @property
+    def in_use(self) -> Bools:
+        return self.table.rows["key"] != 0
+
+    @property
+    def slots(self) -> Ints:
+        return np.flatnonzero(self.in_use)
+
+    @property
+    def last(self) -> Floats:
+        return self.table.rows["last"]
+
+    def reported(self, slots: Ints) -> Ints:
+        """`[slot, role]`: the events so far, without any that stand in for missing counts."""
+        rows = self.table.rows[slots]
+        return rows["seen"] - (rows["guessed"][:, None] if has(rows, "guessed") else 0)
+
+    def find(self, keys: Ints) -> Ints:
+        """Each key's slot, or `MISSING`."""
+        return self._slot_of.get(keys)
+
+    def sample(self, size: int, now: float, moment_s: float) -> Ints:
+        """Slots of keys that are drawn by their names and `now`, those busy lately more often."""
+        slots, rows = self.slots, self.table.rows
+        if len(slots) <= size:
+            return slots
+        activity = np.sqrt(rows["seen"][:, 0][slots] + 1) / (now - rows["last"][slots] + moment_s)
+        mixed = (rows["key"][slots] ^ hashed([repr(now)])) * _MIXER
+        draws = (mixed ^ (mixed >> 29)) * _MIXER / 2.0**64 + 0.5
+        return slots[np.argpartition(draws / (activity + activity.mean()), size)[:size]]
+
+    def admit(self, events: Events) -> Batch:
+        """Count in `mentions`, which are in time order, giving new keys a slot."""
+        keys = ints(events["key"])
+        slots, arrival = self.find(keys), np.zeros(len(keys), bool)
+        if len(absent := np.flatnonzero(slots == MISSING)):
+            firsts, inverse = numbered(keys[absent])
+            new, taken = keys[absent[firsts]], self._pool.take(len(firsts))
+            self._slot_of.put(new, taken)
+            self.table.grow(self._pool.size)
+            rows = self.table.rows
+            rows["key"][taken], rows["first"][taken], rows["last"][taken] = new, np.inf, -np.inf
+            slots[absent], arrival[absent[firsts]] = taken[inverse], True
+        _count_in(self.table.rows, slots, floats(events["time"]), ints(events["role"]))
+        if has(events, "amount"):
+            np.add.at(self.table.rows["seen"][:, 0], slots, events["amount"] - 1)
+            np.add.at(self.table.rows["guessed"], slots, guessed_of(events))
+        self.table.touch(slots)
+        return Batch(events, slots, arrival)
+
+    def absorb(self, rows: Array) -> Ints:
+        """Take in another shard's rows, and return their slots."""
+        slots = self._pool.take(len(rows))
+        self.table.grow(self._pool.size)
+        self.table.put(slots, rows)
+        self._slot_of.put(rows["key"], slots)
+        return slots
+
+    def remove(self, slots: Ints) -> None:
+        self._slot_of.remove(self.table.rows["key"][slots])
+        self.table.put(slots, 0)
+        self._pool.give_back(slots.tolist())
+
+
+@kernel
+def _count_in(rows: Array, slots: Ints, times: Floats, roles: Ints) -> None:
+    for i in range(len(slots)):
+        row = rows[slots[i]]
+        row["first"], row["last"] = min(row["first"], times[i]), max(row["last"], times[i])
+        if roles[i] >= 0:
+            row["seen"][roles[i]] += 1
+
+
+class KeyNames:
+    """The name in each slot, and what has happened to keys since they were last published."""
+
+    def __init__(self, tables: Tables) -> None:
+        self.table = tables.open(ROSTER, object)
+        self._changed = Table(np.ones(len(self.table), bool))
+        self._expired: set[str] = set()
+
+    @property
+    def names(self) -> Array:
+        """`NO_NAME` in free slots."""
+        return self.table.rows
+
+    @property
+    def changed(self) -> Bools:
+        """By slot. Whoever publishes a key clears its entry."""
+        return self._changed.rows
+
+    def note(self, batch: Batch, names: Array) -> None:
+        self.enter(batch.slot[batch.arrival], names[batch.arrival])
+        self._changed.grow(len(self.table))
+        self._expired.difference_update(names[batch.arrival])
+        self.changed[batch.slot] = True
+
+    def enter(self, slots: Ints, names: Array) -> None:
+        self.table.grow(int(slots.max(initial=-1)) + 1, NO_NAME)
+        self.table.put(slots, names)
+
+    def remove(self, slots: Ints) -> None:
+        self._expired.update(self.names[slots])
+        self.table.put(slots, NO_NAME)
+
+    def take_expired(self) -> list[str]:
+        expired, self._expired = self._expired, set()
+        return list(expired - {NO_NAME})

@@ -1,0 +1,67 @@
+"""Parameters as a JSON file, to move them between deployments."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import msgspec
+import numpy as np
+
+from models.core.settings import ModelSettings
+from models.numerics.arrays import Array
+from models.volume.forecaster import Forecaster
+from state.errors import StateError
+from state.forecasts.fitting import verify_forecaster
+from state.versions import Version, VersionInfo
+
+FORMAT = 1
+
+
+@dataclass(frozen=True)
+class _File:
+    format: int
+    kind: str
+    parameters: msgspec.Raw
+    volumes: Forecaster
+
+
+def exported(settings: ModelSettings, version: Version) -> bytes:
+    encode = msgspec.json.Encoder(enc_hook=_to_plain).encode
+    parameters = msgspec.Raw(encode(version.model.parameters))
+    return encode(_File(FORMAT, settings.kind, parameters, version.forecaster)) + b"\n"
+
+
+def imported(settings: ModelSettings, data: bytes, what: str) -> Version:
+    """With a blank stamp."""
+    blank = settings.model()
+    try:
+        if (version := msgspec.json.decode(data, type=dict[str, Any]).get("format")) != FORMAT:
+            raise ValueError(f"its format is {version!r}, and this release reads format {FORMAT}")
+        file = msgspec.json.decode(data, type=_File, dec_hook=_from_plain)
+        if file.kind != settings.kind:
+            raise ValueError(f"it is for a model of kind {file.kind!r}")
+        parameters = msgspec.json.decode(
+            file.parameters, type=type(blank.parameters), dec_hook=_from_plain
+        )
+        (model := blank.with_parameters(parameters)).verify()
+        verify_forecaster(settings, file.volumes)
+    except (ValueError, TypeError, KeyError, OverflowError, msgspec.MsgspecError) as error:
+        raise StateError(
+            f"Cannot import {what}: {error}. It should come from `streamer export`."
+        ) from error
+    return Version(VersionInfo(), model, file.volumes)
+
+
+def _to_plain(value: Any) -> object:
+    if isinstance(value, np.generic):
+        return value.item()
+    return {
+        "integers": value.dtype.kind == "i",
+        "shape": value.shape,
+        "values": value.ravel().tolist(),
+    }
+
+
+def _from_plain(as_type: type, value: Any) -> Array:
+    return np.array(value["values"], np.int64 if value["integers"] else float).reshape(
+        value["shape"]
+    )

@@ -1,0 +1,169 @@
+"""The same keys, events and sums in another set of shards.
+
+What belongs to a key goes where the key goes. What belongs to none is only ever added up over the
+shards, so each new one gets an equal share of it.
+"""
+
+import math
+from collections import Counter
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from itertools import pairwise
+
+import numpy as np
+
+from models.core.contract import Absorber
+from models.core.events import Events, joined
+from models.core.statistics import Statistics
+from models.numerics.arrays import Array, Ints, ints
+from state.errors import StateError
+from state.forecasts.log import JOURNAL
+from state.forecasts.resharding import share_journals
+from state.head import Head
+from state.keyed.state import KeyedState
+from state.shard import Shard
+from state.window.window import BUCKETS, Bucket, time_order
+
+
+def resharded(old: Sequence[Shard], count: int, place: Callable[[str], int]) -> list[Shard]:
+    """`place` gives a key's new shard. The old ones are used up, and offsets left to the caller."""
+    settings, version = old[0].settings, old[0].version
+    new = [Shard.new(settings, version) for _ in range(count)]
+    if not (old := [shard for shard in old if shard.head.extent.buckets]):
+        return new
+    names = Counter(name for shard in old for name in shard.roster.names[shard.live.keys.slots])
+    if split := [name for name, shards in names.items() if shards > 1]:
+        raise StateError(
+            f"Keys that are in several shards, such as {split[0]!r}, cannot be joined: "
+            f"{len(split):,}. Erase them, or start over with `streamer reset`."
+        )
+    now = max(shard.head.clock for shard in old)
+    for shard in old:
+        shard.elapse(now)
+        shard.settle()
+    # Shards that were at their cap start at different times, and one origin must serve for all.
+    sliding = [shard.origin.clock for shard in old if shard.head.extent.dropped_until > -np.inf]
+    start = max(sliding, default=min(shard.origin.clock for shard in old))
+    held = [_held_from(shard, start) for shard in old]
+    routes = [_Route(shard, count, place) for shard in old]
+    buckets = _buckets(old, now)
+    for number, shard in enumerate(new):
+        shard.head = _merged_head(shard.head, [each.head for each in old], number, count)
+        shard.head.extent.buckets[:] = [replace(bucket) for bucket in buckets]
+        shard.live.start_at(now, shard.head.began)
+        shard.origin.start_at(start, shard.head.began)
+        events = [
+            _absorb(shard, *each, number, count) for each in zip(old, routes, held, strict=True)
+        ]
+        _lay_out(shard, joined(events))
+    theirs, ours = ([shard.tables.within(JOURNAL) for shard in shards] for shards in (old, new))
+    share_journals(settings, theirs, ours, now)
+    return [Shard(settings, version, shard.tables, shard.head) for shard in new]
+
+
+class _Route:
+    """Where one old shard's keys go. One that has expired has no name, and may go anywhere."""
+
+    def __init__(self, shard: Shard, count: int, place: Callable[[str], int]) -> None:
+        self._keys, self._count = shard.live.keys, count
+        self._places = ints([*(place(name) if name else 0 for name in shard.roster.names), 0])
+
+    def __call__(self, keys: Array) -> Ints:
+        slots = self._keys.find(keys)
+        return np.where(slots < 0, keys % self._count, self._places[slots])
+
+
+def _held_from(shard: Shard, start: float) -> Events:
+    """Any earlier events are folded into its origin."""
+    chunks = (shard.window.events_of(chunk).rows for chunk in shard.head.extent.chunks)
+    events = joined([np.zeros(0, shard.version.model.event_fields), *chunks])
+    early = int((events["time"] < start).sum())
+    events = events.take(time_order(events))
+    shard.origin.advance(events[:early], None)
+    shard.origin.elapse(start, None)
+    shard.head.extent.dropped_until = float(
+        events["time"][:early].max(initial=shard.head.extent.dropped_until)
+    )
+    return events[early:]
+
+
+def _buckets(old: Sequence[Shard], now: float) -> list[Bucket]:
+    width_s, first = (
+        old[0].settings.window / BUCKETS,
+        min(s.head.extent.buckets[0].start for s in old),
+    )
+    edges = [
+        n * width_s
+        for n in range(math.floor(now / width_s) - BUCKETS, math.floor(now / width_s) + 2)
+    ]
+    edges = [first, *(edge for edge in edges if edge > max(first, now - old[0].settings.window))]
+    return [Bucket(number, *ends) for number, ends in enumerate(pairwise(edges))]
+
+
+def _merged_head(blank: Head, heads: Sequence[Head], number: int, count: int) -> Head:
+    def share(total: int) -> int:
+        return total // count + (number < total % count)
+
+    latest = {
+        n: max(getattr(h, n) for h in heads)
+        for n in ("clock", "newest", "covered", "live", "since", "fit")
+    }
+    blank.extent.dropped_until = max(head.extent.dropped_until for head in heads)
+    return replace(
+        blank,
+        **latest,
+        seen=[share(sum(each)) for each in zip(*(head.seen for head in heads), strict=True)],
+        guessed=share(sum(head.guessed for head in heads)),
+        began=min(head.began for head in heads),
+        history_until={label: t for head in heads for label, t in head.history_until.items()},
+    )
+
+
+def _absorb(
+    shard: Shard, old: Shard, route: _Route, held: Events, number: int, count: int
+) -> Events:
+    """Take over all that is this shard's of the old one, and return its part of the events."""
+    types = shard.encoder.absorb(old.encoder)
+    theirs, ours = _move(old.live, shard.live, route, number, types)
+    shard.roster.enter(ours, old.roster.names[theirs])
+    _move(old.origin, shard.origin, route, number, types)
+    ends = [bucket.end for bucket in shard.head.extent.buckets]
+    for bucket in old.head.extent.buckets:
+        into = shard.head.extent.buckets[min(int(np.searchsorted(ends, bucket.end)), len(ends) - 1)]
+        _share_sums(
+            shard.window.statistics_of(into), old.window.statistics_of(bucket), types, count
+        )
+    shard.duplicates.absorb(old.duplicates)
+    shard.replayed.append(np.setdiff1d(old.replayed.rows, shard.replayed.rows))
+    events = held[route(held["key"]) == number]
+    events["type"] = types[events["type"]]
+    return events
+
+
+def _move(
+    old: KeyedState, new: KeyedState, route: _Route, number: int, types: Ints
+) -> tuple[Ints, Ints]:
+    slots = old.keys.slots
+    theirs = slots[route(old.keys.table.rows["key"][slots]) == number]
+    ours = new.keys.absorb(old.keys.table.rows[theirs])
+    assert isinstance(new.tracker, Absorber)
+    new.tracker.absorb(old.tracker, theirs, ours, types, new.clock)
+    return theirs, ours
+
+
+def _share_sums(ours: Statistics, theirs: Statistics, types: Ints, count: int) -> None:
+    """Each shard lives through all of the time."""
+    times = {
+        name: max(ours.totals.rows[name][0], theirs.totals.rows[name][0])
+        for name in ("seconds", "aged_seconds")
+    }
+    ours.absorb(theirs, types, 1 / count)
+    for name, seconds in times.items():
+        ours.totals.rows[name] = seconds
+
+
+def _lay_out(shard: Shard, events: Events) -> None:
+    events, buckets = events.take(time_order(events)), shard.head.extent.buckets
+    cuts = np.searchsorted(events["time"], [bucket.end for bucket in buckets[:-1]])
+    for bucket, part in zip(buckets, np.split(events, cuts), strict=True):
+        shard.window.append(part, bucket)

@@ -1,0 +1,1 @@
+"""The training window: statistics for steps, and events for refits."""

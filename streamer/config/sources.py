@@ -1,0 +1,100 @@
+"""The settings of a source, and what they mean for reading it."""
+
+import codecs
+import re
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import (
+    AfterValidator,
+    Field,
+    PositiveInt,
+    WithJsonSchema,
+    field_validator,
+    model_validator,
+)
+
+from connectors.dates import DateOrder
+from connectors.decoder import list_names
+from connectors.reading import Dialect
+from connectors.times import TimeUnit
+from models.core.inputs import FieldPath, Filtered, Section
+from models.durations import PositiveSeconds
+
+TopicName = Annotated[str, Field(pattern=r"^[A-Za-z0-9._-]{1,249}$")]
+
+_Position = Annotated[PositiveInt, Field(le=10_000)]
+
+
+def known_encoding(name: str) -> str:
+    try:
+        "a".encode(name)
+    except (LookupError, ValueError):
+        raise ValueError(f'{name!r} is not an encoding. Write it like "cp1252"') from None
+    return codecs.lookup(name).name
+
+
+def _usable_pattern(pattern: str) -> str:
+    if "%Z" in pattern:
+        raise ValueError("%Z would be ignored. Use %z, or write the zone out and set timezone")
+    now = datetime.now(UTC)
+    try:
+        whole = datetime.strptime(now.strftime(pattern), pattern).date() == now.date()
+    except (ValueError, re.error):
+        whole = False
+    if not whole:
+        raise ValueError(
+            'it must hold the year, month and day once. Write it like "%d/%m/%Y %H:%M"'
+        )
+    return pattern
+
+
+class Rekey(Section):
+    by: FieldPath
+    partitions: int = Field(ge=1, le=10_000)
+
+
+class Source(Filtered):
+    topic: TopicName | None = None
+    file: Path | None = None
+    rekey: Rekey | None = None
+    each: FieldPath | None = None
+    time: FieldPath = "timestamp"
+    time_unit: TimeUnit = "auto"
+    time_format: Annotated[str, AfterValidator(_usable_pattern)] | None = None
+    date_order: DateOrder | None = None
+    event_id: FieldPath | None = None
+    dedupe_span: PositiveSeconds = 3_600.0
+    encoding: Annotated[str, AfterValidator(known_encoding)] | None = None
+    delimiter: (
+        Annotated[str, Field(pattern=r'^[^"\r\n]$'), WithJsonSchema({"type": "string"})] | None
+    ) = None
+    decimal: Literal[".", ","] | None = None
+    columns: dict[FieldPath, _Position] | tuple[FieldPath, ...] | None = None
+
+    @field_validator("delimiter", mode="before")
+    @classmethod
+    def _tab_can_be_spelled(cls, delimiter: Any) -> Any:
+        return "\t" if delimiter in ("tab", r"\t") else delimiter
+
+    @field_validator("each")
+    @classmethod
+    def _each_is_a_path(cls, each: str) -> str:
+        list_names(each)
+        return each
+
+    @model_validator(mode="after")
+    def _has_one_origin(self) -> Self:
+        if (self.topic is None) == (self.file is None):
+            raise ValueError("set either topic or file")
+        if self.rekey and not self.topic:
+            raise ValueError("rekey is for a topic")
+        return self
+
+    @property
+    def dialect(self) -> Dialect:
+        columns = self.columns
+        if isinstance(columns, tuple):
+            columns = {name: position for position, name in enumerate(columns, 1)}
+        return Dialect(self.encoding, self.delimiter, self.decimal, columns)

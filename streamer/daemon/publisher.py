@@ -1,0 +1,114 @@
+"""Keeping one shard's published predictions up to date."""
+
+import logging
+from typing import Any
+
+import numpy as np
+
+from models.core.events import NO_NAME
+from models.numerics.arrays import Ints
+from models.numerics.tables import Table
+from state.shard import Shard
+from state.store.predictions import HOTTEST
+from state.store.writer import ShardWriter
+from streamer.monitoring.metrics import Metrics
+from streamer.output.documents import key_documents
+from streamer.output.predictions import key_predictions
+from streamer.services.servers import ModelStore
+
+log = logging.getLogger(__name__)
+
+_AT_ONCE = 1_000
+_REFRESHES_PER_ROUND = 5_000
+_STALE_SHARE = 0.1
+"""A key is refreshed when its silence has grown by this share, as decay slows with age."""
+_LEAST_STALE_S = 1.0
+
+
+class Publisher:
+    def __init__(
+        self, store: ModelStore, shard: Shard, claim: ShardWriter, metrics: Metrics
+    ) -> None:
+        self._store, self._shard, self._claim, self._metrics = store, shard, claim, metrics
+        self._published = Table.empty(
+            [("as_of", "f8"), ("at", "f8"), ("version", "i8"), ("burst", "f8")]
+        )
+        self._hot: set[str] | None = None
+        self._reported_split = False
+
+    async def withdraw(self) -> None:
+        """Delete the predictions of expired keys. Once committed, nothing would remember them."""
+        expired, claim = self._shard.roster.take_expired(), self._claim
+        for start in range(0, len(expired), _AT_ONCE):
+            keys = expired[start : start + _AT_ONCE]
+            await self._store.predictions.delete(claim, keys)
+
+    async def publish(self, now: float, *, everything: bool = False) -> None:
+        shard, claim = self._shard, self._claim
+        if not shard.settings.keyed or not shard.can_predict:
+            return
+        due = self._due(now, everything)
+        for start in range(0, len(due), _AT_ONCE):
+            slots = due[start : start + _AT_ONCE]
+            predictions: Any = key_predictions(shard, slots, shard.head.now)
+            self._published.rows["burst"][slots] = predictions["burst"]
+            documents = key_documents(
+                self._store.name,
+                shard,
+                slots,
+                predictions,
+                number=claim.number,
+                commit=claim.commits,
+                now=now,
+            )
+            keys = shard.roster.names[slots].tolist()
+            if split := await self._store.predictions.put(claim, keys, documents):
+                self._report_split(split)
+        stamps = self._published.rows[["as_of", "at", "version"]]
+        stamps[due] = shard.head.clock, now, shard.version.info.version
+        if len(due):
+            await self._rank()
+        shard.roster.changed[due] = False
+        self._metrics.published.labels(self._store.name).inc(len(due))
+
+    async def _rank(self) -> None:
+        """Make this shard's part of the sorted set its hottest keys, as last published."""
+        shard, store = self._shard, self._store.predictions
+        if self._hot is None:
+            self._hot = {key for key, _ in await store.hottest(0) if shard.slot_of(key) is not None}
+        slots = shard.live.keys.slots
+        slots, bursts = slots[shard.roster.names[slots] != NO_NAME], self._published.rows["burst"]
+        if len(slots) > HOTTEST:
+            slots = slots[np.argpartition(-bursts[slots], HOTTEST)[:HOTTEST]]
+        scores = dict(zip(shard.roster.names[slots], bursts[slots].round(3).tolist(), strict=True))
+        await store.rank(self._claim, dict.fromkeys(self._hot) | scores)
+        self._hot = set(scores)
+
+    def _due(self, now: float, everything: bool) -> Ints:
+        """Every key that had events, and the stalest of the others."""
+        shard = self._shard
+        self._published.grow(len(shard.roster.names))
+        last, named = self._published.rows, shard.roster.names != NO_NAME
+        changed = shard.roster.changed & named
+        allowed_s = np.maximum(
+            _STALE_SHARE * (last["as_of"] - shard.live.keys.last), _LEAST_STALE_S
+        )
+        stale = shard.head.clock - last["as_of"] > (0 if everything else allowed_s)
+        stale |= last["version"] != shard.version.info.version
+        stale |= now - last["at"] > shard.settings.key_ttl / 2  # Redis's own expiry is coming.
+        others = np.flatnonzero(stale & named & ~changed)
+        if not everything and len(others) > _REFRESHES_PER_ROUND:
+            oldest = np.argpartition(last["at"][others], _REFRESHES_PER_ROUND)
+            others = others[oldest[:_REFRESHES_PER_ROUND]]
+        return np.concatenate([np.flatnonzero(changed), others])
+
+    def _report_split(self, keys: list[str]) -> None:
+        self._metrics.split_keys.labels(self._store.name).inc(len(keys))
+        if not self._reported_split:
+            self._reported_split = True
+            log.warning(
+                "Key %(key)r of model %(model)s is on partition %(shard)d and on another one, so "
+                "its history is split. Produce with it as the Kafka key, or use "
+                'kafka.partitioning = "single".',
+                {"key": keys[0], "model": self._store.name, "shard": self._claim.number},
+            )

@@ -1,0 +1,35 @@
+"""A short run on simulated events, which makes numba compile or load the kernels ahead of need."""
+
+import numpy as np
+
+from models.core.events import NO_NAME, Batch, Simulated
+from models.core.inputs import Input
+from models.core.settings import ModelSettings
+from state.ingest.encoding import Columns
+from state.shard import Shard
+from state.versions import Version, VersionInfo
+from streamer.output.predictions import key_predictions
+
+
+def as_columns(wanted: Input, events: Simulated, start: float = 0.0) -> Columns:
+    """Simulated events as the input's mapping would deliver them."""
+    columns = {name: events.columns[name] for name in wanted.columns()}
+    if "link" in columns:
+        columns["link"] = np.array([link or NO_NAME for link in columns["link"]], object)
+    return {"time": events.time + start, **columns}
+
+
+def rehearse_work(settings: ModelSettings) -> None:
+    shard = Shard.new(settings, Version(VersionInfo(), settings.model().example()))
+
+    def examine(batch: Batch) -> None:
+        list(shard.live.tracker.score(batch, ~batch.arrival, thorough=False))
+
+    shard.live.examine = examine
+    simulated = shard.version.model.simulate(np.random.default_rng(0), ["a", "b"], 600.0)
+    # Squeezed into a fraction of the window, which may be short.
+    squeeze = min(settings.window / 1_200, 1.0)
+    inputs = [Simulated(events.time * squeeze, events.columns) for events in simulated]
+    shard.advance([(role, as_columns(settings.inputs[role], e)) for role, e in enumerate(inputs)])
+    key_predictions(shard, shard.live.keys.slots, shard.head.clock)
+    shard.summary()

@@ -1,0 +1,147 @@
+"""One model's side of a shard: its queues, and the rule for when their events are let in."""
+
+from collections.abc import Collection
+
+import numpy as np
+
+from connectors.decoder import Problems
+from connectors.records import Partition
+from models.core.inputs import Input
+from models.numerics.arrays import Bools, Floats
+from state.ingest.encoding import Coded
+from state.ingest.offsets import Offsets, partition_label
+from state.shard import Shard
+from streamer.config.pipeline import Config
+from streamer.engine.mapping import Offer
+from streamer.engine.ordering import PartitionWatermark, Queue
+from streamer.engine.screening import TOO_MANY_KEYS, screen
+from streamer.engine.tally import Tally
+
+LIVE_S = 3_600.0
+"""An event that is read within this of its own time makes the feed live."""
+
+_QUIET_S = 3.0
+_JUMP_S = 3_600.0
+_SLACK_S = 1.0
+_MOST_WAITING = 1_000_000
+_MOST_STRAYS = 4
+
+Lane = tuple[str, Partition]
+"""An input's label, and a partition that it reads."""
+
+
+class ReorderBuffer:
+    def __init__(self, name: str, shard: Shard, config: Config) -> None:
+        self.name, self.shard = name, shard
+        self._lateness_s, self._dedupe_s = config.lateness, config.dedupe_span(name)
+        self.offered_at = self._turned_away_until = -np.inf
+        self.queues: dict[Lane, Queue] = {}
+        self._frontiers: dict[Lane, PartitionWatermark] = {}
+        self._has_topics = False
+
+    def open(self, lane: Lane, frontier: PartitionWatermark) -> None:
+        committed = self.shard.head.offsets.get(_stored_as(lane), Offsets())
+        self.queues[lane] = Queue(committed)
+        self._frontiers[lane] = frontier
+        self._has_topics |= not lane[1].is_file
+
+    def accept(
+        self, wanted: Input, partition: Partition, offer: Offer, end: int
+    ) -> tuple[Bools, Bools, Problems]:
+        """Queue the rows that are new, wanted and sound.
+
+        Returns the new rows, the queued ones, and the problems of those that were refused.
+        """
+        lane, head = (wanted.label, partition), self.shard.head
+        queue, times, offsets = self.queues[lane], offer.columns["time"], offer.columns["offset"]
+        new, chosen = queue.is_new(offsets), offer.passing & ~(times < head.since)
+        if (until := head.history_until.get(wanted.label)) is not None:
+            chosen &= ~(times > until if partition.is_file else times <= until)
+        chosen &= new
+        waiting = (part for each in self.queues.values() for part in each.waiting)
+        coded, refused = screen(self.shard, wanted, offer, chosen, waiting)
+        queue.push(coded, offsets[chosen], end)
+        if TOO_MANY_KEYS in refused.values():
+            self._turned_away_until = max(self._turned_away_until, self._frontiers[lane].time)
+        return new, chosen, refused
+
+    def release(
+        self, unread: Collection[Partition], now: float, tally: Tally, *, final: bool
+    ) -> None:
+        waiting, head = sum(map(len, self.queues.values())), self.shard.head
+        if not waiting and self._turned_away_until <= head.clock:
+            return
+        holding = [front.time for (_, p), front in self._frontiers.items() if p in unread]
+        if holding:
+            until = max(min(holding) - self._lateness_s, head.clock)
+        else:
+            until = self._plausible(now)
+            if final or now - self.offered_at > _QUIET_S:
+                self._pull_back_strays(until, tally)
+                until = np.inf
+        if waiting > _MOST_WAITING:
+            until = max(until, float(np.median(np.concatenate(self._waiting_times()))))
+
+        if parts := [part for queue in self.queues.values() for part in queue.release(until)]:
+            self._add(Coded.joined(parts), now, tally)
+            if not holding:
+                self.shard.complete_interval()
+        # If refused keys did not move the clock, the keys that fill the shard would never expire.
+        if (passed := min(until, self._turned_away_until)) > head.clock:
+            self.shard.elapse(passed)
+
+    def _add(self, released: Coded, now: float, tally: Tally) -> None:
+        head, new = self.shard.head, self.shard.without_duplicates(released, self._dedupe_s)
+        tally.duplicates[self.name] += len(released) - len(new)
+        if len(times := new.events["time"]):
+            tally.late[self.name] += int((times < head.newest - self._lateness_s).sum())
+            tally.lateness[self.name].observe(head.newest - times)
+            if times.max() >= head.newest:
+                # Counts come after their interval, so the time since the last is not silence.
+                recent = not self.shard.intervals and bool(now - times.max() < LIVE_S)
+                head.live = self._has_topics and recent
+            tally.gaps[self.name] += _gaps(head.clock, times, self.shard.settings.window)
+            self.shard.add(new)
+        tally.ids_dropped[self.name] += self.shard.duplicates.forget(head.clock)
+
+    def note_offsets(self) -> None:
+        """Write into the shard's head which records it has counted."""
+        for lane, queue in self.queues.items():
+            self.shard.head.offsets[_stored_as(lane)] = queue.offsets
+
+    def _waiting_times(self) -> list[Floats]:
+        return [part.events["time"] for queue in self.queues.values() for part in queue.waiting]
+
+    def _plausible(self, now: float) -> float:
+        """With all caught up, only an event that jumps ahead of the others still waits."""
+        front = max(
+            self.shard.head.clock, *(frontier.time for frontier in self._frontiers.values())
+        )
+        return max(front, min(front + _JUMP_S, now)) + _SLACK_S
+
+    def _pull_back_strays(self, front: float, tally: Tally) -> None:
+        """Count lone jumps at the feed's own time if the feed has since gone on without them.
+
+        At their own time they would slide the window past everything, and expire every key.
+        """
+        settings = self.shard.settings
+        far = front + min(settings.window, settings.lifetime_s)
+        strays = sum(int((times > far).sum()) for times in self._waiting_times())
+        if 0 < strays <= _MOST_STRAYS and all(f.latest <= far for f in self._frontiers.values()):
+            latest = max(frontier.latest for frontier in self._frontiers.values())
+            for times in self._waiting_times():
+                times[times > far] = latest
+            tally.strays[self.name] += strays
+
+
+def _stored_as(lane: Lane) -> str:
+    label, partition = lane
+    return partition_label(label, partition.number, of_file=partition.is_file)
+
+
+def _gaps(clock: float, times: Floats, window_s: float) -> int:
+    """How often time jumps by more than a window on the way from `clock` through `times`."""
+    if times.max() - clock <= window_s:
+        return 0
+    marks = np.sort(np.append(times[times > clock], clock))
+    return int((np.diff(marks[np.isfinite(marks)]) > window_s).sum())

@@ -1,0 +1,1 @@
+"""Scores of predictions against what happened, for both the daemon and the backtest."""

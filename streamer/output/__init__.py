@@ -1,0 +1,1 @@
+"""What users read: prediction documents, descriptions of parameters, and charts."""

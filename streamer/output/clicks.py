@@ -1,0 +1,59 @@
+"""One click's chance to convert, for a click that is held or one that is only described."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from models.core.contract import ClickScorer
+from models.core.events import NO_NAME, hashed
+from models.core.settings import ModelSettings
+from models.durations import parse_duration
+from models.numerics.tables import Tables
+from state.ingest.encoding import Encoder
+from state.shard import Shard
+from state.versions import Version
+from streamer.errors import UsageError
+
+
+def score_described_click(
+    settings: ModelSettings, version: Version, given: Mapping[str, str]
+) -> dict[str, Any]:
+    """`given` has the click's fields by their paths, and may have its `_age`."""
+    model, paths = _appraiser(settings, version), settings.inputs[0].columns()
+    paths.pop("id", None)
+    if unknown := given.keys() - {*paths.values(), "_age"}:
+        known = ", ".join([*paths.values(), "_age"])
+        raise UsageError(f"unknown field {min(unknown)!r}; there are: {known}")
+    try:
+        age_s = min(parse_duration(given.get("_age", "0")), 1e15)
+    except ValueError as error:
+        raise UsageError(f"_age: {error}") from error
+    columns = {name: np.array([given.get(path, NO_NAME)], object) for name, path in paths.items()}
+    encoder = Encoder(settings, version.model.event_fields, Tables())
+    click = encoder.encode(0, columns | {"time": np.zeros(1)}).events
+    return _stamped(version, age_s) | model.score_click(click, age_s)
+
+
+def score_held_click(shards: Iterable[Shard], click_id: str) -> dict[str, Any] | None:
+    """None if none of `shards` holds the click."""
+    for shard in shards:
+        model = _appraiser(shard.settings, shard.version)
+        click, conversions = shard.window.linked(int(hashed([click_id])[0]))
+        if len(click):
+            age_s = max(shard.head.clock - float(click["time"][-1]), 0.0)
+            found = _stamped(shard.version, age_s) | model.score_click(click[-1:], age_s)
+            if conversions:
+                found |= {"probability": 1.0, "within": dict.fromkeys(found["within"], 1.0)}
+            return found | {"converted": conversions > 0}
+    return None
+
+
+def _appraiser(settings: ModelSettings, version: Version) -> ClickScorer:
+    if not isinstance(version.model, ClickScorer):
+        raise UsageError(f"a model of kind {settings.kind} has no clicks")
+    return version.model
+
+
+def _stamped(version: Version, age_s: float) -> dict[str, Any]:
+    return {"version": version.info.version, "status": version.info.status, "age_seconds": age_s}

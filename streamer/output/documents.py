@@ -1,0 +1,103 @@
+"""Predictions as the JSON documents that are published."""
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from functools import cache
+from itertools import repeat
+from typing import Any
+
+import msgspec
+import numpy as np
+
+from models.core.contract import Predictions, Ranking
+from models.core.statistics import Sums
+from models.numerics.arrays import Array, Ints
+from state.shard import Shard
+from state.store.shards import ShardSummary
+from state.versions import Version
+from streamer.output.predictions import feed_predictions
+
+_DIGITS = 6
+
+
+def key_documents(
+    model: str,
+    shard: Shard,
+    slots: Ints,
+    predictions: Predictions,
+    *,
+    number: int,
+    commit: int,
+    now: float,
+) -> list[bytes]:
+    keys, clock = shard.roster.names[slots].tolist(), shard.head.now
+    return _documents(model, keys, number, commit, clock, shard.version, now, predictions)
+
+
+def member_documents(
+    model: str, version: Version, names: Sequence[str], facts: Predictions
+) -> Iterator[bytes]:
+    columns: dict[str, Iterable[Any]] = {"model": repeat(model), "member": names}
+    return _encoded(columns | {"version": repeat(version.info.version)}, facts)
+
+
+def feed_document(
+    model: str, standings: Sequence[ShardSummary], now: float, own: Shard
+) -> tuple[int, bytes]:
+    """The commit number and the document, by the parameters of any one shard."""
+    heads, version = [standing.head for standing in standings], own.version
+    clock = max((head.now for head in heads if any(head.seen)), default=now)
+    commit = sum(standing.commit for standing in standings)
+    summary = Sums.merged(standing.summary for standing in standings if standing.summary)
+    predictions = feed_predictions(own, heads, summary, clock)
+    return commit, _documents(model, [None], None, commit, clock, version, now, predictions)[0]
+
+
+def _documents(
+    model: str,
+    keys: list[str | None],
+    shard: int | None,
+    commit: int,
+    as_of: float,
+    version: Version,
+    now: float,
+    predictions: Predictions,
+) -> list[bytes]:
+    # `PredictionStore` relies on the first two fields being these.
+    common = {"shard": shard, "commit": commit, "model": model, "key": None, "as_of": as_of}
+    common |= {"version": version.info.version, "status": version.info.status}
+    columns: dict[str, Iterable[Any]] = {name: repeat(value) for name, value in common.items()}
+    columns |= {"key": keys, "published_at": repeat(round(now, 3))}
+    return list(_encoded(columns, predictions))
+
+
+def _encoded(columns: dict[str, Iterable[Any]], predictions: Predictions) -> Iterator[bytes]:
+    columns |= {name: _values(node) for name, node in predictions.items()}
+    return map(msgspec.json.Encoder().encode, _objects(columns))
+
+
+def _values(node: Array | Ranking | Predictions) -> list[Any]:
+    """One value for each key, built a column at a time so that no Python runs per field."""
+    if isinstance(node, Ranking):
+        listed, numbers = node.values > 0, {node.measure: node.values, **node.more}
+        columns = {name: _values(column[listed]) for name, column in numbers.items()}
+        entries = _objects({node.label: node.names[listed].tolist(), **columns})
+        ends = np.cumsum(listed.sum(axis=1)).tolist()
+        return list(map(entries.__getitem__, map(slice, [0, *ends], ends)))
+    if isinstance(node, Mapping):
+        return _objects({name: _values(child) for name, child in node.items()})
+    return (_rounded(node) if node.dtype.kind == "f" else node).tolist()
+
+
+def _objects(columns: Mapping[str, Iterable[Any]]) -> list[Any]:
+    return list(map(_object_type(tuple(columns)), *columns.values()))
+
+
+@cache
+def _object_type(names: tuple[str, ...]) -> type:
+    attributes = {f"f{index}": name for index, name in enumerate(names)}
+    return msgspec.defstruct("Object", list(attributes), rename=attributes, gc=False)
+
+
+def _rounded(values: Array) -> Array:
+    scale = 10.0 ** (_DIGITS - 1 - np.floor(np.log10(np.abs(values).clip(1e-17)))).clip(0)
+    return np.round(values * scale) / scale

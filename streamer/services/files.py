@@ -1,0 +1,51 @@
+"""Files as a configuration's sources."""
+
+import time
+from collections.abc import Sequence
+from pathlib import Path
+
+from connectors.files.content import Content, read_content
+from connectors.files.reader import FileReader
+from connectors.records import Partition
+from streamer.config.pipeline import Config, suggestion
+from streamer.errors import UsageError
+
+
+def checked_content(config: Config, source: str, path: Path) -> Content:
+    content = read_content(path, reading := config.reading(source))
+    reading.check_fields(content.records, path.name)
+    reading.check_times(content.records, path.name, time.time())
+    return content
+
+
+def open_files(config: Config) -> list[FileReader]:
+    return [
+        FileReader(
+            Partition(config.stream_of(name), 0),
+            source.file,
+            checked_content(config, name, source.file),
+            config.reading(name),
+        )
+        for name, source in config.used_sources.items()
+        if source.file
+    ]
+
+
+def named_files(config: Config, texts: Sequence[str]) -> dict[str, Path]:
+    """By source, from the option's `SOURCE=FILE`."""
+    files = {}
+    for name, _, path in (text.partition("=") for text in texts):
+        if name not in config.sources or not path:
+            hint = suggestion(name, config.sources) or f" There are: {', '.join(config.sources)}."
+            raise UsageError(f"--file: write it as SOURCE=FILE.{hint}")
+        files[name] = Path(path)
+    return files
+
+
+def with_files(config: Config, texts: Sequence[str]) -> Config:
+    """With those files in place of what their sources read."""
+    sources = {
+        name: config.sources[name].model_copy(update={"topic": None, "file": path})
+        for name, path in named_files(config, texts).items()
+    }
+    return config.model_copy(update={"sources": config.sources | sources})

@@ -1,0 +1,191 @@
+"""Where keys and offsets belong under a configuration, for moving stored state there."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from itertools import product
+
+from connectors.kafka.browser import PARTITIONERS, Browser
+from connectors.kafka.forwarding import forwarding
+from connectors.records import Partition
+from models.core.inputs import Input
+from state.errors import StateError
+from state.head import Head
+from state.ingest.offsets import Offsets, partition_label
+from state.store.connection import Store
+from state.store.rekeyed import RekeyedStore
+from streamer.config.pipeline import Config
+from streamer.daemon.feeds import create_rekeyed
+from streamer.daemon.rekeying import forwarded
+from streamer.engine.keys import keys_in
+from streamer.errors import RunError
+from streamer.services.servers import kafka_cluster, translators
+
+Hash = Callable[[bytes], int]
+
+_SAMPLED = 20_000
+
+
+@dataclass(frozen=True)
+class Plan:
+    offsets: list[dict[str, Offsets]]
+    """For each new shard."""
+    identities: dict[str, str]
+    place: Callable[[str], int]
+
+
+class Placement:
+    def __init__(self, config: Config, redis: Store, browser: Browser) -> None:
+        self._redis = redis
+        self._config, self._browser, self._cluster = config, browser, kafka_cluster(config)
+        self._handed: dict[str, dict[Partition, int]] = {}
+        """By source that is newly re-keyed: how far its topic has been counted."""
+
+    def old_streams(self, model: str, stored: Mapping[str, str]) -> dict[str, str]:
+        """By source. Raises if anything but the way to its records has changed."""
+        config, streams, meaning = self._config, {}, self._config.meaning(model)
+        for wanted in config.models[model].mappings:
+            setting, source = f"models.{model}.{wanted.place}.source", wanted.source
+            streams[source] = was = stored.get(setting, "")
+            if was == config.sources[source].topic or was.startswith(config.rekeyed_stem(source)):
+                meaning[setting] = was
+        for setting in (stored.keys() | meaning.keys()) - {"kafka.partitioning"}:
+            if stored.get(setting) != meaning.get(setting):
+                raise StateError(f"{setting} has changed too, and `reshard` cannot change that.")
+        return streams
+
+    async def suits(self, model: str, heads: Mapping[int, Head]) -> bool:
+        """Whether the partition counts are those that the shards were made for."""
+        streams = {self._config.stream_of(w.source) for w in self._config.models[model].mappings}
+        topics = await self._browser.topics.describe(
+            {s for s in streams if not Partition(s, 0).is_file}
+        )
+        known = [
+            (name, identity)
+            for head in heads.values()
+            for name, identity in head.identities.items()
+        ]
+        return not self._config.by_key or all(
+            topics[n].identity == i for n, i in known if n in topics
+        )
+
+    async def plan(self, model: str, streams: Mapping[str, str], heads: Sequence[Head]) -> Plan:
+        config, mappings = self._config, self._config.models[model].mappings
+        await create_rekeyed(config, self._browser.topics)
+        topics = await self._browser.topics.describe(
+            {config.stream_of(w.source) for w in mappings if config.sources[w.source].topic}
+        )
+        known = {name: identity for head in heads for name, identity in head.identities.items()}
+        for name, topic in topics.items():
+            topic.check_against(known.get(name, topic.identity), by_key=False)
+        if len(counts := {t.partitions for t in topics.values()} if config.by_key else {1}) != 1:
+            raise RunError(f"The topics of model {model} need equal partition counts.")
+        count, stored = counts.pop(), {n: at for head in heads for n, at in head.offsets.items()}
+        offsets: list[dict[str, Offsets]] = [{} for _ in range(count)]
+        offsets[0] |= {label: at for label, at in stored.items() if "/file" in label}
+        rekeyed = any(config.sources[wanted.source].rekey for wanted in mappings)
+        hashes = list(PARTITIONERS[:1] if rekeyed else PARTITIONERS)
+        for wanted in (wanted for wanted in mappings if config.sources[wanted.source].topic):
+            lanes = await self._lanes(wanted, streams[wanted.source], stored)
+            for partition, at in lanes.items():
+                offsets[partition.number % count][
+                    partition_label(wanted.label, partition.number, of_file=False)
+                ] = at
+            if count > 1 and not config.sources[wanted.source].rekey:
+                hashes = await self._agreeing(hashes, wanted, lanes, count)
+        identities = known | {name: topic.identity for name, topic in topics.items()}
+        return Plan(offsets, identities, partial(_place, hashes, count))
+
+    async def hand_over(self) -> None:
+        """Have re-keying start where the models stopped."""
+        for name, positions in self._handed.items():
+            names = self._config.sources[name].topic or "", self._config.stream_of(name)
+            source, target = [await self._browser.topics.one(each) for each in names]
+            async with forwarding(self._cluster, target) as forwarder:
+                await forwarder.forward((), positions)
+            await RekeyedStore(self._redis, name).note_copied(source.id, target.id)
+
+    async def _lanes(
+        self, wanted: Input, was: str, stored: Mapping[str, Offsets]
+    ) -> dict[Partition, Offsets]:
+        """How far the input has counted the stream that it is to read."""
+        config, source, partitions = (
+            self._config,
+            wanted.source,
+            await self._browser.partitions(was),
+        )
+        lanes = {
+            p: stored.get(partition_label(wanted.label, p.number, of_file=False), Offsets())
+            for p in partitions
+        }
+        if was == (stream := config.stream_of(source)):
+            return lanes
+        if was != (topic := config.sources[source].topic or ""):
+            ends = await self._browser.topics.one(topic), await self._browser.topics.one(was)
+            async with forwarding(self._cluster, ends[1]) as forwarder:
+                sent = await forwarded(RekeyedStore(self._redis, source), forwarder, *ends)
+            spans = await self._browser.spans(partitions)
+            if any((lanes[p].resume_at or start) < end for p, (start, end) in spans.items()):
+                raise RunError(_unfinished(was))
+            lanes = {partition: Offsets(at) for partition, at in sent.items()}
+        if stream == topic:
+            return lanes
+        spans = await self._browser.spans(lanes)
+        positions = {p: spans[p][0] if at.next is None else at.next for p, at in lanes.items()}
+        if (
+            any(at.waiting for at in lanes.values())
+            or self._handed.setdefault(source, positions) != positions
+        ):
+            raise RunError(_unfinished(was))
+        # An internal topic that was in use once before has records that are counted already.
+        spans = await self._browser.spans(await self._browser.partitions(stream))
+        return {partition: Offsets(end) for partition, (_, end) in spans.items()}
+
+    async def _agreeing(
+        self, hashes: list[Hash], wanted: Input, lanes: Mapping[Partition, Offsets], count: int
+    ) -> list[Hash]:
+        """Those that explain a sample. Records that are read may be from one earlier count."""
+        config, topic = self._config, self._config.stream_of(wanted.source)
+        starts = {partition: at.resume_at or 0 for partition, at in lanes.items()}
+        batches = await self._browser.sample(topic, _SAMPLED, starts=starts)
+        batches += await self._browser.sample(topic, _SAMPLED // 10, newest=True)
+        possible = list(product(hashes, range(1, count + 1)))
+        for records in batches:
+            values = (await translators(config)[topic].translate(records)).values
+            keys, number = (
+                keys_in(config, wanted.source, wanted.key or "", values),
+                records.partition.number,
+            )
+            are_read = (records.offsets < starts[records.partition]).tolist()
+            for key, is_read in set(zip(keys, are_read, strict=True)):
+                found = {each: each(key.encode()) for each in hashes}
+                possible = [
+                    (each, earlier)
+                    for each, earlier in possible
+                    if not key
+                    or number in (found[each] % count, *[found[each] % earlier] * is_read)
+                ]
+                if not possible:
+                    raise RunError(
+                        f'Key {key!r} is on partition {number} of "{topic}", where '
+                        f"Kafka's partitioners would not put it among {count}. If it is from "
+                        'before the topic grew, move to "single" first and catch up. If the topic '
+                        f"is not partitioned by {wanted.key}, set sources.{wanted.source}.rekey."
+                    )
+        return list(dict.fromkeys(each for each, _ in possible))
+
+
+def _place(hashes: list[Hash], count: int, key: str) -> int:
+    if len(places := {each(key.encode()) % count for each in hashes}) > 1:
+        raise RunError(
+            "The topic does not show yet how its producers partition. "
+            "Let them write some records, and try again."
+        )
+    return places.pop()
+
+
+def _unfinished(topic: str) -> str:
+    return (
+        f'Not all models have read "{topic}" to the same clean end. '
+        "Run `streamer run --until-idle` with the old configuration first."
+    )

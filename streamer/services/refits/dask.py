@@ -1,0 +1,184 @@
+"""A window spread over the workers of a Dask cluster.
+
+Each reads its share from a frozen copy in Redis. Whatever it makes of that, Dask can make again
+elsewhere, so a worker that dies costs only time.
+"""
+
+import asyncio
+import secrets
+from collections.abc import AsyncIterator, Callable, Iterable, Mapping, Sequence
+from concurrent.futures import CancelledError
+from contextlib import asynccontextmanager, suppress
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, Generic, TypeVar
+
+from connectors.extras import needing
+from models.core.parts import Remote
+from models.core.settings import ModelSettings
+from models.numerics.tables import Tables
+from state.errors import StateError
+from state.forecasts.log import JOURNAL
+from state.head import Head
+from state.ingest.encoding import NAMES
+from state.shard import ORIGIN
+from state.store.connection import REDIS_ERRORS, Address, Store
+from state.store.shards import ShardStore
+from state.window.history import WHOLE, Past, Snapshot, Stretch
+from state.window.window import EVENTS
+from streamer.errors import RunError
+
+_Part = TypeVar("_Part")
+_Made = TypeVar("_Made")
+
+_PATIENCE_S = 10.0
+_EVENT_BYTES = 100
+"""About. A share that seems to have no size would be moved about freely."""
+
+
+@dataclass(frozen=True)
+class Held(Generic[_Part]):
+    parts: list[_Part]
+    events: int
+
+    def __sizeof__(self) -> int:
+        return self.events * _EVENT_BYTES
+
+
+class OnDask(Remote[_Part]):
+    def __init__(self, client: Any, shares: Sequence[Any]) -> None:
+        self._client, self._shares = client, shares
+
+    def __len__(self) -> int:
+        return len(self._shares)
+
+    def ask(self, questions: Mapping[int, Callable[[Sequence[_Part]], _Made]]) -> list[_Made]:
+        submit = self._client.submit
+        asked = [submit(_answer, ask, self._shares[n], pure=False) for n, ask in questions.items()]
+        try:
+            return list(self._client.gather(asked))
+        except (CancelledError, OSError) as error:
+            raise RunError(f"the Dask cluster went away ({error})") from error
+
+    def keep(self, function: Callable[[Sequence[_Part]], Iterable[_Made]]) -> "OnDask[_Made]":
+        submit = self._client.submit
+        return OnDask(self._client, [submit(_made, function, s, pure=False) for s in self._shares])
+
+
+@dataclass(frozen=True)
+class _Copy:
+    """How a Dask worker finds the frozen shards."""
+
+    address: Address
+    model: str
+    settings: ModelSettings
+    meaning: dict[str, str]
+    name: str
+
+    def past(
+        self, number: int, head: Head, stretch: Stretch, origin: Tables | None
+    ) -> tuple[int, Past]:
+        scopes = [NAMES, *[ORIGIN] * (origin is None)]
+        scopes += (f"{EVENTS}.{chunk.number}." for chunk in stretch.chunks(head.extent))
+        if not (snapshot := asyncio.run(self._read(number, scopes))):
+            raise StateError("the copy of the window in Redis is gone")
+        return number, Past(self.settings, snapshot, stretch, origin)
+
+    async def _read(self, number: int, scopes: list[str]) -> Snapshot | None:
+        store = Store(self.address)
+        try:
+            shards = ShardStore(store, self.model, self.settings, self.meaning, self.name)
+            return await shards.snapshot(number, scopes)
+        finally:
+            await store.close()
+
+
+@asynccontextmanager
+async def spread(
+    shards: ShardStore, scheduler: str, lifetime_s: float
+) -> AsyncIterator[tuple[dict[int, Snapshot], OnDask[tuple[int, Past]]]]:
+    """The shards' heads and journals, and their pasts on the cluster."""
+    client, workers = await asyncio.to_thread(_joined, scheduler)
+    frozen = shards.frozen(f"frozen-{secrets.token_hex(4)}:")
+    try:
+        await shards.copy_to(frozen, (NAMES, ORIGIN, EVENTS, JOURNAL), lifetime_s)
+        snapshots = await frozen.snapshots([JOURNAL])
+        copy = _Copy(
+            shards.store.address, shards.model, shards.settings, shards.meaning, frozen.copy
+        )
+        heads = {number: s.head for number, s in snapshots.items() if any(s.head.seen)}
+        yield (
+            snapshots,
+            OnDask(client, await asyncio.to_thread(_dealt, client, workers, copy, heads)),
+        )
+    finally:
+        await asyncio.to_thread(client.close)
+        with suppress(*REDIS_ERRORS):
+            await frozen.thaw()
+
+
+def _joined(scheduler: str) -> tuple[Any, list[str]]:
+    """A client, and the workers' addresses."""
+    with needing("dask", "refits.dask"):
+        import distributed
+    try:
+        client = distributed.Client(scheduler, timeout=_PATIENCE_S, set_as_default=False)
+    except OSError as error:
+        raise RunError(f"the Dask scheduler at {scheduler} is not answering") from error
+    if not (workers := sorted(client.nthreads())):
+        client.close()
+        raise RunError(f"the Dask scheduler at {scheduler} has no workers")
+    return client, workers
+
+
+def _dealt(client: Any, workers: list[str], copy: _Copy, heads: Mapping[int, Head]) -> list[Any]:
+    """Each stretch goes to the worker with the fewest events, and waits for the one before it."""
+    total = sum(head.extent.held for head in heads.values())
+    loads, pasts = dict.fromkeys(workers, 0.0), {worker: list[Any]() for worker in workers}
+
+    def on(worker: str, function: Callable[..., Any], *arguments: Any) -> Any:
+        return client.submit(
+            function, *arguments, workers=[worker], allow_other_workers=True, pure=False
+        )
+
+    for number, head in sorted(heads.items(), key=lambda each: -each[1].extent.held):
+        count = round(len(workers) * head.extent.held / max(total, 1))
+        stretches = (
+            Stretch.dividing(head.extent, count)
+            if copy.settings.divisible == "by time"
+            else [WHOLE]
+        )
+        origin = None
+        for stretch in stretches:
+            worker = min(loads, key=loads.__getitem__)
+            loads[worker] += head.extent.held / len(stretches) + 1
+            pasts[worker].append(
+                on(worker, _loaded, partial(copy.past, number, head, stretch), origin)
+            )
+            origin = (
+                on(worker, _boundary, pasts[worker][-1]) if stretch is not stretches[-1] else None
+            )
+    return [on(worker, _together, *its) for worker, its in pasts.items() if its]
+
+
+def _loaded(
+    read: Callable[[Tables | None], tuple[int, Past]], origin: Tables | None
+) -> Held[tuple[int, Past]]:
+    found = read(origin)
+    return Held([found], len(found[1].events))
+
+
+def _boundary(held: Held[tuple[int, Past]]) -> Tables:
+    return held.parts[0][1].boundary()
+
+
+def _together(*shares: Held[_Part]) -> Held[_Part]:
+    return Held([part for held in shares for part in held.parts], sum(h.events for h in shares))
+
+
+def _answer(function: Callable[[Sequence[_Part]], _Made], held: Held[_Part]) -> _Made:
+    return function(held.parts)
+
+
+def _made(function: Callable[[Sequence[_Part]], Iterable[_Made]], held: Held[_Part]) -> Held[_Made]:
+    return Held(list(function(held.parts)), held.events)

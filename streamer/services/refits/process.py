@@ -1,0 +1,72 @@
+"""The worker's end of the refit process."""
+
+import asyncio
+import os
+import sys
+from contextlib import suppress
+from subprocess import PIPE
+from typing import Self
+
+import msgspec
+
+from streamer.config.pipeline import Config
+from streamer.services.refits.job import Answer, Dask, Request
+from streamer.services.servers import ModelStore
+
+_NICER = 10
+
+
+class RefitProcess:
+    """Does one refit at a time. It starts with the first, and again after it dies or overruns."""
+
+    def __init__(self, config: Config) -> None:
+        self.turn = asyncio.Lock()
+        self._timeout_s, self._dask = config.refits.timeout, Dask.of(config)
+        self._child: asyncio.subprocess.Process | None = None
+
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(self, *error: object) -> None:
+        await self._kill()
+
+    async def _start(self) -> asyncio.subprocess.Process:
+        # -P keeps the current folder, which may hold someone's models.py, off the import path.
+        self._child = child = await asyncio.create_subprocess_exec(
+            *(sys.executable, "-P", "-m", "streamer.services.refits"),
+            stdin=PIPE,
+            stdout=PIPE,
+            # Out of Ctrl-C's way. In a session of its own, Linux would ignore its niceness.
+            process_group=0,
+        )
+        with suppress(OSError):  # Events come first, also while it starts.
+            os.setpriority(os.PRIO_PROCESS, child.pid, os.nice(0) + _NICER)
+        return child
+
+    async def refit(self, store: ModelStore, token: str) -> Answer:
+        """Hold `turn` while calling this."""
+        child = (
+            self._child if self._child and self._child.returncode is None else await self._start()
+        )
+        settings, shards = store.settings.model_dump(mode="json"), store.shards
+        request = Request(
+            shards.store.address, store.name, settings, shards.meaning, token, self._dask
+        )
+        assert child.stdin and child.stdout
+        child.stdin.write(msgspec.json.encode(request) + b"\n")
+        try:
+            if line := await asyncio.wait_for(child.stdout.readline(), self._timeout_s):
+                return msgspec.json.decode(line, type=Answer)
+            detail = f"the refit process ended with code {await child.wait()}"
+        except ValueError:
+            detail = "its answer could not be read"
+        except TimeoutError:
+            detail = f"it took longer than refits.timeout ({self._timeout_s:g}s)"
+        await self._kill()
+        return Answer("failed", detail)
+
+    async def _kill(self) -> None:
+        if self._child:
+            with suppress(ProcessLookupError):
+                self._child.kill()
+            await self._child.wait()

@@ -1,0 +1,160 @@
+"""From a configuration to its Kafka cluster and its stores in Redis."""
+
+import asyncio
+from collections.abc import AsyncIterator, Iterator
+from contextlib import asynccontextmanager, contextmanager, suppress
+from dataclasses import dataclass
+
+from redis.exceptions import BusyLoadingError
+
+from connectors.formats.registry import Registry, RegistryAddress
+from connectors.formats.translator import Translator
+from connectors.kafka.client import Cluster, Login
+from models.core.settings import ModelSettings
+from state.store.changes import ChangeStore
+from state.store.connection import REDIS_ERRORS, Address, Store
+from state.store.embedded import embedded_redis
+from state.store.listings import ListingStore
+from state.store.parameters import ParameterStore
+from state.store.predictions import PredictionStore
+from state.store.shards import ShardStore
+from streamer.config.credentials import reveal
+from streamer.config.pipeline import Config, suggestion
+from streamer.config.sections import Redis
+from streamer.errors import RunError, UsageError
+
+
+@dataclass(frozen=True)
+class ModelStore:
+    """All that Redis holds for one model."""
+
+    name: str
+    settings: ModelSettings
+    shards: ShardStore
+    parameters: ParameterStore
+    predictions: PredictionStore
+    changes: ChangeStore
+    listings: ListingStore
+
+    @classmethod
+    def of(
+        cls,
+        store: Store,
+        name: str,
+        settings: ModelSettings,
+        meaning: dict[str, str],
+        changes_kept: int = 0,
+    ) -> "ModelStore":
+        changes = ChangeStore(store, name, changes_kept)
+        return cls(
+            name,
+            settings,
+            ShardStore(store, name, settings, meaning),
+            ParameterStore(store, name, settings),
+            PredictionStore(store, name, settings.key_ttl, changes),
+            changes,
+            ListingStore(store, name),
+        )
+
+
+def model_store(store: Store, config: Config, name: str) -> ModelStore:
+    kept = config.changes.keep if config.changes else 0
+    return ModelStore.of(store, name, settings_of(config, name), config.meaning(name), kept)
+
+
+def settings_of(config: Config, model: str) -> ModelSettings:
+    if model not in config.models:
+        hint = suggestion(model, config.models) or f" There are: {', '.join(config.models)}."
+        raise UsageError(f'There is no model "{model}".{hint}')
+    return config.models[model]
+
+
+def model_stores(store: Store, config: Config, name: str | None) -> list[ModelStore]:
+    """Of one model, or of all."""
+    return [
+        model_store(store, config, each) for each in (config.models if name is None else [name])
+    ]
+
+
+def kafka_cluster(config: Config) -> Cluster:
+    kafka, login = config.kafka, None
+    if sasl := kafka.sasl:
+        password = reveal(sasl.password, sasl.password_file, "kafka.sasl.password")
+        login = Login(sasl.mechanism, sasl.username, password or "")
+    return Cluster(
+        kafka.bootstrap_servers, kafka.tls.context("kafka.tls") if kafka.tls else None, login
+    )
+
+
+def schema_registry(config: Config) -> Registry | None:
+    if not (settings := config.schema_registry):
+        return None
+    password = reveal(settings.password, settings.password_file, "schema_registry.password")
+    tls = settings.tls.context("schema_registry.tls") if settings.tls else None
+    login = (settings.username, password or "") if settings.username else None
+    return Registry(RegistryAddress(settings.url, tls, login))
+
+
+def translators(config: Config) -> dict[str, Translator]:
+    """For each topic that is read."""
+    registry = schema_registry(config)
+    return {
+        topic: Translator(list(map(config.reading, config.sources_of(topic))), registry)
+        for topic in {config.stream_of(name) for name, s in config.used_sources.items() if s.topic}
+    }
+
+
+@asynccontextmanager
+async def connected(config: Config) -> AsyncIterator[Store]:
+    """The pipeline's Redis. A Redis error that gets out is given the server's name."""
+    with _address(config) as address:
+        try:
+            store = Store(address)
+        except (ValueError, *REDIS_ERRORS):
+            raise UsageError(
+                'redis.url: not a valid address. Write it like "redis://host:6379/0"'
+            ) from None
+        try:
+            await _wait_while_loading(store)
+            yield store
+        except REDIS_ERRORS as error:
+            raise RunError(
+                f"Cannot use Redis at {address.server} ({error}). "
+                "Check that it runs, and the [redis] settings."
+            ) from error
+        finally:
+            await store.close()
+
+
+@contextmanager
+def _address(config: Config) -> Iterator[Address]:
+    if redis := config.redis:
+        secret = reveal(
+            redis.sentinel_password, redis.sentinel_password_file, "redis.sentinel_password"
+        )
+        url, topology = (
+            redis.url.get_secret_value(),
+            (redis.cluster, redis.sentinel, secret, redis.seeds),
+        )
+        yield Address(config.name, url, _options(redis), redis.timeout, *topology)
+    else:
+        with embedded_redis(config.data_dir / config.name) as url:
+            yield Address(config.name, url)
+
+
+def _options(redis: Redis) -> dict[str, str]:
+    options: dict[str, object] = {"username": redis.username}
+    options["password"] = reveal(redis.password, redis.password_file, "redis.password")
+    if tls := redis.tls:
+        tls.context("redis.tls")  # The client would find a bad file only on connecting.
+        options |= {"ssl_ca_certs": tls.ca_file, "ssl_certfile": tls.cert_file}
+        options |= {"ssl_keyfile": tls.key_file, "ssl_password": tls.password("redis.tls")}
+    return {name: str(value) for name, value in options.items() if value}
+
+
+async def _wait_while_loading(store: Store) -> None:
+    while True:
+        with suppress(BusyLoadingError):
+            await store.redis.ping()
+            return
+        await asyncio.sleep(0.2)
