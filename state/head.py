@@ -1,11 +1,51 @@
-"""What a shard remembers apart from its tables."""
+"""A shard's head: the little that it remembers apart from its tables.
+
+It is stored whole with every commit, under these fields' names.
+"""
 
 from dataclasses import dataclass, field
-
-import numpy as np
+from math import inf
 
 from state.ingest.offsets import Offsets
-from state.window.window import Extent
+
+
+@dataclass
+class Bucket:
+    """A span of the window that has statistics of its own."""
+
+    number: int
+    start: float
+    end: float
+
+
+@dataclass
+class Chunk:
+    """A run of held events in their order of arrival. All arrived while one bucket was open."""
+
+    number: int
+    bucket: int
+    events: int = 0
+    earliest: float = inf
+    latest: float = -inf
+    erased: int = 0
+    """How many further rows are blank, since their key was erased."""
+
+
+@dataclass
+class Extent:
+    """The buckets and chunks that the training window has."""
+
+    layout: str = ""
+    buckets: list[Bucket] = field(default_factory=list)
+    """The last one is open."""
+    chunks: list[Chunk] = field(default_factory=list)
+    chunks_made: int = 0
+    dropped_until: float = -inf
+    """The latest time of an event that is no longer held."""
+
+    @property
+    def held(self) -> int:
+        return sum(chunk.events for chunk in self.chunks)
 
 
 @dataclass
@@ -13,26 +53,26 @@ class Head:
     seen: list[int]
     """Events so far, by input."""
     extent: Extent = field(default_factory=Extent)
-    clock: float = -np.inf
-    began: float = np.inf
+    clock: float = -inf
+    began: float = inf
     fit: int = 0
     """The refit whose statistics are installed."""
-    newest: float = -np.inf
+    newest: float = -inf
     """The time of the latest event."""
     live: bool = False
-    """That event was read from a topic at about its own time."""
-    since: float = -np.inf
+    """Whether that event was read from a topic at about its own time."""
+    since: float = -inf
     """Earlier events are skipped."""
     history_until: dict[str, float] = field(default_factory=dict)
     """By input: its events up to this time came from a file, so its topic's are skipped."""
     amid_history: bool = False
-    """Those files have not been read to their end."""
+    """Whether those files have yet to be read to their end."""
     ids_until: dict[int, float] = field(default_factory=dict)
     offsets: dict[str, Offsets] = field(default_factory=dict)
     """By input and partition."""
     identities: dict[str, str] = field(default_factory=dict)
     """By topic or file: what it was when the offsets were taken."""
-    covered: float = -np.inf
+    covered: float = -inf
     """The end of the latest interval that has been counted."""
     guessed: int = 0
     """How much of `seen` stands in for missing intervals."""

@@ -58,16 +58,18 @@ class Progress:
 
 @dataclass(frozen=True)
 class VersionHistory:
+    """The version in use, earlier ones, and the user's say in what is learned."""
+
     current: VersionInfo = field(default_factory=VersionInfo)
     refits: tuple[VersionInfo, ...] = ()
-    """Those whose parameters are kept, oldest first."""
+    """The refits whose parameters are kept, oldest first."""
     attempted: Progress = field(default_factory=Progress)
-    """As of the last refit, whether or not its result was taken."""
+    """The progress at the last refit, whether or not its result was taken."""
     revision: int = 0
-    """Counts the writes, so that none is based on a stale ledger."""
+    """Counts the writes, so that none is based on a stale history."""
     pinned: bool = False
     ignored: Periods = ()
-    """Not to be learned from. In the order of their starts."""
+    """The periods not to learn from, in the order of their starts."""
 
     @property
     def numbers(self) -> set[int]:
@@ -80,7 +82,7 @@ class VersionHistory:
         )
 
     def with_refit(self, info: VersionInfo, spacing_s: float) -> "VersionHistory":
-        """Keeps the last few refits, and before them some that are at least `spacing_s` apart."""
+        """Add a refit. The last few are kept, and before them some that are `spacing_s` apart."""
         refits = (*self.refits, info)
         spaced: list[VersionInfo] = []
         for older in refits[:-_RECENT_REFITS]:
@@ -92,7 +94,7 @@ class VersionHistory:
 
 @dataclass(frozen=True)
 class Update:
-    """What a writer of parameters leaves behind."""
+    """What a step, a refit or a command writes to the parameter store."""
 
     versions: VersionHistory
     version: Version | None = None

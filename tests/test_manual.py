@@ -27,8 +27,9 @@ from streamer.config.file import load_config
 from streamer.config.pipeline import Config
 from streamer.config.schemas import config_schema, prediction_schema
 from streamer.config.sources import Source
-from streamer.monitoring.health import Health
+from streamer.monitoring.gauges import Gauges
 from streamer.monitoring.metrics import Metrics
+from streamer.monitoring.status import WorkerStatus
 from streamer.output.descriptions import describe_model
 from tests.support.pipeline import COMMAND, as_toml
 from tests.support.worlds import settings_for
@@ -115,7 +116,7 @@ def test_every_setting_is_listed_with_its_default(heading):
 
 
 def test_every_metric_is_listed_with_its_labels():
-    metrics = Metrics(load_config(VISITS), Health(1.0))
+    metrics = Metrics(load_config(VISITS), WorkerStatus(1.0))
     names = set(
         re.findall(r"# TYPE (streamer_(?!process_)\w+)", generate_latest(metrics.registry).decode())
     )
@@ -128,7 +129,7 @@ def test_every_metric_is_listed_with_its_labels():
         for sample in family.samples:
             if (name := sample.name.removesuffix("_count")) in listed:
                 assert sample.labels.keys() == listed[name]
-    for family in metrics.gauges.collect():
+    for family in Gauges(WorkerStatus(1.0)).collect():
         assert set(family._labelnames) == listed[family.name]
 
 

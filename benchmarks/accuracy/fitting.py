@@ -15,7 +15,6 @@ from models.numerics.arrays import Array, Bools
 from state.ingest.encoding import Columns
 from state.shard import Shard
 from state.versions import Version, VersionInfo
-from state.window.history import Past, Snapshot
 
 WHOLE = {"max_window_events": 10_000_000, "window": "10000d", "key_ttl": "10000d"}
 """Settings under which a log is held whole."""
@@ -35,20 +34,20 @@ def chosen(columns: Columns, rows: Bools | slice) -> dict[str, Array]:
 
 def filled_shard(settings: ModelSettings, inputs: Sequence[Columns], end: float) -> Shard:
     shard = Shard.new(settings, Version.initial(settings))
-    shard.journal.skip_to(math.nextafter(end, math.inf))
+    shard.forecasts.skip_to(math.nextafter(end, math.inf))
     shard.advance(list(enumerate(inputs)))
     shard.elapse(end)
     return shard
 
 
 def history_of(shard: Shard) -> History:
-    return Past(shard.settings, Snapshot(shard.head, shard.tables)).history()
+    return shard.snapshot().past(shard.settings).history()
 
 
 def fitted_shard(settings: ModelSettings, inputs: Sequence[Columns], end: float) -> Shard:
     shard = filled_shard(settings, inputs, end)
     shard.adopt(Version(VersionInfo(1, fit=1), settings.model().fit([history_of(shard)])))
-    shard.recall(everything=True)
+    shard.rebuild_caches(everything=True)
     return shard
 
 

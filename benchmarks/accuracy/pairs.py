@@ -42,7 +42,7 @@ def links(data: Path, origin: float) -> list[float]:
     events = messages(read_log(data, "college_messages"))
     times, now = events["time"], float(np.quantile(events["time"], origin))
     shard = fitted_shard(model_settings(MESSAGES), [chosen(events, times < now)], now)
-    slots, keys = shard.live.keys.slots, shard.live.keys
+    slots, keys = shard.keys.slots, shard.keys
     senders, receivers = (keys.find(hashed(events[end])) for end in ("key", "peer"))
 
     def summed(weights: Array) -> Array:
@@ -50,7 +50,7 @@ def links(data: Path, origin: float) -> list[float]:
         np.add.at(table, (senders, receivers), weights)
         return table[:-1, :-1]
 
-    ours = shard.live.tracker.receivers(now).expected(slots, _AHEAD_S)
+    ours = shard.keyed._tracker.receivers(now).expected(slots, _AHEAD_S)
     spans_s = np.array([1, 3, 7, 30]) * DAY
     faded = [summed((times < now) * np.exp((times - now).clip(max=0) / s)) for s in spans_s]
     came, apart = (

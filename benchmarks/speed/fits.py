@@ -21,7 +21,6 @@ from models.kinds.hawkes.simulate import simulate
 from models.numerics.arrays import Floats, Ints
 from state.shard import Shard
 from state.versions import Version
-from state.window.history import Past, Snapshot
 from streamer.config.pipeline import model_settings
 
 RATE, RADIUS, HELD_OUT = 5.0, 0.7, 0.2
@@ -82,7 +81,7 @@ def our_fit(path: Path, changes: dict[str, Any], rounds: int | None = None) -> F
     times, types, end = (np.load(path)[name] for name in ("times", "types", "end"))
     shard = _holding(settings, times[times < end], types[times < end])
     started = time.process_time(), time.monotonic()
-    model = settings.model().fit([Past(settings, Snapshot(shard.head, shard.tables)).history()])
+    model = settings.model().fit([shard.snapshot().past(settings).history()])
     spent = time.process_time() - started[0], time.monotonic() - started[1], peak_mb(os.getpid())
     return Fitted(*spent, _score(model, settings, path))
 
@@ -170,7 +169,7 @@ def _settings(changes: dict[str, Any]) -> ModelSettings:
 
 def _holding(settings: ModelSettings, times: Floats, types: Ints) -> Shard:
     shard = Shard.new(settings, Version.initial(settings))
-    shard.journal.skip_to(math.nextafter(times[-1], math.inf))
+    shard.forecasts.skip_to(math.nextafter(times[-1], math.inf))
     names = np.arange(types.max() + 1).astype(str).astype(object)
     for at in range(0, len(times), 20_000):
         shard.advance(
@@ -184,7 +183,7 @@ def _score(model: Model, settings: ModelSettings, path: Path) -> float:
     times, types, end = (np.load(path)[name] for name in ("times", "types", "end"))
     # Nothing is remembered for long, so the last of the fitted part is enough of a past.
     shard = _holding(settings, times[recent := times > end / 2], types[recent])
-    past = Past(settings, Snapshot(shard.head, shard.tables))
+    past = shard.snapshot().past(settings)
     whole, known = (model.log_likelihood([past.history(until)]) for until in (np.inf, float(end)))
     return (whole - known) / (times >= end).sum()
 

@@ -10,6 +10,7 @@ import time
 from collections.abc import Collection, Mapping
 from typing import Any
 
+import msgspec
 from aiokafka import AIOKafkaConsumer, ConsumerRebalanceListener, TopicPartition
 from aiokafka.coordinator.protocol import (
     ConsumerProtocolMemberAssignment,
@@ -27,31 +28,52 @@ _DISCOVERY_MS = 3_000
 
 
 class ShardAssignor:
-    """Keeps a shard's partitions together. The oldest member goes first, so a standby stays one."""
+    """Shares shards evenly among the members, and moves as few of them as it can.
+
+    A member's user data is when it started, and then the shards that it was last given.
+    """
 
     def __init__(self, by_key: bool) -> None:
         self.name = "streamer-by-key" if by_key else "streamer-single"
         self._by_key, self._born = by_key, time.time_ns().to_bytes(8, "big")
+        self._held: list[int] = []
 
     def shard_of(self, partition_number: int) -> int:
         return partition_number if self._by_key else 0
 
     def metadata(self, topics: Collection[str]) -> Any:
-        return ConsumerProtocolMemberMetadata(0, sorted(topics), self._born)
+        user_data = self._born + msgspec.json.encode(self._held)
+        return ConsumerProtocolMemberMetadata(0, sorted(topics), user_data)
 
     def assign(self, cluster: Any, members: Mapping[str, Any]) -> dict[str, Any]:
-        ranked = sorted(members, key=lambda member: (members[member].user_data, member))
-        given: dict[str, dict[str, list[int]]] = {member: {} for member in members}
-        for topic in sorted({topic for data in members.values() for topic in data.subscription}):
-            for number in sorted(cluster.partitions_for_topic(topic) or ()):
-                owner = ranked[self.shard_of(number) % len(ranked)]
-                given[owner].setdefault(topic, []).append(number)
-        return {
-            m: ConsumerProtocolMemberAssignment(0, list(t.items()), b"") for m, t in given.items()
-        }
+        topics = sorted({topic for data in members.values() for topic in data.subscription})
+        numbers = {topic: sorted(cluster.partitions_for_topic(topic) or ()) for topic in topics}
+        by_age = sorted(members, key=lambda member: (members[member].user_data, member))
+        held = {m: msgspec.json.decode(members[m].user_data[8:] or b"[]") for m in by_age}
+        owners = balanced({self.shard_of(n) for its in numbers.values() for n in its}, held)
+
+        def assignment(member: str) -> Any:
+            given = {
+                t: [n for n in numbers[t] if owners[self.shard_of(n)] == member] for t in topics
+            }
+            return ConsumerProtocolMemberAssignment(0, [e for e in given.items() if e[1]], b"")
+
+        return {member: assignment(member) for member in members}
 
     def on_assignment(self, assignment: Any) -> None:
-        """The listener hears of it too."""
+        self._held = sorted({self.shard_of(each.partition) for each in assignment.partitions()})
+
+
+def balanced(shards: set[int], held: Mapping[str, Collection[int]]) -> dict[int, str]:
+    """Each shard's owner. Members keep what they hold, up to their share. Earlier ones win ties."""
+    owners = {shard: m for m in reversed(list(held)) for shard in held[m] if shard in shards}
+    kept = {member: [s for s in sorted(owners) if owners[s] == member] for member in held}
+    share, extra = divmod(len(shards), len(held))
+    by_size = sorted(held, key=lambda member: -len(kept[member]))
+    shares = {member: share + (rank < extra) for rank, member in enumerate(by_size)}
+    owners = {shard: member for member in held for shard in kept[member][: shares[member]]}
+    room = [member for member in held for _ in range(shares[member] - len(kept[member]))]
+    return owners | dict(zip(sorted(shards - owners.keys()), room, strict=True))
 
 
 class Membership(ConsumerRebalanceListener):  # type: ignore[misc]
@@ -98,7 +120,7 @@ class Membership(ConsumerRebalanceListener):  # type: ignore[misc]
             return any([await self._consumer.committed(TopicPartition(*p)) for p in partitions])
 
     async def copy_offsets(self, offsets: Mapping[Partition, int]) -> None:
-        """For lag tools. The offsets that count are in Redis, so a failure here costs nothing."""
+        """Copy offsets for lag tools. Those that count are in Redis, so a failure costs nothing."""
         try:
             await self._consumer.commit({TopicPartition(*p): at for p, at in offsets.items()})
         except KafkaError as error:

@@ -1,9 +1,9 @@
-"""What most kinds do alike."""
+"""Defaults for the parts of the `Model` contract that most kinds have no use for."""
 
 from dataclasses import dataclass, replace
 from typing import Generic, Self, TypeVar
 
-from models.core.contract import Predictions
+from models.core.contract import ExtraOutputs, Predictions
 from models.core.events import Histories
 from models.numerics.arrays import Ints
 
@@ -16,6 +16,14 @@ class Base(Generic[_Settings, _Parameters]):
     settings: _Settings
     parameters: _Parameters
 
+    @property
+    def extra_outputs(self) -> ExtraOutputs:
+        return ExtraOutputs()
+
+    @property
+    def needs_refit(self) -> bool:
+        return False
+
     def with_parameters(self, parameters: _Parameters) -> Self:
         return replace(self, parameters=parameters)
 
@@ -24,3 +32,6 @@ class Base(Generic[_Settings, _Parameters]):
 
     def observed(self, seen: Ints) -> Predictions:
         return {"events_seen": seen[:, 0]}
+
+    def overview(self) -> Predictions:
+        return {}

@@ -1,20 +1,28 @@
-"""What the engine asks of a model kind."""
+"""What the engine asks of a model kind.
+
+A kind is three classes. Its `ModelSettings` declare its inputs, its document and its scored
+targets. Its `Model` is one set of parameters, and learns the next. Its `Tracker` keeps the
+recursive state of one shard's keys. None of them does I/O or reads a clock.
+
+A slot is a key's row number in a shard's tables. A role is the number of one of the model's inputs.
+"""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple, Protocol, Self, TypeAlias, runtime_checkable
+from typing import Any, NamedTuple, Protocol, Self, TypeAlias
 
 import numpy as np
 
-from models.core.events import Batch, Events, Fields, Histories, Simulated
+from models.core.events import Batch, Events, Histories, Simulated
 from models.core.statistics import Layout, Statistics, Sums
 from models.numerics.arrays import Array, Bools, Floats, Ints
 from models.numerics.tables import Table, Tables
+from models.volume.forecaster import Volume
 
 
 @dataclass(frozen=True)
 class Names:
-    """What a shard's numbers stand for. All of it goes on growing."""
+    """The names behind a shard's type numbers and slots. The shard goes on adding to them."""
 
     types: Sequence[str] = ()
     keys: Table = field(default_factory=lambda: Table.empty([("key", "i8")]))
@@ -35,39 +43,31 @@ class Ranking:
 
 
 Predictions: TypeAlias = Mapping[str, "Array | Ranking | Predictions"]
-"""Shaped like the published document, with a row for each key at every leaf.
+"""Fields shaped like the published document, with a row for each key at every leaf.
 An array of objects is published as it is."""
 
-
-class Worth(NamedTuple):
-    """Of one event's value."""
-
-    mean: Floats
-    variance: Floats
-    signed: bool
-    """Values can be below zero, as refunds are."""
+FinalVolumes = Mapping[str, Mapping[str, Volume]]
+"""The volume forecasts as they are published, by input and horizon."""
 
 
 @dataclass(frozen=True)
 class RawForecast:
-    """What a model makes of some keys, or of the whole feed, with a row for each."""
+    """A model's forecast before the calendar and the blend, with a row for each key or the feed."""
 
     fields: Predictions
-    """Published as they are."""
+    """The kind's own fields, which are published as they are."""
     expected: Floats
-    """`[row, role, horizon]`: counts, before the calendar and the blend."""
+    """`[row, role, horizon]`: the expected counts."""
     dispersion: Floats
     """`[role, horizon]`: the variance of a count over its mean."""
     recent: Floats
-    """`[row, role, rate]`: the events so far, faded at each of the settings' rates."""
-    value: Worth | None = None
-    """For the input that has one."""
-    breakdown: Callable[[Mapping[str, float]], Predictions] | None = None
-    """Gives further fields of a single row, from its published means by horizon."""
+    """`[row, role, rate]`: the events so far, decayed at each of the settings' rates."""
+    derived: Callable[[FinalVolumes], Predictions] = lambda volumes: {}
+    """Makes the kind's further fields, which have to agree with the published volumes."""
 
 
 class Placing(NamedTuple):
-    """How what each event turned out to be, such as its type, fared among all that it might."""
+    """How each event's outcome, such as its type, was ranked among all that it might have been."""
 
     actual: Array
     predicted: Array
@@ -78,7 +78,7 @@ class Placing(NamedTuple):
 
     @classmethod
     def of_one(cls, chances: Floats, names: Array, actual: int) -> "Placing":
-        """Of equal chances, half count as ahead."""
+        """The placing of a single event. Of equal chances, half count as ahead."""
         best, its = [int(chances.argmax())], chances[[actual]]
         rank = 1 + (chances > its).sum() + ((chances == its).sum() - 1) // 2
         return cls(names[[actual]], names[best], chances[best], its, np.array([rank]))
@@ -86,169 +86,202 @@ class Placing(NamedTuple):
 
 @dataclass(frozen=True)
 class EventScores:
-    """How some events were foreseen from their keys' previous ones."""
+    """How well some events of a batch were predicted from their keys' previous ones."""
 
     rows: Ints
-    """Of the batch."""
     rescaled: Floats | None
-    """The chance that an event would have come sooner. Uniform, if the model is right."""
+    """The chance that an event would have come sooner. It is uniform if the model is right."""
     ahead: Placing | None = None
-    """With the time unknown. None where there are no types to tell apart."""
+    """The placing with the event's time unknown. None where there is nothing to tell apart."""
     at_time: Placing | None = None
     target: str = "next_type"
 
 
 class Outcome(NamedTuple):
-    """For simple rules to compete on: what each event turned out to be. No number is zero."""
+    """What each event turned out to be, for simple rules to compete on. No number is zero."""
 
     actual: Ints
     follows: Ints
     """An event follows the last one with the same number."""
 
 
+class ClickScorer(Protocol):
+    def score_click(self, event: Events, age_s: float) -> dict[str, Any]:
+        """The prospects, as JSON data, of one click that has not converted at that age.
+
+        The HTTP server calls it in the event loop, so it must be quick.
+        """
+
+
+class MemberReporter(Protocol):
+    def members(self) -> tuple[Sequence[str], Predictions]:
+        """The members' names, and a row of facts for each. Called on a thread, once a version."""
+
+
+class MissingPartyFinder(Protocol):
+    @property
+    def enabled(self) -> bool:
+        """Whether the settings ask for candidates."""
+
+    def incomplete(self, events: Events) -> Bools:
+        """Which events lack a party."""
+
+    def attribute(self, events: Events, rows: Ints, names: Sequence[str]) -> list[dict[str, Any]]:
+        """The candidates, as JSON data, for each of those incomplete `events`, in time order.
+
+        The daemon calls it on a thread after commits, so it may take long.
+        """
+
+
+class ExtraOutputs(NamedTuple):
+    """What a kind offers beside its prediction documents."""
+
+    clicks: ClickScorer | None = None
+    members: MemberReporter | None = None
+    missing_parties: MissingPartyFinder | None = None
+
+
 class Model(Protocol):
-    """A kind's settings with one set of parameters. Learning returns a new model."""
+    """A kind's settings with one set of parameters.
+
+    A model never changes, so threads and shards share it. Learning returns a new one. If `solve`,
+    `fit` or `finish` raises, the trainer reports a failure and the last parameters stay.
+    """
 
     @property
     def parameters(self) -> Any:
-        """A dataclass of numbers, text and arrays: what gets stored."""
+        """A dataclass of numbers, text and arrays. It is stored under its fields' names."""
 
     @property
-    def event_fields(self) -> Fields: ...
+    def layout(self) -> Layout:
+        """The fields of the statistics that the tracker gathers and `solve` reads."""
 
     @property
-    def layout(self) -> Layout: ...
+    def branching_ratio(self) -> float:
+        """How many events one event sets off directly."""
 
     @property
-    def branching_ratio(self) -> float: ...
+    def extra_outputs(self) -> ExtraOutputs: ...
+
+    @property
+    def needs_refit(self) -> bool:
+        """Whether an earlier release may have spoilt the parameters. Asked at a worker's start."""
 
     def with_parameters(self, parameters: Any) -> Self: ...
 
     def verify(self) -> None:
-        """Raise ValueError unless the parameters are sound and suit the settings."""
+        """Raise ValueError unless the parameters are sound and suit the settings.
+
+        Called on whatever was learned or imported. Other methods may assume that it passed.
+        """
 
     def prepare(self) -> None:
-        """Work out ahead of time what predictions need. May run on any thread."""
+        """Fill the caches that predictions need. Workers call it on a thread before adopting."""
 
     def track(self, tables: Tables, names: Names) -> "Tracker":
-        """Keep keys' state in `tables`."""
+        """A tracker that keeps its state in `tables`, which are empty or were stored by one."""
 
     def solve(self, statistics: Sums) -> Self:
-        """One closed-form step from the window's statistics."""
+        """Make one closed-form MM step from the statistics of all shards.
+
+        The trainer calls it on a thread: after each commit until the first fit, when it must make
+        a first guess from blank parameters, and then once for each bucket.
+        """
 
     def fit(self, histories: Histories) -> Self:
-        """Iterate over the window's events, starting from these parameters.
+        """Iterate over the window's events to convergence, starting from these parameters.
 
-        Raises `NothingToLearnError` if they are not enough.
+        The trainer calls it in the refit process, so it may take long. `histories` lie on other
+        machines only if the settings are `divisible`. Raises `NothingToLearnError` for too few.
         """
 
     def finish(self, histories: Histories, *, thorough: bool = False) -> Self:
-        """After a fit, learn what predictions use and the likelihood does not.
+        """Learn what predictions use and the likelihood does not, once a fit has been accepted.
 
-        `thorough` includes what only a thorough `score` needs.
+        `thorough` includes what only a thorough `Tracker.score` needs.
         """
 
-    def log_likelihood(self, histories: Histories) -> float: ...
+    def log_likelihood(self, histories: Histories) -> float:
+        """The trainer compares refits by it, so it must be finite for unknown types and keys."""
 
     def predict_feed(self, summary: Sums) -> RawForecast:
-        """The whole feed's outlook, from the sum of the shards' summaries."""
+        """The whole feed's forecast, from the sum of each shard's `Tracker.summarize`."""
 
     def observed(self, seen: Ints) -> Predictions:
-        """What a document says of the events so far, which are `seen[key, role]`."""
+        """A document's fields about the events so far, which are `seen[key, role]`."""
+
+    def overview(self) -> Predictions:
+        """The fields of the whole feed's document that come from the parameters alone."""
 
     def outcomes(self, events: Events) -> Mapping[str, Outcome]:
-        """By the target of the tracker's scores."""
+        """For each of the settings' `targets`, what these events turned out to be."""
 
     def describe(self) -> dict[str, Any]:
         """The parameters as JSON data, in the user's names and in seconds."""
 
     def example(self) -> Self:
-        """Plausible parameters, to simulate from when none have been learned."""
+        """A model with plausible parameters, to simulate from when none have been learned."""
 
     def simulate(
         self, rng: np.random.Generator, keys: Sequence[str], seconds: float
     ) -> Sequence[Simulated]:
-        """Events for each input, from time zero."""
-
-
-@runtime_checkable
-class Absorber(Protocol):
-    """A tracker of independent keys, which can move between shards."""
-
-    def absorb(self, other: Any, theirs: Ints, ours: Ints, types: Ints, now: float) -> None:
-        """Take the state in slots `theirs` into empty slots `ours`. `types` renumbers the other's.
-
-        Both are of one kind, and settled as of `now`.
-        """
-
-
-@runtime_checkable
-class ClickScorer(Protocol):
-    """A model whose first input's events can each lead to something, as a click can convert."""
-
-    def score_click(self, event: Events, age_s: float) -> dict[str, Any]:
-        """As JSON data: the prospects of one event that nothing has named in that time."""
-
-
-@runtime_checkable
-class MemberReporter(Protocol):
-    """A model whose parameters say something of each of its types, which are members."""
-
-    def members(self) -> tuple[Sequence[str], Predictions]:
-        """Their names, and a row for each."""
-
-    def overview(self) -> Predictions:
-        """What the whole feed's document says of them."""
-
-
-@runtime_checkable
-class MissingPartyFinder(Protocol):
-    """A model that can say who the missing party of an event may have been."""
-
-    @property
-    def attributes(self) -> bool:
-        """Whether it has been asked to."""
-
-    def incomplete(self, events: Events) -> Bools: ...
-
-    def attribute(self, events: Events, rows: Ints, names: Sequence[str]) -> list[dict[str, Any]]:
-        """JSON data for each of those incomplete events, in the light of all, in time order."""
+        """Events for each input, from time zero. Raises `ExplosionError` for too many."""
 
 
 class Tracker(Protocol):
     """The recursive state of one shard's keys.
 
-    Its tables never depend on the parameters; whatever does is a cache. Where `statistics` is
-    None, nothing is learned and only the tables need to be right.
+    Only `KeyedState` calls it, from one thread at a time. Its tables are what gets stored, and they
+    depend neither on the parameters nor on how events were cut into batches. Whatever does depend
+    on the parameters is a cache. Where `statistics` is None, only the tables need to be right.
     """
 
     def adopt(self, model: Any) -> bool:
-        """Use other parameters. True asks for the window's events to be passed to `hold` again."""
+        """Switch parameters between batches. True asks for `hold` to get all held events again."""
 
     def advance(self, batch: Batch, statistics: Statistics | None) -> None:
-        """Add events, late ones at their true age. Equal times do not excite each other."""
+        """Add a batch, in which no key expires. Events at equal times must not excite each other.
+
+        The batch is in time order, but may start before earlier ones ended. Such late events are
+        added at their true age.
+        """
 
     def hold(self, events: Events, slots: Ints, sign: int) -> None:
         """Count earlier events into (+1) or out of (-1) caches that are built from the window.
 
-        If keys are not independent, those of lives that have ended come too, with no slot.
+        Called after a restart or `adopt`, and as events leave the window. If keys are not
+        independent, events of keys that have expired come too, with no slot.
         """
 
     def forget(self, slots: Ints, times: Floats, statistics: Statistics | None) -> None:
-        """End these keys' lives at `times`, leaving their slots ready for others."""
+        """End these keys' lives at `times`, on expiry or erasure. The slots will be used again."""
 
     def settle(self, until: float, statistics: Statistics) -> None:
-        """Add the exposure that has built up until then."""
+        """Add the exposure that has built up until then. Called at least as each bucket closes."""
 
     def score(self, batch: Batch, chosen: Bools, *, thorough: bool) -> Iterator[EventScores]:
-        """Score some events of a batch that is about to be added, none of them an arrival.
+        """Score some events of a batch just before `advance` gets it. None is its key's first.
 
         Without `thorough`, ranks and `at_time` are left out. If keys are not independent, only
         the batch's first event is scored, since each one changes the state of all.
         """
 
     def predict(self, slots: Ints, now: float, *, volumes_only: bool = False) -> RawForecast:
-        """With `volumes_only`, fields that take long may be left out."""
+        """Forecast for living keys, at a time no earlier than their last events.
+
+        Called after each commit, and with `volumes_only` for the forecast log, which needs none of
+        the kind's own fields.
+        """
 
     def summarize(self, now: float, keys: int) -> Sums:
-        """This shard's share of the whole feed's outlook."""
+        """This shard's share of the whole feed's forecast. It is stored with each commit."""
+
+
+class Absorber(Protocol):
+    """What `reshard` asks of the tracker of a kind whose keys are independent."""
+
+    def absorb(self, other: Any, theirs: Ints, ours: Ints, types: Ints, now: float) -> None:
+        """Take the state in slots `theirs` into empty slots `ours`. `types` renumbers the other's.
+
+        Both trackers are of one kind, and settled as of `now`.
+        """

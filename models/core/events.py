@@ -1,9 +1,7 @@
 """Events as models see them: rows of a structured array, with numbers in place of names.
 
 Every event has `time`, `key` (a hash of the name), `type` and `role` (which of the model's inputs
-it came from). A kind whose events refer to each other adds the fields of `linked_fields`,
-one whose events have two parties adds `peer`, the hash of a second key, and one that takes counts
-adds `COUNT_FIELDS`.
+it came from). A kind's `EventForm` says which further fields its events have.
 """
 
 import re
@@ -22,8 +20,6 @@ Events = Array
 Fields = list[tuple[Any, ...]]
 
 BASIC_FIELDS: Fields = [("time", "f8"), ("key", "i8"), ("type", "i4"), ("role", "i1")]
-COUNT_FIELDS: Fields = [("amount", "i8"), ("form", "i1")]
-"""How many events a row adds, which for a correction may be fewer than none."""
 EXACT, COUNTED, GUESSED, RETRACTED = range(4)
 """Forms: one event at its time; those of the interval that starts then; a stand-in for a missing
 interval; and the taking back of that."""
@@ -31,24 +27,41 @@ NO_ID = 0
 NO_ROLE = -1
 NO_NAME = ""
 FEATURE_BINS = 1 << 18
+MAX_VALUE = 1e15
+"""A larger value is refused: it is no amount of money, and its square could overflow."""
 _NUMBER = re.compile(r" *[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d{1,2})? *", re.ASCII)
 
 
-def linked_fields(features: int) -> Fields:
-    """`link` is the `id` of the event that caused this one, `linked_time` its time if known."""
-    return [
-        *BASIC_FIELDS,
-        ("id", "i8"),
-        ("link", "i8"),
-        ("linked_time", "f8"),
-        ("value", "f8"),
-        *feature_fields(features),
-    ]
+@dataclass(frozen=True)
+class EventForm:
+    """What a kind's events carry beyond the basic fields."""
 
+    links: bool = False
+    """An event can name its cause: `link` is that one's `id`, and `linked_time` its time if known.
+    Such events can have a `value`."""
+    features: int | None = None
+    """Each is there as the hash of its text in `features`, and in `numbers` if it is a number."""
+    words: int = 0
+    """The most numbers that `words` holds, for the words of a text."""
+    peers: bool = False
+    """An event has a second party, whose hash is `peer`."""
+    counts: bool = False
+    """A row stands for `amount` events, fewer than none in a correction, and has a `form`."""
 
-def feature_fields(count: int) -> Fields:
-    """Each is there as the hash of its text, and as a number if it is one."""
-    return [("features", "i4", (count,)), ("numbers", "f4", (count,))]
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        fields = list(BASIC_FIELDS)
+        if self.links:
+            fields += ("id", "i8"), ("link", "i8"), ("linked_time", "f8"), ("value", "f8")
+        if self.features is not None:
+            fields += ("features", "i4", (self.features,)), ("numbers", "f4", (self.features,))
+        if self.words:
+            fields.append(("words", "u4", (self.words,)))
+        if self.peers:
+            fields.append(("peer", "i8"))
+        if self.counts:
+            fields += ("amount", "i8"), ("form", "i1")
+        return np.dtype(fields)
 
 
 def joined(parts: Sequence[Events]) -> Events:
@@ -56,12 +69,24 @@ def joined(parts: Sequence[Events]) -> Events:
     return np.concatenate([part.view(np.uint8) for part in parts]).view(parts[0].dtype)
 
 
-def has(events: Events, field: str) -> bool:
+def _has(events: Events, field: str) -> bool:
     return field in (events.dtype.names or ())
 
 
+def in_time_order(events: Events) -> Events:
+    return events.take(time_order(events))
+
+
+def time_order(events: Events) -> Ints:
+    """The rows by time. At equal times, earlier roles go first: a click before its conversion."""
+    if not events["role"].any():
+        return np.argsort(events["time"], kind="stable")
+    by_role = np.argsort(events["role"], kind="stable")
+    return by_role[np.argsort(events["time"][by_role], kind="stable")]
+
+
 def amounts_of(events: Events) -> Ints:
-    return ints(events["amount"]) if has(events, "amount") else np.ones(len(events), np.int64)
+    return ints(events["amount"]) if _has(events, "amount") else np.ones(len(events), np.int64)
 
 
 def guessed_of(events: Events) -> Ints:
@@ -75,7 +100,7 @@ def spans_of(events: Events, interval_s: float) -> Floats:
 
 def mentions(events: Events) -> Events:
     """A row for each key that an event names: its own, and then that of any peer."""
-    if not has(events, "peer"):
+    if not _has(events, "peer"):
         return events
     both = np.zeros((len(events), 2), BASIC_FIELDS)
     both["time"], both["role"][:, 0], both["role"][:, 1] = events["time"][:, None], 0, NO_ROLE
@@ -93,12 +118,12 @@ NO_KEY = int(hashed([NO_NAME])[0])
 
 
 def word_ids(words: Iterable[str]) -> Ints:
-    """Of 32 bits, and never zero, which pads an event's `words`."""
+    """A 32-bit hash of each word. It is never zero, which pads an event's `words`."""
     return hashed(words) % 0xFFFFFFFF + 1
 
 
 def names_of(keys: Ints, known: Sequence[str]) -> tuple[str, ...]:
-    """`NO_NAME` for those that are not among the `known`."""
+    """The name behind each hash, or `NO_NAME` if it is not among the `known`."""
     name_of = dict(zip(hashed(known).tolist(), known, strict=True))
     return tuple(name_of.get(key, NO_NAME) for key in keys.tolist())
 
@@ -145,8 +170,8 @@ class Batch:
         return self if len(chosen) == len(self.slot) else self.take(chosen)
 
     def for_events(self, events: Events) -> "Batch":
-        """This being the batch of their `mentions`."""
-        if not has(events, "peer"):
+        """Turn the batch of some events' `mentions` into the batch of the events themselves."""
+        if not _has(events, "peer"):
             return self
         return Batch(events, ints(self.slot[::2]), self.arrival[::2].copy(), ints(self.slot[1::2]))
 

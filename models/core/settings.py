@@ -1,10 +1,10 @@
-"""Settings that every model kind has."""
+"""The settings that all kinds share. Each kind's subclass declares its inputs and outputs."""
 
 import math
 from abc import abstractmethod
 from functools import reduce
 from itertools import combinations, groupby
-from typing import Annotated, ClassVar, Literal, Self
+from typing import Annotated, Any, ClassVar, Literal, Self
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 import numpy as np
@@ -18,7 +18,9 @@ from pydantic import (
 )
 
 from models.core.contract import Model
+from models.core.describing import Presentation
 from models.core.document import Prediction
+from models.core.events import EventForm
 from models.core.inputs import Input, Section, check_alike
 from models.durations import DAY, DURATION_SCHEMA, PositiveSeconds, parse_duration, positive
 from models.numerics.arrays import Floats
@@ -42,7 +44,7 @@ def _known_count(count: object) -> object:
 
 Zone = Annotated[str, AfterValidator(_known_zone)]
 Count = Annotated[Literal["auto"] | int, BeforeValidator(_known_count)]
-"""Of groups."""
+"""A number of groups."""
 Edges = tuple[tuple[str, str], ...]
 Graph = Annotated[Edges, WithJsonSchema({"type": ["string", "array"]})]
 """A configuration may name a file in its place."""
@@ -50,6 +52,10 @@ Graph = Annotated[Edges, WithJsonSchema({"type": ["string", "array"]})]
 
 class ModelSettings(Section):
     document: ClassVar[type[Prediction]]
+    """The fields of its published predictions."""
+    targets: ClassVar[tuple[str, ...]] = ()
+    """What it predicts of a single event and is scored on. The daemon scores the first."""
+    presentation: ClassVar[Presentation]
     independent: ClassVar[bool] = True
     """Each key is a history of its own. If not, keys are members of one that they all share."""
     divisible: ClassVar[Literal["never", "by shard", "by time"]] = "never"
@@ -90,17 +96,26 @@ class ModelSettings(Section):
     @property
     @abstractmethod
     def mappings(self) -> tuple[Input, ...]:
-        """One for each source of each role, in the order of the roles."""
+        """An `Input` for each source of each role, in the order of the roles."""
 
     @property
     def inputs(self) -> tuple[Input, ...]:
-        """One for each role, with every column that any of its sources maps."""
+        """An `Input` for each role, with every column that any of its sources maps."""
         roles = groupby(self.mappings, lambda mapping: mapping.role)
         return tuple(reduce(Input.completed_by, mappings) for _, mappings in roles)
 
     @abstractmethod
     def model(self) -> Model:
         """The model before it has seen anything."""
+
+    @classmethod
+    def graph_tables(cls, table: dict[str, Any]) -> list[Any]:
+        """The parts of its table in a configuration whose `graph` may name a file."""
+        return [table]
+
+    @property
+    def event_form(self) -> EventForm:
+        return EventForm()
 
     @property
     def keyed(self) -> bool:
@@ -112,17 +127,17 @@ class ModelSettings(Section):
 
     @property
     def interval_s(self) -> float:
-        """That records count events over. Zero if each is one event."""
+        """The interval that a record counts events over, or zero if each record is one event."""
         return 0.0
 
     @property
     def guesses_gaps(self) -> bool:
-        """A missing interval is unknown, and not empty."""
+        """Whether a missing interval is unknown, and not empty."""
         return False
 
     @property
     def lifetime_s(self) -> float:
-        """A feed that is one history never expires."""
+        """The silence after which a key expires. A feed that is one history never does."""
         return self.key_ttl if self.keyed else math.inf
 
     @property
@@ -139,7 +154,7 @@ class ModelSettings(Section):
 
     @property
     def has_shapes(self) -> bool:
-        """Its kernels are no plain mixtures."""
+        """Whether its kernels have a shape, such as a power law, and are no free mixtures."""
         return False
 
     @property

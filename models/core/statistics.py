@@ -31,8 +31,15 @@ class Statistics:
 
     def __init__(self, tables: Tables, layout: Layout) -> None:
         self.by_type = tables.open("by_type", layout.by_type)
-        self.totals = tables.open("totals", COVERAGE + layout.totals)
+        wanted = np.dtype(COVERAGE + layout.totals)
+        self.totals = tables.open("totals", wanted)
         self.totals.grow(1)
+        if self.totals.rows.dtype != wanted:
+            # An earlier release stored other fields. Those that are new start at zero.
+            stored, totals = self.totals.rows, np.zeros(1, wanted)
+            for name in set(wanted.names or ()).intersection(stored.dtype.names or ()):
+                totals[name] = stored[name]
+            self.totals = tables.put("totals", totals)
 
     def add(self, types: Ints, **amounts: Array) -> None:
         """Add to the rows of `types`, which must be distinct."""

@@ -74,10 +74,13 @@ class Tables:
             self.named[name] = Table.empty(dtype, shape)
         return self.named[name]
 
-    def touch(self) -> None:
-        """Have all be stored anew."""
-        for table in self.named.values():
-            table.touch()
+    def put(self, name: str, rows: Array) -> Table:
+        """Make a table of `rows`, in place of any of that name."""
+        table = self.named[self._prefix + name] = Table(rows)
+        return table
+
+    def pop(self, name: str) -> Table | None:
+        return self.named.pop(self._prefix + name, None)
 
     def within(self, scope: str) -> "Tables":
         return Tables(self.named, f"{self._prefix}{scope}.")
@@ -85,10 +88,6 @@ class Tables:
     def clear(self) -> None:
         """Drop every table of this scope."""
         self.keep_only(())
-
-    def only(self, scope: str) -> "Tables":
-        """The tables of a scope under their full names, so that the others can be let go."""
-        return Tables({name: self.named[name] for name in self.within(scope)._names()})
 
     def keep_only(self, names: Iterable[str]) -> None:
         for name in set(self._names()) - {self._prefix + name for name in names}:

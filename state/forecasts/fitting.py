@@ -1,4 +1,4 @@
-"""Fitting the calendar and the blends to the journals of all shards."""
+"""Fitting the calendar and the blends to the forecast logs of all shards."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -7,16 +7,15 @@ import numpy as np
 
 from models.core.settings import ModelSettings
 from models.numerics.arrays import Array, Bools, Floats
-from models.numerics.tables import Tables
 from models.volume.basis import MODEL_CANDIDATES, RULES
 from models.volume.blend import Blend, Record
 from models.volume.calendar import Calendar
 from models.volume.forecaster import Forecaster, Target
 from models.volume.intervals import restretched
 from models.volume.local_time import QUARTER
-from state.forecasts.log import JOURNAL
-from state.forecasts.track import Track, open_tracks
-from state.forecasts.traffic import RATES, SPAN_S, Traffic
+from state.forecasts.log import ForecastLog
+from state.forecasts.track import Track
+from state.forecasts.traffic import RATES, SPAN_S
 from state.versions import Periods
 
 _HALF_LIFE_TICKS = 672
@@ -27,19 +26,19 @@ SUMMED = ("expected", "actual", "recent", "rules")
 def learn_forecaster(
     settings: ModelSettings,
     last: Forecaster,
-    shards: Sequence[Tables],
+    logs: Sequence[ForecastLog],
     began: float,
     now: float,
     ignored: Periods,
 ) -> Forecaster:
-    journals, roles = [tables.within(JOURNAL).copy() for tables in shards], len(settings.inputs)
+    """Fit each input's calendar to its traffic, and each target's blend to its past forecasts."""
     quarters = np.arange(int(max(began, now - SPAN_S) // QUARTER) + 1, int(now // QUARTER))
     quarters = quarters[_clear_of(ignored, quarters * QUARTER, QUARTER)]
-    counts = np.sum([Traffic(tables, roles).counts(quarters) for tables in journals], axis=0)
+    counts = np.sum([log.traffic.counts(quarters) for log in logs], axis=0)
     calendars = tuple(Calendar.fitted(settings.timezone, quarters, column) for column in counts.T)
 
     blends = {}
-    for tracks in zip(*(open_tracks(settings, t.within("tracks")) for t in journals), strict=True):
+    for tracks in zip(*(log.tracks for log in logs), strict=True):
         track = tracks[0]
         entries = pooled(tracks) if track.of_keys else added(tracks)
         entries = entries[_clear_of(ignored, entries["time"][:, 0], track.horizon_s)]
@@ -67,12 +66,12 @@ def verify_forecaster(settings: ModelSettings, forecaster: Forecaster) -> None:
 
 
 def pooled(tracks: Sequence[Track]) -> Array:
-    return np.concatenate([t.entries[t.entries["actual"][:, 0] >= 0] for t in tracks])
+    return np.concatenate([track.resolved for track in tracks])
 
 
 def added(tracks: Sequence[Track]) -> Array:
     """The whole feed's entries, as far as every shard that has any has come."""
-    parts = [part for track in tracks if len(part := pooled([track]))]
+    parts = [part for track in tracks if len(part := track.resolved)]
     entries = pooled(tracks)
     until = min((part["time"].max() for part in parts), default=np.inf)
     entries = entries[entries["time"][:, 0] <= until]

@@ -1,6 +1,7 @@
-"""Noting forecasts at regular ticks of event time, and later their outcomes."""
+"""The forecast log: forecasts noted at regular ticks of event time, and later their outcomes."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -12,22 +13,27 @@ from models.numerics.tables import Tables
 from models.volume.forecaster import Forecaster, Target
 from state.forecasts.track import PANEL, Track, open_tracks
 from state.forecasts.traffic import Traffic
+from state.head import Head
 from state.keyed.keys import Keys
 
-JOURNAL = "journal"
-"""The scope of the journal's tables."""
+FORECASTS = "journal"
+"""The scope of the log's tables."""
 
 _SILENT_TICKS = 200
 """A longer silence is skipped."""
 
 
 class ForecastLog:
-    def __init__(self, settings: ModelSettings, tables: Tables, keys: Keys) -> None:
-        tables, self._keys = tables.within(JOURNAL), keys
+    """One shard's counts of events over time, and a track of forecasts for each horizon.
+
+    The calendars, blends and intervals are fitted to it, and the daemon's volume scores read it.
+    """
+
+    def __init__(self, settings: ModelSettings, tables: Tables) -> None:
         self._horizons_s = settings.horizon_seconds.tolist()
-        self.traffic = Traffic(tables, len(settings.inputs))
-        self.tracks = open_tracks(settings, tracks := tables.within("tracks"))
-        tracks.keep_only(track.name for track in self.tracks)
+        self.traffic = Traffic(settings, tables)
+        self.tracks = open_tracks(settings, tables.within("tracks"))
+        tables.within("tracks").keep_only(track.name for track in self.tracks)
         self._reached = tables.open("reached")
         self._reached.grow(1, -np.inf)
         self._unsealed: dict[Track, tuple[list[Ints], Floats]] = {}
@@ -45,48 +51,42 @@ class ForecastLog:
             self._reached.put(np.arange(1), time)
             self.next_stop = min(track.next_stop(time) for track in self.tracks)
 
-    def skip_silence(self, until: float, seen: Array) -> None:
+    def skip_silence(self, until: float, head: Head, keys: Keys) -> None:
         """Pass over the time `until` the next event, if it is long."""
         if until - self.next_stop > _SILENT_TICKS * min(t.spacing_s for t in self.tracks):
-            self._resolve(until, seen)
+            self._resolve(until, head, keys)
             self.skip_to(until)
 
     def stop(
-        self,
-        as_of: float,
-        seen: Array,
-        began: float,
-        predict: Callable[[Ints | None], RawForecast] | None,
+        self, head: Head, keys: Keys, predict: Callable[[Ints | None], RawForecast] | None
     ) -> None:
-        """`predict` gives the model's forecast for some slots or for the whole shard.
+        """Enter the outcomes and the forecasts that are due at `next_stop`.
 
-        `as_of` is later than the stop if an interval that has been counted reaches beyond it.
+        `predict` gives the model's forecast for some slots or for the whole shard, once fitted.
         """
-        now = self.next_stop
-        self._resolve(now, seen)
+        now, as_of = self.next_stop, max(self.next_stop, head.covered)
+        self._resolve(now, head, keys)
         ticking = [track for track in self.tracks if track.is_tick(now)]
         if feeds := [track for track in ticking if not track.of_keys]:
-            expected, recent = (
-                predict(None) if predict else None,
-                self.traffic.recent(as_of),
-            )
+            raw = predict(None) if predict else None
+            known = {"first": head.began, "seen": head.seen, "recent": self.traffic.recent(as_of)}
             for track in feeds:
-                rules = self.traffic.rules(as_of, began, track.horizon_s)
-                self._note(track, 1, expected, first=began, seen=seen, recent=recent, rules=rules)
-        if predict and len(self._keys) and (panels := [t for t in ticking if t.of_keys]):
-            slots = self._keys.sample(PANEL, now, panels[0].spacing_s)
-            expected, rows = predict(slots), self._keys.table.rows[slots]
-            columns = {name: rows[name][:, None] for name in ("key", "first")}
+                rules = self.traffic.rules(as_of, head.began, track.horizon_s)
+                self._note(track, 1, raw, known | {"rules": rules})
+        panels = [track for track in ticking if track.of_keys]
+        if predict and panels and len(keys):
+            slots = keys.sample(PANEL, now, panels[0].spacing_s)
+            raw, rows = predict(slots), keys.records(slots)
+            known = {name: rows[name][:, None] for name in ("key", "first")}
+            known |= {"seen": rows["seen"], "recent": raw.recent}
             for track in panels:
-                self._note(
-                    track,
-                    len(slots),
-                    expected,
-                    **columns,
-                    seen=rows["seen"],
-                    recent=expected.recent,
-                )
+                self._note(track, len(slots), raw, known)
         self.skip_to(now)
+
+    def summary(self, now: float, began: float) -> dict[str, Floats]:
+        """The recent counts and the simple rules' forecasts, which add up over shards."""
+        rules = [self.traffic.rules(now, began, span_s) for span_s in self._horizons_s]
+        return {"traffic": self.traffic.recent(now), "rules": np.stack(rules)}
 
     def seal(self, forecaster: Forecaster) -> None:
         """Enter what `forecaster` made of the new entries. Doing many at once is much quicker."""
@@ -105,25 +105,24 @@ class ForecastLog:
         return sum(track.erase(key) for track in self.tracks if track.of_keys) > 0
 
     def _note(
-        self, track: Track, count: int, raw_forecast: RawForecast | None, **columns: Array | float
+        self, track: Track, count: int, raw: RawForecast | None, known: dict[str, Any]
     ) -> None:
-        if raw_forecast is None:
-            track.add(count, time=self.next_stop, expected=np.nan, **columns)
-            return
         horizon = self._horizons_s.index(track.horizon_s)
-        expected = raw_forecast.expected[:, :, horizon]
-        rows = track.add(count, time=self.next_stop, expected=expected, **columns)
-        self._unsealed.setdefault(track, ([], raw_forecast.dispersion[:, horizon]))[0].append(rows)
+        expected = raw.expected[:, :, horizon] if raw else np.nan
+        rows = track.add(count, time=self.next_stop, expected=expected, **known)
+        if raw:
+            self._unsealed.setdefault(track, ([], raw.dispersion[:, horizon]))[0].append(rows)
 
-    def _resolve(self, now: float, seen: Array) -> None:
+    def _resolve(self, now: float, head: Head, keys: Keys) -> None:
         for track in self.tracks:
             if len(rows := track.take_due(now)):
                 entries = track.entries[rows]
-                since = self._seen_since(entries) if track.of_keys else seen - entries["seen"]
+                since = _seen_since(entries, keys) if track.of_keys else head.seen - entries["seen"]
                 track.entries["actual"][rows] = since
 
-    def _seen_since(self, entries: Array) -> Array:
-        slots = self._keys.find(entries["key"][:, 0])
-        now = self._keys.table.rows[slots]
-        same_life = now["first"][:, None] <= entries["time"]
-        return (now["seen"] - same_life * entries["seen"]) * (slots != MISSING)[:, None]
+
+def _seen_since(entries: Array, keys: Keys) -> Array:
+    slots = keys.find(entries["key"][:, 0])
+    now = keys.records(slots)
+    same_life = now["first"][:, None] <= entries["time"]
+    return (now["seen"] - same_life * entries["seen"]) * (slots != MISSING)[:, None]

@@ -1,28 +1,20 @@
-"""The journals of some shards as those of others."""
+"""Sharing out the forecast logs of some shards among others."""
 
 from collections.abc import Sequence
 
 import numpy as np
 
-from models.core.settings import ModelSettings
-from models.numerics.tables import Tables
 from state.forecasts.fitting import SUMMED, added, pooled
-from state.forecasts.track import open_tracks
-from state.forecasts.traffic import Traffic
+from state.forecasts.log import ForecastLog
 
 
-def share_journals(
-    settings: ModelSettings, old: Sequence[Tables], new: Sequence[Tables], now: float
-) -> None:
-    """Forecasts whose outcome is still open are left behind."""
-    roles, tracks = len(settings.inputs), [open_tracks(settings, t.within("tracks")) for t in old]
-    for number, tables in enumerate(new):
-        tables.open("reached").put(np.arange(1), now)
+def share_logs(old: Sequence[ForecastLog], new: Sequence[ForecastLog], now: float) -> None:
+    """Fill the empty `new` logs. Forecasts whose outcome is still open are left behind."""
+    for number, log in enumerate(new):
+        log.skip_to(now)
         for other in old:
-            Traffic(tables, roles).absorb(Traffic(other, roles), 1 / len(new))
-        for track, *theirs in zip(
-            open_tracks(settings, tables.within("tracks")), *tracks, strict=True
-        ):
+            log.traffic.absorb(other.traffic, 1 / len(new))
+        for track, *theirs in zip(log.tracks, *(other.tracks for other in old), strict=True):
             if track.of_keys:
                 entries = pooled(theirs)
                 entries = entries[entries["key"][:, 0] % len(new) == number]

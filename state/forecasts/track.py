@@ -21,8 +21,8 @@ _TICKS_PER_WINDOW = 168
 
 
 def tick_spacing_s(settings: ModelSettings, horizon_s: float) -> float:
-    """Hourly as a rule, and more often for short horizons in a short window. Never twice
-    within an interval that is counted.
+    """The time between noted forecasts: an hour as a rule, less for short horizons in a short
+    window, and never less than an interval that is counted.
     """
     often_s = max(horizon_s, math.ceil(settings.window / _TICKS_PER_WINDOW))
     return max(min(often_s, HOUR * math.ceil(horizon_s / WEEK)), settings.interval_s)
@@ -40,10 +40,8 @@ class Track:
         self._size = PANEL * _PANEL_TICKS if of_keys else _FEED_TICKS
         fields: Fields = [("time", "f8"), ("first", "f8"), ("key", "i8"), ("seen", "i8")]
         fields += [(name, "f4") for name in ("expected", "actual", "mean", "low", "high")]
-        fields += [
-            ("recent", "f4", (len(self.rates),)),
-            ("rules", "f4", (len(RULES) * (not of_keys),)),
-        ]
+        fields.append(("recent", "f4", (len(self.rates),)))
+        fields.append(("rules", "f4", (0 if of_keys else len(RULES),)))
         self.name = f"{'keys' if of_keys else 'feed'} {horizon_s:g}"
         self.table = tables.open(self.name, fields, (len(settings.inputs),))
         times = self.entries["time"][:, 0]
@@ -53,6 +51,11 @@ class Track:
     @property
     def entries(self) -> Array:
         return self.table.rows
+
+    @property
+    def resolved(self) -> Array:
+        """The entries whose outcome is known."""
+        return self.entries[self.entries["actual"][:, 0] >= 0]
 
     def next_stop(self, after: float) -> float:
         """The next tick, or the end of an earlier tick's horizon."""
@@ -67,7 +70,7 @@ class Track:
         return round(time / self.spacing_s) * self.spacing_s == time
 
     def add(self, count: int, **columns: Array | float) -> Ints:
-        """New entries, with no outcome yet. Returns their rows."""
+        """Add entries that have no outcome yet. Returns their rows."""
         entries = np.zeros((count, *self.entries.shape[1:]), self.entries.dtype)
         for name, column in ({"actual": np.nan, "mean": np.nan} | columns).items():
             entries[name] = column
@@ -79,7 +82,7 @@ class Track:
         return rows
 
     def refill(self, entries: Array) -> None:
-        """An empty track, with the newest of those."""
+        """Fill an empty track with the newest of those entries."""
         self.table.append(entries[np.argsort(entries["time"][:, 0], kind="stable")][-self._size :])
 
     def take_due(self, now: float) -> Ints:
@@ -90,7 +93,7 @@ class Track:
         return rows
 
     def erase(self, key: int) -> bool:
-        """The key's entries stay in the ring, with no content and an outcome that never counts."""
+        """Blank a key's entries, with an outcome that never counts. Returns whether it had any."""
         rows = np.flatnonzero(self.entries["key"][:, 0] == key)
         blank = np.zeros_like(self.entries[rows])
         blank["time"], blank["actual"] = self.entries["time"][rows], -1.0
@@ -99,7 +102,7 @@ class Track:
         return bool(len(rows))
 
     def basis(self, entries: Array) -> Basis:
-        """From the entries of one role."""
+        """What the forecasts were made from, given the entries of one role."""
 
         def column(name: str) -> Floats:
             return entries[name].astype(float)

@@ -4,8 +4,10 @@ import math
 
 import numpy as np
 
+from models.core.events import Events, spans_of
+from models.core.settings import ModelSettings
 from models.durations import WEEK
-from models.numerics.arrays import Array, Floats, Ints, distinct, ints
+from models.numerics.arrays import Array, Floats, Ints, distinct, floats, ints
 from models.numerics.kernels import kernel
 from models.numerics.tables import Tables
 from models.process.traces import (
@@ -18,35 +20,40 @@ from models.process.traces import (
     counts_at,
 )
 from models.volume.local_time import QUARTER
+from models.volume.rules import rule_forecasts
 
 RATES = 1 / 4.0 ** np.arange(2, 11)
-"""At which counts fade: over 16 seconds to 12 days."""
+"""The rates at which counts decay: over 16 seconds to 12 days."""
 
 SPAN_S = 12 * WEEK
 _QUARTERS = round(SPAN_S / QUARTER)
-_WEEKS = 4
 _LEAST_PIECES = 12
 
 
 class Traffic:
-    """Faded counts, and a ring of counts by quarter hour."""
+    """Each input's decayed counts, and its counts by quarter hour in a ring of twelve weeks."""
 
-    def __init__(self, tables: Tables, roles: int) -> None:
+    def __init__(self, settings: ModelSettings, tables: Tables) -> None:
+        roles, self._interval_s = len(settings.inputs), settings.interval_s
         self._roles = np.arange(roles)
-        self._faded = tables.open("faded", float, (COUNTS + len(RATES),))
-        self._faded.grow(roles, blank_trace(RATES))
+        self._decayed = tables.open("faded", float, (COUNTS + len(RATES),))
+        self._decayed.grow(roles, blank_trace(RATES))
         self._ring = tables.open("quarters", [("quarter", "i8"), ("counts", "f8", (roles,))])
         self._ring.grow(_QUARTERS, (np.iinfo(np.int64).min, 0.0))
 
-    def add(self, times: Floats, roles: Ints) -> None:
-        """`times` are in order."""
-        add_events(self._faded.rows, RATES, roles, times)
-        self._faded.touch()
-        self._add_to_ring(times, roles, None)
+    def add(self, events: Events) -> None:
+        """Count in events that are in time order."""
+        times, roles = floats(events["time"]), ints(events["role"])
+        self._decayed.touch()
+        if self._interval_s:
+            spans_s = spans_of(events, self._interval_s)
+            self._add_counts(IntervalCounts(times, spans_s, floats(events["amount"])), roles)
+        else:
+            add_events(self._decayed.rows, RATES, roles, times)
+            self._add_to_ring(times, roles, None)
 
-    def add_counts(self, spread: IntervalCounts, roles: Ints) -> None:
-        add_counts(self._faded.rows, RATES, roles, spread)
-        self._faded.touch()
+    def _add_counts(self, spread: IntervalCounts, roles: Ints) -> None:
+        add_counts(self._decayed.rows, RATES, roles, spread)
         cells, which = np.unique([*spread[:2], roles], axis=1, return_inverse=True)
         pieces = max(math.ceil(spread.spans_s.max() / QUARTER), _LEAST_PIECES)
         times = (cells[0, :, None] + np.outer(cells[1], np.arange(0.5, pieces) / pieces)).ravel()
@@ -73,8 +80,8 @@ class Traffic:
         self._ring.touch(rows)
 
     def absorb(self, other: "Traffic", share: float) -> None:
-        """Add that share of its counts."""
-        ours, theirs = self._faded.rows, other._faded.rows
+        """Add a share of another shard's counts."""
+        ours, theirs = self._decayed.rows, other._decayed.rows
         now = max(ours[:, TIME].max(), theirs[:, TIME].max())
         if now > -np.inf:
             ours[:, COUNTS:] = self.recent(now) + share * other.recent(now)
@@ -94,19 +101,17 @@ class Traffic:
 
     def recent(self, now: float) -> Floats:
         """`[role, rate]`"""
-        return counts_at(self._faded.rows, RATES, self._roles, np.full(len(self._roles), now))
+        return counts_at(self._decayed.rows, RATES, self._roles, np.full(len(self._roles), now))
 
     def rules(self, now: float, began: float, horizon_s: float) -> Floats:
-        """`[role, rule]`. While the feed is too young for a rule, the one before it stands in."""
-        span_s = min(horizon_s, now - began, SPAN_S / 2)
-        # A horizon of over a week would reach from the same hours into the future.
-        weeks_ago = (now - (back + math.ceil(horizon_s / WEEK)) * WEEK for back in range(_WEEKS))
-        starts = [start for start in weeks_ago if start >= max(began, now - SPAN_S + QUARTER)]
-        spans = np.array([(now - span_s, now), *((start, start + horizon_s) for start in starts)])
-        counts = _between(self._ring.rows, len(self._roles), spans, now)
-        counts[0] *= horizon_s / max(span_s, 1e-9)
-        weeks = counts[1:] if starts else counts
-        return np.array([counts[0], weeks[0], weeks.sum(axis=0) / len(weeks)]).T
+        """`[role, rule]`: the simple rules' forecasts."""
+
+        def count(starts: Floats, span_s: Floats | float) -> Floats:
+            spans = np.column_stack([starts, starts + span_s])
+            return _between(self._ring.rows, len(self._roles), spans, now)[0]
+
+        known_from = max(began, now - SPAN_S + QUARTER)
+        return rule_forecasts(count, np.full(1, now), horizon_s, known_from)
 
 
 @kernel

@@ -6,6 +6,7 @@ from models.core.events import NO_ID
 from models.numerics.arrays import Bools, Ints
 from models.numerics.intmap import MISSING, IntMap
 from models.numerics.tables import Table, Tables
+from state.ingest.encoding import Coded
 
 MAX_IDS = 2_000_000
 _CHUNK = 16_384
@@ -17,9 +18,25 @@ class Duplicates:
     def __init__(self, tables: Tables, until: dict[int, float]) -> None:
         self._tables, self._until, self._known = tables, until, IntMap()
         for number in until:
-            self._known.put(ids := self._chunk(number).rows, np.zeros(len(ids)))
+            ids = self._chunk(number).rows
+            self._known.put(ids, np.zeros(len(ids)))
+        self._replayed = tables.open("replayed", np.int64)
 
-    def firsts(self, ids: Ints, until: float) -> Bools:
+    def without(self, coded: Coded, clock: float, span_s: float) -> Coded:
+        """Drop the events whose ids are known, and remember the others' for at least `span_s`."""
+        if not coded.ids.any():
+            return coded
+        until = max(clock, float(coded.events["time"].max())) + span_s
+        return coded.take(np.flatnonzero(self._firsts(coded.ids, until)))
+
+    def were_replayed(self, marks: Ints) -> Bools:
+        """Which of the dead letters with these marks have been counted after all."""
+        return np.isin(marks, self._replayed.rows)
+
+    def note_replayed(self, marks: Ints) -> None:
+        self._replayed.append(np.setdiff1d(marks, self._replayed.rows))
+
+    def _firsts(self, ids: Ints, until: float) -> Bools:
         """Which of `ids` are new or absent. They are remembered until at least then."""
         first = ids == NO_ID
         new, rows = np.unique(ids, return_index=True)
@@ -35,10 +52,11 @@ class Duplicates:
 
     def absorb(self, other: "Duplicates") -> None:
         for number, until in sorted(other._until.items()):
-            self.firsts(other._chunk(number).rows, until)
+            self._firsts(other._chunk(number).rows, until)
+        self.note_replayed(other._replayed.rows)
 
     def forget(self, clock: float) -> int:
-        """Returns how many ids went before their time, to keep within `MAX_IDS`."""
+        """Drop old ids. Returns how many went before their time, to keep within `MAX_IDS`."""
         early = 0
         for number, until in sorted(self._until.items()):
             if until >= clock and len(self._known) <= MAX_IDS:

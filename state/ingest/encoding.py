@@ -1,4 +1,4 @@
-"""From users' words to the numbers that stand for them."""
+"""Encoding decoded columns as events, with numbers in place of users' names."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -14,12 +14,11 @@ from models.core.events import (
     NO_KEY,
     NO_NAME,
     Events,
-    Fields,
     feature_bin,
     feature_number,
-    has,
     hashed,
     joined,
+    time_order,
 )
 from models.core.settings import ModelSettings
 from models.numerics.arrays import Array, Bools, Ints
@@ -48,7 +47,7 @@ class Coded:
     names: Array
     """`[event, party]`"""
     ids: Ints
-    """For finding duplicates. `NO_ID` where there is none."""
+    """The events' own ids, which find duplicates. `NO_ID` where there is none."""
 
     def __len__(self) -> int:
         return len(self.events)
@@ -58,11 +57,11 @@ class Coded:
 
     @classmethod
     def joined(cls, parts: Sequence["Coded"]) -> "Coded":
-        names, ids = (
-            np.concatenate([p.names for p in parts]),
-            np.concatenate([p.ids for p in parts]),
-        )
-        return cls(joined([p.events for p in parts]), names, ids)
+        names = np.concatenate([p.names for p in parts])
+        return cls(joined([p.events for p in parts]), names, np.concatenate([p.ids for p in parts]))
+
+    def in_time_order(self) -> "Coded":
+        return self.take(time_order(self.events))
 
 
 def type_table(tables: Tables) -> Table:
@@ -72,8 +71,9 @@ def type_table(tables: Tables) -> Table:
 class Encoder:
     """Types are numbered in the order that they appear. Keys, ids and features are hashed."""
 
-    def __init__(self, settings: ModelSettings, fields: Fields, tables: Tables) -> None:
-        self._inputs, self._dtype = settings.inputs, np.dtype(fields)
+    def __init__(self, settings: ModelSettings, tables: Tables) -> None:
+        self._inputs, self._form = settings.inputs, settings.event_form
+        self._dtype = self._form.dtype
         self._type_table = type_table(tables)
         if not len(self._type_table):
             self._type_table.append(list(settings.hidden_types))
@@ -84,30 +84,30 @@ class Encoder:
             _Feature(name, tables.within(f"{NAMES}.feature{n}"))
             for n, name in enumerate(settings.features)
         ]
-        self.spellings = Spellings(tables.within(NAMES)) if self._inputs[0].text else None
+        self.spellings = Spellings(tables.within(NAMES)) if self._form.words else None
 
     def encode(self, role: int, columns: Columns, position: int = 0) -> Coded:
-        """`position` is that of the source among those of the role."""
+        """Encode one input's columns. `position` is their source's among those of the role."""
         size = len(columns["time"])
         texts = {n: Texts.of(c) for n, c in columns.items() if n not in ("time", "value", "offset")}
         events = np.zeros(size, self._dtype)
         events["time"], events["role"] = columns["time"], role
         events["key"] = texts["key"].hashes if "key" in texts else NO_KEY
         events["type"] = self._number(texts.get("type", _ONLY_TYPE))
-        if has(events, "link"):
+        if self._form.links:
             events["linked_time"], events["value"] = np.nan, columns.get("value", np.nan)
             for name in {"id", "link"} & texts.keys():
                 events[name] = _ids(texts[name])
         for n, feature in enumerate(self._features if self._inputs[role].features else ()):
             coded = feature.coded(texts[f"feature{n}"])
             events["features"][:, n], events["numbers"][:, n] = coded
-        if has(events, "amount"):
+        if self._form.counts:
             counts = columns.get("value", np.full(size, np.nan))
             events["amount"] = np.nan_to_num(counts, nan=1)
             events["form"] = np.where(np.isnan(counts), EXACT, COUNTED)
         if self.spellings:
             self.spellings.code(texts["text"].strings(), events["words"])
-        if "peer" in texts:
+        if self._form.peers:
             events["peer"] = texts["peer"].hashes
         parties = [texts[party].strings() for party in ("key", "peer") if party in texts]
         names = np.column_stack(
@@ -119,7 +119,7 @@ class Encoder:
         return Coded(events, names, ids)
 
     def absorb(self, other: "Encoder") -> Ints:
-        """Learn its names. Returns this one's number for each of its types."""
+        """Learn another shard's names. Returns our number for each of its types."""
         for feature, theirs in zip(self._features, other._features, strict=True):
             feature.coded(Texts.of(theirs.named.rows))
         return self._number(Texts.of(other.types))
@@ -143,19 +143,20 @@ class Encoder:
 
 
 class _Feature:
-    """Its first thousand values are kept by name, for `inspect`."""
+    """One feature of the events. Its first thousand values are kept by name, for `inspect`."""
 
     def __init__(self, name: str, tables: Tables) -> None:
         self.name, self.named = name, tables.open("values", object)
         self._codes = IntMap()
 
     def coded(self, values: Texts) -> tuple[Array, Array]:
-        """Bins and numbers. One integer holds both, so that a value is looked up only once."""
+        """Each value's bin and number. One cached integer holds both, to save a second lookup."""
         if len(self._codes) > _CACHED_VALUES:
             self._codes = IntMap()
         codes = self._codes.get(values.hashes)
         if len(unknown := np.flatnonzero(codes == MISSING)):
-            new = values[rows := values.firsts(unknown)].strings()
+            rows = values.firsts(unknown)
+            new = values[rows].strings()
             bins = np.array([feature_bin(self.name, value) for value in new], np.int64)
             bits = np.array(list(map(feature_number, new)), np.float32).view(np.uint32)
             self._codes.put(values.hashes[rows], bins << 32 | bits)

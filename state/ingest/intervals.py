@@ -1,24 +1,41 @@
-"""The intervals that each series has reported. It is built from the window, and never stored.
+"""Records that count the events of an interval: corrections, gaps and counts that cannot be right.
 
-It turns a repeated count into the difference, and stands in for a missing one until that comes.
+A series is one key and type. Its intervals are rebuilt from the held events, and never stored.
 """
 
-from bisect import bisect_left, bisect_right, insort
+from bisect import bisect_left, bisect_right
 from collections import defaultdict
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from heapq import heappop, heappush
 from math import inf
+from typing import Literal
 
 import numpy as np
 
-from models.core.events import COUNTED, EXACT, GUESSED, NO_ID, NO_NAME, RETRACTED, Events, Fields
+from models.core.events import (
+    COUNTED,
+    EXACT,
+    GUESSED,
+    NO_ID,
+    NO_NAME,
+    RETRACTED,
+    Events,
+    guessed_of,
+    spans_of,
+)
 from models.core.settings import ModelSettings
-from models.numerics.arrays import Bools
 from state.ingest.encoding import Coded
 
 SLACK = 0.05
 """Of an interval: how far starts may be off. A day with a change of clocks is within it."""
 
+STRAY_RATIO = 1_000
+"""A count that is so many times all others is refused, unless its series' last one was too."""
+
+Refusal = Literal["overlap", "stray"]
+
+_FIRST_COUNTS = 100
 _LEVEL_INTERVALS = 12
 
 _Name = tuple[int, int]
@@ -30,7 +47,7 @@ _COLUMNS = ["time", "key", "type", "amount", "form"]
 
 @dataclass(slots=True)
 class _Amounts:
-    """By time, in order."""
+    """Amounts in the order of their times."""
 
     times: list[float] = field(default_factory=list)
     amounts: list[int] = field(default_factory=list)
@@ -40,7 +57,8 @@ class _Amounts:
         return at if at < len(self.times) and self.times[at] <= time + within_s else None
 
     def insert(self, time: float, amount: int) -> None:
-        self.times.insert(at := bisect_right(self.times, time), time)
+        at = bisect_right(self.times, time)
+        self.times.insert(at, time)
         self.amounts.insert(at, amount)
 
     def drop(self, rows: slice) -> None:
@@ -54,48 +72,85 @@ class _Series:
     claimed: list[float] = field(default_factory=list)
     """The starts of its counts, and of those that wait to be added."""
     last_exact: float = -inf
+    had_stray: bool = False
 
 
-class Intervals:
-    def __init__(self, settings: ModelSettings, fields: Fields) -> None:
+class ExactTimes:
+    """The rules for records that are one event each, which need no bookkeeping."""
+
+    def restore(self, held: Iterable[Events]) -> None:
+        """Rebuild the bookkeeping from what `entered` once returned, in that order."""
+
+    def claim(self, events: Events) -> dict[int, Refusal]:
+        """Note records that are about to wait for their turn. Returns those to refuse, by row."""
+        return {}
+
+    def entered(self, coded: Coded, until: float) -> Coded:
+        """The events that these records add, and any that fall due before the time `until`."""
+        return coded
+
+    def coverage(self, events: Events) -> tuple[float, int]:
+        """When the last counted interval among them ends, and how many events are estimates."""
+        return -inf, 0
+
+    def forget(self, until: float) -> None:
+        """Drop what is known of the time before the oldest held event."""
+
+    def erase(self, key: int) -> None:
+        """Drop what is known of a key."""
+
+
+class Intervals(ExactTimes):
+    """The rules for counts. A repeated count adds only the difference, and a missing one is
+    estimated until it comes.
+    """
+
+    def __init__(self, settings: ModelSettings) -> None:
         self._interval_s, self._slack_s = settings.interval_s, SLACK * settings.interval_s
         self._guessing, self._memory_s = settings.guesses_gaps, settings.window / 2
         self._series: defaultdict[_Name, _Series] = defaultdict(_Series)
         self._due: list[tuple[float, _Name]] = []
-        self._dtype = np.dtype(fields)
+        self._dtype = settings.event_form.dtype
+        self._largest = 0
+        """The largest count of any series. Zero while none is known."""
 
-    def restore(self, held: Events) -> None:
-        """From what `entered` once returned, in that order."""
-        for row in held[_COLUMNS].tolist():
-            self._note(row)
+    def restore(self, held: Iterable[Events]) -> None:
+        for events in held:
+            for row in events[_COLUMNS].tolist():
+                self._note(row)
         for name in self._series:
             self._schedule(name)
 
-    def claim(self, events: Events) -> Bools:
-        """Which of those that are about to wait overlap another interval of their series.
+    def claim(self, events: Events) -> dict[int, Refusal]:
+        """A correction is given the very time of its interval, so that the later record wins."""
+        refused: dict[int, Refusal] = {}
+        reach_s = self._interval_s - self._slack_s
+        if not self._largest and len(first := events["amount"][:_FIRST_COUNTS]) > 2:
+            self._largest = int(np.sort(first)[-2])  # So that the very first can be judged too.
+        for n, (time, key, type, amount, form) in enumerate(events[_COLUMNS].tolist()):
+            if form != COUNTED:
+                continue
+            series = self._series[key, type]
+            is_stray = bool(self._largest) and amount > STRAY_RATIO * max(self._largest, 10)
+            series.had_stray = is_stray and not series.had_stray
+            at = bisect_right(series.claimed, time - reach_s)
+            if series.had_stray:
+                refused[n] = "stray"
+            elif at == len(series.claimed) or series.claimed[at] >= time + reach_s:
+                series.claimed.insert(at, time)
+            elif abs(series.claimed[at] - time) > self._slack_s:
+                refused[n] = "overlap"
+            else:
+                events["time"][n] = series.claimed[at]
+            if n not in refused:
+                self._largest = max(self._largest, amount)
+        return refused
 
-        A correction is given the very time of its interval, so that the later record stays later.
-        """
-        overlapping, reach_s = np.zeros(len(events), bool), self._interval_s - self._slack_s
-        for n, (time, key, type, _, form) in enumerate(events[_COLUMNS].tolist()):
-            if form == COUNTED:
-                claimed = self._series[key, type].claimed
-                at = bisect_right(claimed, time - reach_s)
-                if at < len(claimed) and claimed[at] < time + reach_s:
-                    overlapping[n] = abs(claimed[at] - time) > self._slack_s
-                    events["time"][n] = claimed[at]
-                else:
-                    claimed.insert(at, time)
-        return overlapping
-
-    def entered(self, coded: Coded | None, until: float) -> Coded:
-        """What those records, in time order, and the time `until` then add to the counts."""
+    def entered(self, coded: Coded, until: float) -> Coded:
         rows: list[_Row] = []
         names: list[str] = []
-        records = (
-            zip(coded.events[_COLUMNS].tolist(), coded.names[:, 0], strict=True) if coded else ()
-        )
-        for record, name in records:
+        coded = coded.in_time_order()
+        for record, name in zip(coded.events[_COLUMNS].tolist(), coded.names[:, 0], strict=True):
             rows += self._guesses(record[0])
             names += [NO_NAME] * (len(rows) - len(names))
             for row in self._changes(record):
@@ -109,6 +164,10 @@ class Intervals:
         events[_COLUMNS] = np.array(rows, [(name, self._dtype[name]) for name in _COLUMNS])
         return Coded(events, np.array(names, object)[:, None], np.full(len(rows), NO_ID))
 
+    def coverage(self, events: Events) -> tuple[float, int]:
+        ends = (events["time"] + spans_of(events, self._interval_s))[events["form"] < GUESSED]
+        return float(ends.max(initial=-inf)), int(guessed_of(events).sum())
+
     def forget(self, until: float) -> None:
         for name, series in list(self._series.items()):
             for part in series.counts, series.guesses:
@@ -116,6 +175,8 @@ class Intervals:
             del series.claimed[: bisect_right(series.claimed, until)]
             if not (series.claimed or series.guesses.times) and series.last_exact <= until:
                 del self._series[name]
+        amounts = (max(series.counts.amounts, default=0) for series in self._series.values())
+        self._largest = max(amounts, default=0)
 
     def erase(self, key: int) -> None:
         for name in [name for name in self._series if name[0] == key]:
@@ -146,12 +207,14 @@ class Intervals:
             series.counts.amounts[at] += amount
         else:
             series.counts.insert(time, amount)
-            if series.claimed[(at := bisect_left(series.claimed, time)) : at + 1] != [time]:
-                insort(series.claimed, time)
+            at = bisect_left(series.claimed, time)
+            if series.claimed[at : at + 1] != [time]:
+                series.claimed.insert(at, time)
 
     def _next_due(self, name: _Name) -> float:
-        """When its next interval is known to be missing. The guess bears that time."""
-        if not (self._guessing and (series := self._series.get(name)) and series.counts.times):
+        """When a series' next interval is known to be missing. The guess bears that time."""
+        series = self._series.get(name)
+        if not (self._guessing and series and series.counts.times):
             return inf
         last = max([series.counts.times[-1] + self._slack_s, *series.guesses.times[-1:]])
         return last + self._interval_s
@@ -164,23 +227,22 @@ class Intervals:
         rows: list[_Row] = []
         while self._due and self._due[0][0] < until:
             due, name = heappop(self._due)
-            if (
-                due == self._next_due(name)
-                and (amount := self._guess(self._series[name], due)) >= 0
-            ):
+            amount = self._guess(self._series[name], due) if due == self._next_due(name) else None
+            if amount is not None:
                 rows.append((due, *name, amount, GUESSED))
                 self._note(rows[-1])
                 self._schedule(name)
         return rows
 
-    def _guess(self, series: _Series, time: float) -> int:
-        """Negative for none: silence is real among exact events, and a long one is the end."""
+    def _guess(self, series: _Series, time: float) -> int | None:
+        """Estimate a missing count, unless the series has exact events or seems to have ended."""
         times, since = series.counts.times, time - self._memory_s
         first = bisect_left(times, since)
         if series.last_exact >= since or first == len(times):
-            return -1
-        if (silent_s := time - times[-1]) > times[-1] - times[first] + 1.5 * self._interval_s:
-            return -1
+            return None
+        silent_s = time - times[-1]
+        if silent_s > times[-1] - times[first] + 1.5 * self._interval_s:
+            return None
         recent = series.counts.amounts[max(first, len(times) - _LEVEL_INTERVALS) :]
         level, number = sum(recent) / len(recent), round(silent_s / self._interval_s)
         return round(level * number) - round(level * (number - 1))

@@ -25,12 +25,12 @@ class Offsets:
         return np.searchsorted(edges, offsets, "right") % 2 == 1
 
     def after_reading(self, end: int) -> "Offsets":
-        """With every record before `end` counted."""
+        """A copy in which every record before `end` is counted."""
         rest = [(max(first, end), stop) for first, stop in self.waiting if stop > end]
         return Offsets(max(self.next or 0, end), rest)
 
     def except_for(self, offsets: Ints) -> "Offsets":
-        """With these uncounted again. They are in order, and before any that are waiting."""
+        """A copy in which these are uncounted again. They rise, and precede any that wait."""
         if not len(offsets):
             return self
         breaks = np.flatnonzero(np.diff(offsets) > 1)
@@ -41,5 +41,5 @@ class Offsets:
 
 
 def partition_label(input_label: str, partition: int, *, of_file: bool) -> str:
-    """Under which a shard's head has the offsets."""
-    return f"{input_label}/{'file' * of_file}{partition}"
+    """The name under which a shard's head has one input's offsets in one partition."""
+    return f"{input_label}/{'file' if of_file else ''}{partition}"

@@ -1,4 +1,4 @@
-"""Texts as the numbers of their words, and a bounded way back."""
+"""Encoding texts as the hashes of their words, and keeping a bounded way back to the words."""
 
 from itertools import chain
 
@@ -13,7 +13,7 @@ _PLACES = 1 << 17
 
 
 class Spellings:
-    """A word has one place, which it takes whenever it comes. So those in use tend to be there."""
+    """A hash table of words in which the latest wins its place, so those in use tend to stay."""
 
     def __init__(self, tables: Tables) -> None:
         self._table = tables.open("spellings", object)
@@ -30,5 +30,6 @@ class Spellings:
         lengths, ids = np.array([*map(len, found)]), word_ids(words)
         numbers[np.arange(numbers.shape[1]) < lengths[:, None]] = ids
         places, lasts = np.unique(ids[::-1] % _PLACES, return_index=True)
-        new = self._table.rows[places] != (winners := words[::-1][lasts])
+        winners = words[::-1][lasts]
+        new = self._table.rows[places] != winners
         self._table.put(places[new], winners[new])

@@ -17,7 +17,7 @@ _CHARACTERS = regex.compile(r"\X")
 
 
 def words_of(text: str, most: int) -> list[str]:
-    """Each once, from the start. In scripts without spaces, every two neighbours are a word."""
+    """The first distinct words. In scripts without spaces, every two neighbours are a word."""
     found: list[str] = []
     plain = unicodedata.normalize("NFKC", text[:_READ]).casefold()
     for unspaced, word, picture in _TOKENS.findall(plain):

@@ -2,24 +2,25 @@
 
 import numpy as np
 
-from models.core.events import NO_NAME, Batch, Events, Fields, guessed_of, has, hashed
+from models.core.events import Batch, Events, Fields, guessed_of, hashed
 from models.core.settings import ModelSettings
 from models.numerics.arrays import Array, Bools, Floats, Ints, floats, ints
 from models.numerics.intmap import MISSING, IntMap, numbered
 from models.numerics.kernels import kernel
-from models.numerics.tables import Pool, Table, Tables
-
-ROSTER = "names"
-"""The table of the keys' names."""
+from models.numerics.tables import Pool, Tables
 
 _MIXER = 0x2545F4914F6CDD1D
 
 
 class Keys:
+    """The hash, first and last time, and event counts of each living key."""
+
     def __init__(self, tables: Tables, settings: ModelSettings) -> None:
         fields: Fields = [("key", "i8"), ("first", "f8"), ("last", "f8")]
         fields += [("seen", "i8", (len(settings.inputs),))]
-        fields += [("guessed", "i8")] * bool(settings.interval_s)
+        self._counts = settings.event_form.counts
+        if self._counts:
+            fields.append(("guessed", "i8"))
         self.table = tables.open("keys", fields)
         self._pool = Pool(self.in_use)
         self._slot_of = IntMap()
@@ -38,19 +39,28 @@ class Keys:
 
     @property
     def last(self) -> Floats:
+        """By slot: the time of the key's last event."""
         return self.table.rows["last"]
+
+    def records(self, slots: Ints) -> Array:
+        """A copy of those keys' `key`, `first`, `last` and `seen`."""
+        return self.table.rows[slots]
 
     def reported(self, slots: Ints) -> Ints:
         """`[slot, role]`: the events so far, without any that stand in for missing counts."""
         rows = self.table.rows[slots]
-        return rows["seen"] - (rows["guessed"][:, None] if has(rows, "guessed") else 0)
+        return rows["seen"] - (rows["guessed"][:, None] if self._counts else 0)
 
     def find(self, keys: Ints) -> Ints:
         """Each key's slot, or `MISSING`."""
         return self._slot_of.get(keys)
 
+    def slot_of(self, name: str) -> int | None:
+        slot = int(self.find(hashed([name]))[0])
+        return None if slot == MISSING else slot
+
     def sample(self, size: int, now: float, moment_s: float) -> Ints:
-        """Slots of keys that are drawn by their names and `now`, those busy lately more often."""
+        """Draw slots, those of lately busy keys more often. The keys and `now` seed the draw."""
         slots, rows = self.slots, self.table.rows
         if len(slots) <= size:
             return slots
@@ -60,7 +70,7 @@ class Keys:
         return slots[np.argpartition(draws / (activity + activity.mean()), size)[:size]]
 
     def admit(self, events: Events) -> Batch:
-        """Count in `mentions`, which are in time order, giving new keys a slot."""
+        """Count in some events' `mentions`, which are in time order, giving new keys a slot."""
         keys = ints(events["key"])
         slots, arrival = self.find(keys), np.zeros(len(keys), bool)
         if len(absent := np.flatnonzero(slots == MISSING)):
@@ -72,7 +82,7 @@ class Keys:
             rows["key"][taken], rows["first"][taken], rows["last"][taken] = new, np.inf, -np.inf
             slots[absent], arrival[absent[firsts]] = taken[inverse], True
         _count_in(self.table.rows, slots, floats(events["time"]), ints(events["role"]))
-        if has(events, "amount"):
+        if self._counts:
             np.add.at(self.table.rows["seen"][:, 0], slots, events["amount"] - 1)
             np.add.at(self.table.rows["guessed"], slots, guessed_of(events))
         self.table.touch(slots)
@@ -99,40 +109,3 @@ def _count_in(rows: Array, slots: Ints, times: Floats, roles: Ints) -> None:
         row["first"], row["last"] = min(row["first"], times[i]), max(row["last"], times[i])
         if roles[i] >= 0:
             row["seen"][roles[i]] += 1
-
-
-class KeyNames:
-    """The name in each slot, and what has happened to keys since they were last published."""
-
-    def __init__(self, tables: Tables) -> None:
-        self.table = tables.open(ROSTER, object)
-        self._changed = Table(np.ones(len(self.table), bool))
-        self._expired: set[str] = set()
-
-    @property
-    def names(self) -> Array:
-        """`NO_NAME` in free slots."""
-        return self.table.rows
-
-    @property
-    def changed(self) -> Bools:
-        """By slot. Whoever publishes a key clears its entry."""
-        return self._changed.rows
-
-    def note(self, batch: Batch, names: Array) -> None:
-        self.enter(batch.slot[batch.arrival], names[batch.arrival])
-        self._changed.grow(len(self.table))
-        self._expired.difference_update(names[batch.arrival])
-        self.changed[batch.slot] = True
-
-    def enter(self, slots: Ints, names: Array) -> None:
-        self.table.grow(int(slots.max(initial=-1)) + 1, NO_NAME)
-        self.table.put(slots, names)
-
-    def remove(self, slots: Ints) -> None:
-        self._expired.update(self.names[slots])
-        self.table.put(slots, NO_NAME)
-
-    def take_expired(self) -> list[str]:
-        expired, self._expired = self._expired, set()
-        return list(expired - {NO_NAME})

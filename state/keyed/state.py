@@ -1,24 +1,30 @@
 """Keys with their recursive state, moving through event time."""
 
 from collections.abc import Callable, Iterator, Sequence
+from typing import Self, cast
 
 import numpy as np
 
-from models.core.contract import Model, Names
+from models.core.contract import Absorber, Model, Names
 from models.core.events import Batch, Events, aged_arrivals, aged_seconds, mentions
 from models.core.settings import ModelSettings
-from models.core.statistics import Statistics
+from models.core.statistics import Statistics, Sums
 from models.numerics.arrays import Array, Floats, Ints
 from models.numerics.intmap import MISSING
 from models.numerics.tables import Table, Tables
-from state.keyed.keys import KeyNames, Keys
+from state.keyed.keys import Keys
+from state.keyed.names import KeyNames
 
-TRACKER = "model"
-"""The scope of the tracker's tables."""
+LIVE, TRACKER = "live", "model"
+"""The scopes of the present state's tables, and within any state of its tracker's."""
 
 
 class KeyedState:
-    """A key expires at exactly `key_ttl` after its last event, however late that is noticed."""
+    """The living keys and the model's tracker for them, at one moment of event time.
+
+    A key expires at exactly `key_ttl` after its last event, however late that is noticed. Methods
+    that take `statistics` add the events and the exposure to them, unless they are None.
+    """
 
     def __init__(
         self,
@@ -26,15 +32,16 @@ class KeyedState:
         model: Model,
         tables: Tables,
         types: Sequence[str],
-        roster: KeyNames | None = None,
+        names: KeyNames | None = None,
     ) -> None:
-        self.keys = Keys(tables, settings)
-        names = Names(types, self.keys.table, roster.table if roster else Table.empty(object))
-        self.tracker = model.track(tables.within(TRACKER), names)
+        self.keys, self._names = Keys(tables, settings), names
+        known = Names(types, self.keys.table, Table.empty(object) if names is None else names.table)
+        self._tracker = model.track(tables.within(TRACKER), known)
+        self.adopt, self.settle = self._tracker.adopt, self._tracker.settle
+        self.predict, self.score = self._tracker.predict, self._tracker.score
         self._ttl_s, self._independent = settings.lifetime_s, settings.independent
-        self.roster = roster
-        self.examine: Callable[[Batch], None] | None = None
-        """Is shown each batch just before the tracker takes it."""
+        self.on_batch: Callable[[Batch], None] | None = None
+        """Is called with each batch just before it is added, when it can still be scored."""
         self.cuts: Callable[[Events], Ints] | None = None
         """Gives the rows of some events that are each to start a batch."""
         self._clock = tables.open("clock")
@@ -50,7 +57,7 @@ class KeyedState:
         return float(self._clock.rows[1])
 
     def start_at(self, time: float, began: float) -> None:
-        """For one that is about to absorb the keys of others."""
+        """Set the clock of an empty state that is about to absorb the keys of others."""
         self._clock.put(np.arange(2), [time, began])
 
     def advance(
@@ -58,17 +65,18 @@ class KeyedState:
     ) -> None:
         """Add events that are in time order, and move the clock to the last."""
         for span in self._parts(events):
-            named = mentions(part := events[span])
+            part = events[span]
+            named = mentions(part)
             if self.clock == -np.inf:
                 self.elapse(float(part["time"][0]), statistics)
             self._expire(self._silent_before(named), statistics)
             admitted = self.keys.admit(named)
-            if self.roster is not None and names is not None:
-                self.roster.note(admitted, names[span].ravel())
+            if self._names is not None and names is not None:
+                self._names.note(admitted, names[span].ravel())
             batch = admitted.for_events(part)
-            if self.examine:
-                self.examine(batch)
-            self.tracker.advance(batch, statistics)
+            if self.on_batch:
+                self.on_batch(batch)
+            self._tracker.advance(batch, statistics)
             self._observe(named["time"][admitted.arrival], +1, statistics)
         if statistics is not None:
             statistics.add_totals(events=len(events))
@@ -76,6 +84,7 @@ class KeyedState:
             self.elapse(float(events["time"][-1]), statistics)
 
     def elapse(self, until: float, statistics: Statistics | None) -> None:
+        """Move the clock forward with no events, and expire the keys that fall silent."""
         if self.clock == -np.inf:
             self._clock.put(np.arange(2), until)
         if (seconds := until - self.clock) > 0:
@@ -89,9 +98,19 @@ class KeyedState:
         silent = self.keys.last + self._ttl_s < self.clock
         self._expire(np.flatnonzero(silent & self.keys.in_use), statistics)
 
-    def remove(self, keys: Ints, statistics: Statistics | None) -> bool:
-        """End these keys' lives now. Returns whether any was alive."""
-        slots = self.keys.find(keys)
+    def summarize(self, now: float) -> Sums:
+        return self._tracker.summarize(now, len(self.keys))
+
+    def absorb(self, other: Self, theirs: Ints, types: Ints) -> None:
+        """Take over the keys in another shard's slots. `types` renumbers that shard's types."""
+        ours = self.keys.absorb(other.keys.records(theirs))
+        cast(Absorber, self._tracker).absorb(other._tracker, theirs, ours, types, self.clock)
+        if self._names is not None and other._names is not None:
+            self._names.enter(ours, other._names[theirs])
+
+    def erase(self, key: int, statistics: Statistics | None) -> bool:
+        """End a key's life now. Returns whether it was alive."""
+        slots = self.keys.find(np.array([key]))
         slots = slots[slots != MISSING]
         self._expire(slots, statistics, self.clock)
         return bool(len(slots))
@@ -102,11 +121,12 @@ class KeyedState:
         current = slots != MISSING
         current[current] = events["time"][current] >= self.keys.table.rows["first"][slots[current]]
         slots[~current] = MISSING
-        if (current := current | (not self._independent)).any():
-            self.tracker.hold(events.compress(current), slots[current], sign)
+        current |= not self._independent
+        if current.any():
+            self._tracker.hold(events.compress(current), slots[current], sign)
 
     def _parts(self, events: Events) -> Iterator[slice]:
-        """So short that no key can have an event and then expire within one."""
+        """Cut events into spans so short that no key can have an event and expire within one."""
         times, start = np.ascontiguousarray(events["time"]), 0
         for cut in (*(self.cuts(events).tolist() if self.cuts else ()), len(times)):
             while start < cut:
@@ -125,9 +145,9 @@ class KeyedState:
     def _expire(self, slots: Ints, statistics: Statistics | None, latest: float = np.inf) -> None:
         if len(slots):
             times = np.minimum(self.keys.last[slots] + self._ttl_s, latest)
-            if self.roster is not None:
-                self.roster.remove(slots)
-            self.tracker.forget(slots, times, statistics)
+            if self._names is not None:
+                self._names.remove(slots)
+            self._tracker.forget(slots, times, statistics)
             self.keys.remove(slots)
             self._observe(times, -1, statistics)
 

@@ -45,12 +45,12 @@ class ChangeStore:
             await pipeline.execute()
 
     async def after(self, position: str | None) -> list[Change]:
-        """The next few, or the oldest."""
+        """The next few entries after a position, or with None the oldest."""
         found = await self._redis.xrange(self.key, f"({position or 0}", count=_AT_ONCE)
         return [Change(at.decode(), f[b"key"].decode(), f[b"prediction"]) for at, f in found]
 
     async def has_dropped(self, position: str) -> bool:
-        """Whether it has been trimmed past that entry."""
+        """Whether the stream has been trimmed past that entry."""
         return not await self._redis.xrange(self.key, max=position, count=1)
 
     async def relayed(self) -> str | None:
@@ -59,11 +59,11 @@ class ChangeStore:
         return position.decode() if position else None
 
     async def note_relayed(self, start: str | None, end: str) -> None:
-        """If two have sent at once, the lower position stands, so that newer values come last."""
+        """Move the position. If two have sent at once the lower stands, so newer come last."""
         await self._store.run(_RELAYED, [self._relayed], [start or "", end])
 
     async def erase(self, key: str) -> None:
-        """Its entries give way to one that tells readers to forget it."""
+        """Replace a key's entries by one that tells readers to forget it."""
         position = None
         while changes := await self.after(position):
             if doomed := [change.id for change in changes if change.key == key and change.document]:

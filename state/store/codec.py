@@ -1,4 +1,4 @@
-"""Values as bytes. Decoding builds only numbers, text and arrays; it runs nothing."""
+"""Encoding values as bytes. Decoding builds only numbers, text and arrays; it runs nothing."""
 
 import struct
 import zlib
@@ -11,7 +11,7 @@ from numpy.lib.format import dtype_to_descr
 from models.numerics.arrays import Array
 from state.errors import StateError
 
-FORMAT = 1
+FORMAT = 2
 
 _SEAL = struct.Struct("<I")
 _T = TypeVar("_T")
@@ -42,7 +42,7 @@ def damaged(what: str, cause: object) -> StateError:
 
 
 def sealed(content: bytes) -> bytes:
-    """With a checksum."""
+    """Append a checksum."""
     return content + _SEAL.pack(zlib.crc32(content))
 
 

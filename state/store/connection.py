@@ -1,4 +1,4 @@
-"""The way to one pipeline's keys in Redis."""
+"""Connecting to Redis, Sentinel or Cluster, and naming one pipeline's keys there."""
 
 from collections.abc import AsyncIterator, Iterator, Sequence
 from contextlib import suppress
@@ -39,7 +39,7 @@ class Address:
 
     @property
     def server(self) -> str:
-        """Safe to show."""
+        """The address without credentials, which is safe to show."""
         parts = urlsplit(self.url)
         return parts.netloc.rpartition("@")[2] or parts.path
 
@@ -52,10 +52,8 @@ class Address:
             return Redis.from_url(self.url, **options)
         options |= parse_url(self.url)
         options["ssl"] = options.pop("connection_class", None) is not None
-        first = (
-            options.pop("host", "localhost"),
-            options.pop("port", 26379 if self.sentinel else 6379),
-        )
+        usual_port = 26379 if self.sentinel else 6379
+        first = options.pop("host", "localhost"), options.pop("port", usual_port)
         others = (seed.rpartition(":") for seed in self.seeds)
         nodes = [first, *((host, int(port)) for host, _, port in others)]
         if not self.sentinel:
@@ -82,18 +80,13 @@ class Store:
         return f"{self.key(section)}:{{{self.key(*parts)}}}"
 
     def transaction(self) -> Any:
-        """Its keys must share a slot."""
+        """Start a transaction, whose keys must share a cluster slot."""
         return self.redis.pipeline(transaction=True)
 
     async def run(self, script: str, keys: list[str], arguments: list[Any], flags: str = "") -> Any:
         # The first line makes Redis refuse the whole script when it is out of memory or read-only.
-        command = (
-            "EVAL",
-            f"#!lua{f' flags={flags}' * bool(flags)}\n{script}",
-            len(keys),
-            *keys,
-            *arguments,
-        )
+        first_line = f"#!lua flags={flags}" if flags else "#!lua"
+        command = "EVAL", f"{first_line}\n{script}", len(keys), *keys, *arguments
         if self.address.cluster:
             return await self.redis.execute_command(*command)
         pool = self.redis.connection_pool
@@ -129,19 +122,19 @@ class Store:
             yield names
 
     async def infos(self, section: str) -> list[dict[str, Any]]:
-        """Of each primary."""
+        """That section of INFO from each primary."""
         if not self.address.cluster:
             return [await self.redis.info(section)]
         return [await self.redis.info(section, target_nodes=n) for n in self.redis.get_primaries()]
 
     async def era(self) -> int:
-        """It changes when a cluster fails over, which can lose writes with no error to anyone."""
+        """A number that changes when a cluster fails over, which can lose writes with no error."""
         if not self.address.cluster:
             return 0
         return int((await self.redis.cluster_info())["cluster_current_epoch"])
 
     async def reconnect(self) -> None:
-        """After a failover, idle connections would still lead to the old primary."""
+        """Drop idle connections, which after a failover would still lead to the old primary."""
         with suppress(*REDIS_ERRORS, OSError):
             if self.address.cluster:
                 await self.redis.nodes_manager.initialize()
@@ -150,10 +143,9 @@ class Store:
 
     async def close(self) -> None:
         await self.redis.aclose()
-        for sentinel in (
-            self.redis.connection_pool.sentinel_manager.sentinels if self.address.sentinel else ()
-        ):
-            await sentinel.aclose()
+        if self.address.sentinel:
+            for sentinel in self.redis.connection_pool.sentinel_manager.sentinels:
+                await sentinel.aclose()
 
 
 def _pieces(command: Sequence[Any]) -> Iterator[bytes]:

@@ -1,8 +1,18 @@
 """The newest refused records, as a capped Redis list of JSON documents."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 from state.store.connection import Store
+
+# KEYS: the list. ARGV: pairs of a letter and its replacement, which is empty to remove it.
+_EDIT = """
+local changes = {}
+for at = 1, #ARGV, 2 do changes[ARGV[at]] = ARGV[at + 1] end
+for at, letter in ipairs(redis.call('LRANGE', KEYS[1], 0, -1)) do
+  if changes[letter] then redis.call('LSET', KEYS[1], at - 1, changes[letter]) end
+end
+redis.call('LREM', KEYS[1], 0, '')
+"""
 
 
 class DeadLetterStore:
@@ -16,15 +26,13 @@ class DeadLetterStore:
             await transaction.ltrim(self._key, -self._keep, -1).execute()
 
     async def all(self) -> list[bytes]:
-        """Oldest first."""
+        """The stored letters, oldest first."""
         return await self._redis.lrange(self._key, 0, -1)
 
-    async def remove(self, letters: Sequence[bytes]) -> None:
-        pipeline = self._redis.pipeline(transaction=False)
-        for letter in letters:
-            pipeline.lrem(self._key, 0, letter)
-        await pipeline.execute()
+    async def edit(self, changes: Mapping[bytes, bytes | None]) -> None:
+        """Replace these letters, or with None remove them. Any appended meanwhile stay."""
+        pairs = [part for old, new in changes.items() for part in (old, new or b"")]
+        await self._store.run(_EDIT, [self._key], pairs)
 
-    async def replace(self, letters: Sequence[bytes]) -> None:
-        transaction = self._store.transaction().execute_command("UNLINK", self._key)
-        await (transaction.rpush(self._key, *letters) if letters else transaction).execute()
+    async def clear(self) -> None:
+        await self._redis.unlink(self._key)

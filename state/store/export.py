@@ -31,7 +31,7 @@ def exported(settings: ModelSettings, version: Version) -> bytes:
 
 
 def imported(settings: ModelSettings, data: bytes, what: str) -> Version:
-    """With a blank stamp."""
+    """Read and verify an exported file. The result has no version number yet."""
     blank = settings.model()
     try:
         if (version := msgspec.json.decode(data, type=dict[str, Any]).get("format")) != FORMAT:
@@ -42,7 +42,8 @@ def imported(settings: ModelSettings, data: bytes, what: str) -> Version:
         parameters = msgspec.json.decode(
             file.parameters, type=type(blank.parameters), dec_hook=_from_plain
         )
-        (model := blank.with_parameters(parameters)).verify()
+        model = blank.with_parameters(parameters)
+        model.verify()
         verify_forecaster(settings, file.volumes)
     except (ValueError, TypeError, KeyError, OverflowError, msgspec.MsgspecError) as error:
         raise StateError(

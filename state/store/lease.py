@@ -32,7 +32,7 @@ class Lease:
 
     @asynccontextmanager
     async def seized(self) -> AsyncIterator[str]:
-        """From whoever has it."""
+        """Take the lease from whoever has it."""
         async with self._holding() as token:
             await self._store.redis.set(self.key, token, px=_LIFETIME_MS)
             yield token
@@ -49,7 +49,8 @@ class Lease:
     @asynccontextmanager
     async def _holding(self) -> AsyncIterator[str]:
         """Begins before the lease is asked for, so that a cancelled request gives it back too."""
-        renewing = asyncio.create_task(self._keep(token := secrets.token_hex(16)))
+        token = secrets.token_hex(16)
+        renewing = asyncio.create_task(self._keep(token))
         try:
             yield token
         finally:

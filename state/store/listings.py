@@ -17,7 +17,7 @@ class ListingStore:
         return await self._redis.hget(self._members, name)
 
     async def put_members(self, documents: Mapping[str, bytes]) -> None:
-        """These in place of all. A member who stays is never without a document."""
+        """Replace all members' documents. A member who stays is never without one."""
         entries = iter(documents.items())
         while part := dict(islice(entries, _AT_ONCE)):
             await self._redis.hset(self._members, mapping=part)
@@ -30,13 +30,13 @@ class ListingStore:
             )
 
     async def missing(self, most: int) -> list[bytes]:
-        """The newest first."""
+        """The records that lack a party, newest first."""
         return await self._redis.zrevrange(self._missing, 0, most - 1)
 
     async def put_missing(
         self, documents: Iterable[tuple[bytes, float]], since: float, oldest: float
     ) -> None:
-        """With their times. They replace those from `since` on, and any before `oldest` go."""
+        """Replace the records from `since` on by these, by time. Any before `oldest` go."""
         transaction = self._store.transaction().zremrangebyscore(self._missing, since, "+inf")
         if scored := dict(documents):
             transaction.zadd(self._missing, scored)

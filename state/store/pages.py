@@ -29,7 +29,7 @@ _NAMES_PER_PAGE = 128
 _RENEWED_PER_PATCHED = 2
 """In bytes. Patches then hold at most about half as much as the pages."""
 _RENEWED_AT_REST = 512
-"""Pages, in a write that has no changes."""
+"""How many pages a write with no changes renews."""
 _SETTLED = np.iinfo(np.int64).max
 _NUMBER = struct.Struct("<q")
 """A page starts with the number of the first patch that it lacks."""
@@ -53,7 +53,7 @@ class _Header:
 
 
 class StoredTable:
-    """A table, and what its hash holds."""
+    """A table in memory, with a record of what its hash in Redis holds."""
 
     def __init__(self, table: Table, header: _Header | None = None) -> None:
         """With no header, the hash is empty."""
@@ -68,20 +68,35 @@ class StoredTable:
         self._owed = 0
         """Rows to renew that have not yet made a page."""
 
+        self._erased: bytes | None = None
+        self._fields: Mapping[bytes, bytes] = {}
+
     @classmethod
-    def decoded(cls, fields: Mapping[bytes, bytes], what: str) -> "StoredTable":
+    def decoded(
+        cls, fields: Mapping[bytes, bytes], what: str, erased: bytes | None = None
+    ) -> "StoredTable":
+        """With `erased`, the next write leaves no old copy of a changed row, nor those bytes."""
         if HEADER not in fields:
             raise damaged(what, "it is missing; Redis may have evicted it")
         header = decode(fields[HEADER], _Header, what)
         try:
-            return cls(Table(_rows(header, fields)), header)
+            stored = cls(Table(_rows(header, fields)), header)
         except KeyError as error:
             raise damaged(what, "a page is missing") from error
         except _UNREADABLE as error:
             raise damaged(what, error) from error
+        if erased:
+            stored._erased, stored._fields = erased, fields
+        return stored
 
     def changes(self, changed: Ints) -> Iterator[Field]:
-        """What brings the hash up to date, given the rows that have changed since last time."""
+        """The fields that bring the hash up to date, given the rows changed since last time."""
+        if self._erased:
+            yield from self._purged(changed, self._erased)
+            self._erased, self._fields = None, {}
+            changed = changed[changed >= self._header.shape[0]]
+            if not len(changed):
+                return
         rows, old = self.table.rows, self._header
         first, following = old.patches
         if self._has_header and not len(changed) and first == following:
@@ -101,16 +116,34 @@ class StoredTable:
         self._needs[whole] = _SETTLED
 
         if len(patched := changed[~whole[changed // size]]):
-            content = patched.astype("<i8").tobytes() + _bytes(rows.take(patched, 0))
-            yield b"p%d" % following, _packed(content)
+            yield self._patch(following, patched)
             following += 1
         kept = int(self._needs.min(initial=following))
         yield from ((b"p%d" % number, b"") for number in range(first, kept))
         self._header, self._has_header = replace(header, patches=(kept, following)), True
         yield HEADER, encode(self._header)
-        for page in np.flatnonzero(whole).tolist():
-            content = _NUMBER.pack(following) + _bytes(rows[page * size : (page + 1) * size])
-            yield b"%d" % page, _packed(content)
+        yield from map(self._page, np.flatnonzero(whole).tolist())
+
+    def _purged(self, changed: Ints, erased: bytes) -> Iterator[Field]:
+        """Write anew each page and patch that has a changed row or the erased bytes."""
+        touched = set((changed // self._header.page_rows).tolist())
+        for page in range(self._header.pages):
+            if page in touched or erased in _unpacked(self._fields[b"%d" % page]):
+                yield self._page(page)
+        for number in range(*self._header.patches):
+            patch = _unpacked(self._fields[b"p%d" % number])
+            patched = _patched_rows(patch, self.table.rows)
+            if erased in patch or np.isin(patched, changed).any():
+                yield self._patch(number, patched)
+
+    def _page(self, page: int) -> Field:
+        header = self._header
+        rows = self.table.rows[: header.shape[0]][page * header.page_rows :][: header.page_rows]
+        return b"%d" % page, _packed(_NUMBER.pack(header.patches[1]) + _bytes(rows))
+
+    def _patch(self, number: int, patched: Ints) -> Field:
+        content = patched.astype("<i8").tobytes() + _bytes(self.table.rows.take(patched, 0))
+        return b"p%d" % number, _packed(content)
 
 
 def encode_table(table: Table) -> dict[bytes, bytes]:
@@ -122,12 +155,16 @@ def decode_table(fields: Mapping[bytes, bytes], what: str) -> Table:
 
 
 def _packed(content: bytes) -> bytes:
-    """Faded counts run out to zero, which makes about half of a page."""
+    """Compress and seal. Decayed counts run out to zero, which makes about half of a page."""
     return sealed(bytes(cramjam.lz4.compress_block(content)))
 
 
-def _unpacked(data: bytes) -> memoryview:
-    return memoryview(bytes(cramjam.lz4.decompress_block(unsealed(data))))
+def _unpacked(data: bytes) -> bytes:
+    return bytes(cramjam.lz4.decompress_block(unsealed(data)))
+
+
+def _patched_rows(patch: bytes, rows: Array) -> Ints:
+    return np.frombuffer(patch, "<i8", len(patch) // (_NUMBER.size + rows[:1].nbytes))
 
 
 def _bytes(rows: Array) -> bytes:
@@ -135,11 +172,9 @@ def _bytes(rows: Array) -> bytes:
 
 
 def _rows(header: _Header, fields: Mapping[bytes, bytes]) -> Array:
-    dtype, pages = (
-        dtype_of(header.dtype),
-        [_unpacked(fields[b"%d" % n]) for n in range(header.pages)],
-    )
-    contents = (page[_NUMBER.size :] for page in pages)
+    dtype = dtype_of(header.dtype)
+    pages = [_unpacked(fields[b"%d" % n]) for n in range(header.pages)]
+    contents = (memoryview(page)[_NUMBER.size :] for page in pages)
     if dtype == np.dtype(object):
         names = [name for page in contents for name in msgspec.msgpack.decode(page, type=list[str])]
         return np.array(names, object).reshape(header.shape)
@@ -147,8 +182,8 @@ def _rows(header: _Header, fields: Mapping[bytes, bytes]) -> Array:
     lacking = np.array([_NUMBER.unpack_from(page)[0] for page in pages])
     for number in range(*header.patches):
         patch = _unpacked(fields[b"p%d" % number])
-        at = np.frombuffer(patch, "<i8", len(patch) // (_NUMBER.size + rows[:1].nbytes))
-        values = np.frombuffer(patch[at.nbytes :], dtype).reshape(len(at), *header.shape[1:])
+        at = _patched_rows(patch, rows)
+        values = np.frombuffer(patch, dtype, offset=at.nbytes).reshape(len(at), *header.shape[1:])
         needed = lacking[at // header.page_rows] <= number
         rows[at[needed]] = values[needed]
     return rows

@@ -56,7 +56,7 @@ class ParameterStore:
                 raise damaged(self._key, f"version {versions.current.version} is missing")
 
     async def load(self, info: VersionInfo) -> Version | None:
-        """None if that version is no longer kept."""
+        """That version's parameters, or None if they are no longer kept."""
         initial = Version.initial(self._settings)
         if not info.version:
             return initial
@@ -75,7 +75,7 @@ class ParameterStore:
         )
 
     async def write(self, token: str, read: VersionHistory, update: Update) -> None:
-        """Store `update`, provided that the lease is still held and the ledger is still `read`."""
+        """Store `update`, provided that the lease is still held and the history is still `read`."""
         fields: list[Any] = ["revision", read.revision + 1]
         fields += "ledger", encode(replace(update.versions, revision=read.revision + 1))
         if version := update.version:

@@ -23,7 +23,7 @@ class PipelineStore:
         await self._redis.set(self._mark, FORMAT, nx=True)
 
     async def eviction_policy(self) -> str | None:
-        """None if nothing is evicted, or if the server will not say."""
+        """Redis's maxmemory-policy, or None if it evicts nothing or will not say."""
         with suppress(ResponseError):
             found = (info.get("maxmemory_policy") for info in await self._store.infos("memory"))
             return next((str(each) for each in found if each not in (None, "noeviction")), None)

@@ -81,32 +81,32 @@ class PredictionStore:
         return await self._store.redis.get(self._stem if key is None else f"{self._stem}:{key}")
 
     async def put(
-        self, claim: ShardWriter, keys: Sequence[str], documents: Sequence[bytes]
+        self, writer: ShardWriter, keys: Sequence[str], documents: Sequence[bytes]
     ) -> list[str]:
-        """Returns the keys that were left alone because another shard has them too."""
-        names, order = [f"{self._stem}:{key}" for key in keys], (claim.number, claim.commits)
-        foreign = await self._publish(claim, order, self._lifetime_ms, names, documents)
+        """Write keys' predictions. Returns those left alone because another shard has them too."""
+        names, order = [f"{self._stem}:{key}" for key in keys], (writer.number, writer.commits)
+        foreign = await self._publish(writer, order, self._lifetime_ms, names, documents)
         return [keys[position] for position in foreign]
 
-    async def delete(self, claim: ShardWriter, keys: Sequence[str]) -> None:
-        await self.put(claim, keys, [b""] * len(keys))
-        await self.rank(claim, dict.fromkeys(keys))
+    async def delete(self, writer: ShardWriter, keys: Sequence[str]) -> None:
+        await self.put(writer, keys, [b""] * len(keys))
+        await self.rank(writer, dict.fromkeys(keys))
 
-    async def put_feed(self, claim: ShardWriter, commit: int, document: bytes) -> None:
-        await self._publish(claim, ("null", commit), 0, [self._stem], [document])
+    async def put_feed(self, writer: ShardWriter, commit: int, document: bytes) -> None:
+        await self._publish(writer, ("null", commit), 0, [self._stem], [document])
 
     async def hottest(self, most: int = HOTTEST) -> list[tuple[str, float]]:
         """Keys with their burst scores, the highest first. All of them if `most` is zero."""
         found: Any = await self._store.redis.zrevrange(self._hottest, 0, most - 1, withscores=True)
         return [(key.decode(), score) for key, score in found]
 
-    async def rank(self, claim: ShardWriter, scores: Mapping[str, float | None]) -> None:
+    async def rank(self, writer: ShardWriter, scores: Mapping[str, float | None]) -> None:
         """Enter keys among the hottest, or with no score take them out."""
         pairs = [part for key, at in scores.items() for part in (key, "" if at is None else at)]
-        arguments = [claim.token, self._lifetime_ms, *pairs]
+        arguments = [writer.token, self._lifetime_ms, *pairs]
         if not self._store.address.cluster:
-            await self._store.run(_IF_OWNER + _RANK, [self._hottest, claim.head_key], arguments)
-        elif await claim.holds():
+            await self._store.run(_IF_OWNER + _RANK, [self._hottest, writer.head_key], arguments)
+        elif await writer.holds():
             await self._store.run(_RANK, [self._hottest], arguments)
 
     async def clear_key(self, key: str) -> None:
@@ -122,19 +122,19 @@ class PredictionStore:
 
     async def _publish(
         self,
-        claim: ShardWriter,
+        writer: ShardWriter,
         order: tuple[int | str, int],
         lifetime_ms: int,
         names: Sequence[str],
         documents: Sequence[bytes],
     ) -> list[int]:
-        """`order` is the documents' shard and commit number."""
-        common, skipped = [claim.token, *order, lifetime_ms], len(self._stem) + 1
+        """Write or delete documents, whose shard and commit number are `order`."""
+        common, skipped = [writer.token, *order, lifetime_ms], len(self._stem) + 1
         if not self._store.address.cluster:
-            keys = [*names, self._changes.key, claim.head_key]
+            keys = [*names, self._changes.key, writer.head_key]
             arguments = [*common, self._changes.keep, skipped + 1, *documents]
             return await self._store.run(_IF_OWNER + _PUT + _PUBLISH, keys, arguments)
-        if not await claim.holds():
+        if not await writer.holds():
             return []
         nodes = self._store.by_node(names)
         writes = (self._on_node(common, [(names[n], documents[n]) for n in its]) for its in nodes)
@@ -143,7 +143,7 @@ class PredictionStore:
             for its, found in zip(nodes, await asyncio.gather(*writes), strict=True)
             for position, outcome in zip(its, found, strict=True)
         }
-        claim.overtaken |= 0 in outcomes.values()
+        writer.overtaken |= 0 in outcomes.values()
         await self._changes.add(
             [(names[n][skipped:], documents[n]) for n in outcomes if outcomes[n] > 0]
         )

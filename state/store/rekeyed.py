@@ -1,4 +1,4 @@
-"""Word from the worker that re-keys a topic to those that read the result."""
+"""What the worker that re-keys a topic tells those that read the result."""
 
 import msgspec
 
@@ -21,14 +21,14 @@ class RekeyedStore:
         return source_id if target == target_id else None
 
     async def note_caught_up(self, ends: list[int]) -> None:
-        """With the end of each partition of the internal topic."""
+        """Say that all is copied, and where each partition of the internal topic ends."""
         await self._redis.set(self._key, msgspec.json.encode(ends), px=_LIFETIME_MS)
 
     async def note_behind(self) -> None:
         await self._redis.unlink(self._key)
 
     async def ends(self) -> list[int] | None:
-        """None unless it has been caught up lately."""
+        """Those ends, or None unless the copy has been caught up lately."""
         return msgspec.json.decode(
             await self._redis.get(self._key) or b"null", type=list[int] | None
         )

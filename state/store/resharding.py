@@ -12,26 +12,27 @@ from itertools import pairwise
 
 import numpy as np
 
-from models.core.contract import Absorber
-from models.core.events import Events, joined
+from models.core.events import Events, in_time_order, joined
 from models.core.statistics import Statistics
 from models.numerics.arrays import Array, Ints, ints
 from state.errors import StateError
-from state.forecasts.log import JOURNAL
-from state.forecasts.resharding import share_journals
-from state.head import Head
-from state.keyed.state import KeyedState
+from state.forecasts.resharding import share_logs
+from state.head import Bucket, Head
 from state.shard import Shard
-from state.window.window import BUCKETS, Bucket, time_order
+from state.window.statistics import BUCKETS
 
 
 def resharded(old: Sequence[Shard], count: int, place: Callable[[str], int]) -> list[Shard]:
-    """`place` gives a key's new shard. The old ones are used up, and offsets left to the caller."""
+    """Make `count` shards of the `old` ones, which are used up. `place` gives a key's new shard.
+
+    The caller sets the new shards' offsets.
+    """
     settings, version = old[0].settings, old[0].version
     new = [Shard.new(settings, version) for _ in range(count)]
-    if not (old := [shard for shard in old if shard.head.extent.buckets]):
+    old = [shard for shard in old if shard.head.extent.buckets]
+    if not old:
         return new
-    names = Counter(name for shard in old for name in shard.roster.names[shard.live.keys.slots])
+    names = Counter(name for shard in old for name in shard.names[shard.keys.slots])
     if split := [name for name, shards in names.items() if shards > 1]:
         raise StateError(
             f"Keys that are in several shards, such as {split[0]!r}, cannot be joined: "
@@ -42,31 +43,32 @@ def resharded(old: Sequence[Shard], count: int, place: Callable[[str], int]) -> 
         shard.elapse(now)
         shard.settle()
     # Shards that were at their cap start at different times, and one origin must serve for all.
-    sliding = [shard.origin.clock for shard in old if shard.head.extent.dropped_until > -np.inf]
-    start = max(sliding, default=min(shard.origin.clock for shard in old))
+    sliding = [
+        shard.window.origin.clock for shard in old if shard.head.extent.dropped_until > -np.inf
+    ]
+    start = max(sliding, default=min(shard.window.origin.clock for shard in old))
     held = [_held_from(shard, start) for shard in old]
     routes = [_Route(shard, count, place) for shard in old]
     buckets = _buckets(old, now)
     for number, shard in enumerate(new):
         shard.head = _merged_head(shard.head, [each.head for each in old], number, count)
         shard.head.extent.buckets[:] = [replace(bucket) for bucket in buckets]
-        shard.live.start_at(now, shard.head.began)
-        shard.origin.start_at(start, shard.head.began)
+        shard.keyed.start_at(now, shard.head.began)
+        shard.window.origin.start_at(start, shard.head.began)
         events = [
             _absorb(shard, *each, number, count) for each in zip(old, routes, held, strict=True)
         ]
         _lay_out(shard, joined(events))
-    theirs, ours = ([shard.tables.within(JOURNAL) for shard in shards] for shards in (old, new))
-    share_journals(settings, theirs, ours, now)
-    return [Shard(settings, version, shard.tables, shard.head) for shard in new]
+    share_logs([shard.forecasts for shard in old], [shard.forecasts for shard in new], now)
+    return [Shard.restored(settings, version, shard.snapshot()) for shard in new]
 
 
 class _Route:
     """Where one old shard's keys go. One that has expired has no name, and may go anywhere."""
 
     def __init__(self, shard: Shard, count: int, place: Callable[[str], int]) -> None:
-        self._keys, self._count = shard.live.keys, count
-        self._places = ints([*(place(name) if name else 0 for name in shard.roster.names), 0])
+        self._keys, self._count = shard.keys, count
+        self._places = ints([*(place(name) if name else 0 for name in shard.names[:]), 0])
 
     def __call__(self, keys: Array) -> Ints:
         slots = self._keys.find(keys)
@@ -74,13 +76,11 @@ class _Route:
 
 
 def _held_from(shard: Shard, start: float) -> Events:
-    """Any earlier events are folded into its origin."""
-    chunks = (shard.window.events_of(chunk).rows for chunk in shard.head.extent.chunks)
-    events = joined([np.zeros(0, shard.version.model.event_fields), *chunks])
+    """A shard's held events from `start` on. The earlier ones are folded into its origin."""
+    events = in_time_order(shard.window.events.joined(shard.head.extent.chunks))
     early = int((events["time"] < start).sum())
-    events = events.take(time_order(events))
-    shard.origin.advance(events[:early], None)
-    shard.origin.elapse(start, None)
+    shard.window.origin.advance(events[:early], None)
+    shard.window.origin.elapse(start, None)
     shard.head.extent.dropped_until = float(
         events["time"][:early].max(initial=shard.head.extent.dropped_until)
     )
@@ -88,14 +88,9 @@ def _held_from(shard: Shard, start: float) -> Events:
 
 
 def _buckets(old: Sequence[Shard], now: float) -> list[Bucket]:
-    width_s, first = (
-        old[0].settings.window / BUCKETS,
-        min(s.head.extent.buckets[0].start for s in old),
-    )
-    edges = [
-        n * width_s
-        for n in range(math.floor(now / width_s) - BUCKETS, math.floor(now / width_s) + 2)
-    ]
+    width_s = old[0].settings.window / BUCKETS
+    first, last = min(s.head.extent.buckets[0].start for s in old), math.floor(now / width_s)
+    edges = [n * width_s for n in range(last - BUCKETS, last + 2)]
     edges = [first, *(edge for edge in edges if edge > max(first, now - old[0].settings.window))]
     return [Bucket(number, *ends) for number, ends in enumerate(pairwise(edges))]
 
@@ -124,35 +119,23 @@ def _absorb(
 ) -> Events:
     """Take over all that is this shard's of the old one, and return its part of the events."""
     types = shard.encoder.absorb(old.encoder)
-    theirs, ours = _move(old.live, shard.live, route, number, types)
-    shard.roster.enter(ours, old.roster.names[theirs])
-    _move(old.origin, shard.origin, route, number, types)
+    for theirs, ours in (old.keyed, shard.keyed), (old.window.origin, shard.window.origin):
+        slots = theirs.keys.slots
+        ours.absorb(theirs, slots[route(theirs.keys.records(slots)["key"]) == number], types)
     ends = [bucket.end for bucket in shard.head.extent.buckets]
     for bucket in old.head.extent.buckets:
         into = shard.head.extent.buckets[min(int(np.searchsorted(ends, bucket.end)), len(ends) - 1)]
         _share_sums(
-            shard.window.statistics_of(into), old.window.statistics_of(bucket), types, count
+            shard.window.statistics.of(into), old.window.statistics.of(bucket), types, count
         )
     shard.duplicates.absorb(old.duplicates)
-    shard.replayed.append(np.setdiff1d(old.replayed.rows, shard.replayed.rows))
     events = held[route(held["key"]) == number]
     events["type"] = types[events["type"]]
     return events
 
 
-def _move(
-    old: KeyedState, new: KeyedState, route: _Route, number: int, types: Ints
-) -> tuple[Ints, Ints]:
-    slots = old.keys.slots
-    theirs = slots[route(old.keys.table.rows["key"][slots]) == number]
-    ours = new.keys.absorb(old.keys.table.rows[theirs])
-    assert isinstance(new.tracker, Absorber)
-    new.tracker.absorb(old.tracker, theirs, ours, types, new.clock)
-    return theirs, ours
-
-
 def _share_sums(ours: Statistics, theirs: Statistics, types: Ints, count: int) -> None:
-    """Each shard lives through all of the time."""
+    """Add an equal share of the sums, but for the time itself, which every shard lives through."""
     times = {
         name: max(ours.totals.rows[name][0], theirs.totals.rows[name][0])
         for name in ("seconds", "aged_seconds")
@@ -163,7 +146,7 @@ def _share_sums(ours: Statistics, theirs: Statistics, types: Ints, count: int) -
 
 
 def _lay_out(shard: Shard, events: Events) -> None:
-    events, buckets = events.take(time_order(events)), shard.head.extent.buckets
+    events, buckets = in_time_order(events), shard.head.extent.buckets
     cuts = np.searchsorted(events["time"], [bucket.end for bucket in buckets[:-1]])
     for bucket, part in zip(buckets, np.split(events, cuts), strict=True):
-        shard.window.append(part, bucket)
+        shard.window.events.append(part, bucket)

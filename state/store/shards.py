@@ -14,11 +14,11 @@ from models.core.statistics import Sums
 from models.numerics.tables import Tables
 from state.errors import StateError
 from state.head import Head
+from state.snapshot import EVERYTHING, Snapshot
 from state.store.codec import damaged, decode
 from state.store.connection import Store
 from state.store.pages import StoredTable
-from state.store.writer import WORKER, ShardWriter, StoredHead
-from state.window.history import Snapshot
+from state.store.writer import WORKER, ShardWriter, StoredHead, shard_key
 
 # KEYS: pairs of a key and its copy, the head's first. ARGV: the head that named the tables, and the
 # copies' lifetime in milliseconds.
@@ -43,7 +43,7 @@ class ShardSummary:
 
 
 class ShardStore:
-    """All shards of one model."""
+    """Reads, claims and deletes the shards of one model."""
 
     def __init__(
         self,
@@ -60,14 +60,16 @@ class ShardStore:
         """The prefix of a frozen copy's keys, and the mark of a `reshard` that is under way."""
 
     def key(self, number: int, name: str = "head") -> str:
-        return f"{self.store.tagged('shard', self.model, number)}:{self.copy}{name}"
+        return shard_key(self.store, self.model, number, self.copy + name)
 
     async def numbers(self) -> list[int]:
         return sorted(map(int, await self.store.redis.smembers(self._registry)))
 
-    async def claim(self, number: int, *, worker: bool = False) -> tuple[ShardWriter, Snapshot]:
-        """Become the shard's only writer."""
-        redis, token = self.store.redis, WORKER * worker + secrets.token_hex(16)
+    async def claim(
+        self, number: int, *, worker: bool = False, erased: bytes | None = None
+    ) -> tuple[ShardWriter, Snapshot]:
+        """Become the shard's only writer, and read it. For `erased`, see `StoredTable.decoded`."""
+        redis, token = self.store.redis, (WORKER if worker else "") + secrets.token_hex(16)
         if worker:
             await self.check_not_moving()
         if number in await self.numbers() and not await redis.exists(self.key(number)):
@@ -75,12 +77,13 @@ class ShardStore:
         await self._stored_head(number)  # A worker with other settings must not fence the owner.
         await redis.hset(self.key(number), "owner", token)
         await redis.sadd(self._registry, number)
-        commit, snapshot, stored = await self._read(number, ("",))
+        commit, snapshot, stored = await self._read(number, EVERYTHING, erased)
         if snapshot is None:
             since = await redis.get(self._since)
             head = Head([0] * len(self.settings.inputs), since=float(since or -np.inf))
             snapshot = Snapshot(head, Tables())
-        return ShardWriter(self, number, token, commit, stored), snapshot
+        writer = ShardWriter(self.store, self.model, number, self.meaning, token, commit, stored)
+        return writer, snapshot
 
     async def check_not_moving(self) -> None:
         if await self.store.redis.exists(self.moving):
@@ -96,11 +99,12 @@ class ShardStore:
         await self.stage.drop()
 
     async def fence(self) -> None:
+        """Make every present owner's next write fail."""
         for number in await self.numbers():
             await self.store.redis.hset(self.key(number), "owner", "")
 
     async def clear(self, since: float | None) -> None:
-        """Commit numbers go on from where they were, so that stale writers stay stale."""
+        """Empty all shards. Commit numbers go on rising, so that stale writers stay stale."""
         await self.store.redis.set(self._since, repr(-np.inf if since is None else since))
         for number in await self.numbers():
             head, transaction = self.key(number), self.store.transaction()
@@ -141,14 +145,14 @@ class ShardStore:
                 copied = await self.store.run(_COPY, keys, [head, math.ceil(lifetime_s * 1000)])
 
     async def thaw(self) -> None:
-        """Delete the copy that this is."""
+        """Delete this frozen copy."""
         for number in await self.numbers():
             stored = await self._stored_head(number)
             await self.store.redis.unlink(
                 *(self.key(number, n) for n in ("head", *(stored.tables if stored else ())))
             )
 
-    async def snapshot(self, number: int, scopes: Sequence[str] = ("",)) -> Snapshot | None:
+    async def snapshot(self, number: int, scopes: Sequence[str] = EVERYTHING) -> Snapshot | None:
         return (await self._read(number, scopes))[1]
 
     async def snapshots(self, scopes: Sequence[str]) -> dict[int, Snapshot]:
@@ -156,33 +160,34 @@ class ShardStore:
         found = {number: (await self._read(number, scopes))[1] for number in await self.numbers()}
         return {number: snapshot for number, snapshot in found.items() if snapshot}
 
-    async def standings(self) -> dict[int, ShardSummary]:
+    async def summaries(self) -> dict[int, ShardSummary]:
         numbers, pipeline = await self.numbers(), self.store.redis.pipeline(transaction=False)
         for number in numbers:
             pipeline.hmget(self.key(number), "head", "commit", "summary")
         return {
-            number: ShardSummary(
-                self._checked(number, head).head,
-                int(commit),
-                self._summary(number, summary),
-            )
-            for number, (head, commit, summary) in zip(
-                numbers, await pipeline.execute(), strict=True
-            )
+            n: ShardSummary(self._checked(n, head).head, int(commit), self._summary(n, summary))
+            for n, (head, commit, summary) in zip(numbers, await pipeline.execute(), strict=True)
             if head
         }
+
+    async def heads(self) -> dict[int, Head]:
+        return {number: each.head for number, each in (await self.summaries()).items()}
 
     def _summary(self, number: int, data: bytes) -> Sums | None:
         horizons, summary = decode(data, tuple[tuple[str, ...], Sums], self.key(number))
         return summary if horizons == self.settings.horizons else None
 
     async def _read(
-        self, number: int, scopes: Sequence[str]
+        self, number: int, scopes: Sequence[str], erased: bytes | None = None
     ) -> tuple[int, Snapshot | None, dict[str, StoredTable]]:
         def wanted(stored: StoredHead | None) -> list[str]:
-            return (
-                [name for name in stored.tables if name.startswith(tuple(scopes))] if stored else []
-            )
+            return [n for n in stored.tables if n.startswith(tuple(scopes))] if stored else []
+
+        def decoded(names: list[str], contents: list[Any]) -> dict[str, StoredTable]:
+            # Popping lets go of each table's pages as soon as they are decoded.
+            return {
+                n: StoredTable.decoded(contents.pop(0), self.key(number, n), erased) for n in names
+            }
 
         stored = await self._stored_head(number)
         while True:
@@ -194,18 +199,11 @@ class ShardStore:
             if head is None:
                 return int(commit or 0), None, {}
             # A commit between the two reads may have added tables.
-            if wanted(stored := self._checked(number, head)) == names:
-                found = await asyncio.to_thread(self._decoded, number, names, contents)
+            stored = self._checked(number, head)
+            if wanted(stored) == names:
+                found = await asyncio.to_thread(decoded, names, contents)
                 tables = Tables({name: each.table for name, each in found.items()})
                 return int(commit), Snapshot(stored.head, tables), found
-
-    def _decoded(
-        self, number: int, names: list[str], contents: list[Any]
-    ) -> dict[str, StoredTable]:
-        """`contents` are let go one by one."""
-        return {
-            name: StoredTable.decoded(contents.pop(0), self.key(number, name)) for name in names
-        }
 
     async def _stored_head(self, number: int) -> StoredHead | None:
         head = await self.store.redis.hget(self.key(number), "head")
@@ -216,11 +214,11 @@ class ShardStore:
         for setting in stored.meaning | self.meaning:
             was, now = stored.meaning.get(setting, "unset"), self.meaning.get(setting, "unset")
             if was != now:
+                movable = setting == "kafka.partitioning" or ".rekeyed." in was + now
                 raise StateError(
                     f"The state of model {self.model} was built with {setting} = {was}, and it is "
                     f"now {now}. Change it back, give the model a new name, or forget the state "
                     f"with `streamer reset CONFIG {self.model}`."
-                    + " `streamer reshard` keeps it."
-                    * (setting == "kafka.partitioning" or ".rekeyed." in was + now)
+                    + (" `streamer reshard` keeps it." if movable else "")
                 )
         return stored

@@ -2,18 +2,16 @@
 
 import asyncio
 from dataclasses import dataclass
+from functools import partial
 from itertools import islice
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-from models.core.statistics import Sums
 from state.errors import RefusedError
 from state.head import Head
 from state.shard import Shard
 from state.store.codec import encode
+from state.store.connection import Store
 from state.store.pages import StoredTable
-
-if TYPE_CHECKING:
-    from state.store.shards import ShardStore
 
 # KEYS: the head, then a table for each run of pages. ARGV: owner, expected commit number, head,
 # summary, then for each run: whether to drop the table first, a list of `field:size`, and
@@ -48,68 +46,77 @@ WORKER = "worker:"
 _RUN = 128
 
 
+def shard_key(store: Store, model: str, number: int, name: str) -> str:
+    return f"{store.tagged('shard', model, number)}:{name}"
+
+
 @dataclass(frozen=True)
 class StoredHead:
     head: Head
     meaning: dict[str, str]
+    """The settings that the state was built with, and that must not change."""
     tables: list[str]
 
 
 class ShardWriter:
-    """The right to write one shard, until someone else claims it."""
+    """Writes one shard for as long as its token is the shard's owner token in Redis.
+
+    Whoever claims the shard next replaces the token, which fences this writer off.
+    """
 
     def __init__(
         self,
-        shards: "ShardStore",
+        store: Store,
+        model: str,
         number: int,
+        meaning: dict[str, str],
         token: str,
         commits: int,
         stored: dict[str, StoredTable],
     ) -> None:
-        self.number, self.commits = number, commits
-        self._shards, self.token, self.head_key = shards, token, shards.key(number)
+        self.number, self.token, self.commits = number, token, commits
+        self._store, self._model, self._meaning, self._stored = store, model, meaning, stored
+        self._key = partial(shard_key, store, model, number)
+        self.head_key = self._key("head")
         self._published: bytes | None = None
         self.overtaken = False
         """A prediction was left alone for a higher number, from commits that a cluster lost."""
-        self._stored = stored
 
-    async def commit(self, shard: Shard, summary: Sums) -> None:
+    async def commit(self, shard: Shard) -> None:
         """Write what changed. After any error the shard in memory must be dropped."""
-        tables, shards = shard.tables.named, self._shards
-        keys = [self.head_key]
-        head = StoredHead(shard.head, shards.meaning, list(tables))
-        arguments: list[Any] = [self.token, self.commits, encode(head)]
-        arguments.append(encode((shards.settings.horizons, summary)))
+        summary = encode((shard.settings.horizons, shard.summary()))
+        tables, keys = shard.snapshot().tables.named, [self.head_key]
+        head = StoredHead(shard.head, self._meaning, list(tables))
+        arguments: list[Any] = [self.token, self.commits, encode(head), summary]
         for name, stored in list(self._stored.items()):
             if tables.get(name) is not stored.table:
                 del self._stored[name]
-                keys.append(shards.key(self.number, name))
+                keys.append(self._key(name))
                 arguments += 1, b"", b""
         for name, table in tables.items():
             stored = self._stored[name] = self._stored.get(name) or StoredTable(table)
             fields = stored.changes(table.take_changed())
             while run := list(islice(fields, _RUN)):
-                keys.append(shards.key(self.number, name))
+                keys.append(self._key(name))
                 sizes = b" ".join(b"%s:%d" % (field, len(value)) for field, value in run)
                 arguments += 0, sizes, b"".join(value for _, value in run)
                 if len(run) == _RUN:
                     await asyncio.sleep(0)  # Probes and heartbeats go on during a large commit.
-        done, detail = await shards.store.run(_COMMIT, keys, arguments)
+        done, detail = await self._store.run(_COMMIT, keys, arguments)
         if not done:
             raise RefusedError(
-                f"shard {self.number} of model {shards.model} has another owner or history",
+                f"shard {self.number} of model {self._model} has another owner or history",
                 by_worker=detail != self.token.encode() and detail.startswith(WORKER.encode()),
             )
         self.commits += 1
         if detail != self._published or self.overtaken:
-            shard.roster.changed[:], self.overtaken = True, False
+            shard.names.mark_all_unpublished()
+            self.overtaken = False
 
     async def holds(self) -> bool:
-        return bool(
-            await self._shards.store.redis.hget(self.head_key, "owner") == self.token.encode()
-        )
+        return bool(await self._store.redis.hget(self.head_key, "owner") == self.token.encode())
 
     async def note_published(self) -> None:
         """If Redis loses the last predictions but not the last commit, the next commit sees it."""
         self._published = b"%d" % self.commits
-        await self._shards.store.redis.hset(self.head_key, "published", self._published)
+        await self._store.redis.hset(self.head_key, "published", self._published)

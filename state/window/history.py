@@ -1,4 +1,4 @@
-"""A shard's window as a refit sees it, read from the shard's tables."""
+"""The training window as a refit sees it: laid out for a fit, and replayed under its result."""
 
 from collections.abc import Sequence
 from copy import copy
@@ -8,74 +8,38 @@ from itertools import pairwise
 import numpy as np
 
 from models.core.contract import Model
-from models.core.events import Batch, History, joined, mentions
+from models.core.events import Batch, History, mentions, time_order
 from models.core.settings import ModelSettings
-from models.core.statistics import Layout, Statistics, Sums
+from models.core.statistics import Layout, Statistics
 from models.numerics.arrays import Floats
 from models.numerics.tables import Tables
 from state.attribution import ClickIndex
-from state.forecasts.log import JOURNAL
-from state.head import Head
-from state.ingest.encoding import NAMES, Encoder, type_table
-from state.keyed.keys import ROSTER, KeyNames
-from state.keyed.state import TRACKER, KeyedState
-from state.shard import LIVE, ORIGIN
+from state.head import Chunk, Extent, Head
+from state.ingest.encoding import Encoder
+from state.keyed.names import KeyNames
+from state.keyed.state import LIVE, TRACKER, KeyedState
 from state.versions import Periods
-from state.window.window import (
-    EVENTS,
-    STATISTICS,
-    Chunk,
-    Extent,
-    bucket_tables,
-    chunk_table,
-    time_order,
-)
-
-FOR_STEP = (NAMES, STATISTICS, JOURNAL)
-"""The scopes of the tables that a step needs."""
+from state.window.events import HeldEvents
+from state.window.statistics import bucket_tables
+from state.window.training import ORIGIN
 
 _REPLAYED_AT_ONCE = 50_000
 
 
-def for_refit(settings: ModelSettings) -> tuple[str, ...]:
-    return NAMES, ORIGIN, EVENTS, JOURNAL, *[f"{LIVE}.{ROSTER}"] * (not settings.independent)
-
-
-@dataclass(frozen=True)
-class Snapshot:
-    head: Head
-    tables: Tables
-
-    def statistics(self, model: Model, ignored: Periods = ()) -> list[Sums]:
-        """Of each bucket that is complete and clear of `ignored`, if they suit `model`."""
-        if self.head.extent.layout != model.layout.name:
-            return []
-        types = type_table(self.tables).rows.tolist()
-        # The open bucket lacks exposure unless it is settled, as it is before the first fit.
-        return [
-            Statistics(bucket_tables(self.tables, bucket), model.layout).named(types)
-            for bucket in self.head.extent.buckets[: -1 if self.head.fit else None]
-            if not any(start < bucket.end and bucket.start < end for start, end in ignored)
-        ]
-
-
 @dataclass(frozen=True)
 class Stretch:
-    """Of a shard's window, for a refit that is spread over machines."""
+    """A span of a shard's window, for a refit that is spread over machines."""
 
     start: float = -np.inf
     end: float = np.inf
 
     @classmethod
     def dividing(cls, extent: Extent, count: int) -> list["Stretch"]:
-        """Up to so many, with about as many events in each."""
+        """Cut a window into up to `count` stretches, with about as many events in each."""
         chunks = sorted((chunk for chunk in extent.chunks if chunk.events), key=lambda c: c.latest)
         totals = np.cumsum([chunk.events for chunk in chunks])
-        lasts = (
-            {int(np.abs(totals - totals[-1] * n / count).argmin()) for n in range(1, count)}
-            if chunks
-            else set()
-        )
+        shares = range(1, count) if chunks else ()
+        lasts = {int(np.abs(totals - totals[-1] * n / count).argmin()) for n in shares}
         cuts = {chunks[at].latest for at in lasts} - {chunk.latest for chunk in chunks[-1:]}
         edges = sorted(
             cut for cut in cuts if cut > max(extent.dropped_until, extent.buckets[0].start)
@@ -90,44 +54,43 @@ WHOLE = Stretch()
 
 
 class Past:
-    """The events that a snapshot holds, and the state that they start from."""
+    """The events that a shard holds, in time order, and the state that they start from."""
 
     def __init__(
         self,
         settings: ModelSettings,
-        snapshot: Snapshot,
+        head: Head,
+        tables: Tables,
         stretch: Stretch = WHOLE,
         origin: Tables | None = None,
     ) -> None:
         """A later stretch takes the `boundary` of the one before as its `origin`."""
-        self._settings, self._head, self._stretch = settings, snapshot.head, stretch
-        blank = settings.model()
-        encoder = Encoder(settings, blank.event_fields, snapshot.tables)
+        self._settings, self._head, self._stretch = settings, head, stretch
+        encoder = Encoder(settings, tables)
         self._types, self._feature_values = encoder.types, list(encoder.feature_values())
         self._words = encoder.spellings.words if encoder.spellings else []
-        roster = None if settings.independent else KeyNames(snapshot.tables.within(LIVE))
-        self._members = roster.names.tolist() if roster else []
-        chunks = [
-            chunk_table(snapshot.tables, c, blank.event_fields)
-            for c in stretch.chunks(self._head.extent)
-        ]
-        events = joined([np.zeros(0, blank.event_fields), *(c.rows for c in chunks)])
-        # Links that came before their target can be followed now.
-        links = ClickIndex()
-        links.add(events)
-        links.resolve(events)
-        events = events.take(time_order(events))
-        self.events = events[slice(*np.searchsorted(events["time"], [stretch.start, stretch.end]))]
-        self._tables = origin or snapshot.tables.within(ORIGIN)
+        self._members = [] if settings.independent else KeyNames(tables.within(LIVE))[:].tolist()
+        chunks = stretch.chunks(head.extent)
+        events = HeldEvents(settings, tables, head.extent).joined(chunks)
+        # Conversions that came before their clicks can be attributed now.
+        clicks = ClickIndex(settings.event_form)
+        clicks.add(events)
+        clicks.resolve(events)
+        order = time_order(events)
+        order = order[slice(*np.searchsorted(events["time"][order], [stretch.start, stretch.end]))]
+        self.events = events.take(order)
+        self._arrived_in = np.repeat([c.bucket for c in chunks], [c.events for c in chunks])[order]
+        self._tables = origin or tables.within(ORIGIN)
         self._start_at(-np.inf)
 
     def boundary(self) -> Tables:
-        """The state as its stretch ends."""
-        (rest := copy(self))._start_at(self._stretch.end)
+        """The keyed state at the end of the stretch."""
+        rest = copy(self)
+        rest._start_at(self._stretch.end)
         return rest._tables
 
     def histories(self, ignored: Periods, until: float = np.inf) -> list[History]:
-        """One for each stretch between ignored periods. Their events still excite what follows."""
+        """A history for each span between ignored periods, whose events still excite the next."""
         until = min(until, self._stretch.end)
         histories, rest, end = [], self, min(until, np.nextafter(self._head.clock, np.inf))
         for stop, resume in (*ignored, (np.inf, np.inf)):
@@ -143,12 +106,10 @@ class Past:
     def history(self, until: float = np.inf) -> History:
         """The window, or the part of it before `until`."""
         ttl_s, end = self._settings.lifetime_s, max(min(until, self._head.clock), self._start)
-        keyed, held = (
-            self._settings.keyed,
-            self.events[: np.searchsorted(self.events["time"], until)],
-        )
+        held = self.events[: np.searchsorted(self.events["time"], until)]
         events = mentions(held)
-        if (by_key := np.argsort(events["key"], kind="stable") if keyed else None) is not None:
+        by_key = np.argsort(events["key"], kind="stable") if self._settings.keyed else None
+        if by_key is not None:
             events = events.take(by_key)
         times, carried = events["time"], self._keys.table.rows
 
@@ -189,22 +150,26 @@ class Past:
         )
 
     def replayed(self, model: Model) -> Tables:
-        """Its stretch's share of what the closed buckets would hold, had `model` been in use."""
-        tables, rebuilt = self._tables.copy(), Tables()
-        population = KeyedState(self._settings, model, tables, self._types)
-        population.tracker.settle(self._start, Statistics(Tables(), model.layout))
-        times = np.ascontiguousarray(self.events["time"])
+        """This stretch's share of what the closed buckets would hold, had `model` been in use.
+
+        As in the stream, a late event counts in the bucket that it arrived in. If that is still
+        open, it has the event already.
+        """
+        rebuilt, state = (
+            Tables(),
+            KeyedState(self._settings, model, self._tables.copy(), self._types),
+        )
+        state.settle(self._start, Statistics(Tables(), model.layout))
         for bucket in self._head.extent.buckets[:-1]:
-            if (until := min(bucket.end, self._stretch.end)) <= max(self._start, bucket.start):
+            rows = np.flatnonzero(self._arrived_in == bucket.number)
+            until = min(bucket.end, self._stretch.end)
+            if until <= max(self._start, bucket.start) and not len(rows):
                 continue
             statistics = Statistics(bucket_tables(rebuilt, bucket), model.layout)
-            start, end = np.searchsorted(times, [bucket.start, until])
-            for first in range(start, end, _REPLAYED_AT_ONCE):
-                population.advance(
-                    self.events[first : min(first + _REPLAYED_AT_ONCE, end)], statistics
-                )
-            population.elapse(until, statistics)
-            population.tracker.settle(until, statistics)
+            for first in range(0, len(rows), _REPLAYED_AT_ONCE):
+                state.advance(self.events.take(rows[first:][:_REPLAYED_AT_ONCE]), statistics)
+            state.elapse(until, statistics)
+            state.settle(state.clock, statistics)
         return rebuilt
 
     @property
@@ -220,10 +185,11 @@ class Past:
         origin.advance(self.events[:early], None)
         origin.elapse(self._start, None)
         self._began, self._keys, self.events = origin.began, origin.keys, self.events[early:]
+        self._arrived_in = self._arrived_in[early:]
 
 
 def whole_buckets(head: Head, layout: Layout, start: float, parts: Sequence[Tables]) -> Tables:
-    """The sum of a shard's stretches' rebuilt statistics, without those that began before it."""
+    """Add up the stretches' rebuilt statistics, leaving out buckets that began before `start`."""
     total = Tables()
     for bucket in (bucket for bucket in head.extent.buckets[:-1] if bucket.start >= start):
         statistics = Statistics(bucket_tables(total, bucket), layout)

@@ -6,21 +6,21 @@ from typing import Any
 import msgspec
 import numpy as np
 
-from streamer.backtest.recorder import Columns
 from streamer.backtest.scoring import Scoring
+from streamer.evaluation.events import Columns
 
 _AT_ONCE = 50_000
 _OF_RANKINGS = ("actual", "predicted", "probability", "rank", "probability_at_time", "rank_at_time")
 
 
 def prediction_lines(model: str, scoring: Scoring) -> Iterator[bytes]:
-    testimony = scoring.testimony
-    for target, scored in testimony.scored.items():
+    recorded = scoring.recorded
+    for target, scored in recorded.scored.items():
         keys = np.where(scored["key"] == "", np.array(None), scored["key"])
-        columns = {"key": keys, "time": testimony.events["time"][scored["row"]]}
+        columns = {"key": keys, "time": recorded.events["time"][scored["row"]]}
         columns |= {name: scored[name] for name in _OF_RANKINGS}
         yield from _lines({"model": model, "target": target}, columns)
-    yield msgspec.json.Encoder().encode_lines({"model": model} | a for a in testimony.attributions)
+    yield msgspec.json.Encoder().encode_lines({"model": model} | a for a in recorded.attributions)
     for series in scoring.series:
         columns = series.columns | {"horizon": np.full(len(series.columns["key"]), series.horizon)}
         names = "key", "as_of", "horizon", "mean", "low", "high", "actual"

@@ -3,7 +3,6 @@
 import math
 from collections import Counter
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -11,24 +10,14 @@ from connectors.files.reader import FileReader
 from connectors.records import DeadLetter
 from models.numerics.arrays import Floats
 from state.shard import Shard
-from state.versions import Version, VersionHistory
+from state.versions import Version
+from streamer.backtest.learner import ReplayLearner
 from streamer.backtest.plan import Plan
 from streamer.backtest.recorder import PredictionRecorder, RecordedPredictions
-from streamer.backtest.schedule import ReplaySchedule
 from streamer.config.pipeline import Config
 from streamer.engine.core import Engine
 
 _SLICE_RECORDS = (250, 20_000)
-
-
-@dataclass(frozen=True)
-class Replayed:
-    """How one model ended."""
-
-    versions: VersionHistory
-    version: Version
-    refits: Counter[str]
-    testimony: RecordedPredictions
 
 
 class Replay:
@@ -46,30 +35,29 @@ class Replay:
         self._engine = Engine(config, shards)
         self._engine.open(file.partition for file in files)
 
-    def run(self, plan: Plan, progress: Callable[[float], None]) -> dict[str, Replayed]:
-        """`progress` is told the share of the records that has been replayed."""
-        shards = self._engine.shards
-        tutors = {name: ReplaySchedule(shard, plan) for name, shard in shards.items()}
-        witnesses = {name: PredictionRecorder(shard, plan) for name, shard in shards.items()}
+    def run(
+        self, plan: Plan, progress: Callable[[float], None]
+    ) -> dict[str, tuple[ReplayLearner, RecordedPredictions]]:
+        """Replay the whole log. `progress` is told the share of the records that is done."""
+        learners = [ReplayLearner(shard, plan) for shard in self._engine.shards.values()]
+        recorders = [PredictionRecorder(learner.shard, plan) for learner in learners]
+        longest_window_s = max(settings.window for settings in self._config.models.values())
         now, end = -math.inf, math.nextafter(plan.end, math.inf)
         while now < end:
             done = int(np.searchsorted(self.times, now))
             progress(done / len(self.times))
-            lesson = min(tutor.next_lesson(now) for tutor in tutors.values())
-            # With no event in between, a second lesson would teach nothing new.
-            if now < plan.test_from or self.times[done] > now + self._longest_window_s:
-                lesson = max(lesson, self.times[done])
-            stops = [lesson, self._slice_end(done), *(w.next_forecast for w in witnesses.values())]
-            self.read(now := min(end, *stops, plan.test_from if now < plan.test_from else end))
-            for name in shards if now < end else ():
-                tutors[name].learn(now)
-                witnesses[name].forecast(now)
-        return {
-            name: Replayed(
-                t.versions, shards[name].version, t.outcomes, witnesses[name].testimony()
-            )
-            for name, t in tutors.items()
-        }
+            learning = min(each.schedule.next_stop(each.shard.head.began) for each in learners)
+            # With no event in between, learning again would change nothing.
+            if now < plan.test_from or self.times[done] > now + longest_window_s:
+                learning = max(learning, self.times[done])
+            stops = [learning, self._slice_end(done), *(each.next_forecast for each in recorders)]
+            now = min(end, *stops, plan.test_from if now < plan.test_from else end)
+            self.read(now)
+            for learner, recorder in zip(learners, recorders, strict=True) if now < end else ():
+                learner.learn(now)
+                recorder.forecast(now)
+        ended = zip(learners, (recorder.finish() for recorder in recorders), strict=True)
+        return dict(zip(self._engine.shards, ended, strict=True))
 
     def read(self, before: float) -> None:
         """Add every event before that time, and move the clocks to it."""
@@ -86,11 +74,7 @@ class Replay:
         for letter in tally.letters:
             self.examples.setdefault((letter.source, letter.reason), letter)
 
-    @property
-    def _longest_window_s(self) -> float:
-        return max(settings.window for settings in self._config.models.values())
-
     def _slice_end(self, done: int) -> float:
-        """Small slices at first, so that a young model's refits are not missed."""
+        """Where the next slice ends. They start small, so a young model's refits are not missed."""
         last = done + int(np.clip(done // 8, *_SLICE_RECORDS))
         return math.nextafter(self.times[last], math.inf) if last < len(self.times) else math.inf

@@ -5,10 +5,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from models.numerics.arrays import Floats
-from streamer.backtest.recorder import Columns
+from state.forecasts.outcomes import Outcomes
 from streamer.backtest.run import Results, summary
-from streamer.backtest.scoring import Scoring, Series
+from streamer.backtest.scoring import Scoring
 from streamer.backtest.tables import ScoreTable, score_tables
+from streamer.evaluation.events import Columns
 from streamer.output.charts.axes import number_axis, share_axis
 from streamer.output.charts.markup import STYLE, Markup, document, tag
 from streamer.output.charts.parameters import figure, parameter_figures
@@ -23,12 +24,14 @@ def report(results: Results, zone: str) -> str:
     body = [tag("h1", "Backtest"), *(tag("p", line) for line in summary(results.scores))]
     body += [tag("p", tag("b", "Note. "), note) for note in results.scores["notes"]]
     for name, scores in results.scores["models"].items():
-        figures = [
-            *_figures(results.scorings[name], zone),
-            *parameter_figures(results.parameters[name]),
-        ]
+        scoring = results.scorings[name]
+        tables = score_tables(scoring.settings.targets, scores)
+        figures = (
+            *_figures(scoring, zone),
+            *parameter_figures(scoring.settings, results.parameters[name]),
+        )
         body.append(tag("h2", name, " ", tag("small", scores["kind"])))
-        body.append(tag("div", *map(_table, score_tables(scores)), class_="tiles"))
+        body.append(tag("div", *map(_table, tables), class_="tiles"))
         body.append(tag("div", *figures, class_="tiles"))
     return document("Backtest", STYLE, *body)
 
@@ -46,9 +49,9 @@ def _figures(scoring: Scoring, zone: str) -> Iterator[Markup]:
     drawn = [series for series in scoring.series if len(series.columns["actual"]) > 1]
     yield from (_forecasts(series, zone) for series in drawn if not series.of_keys)
     yield from map(_volume_calibration, drawn)
-    for target, scored in scoring.testimony.scored.items():
+    for target, scored in scoring.recorded.scored.items():
         yield _ranking_calibration(target.removeprefix("next_"), scored)
-    if len(rescaled := scoring.testimony.rescaled):
+    if len(rescaled := scoring.recorded.rescaled):
         levels = np.linspace(0, 1, 101)
         plot = Plot(share_axis("uniform"), share_axis("rescaled gaps")).line(_ENDS, _ENDS, "ideal")
         chart = plot.line(levels, np.quantile(rescaled, levels), "model").svg(
@@ -58,18 +61,16 @@ def _figures(scoring: Scoring, zone: str) -> Iterator[Markup]:
         yield figure("Time rescaling, Q-Q.", caption, chart)
 
 
-def _forecasts(series: Series, zone: str) -> Markup:
+def _forecasts(series: Outcomes, zone: str) -> Markup:
     columns = {name: column[-_MOST_POINTS:] for name, column in series.columns.items()}
-    title, count = (
-        f"{series.target.capitalize()} in the next {series.horizon}.",
-        len(columns["mean"]),
-    )
+    title = f"{series.target.capitalize()} in the next {series.horizon}."
+    count = len(columns["mean"])
     shown = f" The last {count} forecasts." * (count < len(series.columns["mean"]))
     chart = fan(columns["as_of"], columns, series.target, zone, width=1000.0).svg(title)
     return figure(title, f"Forecast against actual.{shown}", chart, wide=True)
 
 
-def _volume_calibration(series: Series) -> Markup:
+def _volume_calibration(series: Outcomes) -> Markup:
     columns = series.columns
     inside = (columns["low"] <= columns["actual"]) & (columns["actual"] <= columns["high"])
     means, actuals = _by_groups(columns["mean"], columns["actual"], weights=columns["mean"] + 1e-9)

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from datetime import UTC, datetime
 from typing import Any
 
-from models.core.contract import MissingPartyFinder
 from models.core.settings import ModelSettings
 from streamer.backtest.plan import Plan
 from streamer.backtest.replay import Replay
@@ -49,15 +48,16 @@ def backtest(
     notes = _refusals(replay)
     if unread := int((replay.times > plan.end).sum()):
         notes.append(f"Rows left out because their time is far beyond all others: {unread}.")
-    for name, ended in replayed.items():
+    for name, (learner, recorded) in replayed.items():
         settings = config.models[name]
-        scoring = scorings[name] = Scoring(settings, plan, ended.testimony)
-        models[name] = {"kind": settings.kind, "refits": dict(ended.refits), **scoring.scores()}
-        parameters[name] = describe_model(name, settings, ended.versions, ended.version)
+        scoring = scorings[name] = Scoring(settings, plan, recorded)
+        models[name] = {"kind": settings.kind, "refits": dict(learner.refits), **scoring.scores()}
+        parameters[name] = describe_model(name, settings, learner.versions, learner.shard.version)
         notes += _gaps(name, settings, plan, scoring)
-    if not any(
-        s.series or s.testimony.scored or s.testimony.attributions for s in scorings.values()
-    ):
+        if failures := learner.failures:
+            failed = f"Steps and refits of model {name} that failed: {len(failures)}."
+            notes.append(f"{failed} For example: {failures[0]}.")
+    if not any(s.series or s.recorded.scored or s.recorded.attributions for s in scorings.values()):
         span = f"from {shown(plan.test_from)} to {shown(plan.end)}"
         cause = f"{span} no forecast has time to come true, and no typed event follows another"
         raise RunError("\n".join([f"There is nothing to score: {cause} of its key.", *notes]))
@@ -80,19 +80,15 @@ def shown(moment: float) -> str:
 
 
 def _gaps(name: str, settings: ModelSettings, plan: Plan, scoring: Scoring) -> Iterator[str]:
-    """What could not be scored."""
-    events, unready_until = scoring.testimony.events, scoring.testimony.unready_until
+    """Notes on what could not be scored."""
+    events, unready_until = scoring.recorded.events, scoring.recorded.unready_until
     if unready_until is not None:
         yield f"Model {name} had no events to learn from until after {shown(unready_until)}."
     for role, wanted in enumerate(settings.inputs):
         if not (events["time"][events["role"] == role] >= plan.test_from).any():
             yield f"Model {name} has no {wanted.name} in the scored part. Move --test-from."
-    model = settings.model()
-    if (
-        isinstance(model, MissingPartyFinder)
-        and not model.attributes
-        and model.incomplete(events).any()
-    ):
+    finder = settings.model().extra_outputs.missing_parties
+    if finder and not finder.enabled and finder.incomplete(events).any():
         yield f"Model {name} has records that lack a party. Set missing_parties for candidates."
     if missed := [h for h in settings.horizons if h not in {s.horizon for s in scoring.series}]:
         yield (

@@ -1,79 +1,64 @@
 """Setting what was predicted beside what came, and summing that up."""
 
 import math
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from models.core.events import amounts_of, guessed_of, has
+from models.core.events import Events, amounts_of, guessed_of
 from models.core.settings import ModelSettings
 from models.durations import parse_duration
-from models.numerics.arrays import Floats, Ints
+from models.numerics.arrays import Array, Floats, Ints
+from models.volume.basis import RULES
+from models.volume.rules import rule_forecasts, weeks_before
+from state.forecasts.outcomes import Outcomes
 from streamer.backtest.plan import Plan
-from streamer.backtest.recorder import Columns, RecordedPredictions
-from streamer.backtest.volume_rules import Counter, rule_forecasts
-from streamer.evaluation.scores import distance_from_uniform, log_loss
+from streamer.backtest.recorder import RecordedPredictions
+from streamer.evaluation.events import Columns
+from streamer.evaluation.scores import distance_from_uniform, placing_scores, volume_scores
 from streamer.evaluation.type_rules import rule_placings
-
-TOPS = (1, 3, 10)
 
 _MOST_GUESSED = 0.1
 """An outcome of which more stands in for missing counts is not known."""
 
 
-@dataclass(frozen=True)
-class Series:
-    """The forecasts of one input over one horizon that ended within the log."""
+class _EventCounter:
+    """Counts one input's events in any spans of time, for given keys or for the whole feed."""
 
-    target: str
-    horizon: str
-    of_keys: bool
-    columns: Columns
-    """Those of `RecordedPredictions.forecasts`, and `actual`."""
-    rules: dict[str, Floats]
+    def __init__(self, events: Events, keys: Array | None, amounts: Ints) -> None:
+        known, numbers = np.unique(events["key"] * (keys is not None), return_inverse=True)
+        # Complex numbers sort by one part and then the other: here by key, then time.
+        places = numbers + 1j * events["time"]
+        order = np.argsort(places)
+        self._sorted, self._totals = places[order], np.append(0, np.cumsum(amounts[order]))
+        wanted = np.zeros(1, np.int64) if keys is None else keys
+        self._numbers = np.where(np.isin(wanted, known), np.searchsorted(known, wanted), -1)
 
-    def scores(self) -> dict[str, Any]:
-        actual, columns = self.columns["actual"], self.columns
-        covered = (columns["low"] <= actual) & (actual <= columns["high"])
-        errors = {"model": columns["mean"] - actual} | {
-            n: f - actual for n, f in self.rules.items()
-        }
-        return {
-            "forecasts": len(actual),
-            "mean_actual": float(actual.mean()),
-            "zero_share": float((actual == 0).mean()),
-            "coverage": float(covered.mean()),
-            "by_predictor": {
-                name: {
-                    "mae": float(np.abs(e).mean()),
-                    "rmse": math.sqrt((e**2).mean()),
-                    "bias": float(e.mean()),
-                }
-                for name, e in errors.items()
-            },
-        }
+    def within(self, starts: Floats, span_s: Floats | float) -> Floats:
+        before = np.searchsorted(self._sorted, self._numbers + 1j * starts)
+        after = np.searchsorted(self._sorted, self._numbers + 1j * (starts + span_s))
+        return (self._totals[after] - self._totals[before]).astype(float)
 
 
 class Scoring:
-    """Of one model."""
+    """One model's recorded predictions. `series` has the forecasts that ended within the log."""
 
-    def __init__(self, settings: ModelSettings, plan: Plan, testimony: RecordedPredictions) -> None:
-        self.testimony, self._plan = testimony, plan
+    def __init__(self, settings: ModelSettings, plan: Plan, recorded: RecordedPredictions) -> None:
+        self.settings, self.recorded, self._plan = settings, recorded, plan
         roles = {wanted.name: role for role, wanted in enumerate(settings.inputs)}
         self.series = [
             series
-            for (target, horizon), columns in testimony.forecasts.items()
+            for (target, horizon), columns in recorded.forecasts.items()
             for of_keys in (False, True)
             if (series := self._series(target, roles[target], horizon, of_keys, columns))
         ]
 
     def scores(self) -> dict[str, Any]:
-        scores: dict[str, Any] = {t: self._ranking_scores(t) for t in self.testimony.scored}
+        scores: dict[str, Any] = {t: self._ranking_scores(t) for t in self.recorded.scored}
         for series in self.series:
             by_target = scores.setdefault("key_volumes" if series.of_keys else "volumes", {})
-            by_target.setdefault(series.target, {})[series.horizon] = series.scores()
-        if len(rescaled := self.testimony.rescaled):
+            by_target.setdefault(series.target, {})[series.horizon] = volume_scores(series)
+        if len(rescaled := self.recorded.rescaled):
             scores["rescaled_gaps"] = {
                 "events": len(rescaled),
                 "distance": distance_from_uniform(rescaled),
@@ -82,48 +67,46 @@ class Scoring:
 
     def _series(
         self, target: str, role: int, horizon: str, of_keys: bool, columns: Columns
-    ) -> Series | None:
-        events, horizon_s = self.testimony.events, parse_duration(horizon)
+    ) -> Outcomes | None:
+        events, horizon_s = self.recorded.events, parse_duration(horizon)
         kept = (columns["key"] != np.array(None)) == of_keys
         kept &= columns["from"] + horizon_s <= min(events["time"].max(), self._plan.end)
         events = events[events["role"] == role]
-        if has(events, "amount"):
+        if self.settings.event_form.counts:
             keys, as_of = columns["hash"] if of_keys else None, columns["from"]
             guessed, whole = (
-                Counter(events, keys, amounts(events)).within(as_of, horizon_s)
+                _EventCounter(events, keys, amounts(events)).within(as_of, horizon_s)
                 for amounts in (guessed_of, amounts_of)
             )
             kept &= guessed <= _MOST_GUESSED * whole
         if not kept.any():
             return None
         columns = {name: column[kept] for name, column in columns.items()}
-        counter = Counter(events, columns["hash"] if of_keys else None, amounts_of(events))
+        counter = _EventCounter(events, columns["hash"] if of_keys else None, amounts_of(events))
         columns["actual"] = counter.within(columns["from"], horizon_s).astype(np.int64)
-        rules = rule_forecasts(counter, columns["from"], horizon_s, self._plan.start)
-        return Series(target, horizon, of_keys, columns, rules)
+        began = self._plan.start
+        forecasts = rule_forecasts(counter.within, columns["from"], horizon_s, began)
+        rules = dict(zip(RULES, forecasts.T, strict=True))
+        rules["blend"] = (rules["persistence"] + rules["four_weeks"]) / 2
+        if (weeks_before(columns["from"], horizon_s) < began).all():
+            rules = {"persistence": rules["persistence"]}  # It stands in for all the others.
+        return Outcomes(target, horizon, of_keys, columns, rules)
 
     def _ranking_scores(self, target: str) -> dict[str, Any]:
-        scored, outcome = self.testimony.scored[target], self.testimony.outcomes[target]
+        scored, outcome = self.recorded.scored[target], self.recorded.outcomes[target]
         plan, firsts = self._plan, np.unique(outcome.actual, return_index=True)[1]
         placings = {
             "model": (scored["probability"], scored["rank"]),
             "model_at_time": (scored["probability_at_time"], scored["rank_at_time"]),
         }
-        learned = self.testimony.events["time"] < (plan.test_from if plan.freeze else math.inf)
+        learned = self.recorded.events["time"] < (plan.test_from if plan.freeze else math.inf)
         placings |= rule_placings(outcome, scored["row"], learned)
         # Nothing can foresee a type's first event, so all are given the same chance for it.
         novel, types = np.isin(scored["row"], firsts), len(firsts)
         by_predictor = {
-            name: _placing_scores(
+            name: placing_scores(
                 np.where(novel, placings["most_frequent"][0], chances), ranks, types
             )
             for name, (chances, ranks) in placings.items()
         }
         return {"events": len(scored["row"]), "types": types, "by_predictor": by_predictor}
-
-
-def _placing_scores(probability: Floats, rank: Ints, types: int) -> dict[str, float]:
-    return {f"top_{top}": float((rank <= top).mean()) for top in TOPS} | {
-        "auc": float(1 - (rank.clip(max=types) - 1).mean() / max(types - 1, 1)),
-        "log_loss": log_loss(probability),
-    }

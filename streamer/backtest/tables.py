@@ -1,10 +1,10 @@
 """A backtest's scores as tables of text, for the terminal and for the report."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 from typing import Any
 
-from streamer.backtest.scoring import TOPS
+from streamer.evaluation.scores import TOPS
 
 _LABELS = {
     "model_at_time": "model, time known",
@@ -23,9 +23,9 @@ class ScoreTable:
     rows: list[list[str]]
 
 
-def score_tables(scores: dict[str, Any]) -> Iterator[ScoreTable]:
-    """From one model's scores."""
-    for target, types in ((t, its) for t, its in scores.items() if t.startswith("next_")):
+def score_tables(targets: Collection[str], scores: dict[str, Any]) -> Iterator[ScoreTable]:
+    """The tables of one model's scores. `targets` are those that its kind declares."""
+    for target, types in ((t, its) for t, its in scores.items() if t in targets):
         shares = [f"top_{top}" for top in TOPS] + ["auc"]
         rows = [
             [_LABELS.get(name, name), *(f"{its[s]:.1%}" for s in shares), f"{its['log_loss']:.3f}"]

@@ -1,3 +1,5 @@
+"""`backtest`: replays files, and prints or writes the scores."""
+
 import json
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -26,7 +28,7 @@ class Outputs:
     parameters: Path | None
     predictions: Path | None
     config_path: Path
-    """Which none of them may replace."""
+    """No output may replace this."""
 
 
 def on_files(config: Config, model: str | None, files: Sequence[str]) -> Config:
@@ -79,7 +81,7 @@ def _print_tables(results: Results) -> None:
     console.print(*summary(scores), sep="\n")
     for name, model in scores["models"].items():
         console.rule(f"{name} ({model['kind']})")
-        for table in score_tables(model):
+        for table in score_tables(results.scorings[name].settings.targets, model):
             columns = (Column(h, justify="right" if h else "left") for h in table.headings)
             drawn = Table(*columns, box=box.SIMPLE_HEAD, show_edge=False)
             for row in table.rows:
@@ -90,7 +92,7 @@ def _print_tables(results: Results) -> None:
 
 
 def _check_paths(config: Config, outputs: Outputs) -> None:
-    """Before the work, which may take long."""
+    """Refuse bad paths before the work, which may take long."""
     taken = {source.file.resolve() for source in config.sources.values() if source.file}
     taken.add(outputs.config_path.resolve())
     for path in filter(None, (outputs.report, outputs.parameters, outputs.predictions)):

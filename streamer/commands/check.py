@@ -89,7 +89,7 @@ class Checker:
             if policy := await PipelineStore(redis).eviction_policy():
                 self._console.print(f"WARNING Its maxmemory-policy is {policy}. Set noeviction.")
             for store in model_stores(redis, config, None):
-                await store.shards.standings()  # Fails if the stored state means something else.
+                await store.shards.summaries()  # Fails if the stored state means something else.
 
     async def _registry(self) -> None:
         if registry := schema_registry(self._config):

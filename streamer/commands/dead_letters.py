@@ -22,12 +22,12 @@ from state.shard import Shard
 from state.store.dead_letters import DeadLetterStore
 from streamer.commands.parameters import read_file
 from streamer.config.pipeline import Config
-from streamer.daemon.rekeying import key_hash
 from streamer.engine.keys import keys_in
 from streamer.engine.mapping import Mapped, Mapper
 from streamer.engine.screening import screen
 from streamer.errors import RunError, UsageError
 from streamer.services.maintenance import edit_shard, maintaining
+from streamer.services.rekeyed import key_hash
 from streamer.services.servers import ModelStore, connected, model_store, translators
 
 _MOST_AHEAD_S = 3_600.0
@@ -45,14 +45,15 @@ async def stored_letters(store: DeadLetterStore) -> list[tuple[bytes, DeadLetter
 
 
 async def detach_letters(store: DeadLetterStore) -> None:
-    """Give them offsets that no record has, since theirs are of a layout that is going."""
-    letters, salt = [letter for _, letter in await stored_letters(store)], secrets.token_hex(8)
-    marks = hashed(f"{salt} {each.source} {each.partition} {each.offset}" for each in letters)
-    detached = (
-        letter if letter.offset < 0 else msgspec.structs.replace(letter, offset=~(mark % 2**40))
-        for letter, mark in zip(letters, marks.tolist(), strict=True)
-    )
-    await store.replace(list(map(msgspec.json.encode, detached)))
+    """Give letters offsets that no record has, since theirs are of a layout that is going."""
+    stored, salt = await stored_letters(store), secrets.token_hex(8)
+    marks = hashed(f"{salt} {each.source} {each.partition} {each.offset}" for _, each in stored)
+    detached = {
+        raw: msgspec.json.encode(msgspec.structs.replace(letter, offset=~(mark % 2**40)))
+        for (raw, letter), mark in zip(stored, marks.tolist(), strict=True)
+        if letter.offset >= 0
+    }
+    await store.edit(detached)
 
 
 async def replay(config: Config, path: Path | None) -> None:
@@ -76,7 +77,7 @@ async def replay(config: Config, path: Path | None) -> None:
         for (model, source), batch in work.items():
             failed |= await _give(config, model_store(redis, config, model), source, batch)
         counted = letters.keys() - failed
-        await store.remove([raw for raw, letter in stored if letter.place in counted])
+        await store.edit({raw: None for raw, letter in stored if letter.place in counted})
     print(f"Records now counted: {len(letters) - len(failed)}.")
     if unknown := {letter.place for letter in mended or ()} - owed.keys():
         print(f"Skipped as no longer among the dead letters: {len(unknown)}.")
@@ -88,20 +89,22 @@ async def replay(config: Config, path: Path | None) -> None:
 async def _give(
     config: Config, store: ModelStore, source: str, letters: list[DeadLetter]
 ) -> dict[str, str]:
-    standings = (await store.shards.standings()).values()
-    lanes = {lane: at for standing in standings for lane, at in standing.head.offsets.items()}
+    summaries = (await store.shards.summaries()).values()
+    counted_offsets = {
+        label: at for stored in summaries for label, at in stored.head.offsets.items()
+    }
     by_shard, failed = defaultdict(list), dict[str, str]()
     for letter in letters:
         by_shard[await _shard_of(config, store, letter) if config.by_key else 0].append(letter)
     for number, batch in by_shard.items():
         records = await _records(config, source, batch)
-        edit = partial(_add, config, store.name, source, batch, records, lanes)
+        edit = partial(_add, config, store.name, source, batch, records, counted_offsets)
         failed |= await edit_shard(store, number, edit)
     return failed
 
 
 async def _shard_of(config: Config, store: ModelStore, letter: DeadLetter) -> int:
-    """Its partition tells nothing if it was re-keyed without a key, or the shards have moved."""
+    """A letter's shard. That is not its partition if it was re-keyed or the shards have moved."""
     if letter.offset >= 0 and not config.sources[letter.source].rekey:
         return letter.partition
     field = next(w.key for w in store.settings.mappings if w.source == letter.source) or ""
@@ -123,7 +126,7 @@ def _merged(letters: Iterable[DeadLetter]) -> list[DeadLetter]:
 
 
 async def _records(config: Config, source: str, letters: list[DeadLetter]) -> Records:
-    """A letter is JSON already, unless that is why it was refused."""
+    """The letters as a batch of JSON records. Only those refused for their format need work."""
     stream, values = config.stream_of(source), [letter.record for letter in letters]
     offsets = np.array([letter.offset for letter in letters])
     records = Records(Partition(stream, letters[0].partition), offsets, values, 0)
@@ -137,10 +140,10 @@ def _add(
     source: str,
     sent: list[DeadLetter],
     records: Records,
-    lanes: Mapping[str, Offsets],
+    counted_offsets: Mapping[str, Offsets],
     shard: Shard,
 ) -> dict[str, str]:
-    """Returns why each of those that are still refused is."""
+    """Add the letters' records to the shard. Returns the cause for each that is still refused."""
     mapped = Mapped(Mapper(config, source), records, time.time())
     letters = [sent[at] for at in mapped.record]
     items = np.arange(len(letters)) - mapped.record.searchsorted(mapped.record)
@@ -149,21 +152,23 @@ def _add(
         if wanted.source == source:
             offer, places = mapped.offer(wanted), (letter.place for letter in letters)
             marks = hashed(f"{wanted.role} {place}" for place in places) + items
-            chosen = offer.passing & ~np.isin(marks, shard.replayed.rows)
+            chosen = offer.passing & ~shard.duplicates.were_replayed(marks)
             chosen &= [(model, wanted.label) not in letter.counted for letter in letters]
             of_file, times = records.partition.is_file, offer.columns["time"]
-            misplaced = _out_of_place(shard, lanes, wanted, letters, times, of_file=of_file)
+            misplaced = _out_of_place(
+                shard, counted_offsets, wanted, letters, times, of_file=of_file
+            )
             offer = replace(offer, problems=misplaced | offer.problems)
             coded, refused = screen(shard, wanted, offer, chosen)
             failed |= {letters[row].place: problem.detail for row, problem in refused.items()}
-            shard.replayed.append(marks[chosen])
-            shard.add(shard.without_duplicates(coded, config.dedupe_span(model)))
+            shard.duplicates.note_replayed(marks[chosen])
+            shard.add(shard.duplicates.without(coded, shard.head.clock, config.dedupe_span(model)))
     return failed
 
 
 def _out_of_place(
     shard: Shard,
-    lanes: Mapping[str, Offsets],
+    counted_offsets: Mapping[str, Offsets],
     wanted: Input,
     letters: list[DeadLetter],
     times: Floats,
@@ -172,10 +177,10 @@ def _out_of_place(
 ) -> Problems:
     head, problems = shard.head, {}
     for row, letter in enumerate(letters):
-        lane = partition_label(wanted.label, letter.partition, of_file=of_file)
+        label = partition_label(wanted.label, letter.partition, of_file=of_file)
         if (
             letter.offset >= 0
-            and lanes.get(lane, Offsets()).uncounted(np.array([letter.offset]))[0]
+            and counted_offsets.get(label, Offsets()).uncounted(np.array([letter.offset]))[0]
         ):
             problems[row] = BadValueError("future_time", "its refusal has not been committed yet")
         elif any(head.seen) and times[row] > head.clock + _MOST_AHEAD_S:
@@ -195,8 +200,8 @@ def _read_letters(path: Path) -> list[DeadLetter]:
     for number, line in enumerate(read_file(path).splitlines(), 1):
         try:
             if line.strip():
-                letters.append(letter := msgspec.json.decode(line, type=DeadLetter))
-                _ = letter.record
+                letters.append(msgspec.json.decode(line, type=DeadLetter))
+                _ = letters[-1].record  # Raises if it is not base64.
         except (ValueError, msgspec.MsgspecError) as error:
             raise UsageError(f"{path}, line {number}: not a dead letter: {error}") from error
     return letters

@@ -6,7 +6,7 @@ import re
 import msgspec
 
 from connectors.records import DeadLetter
-from models.core.events import NO_NAME
+from models.core.events import NO_NAME, hashed
 from state.store.dead_letters import DeadLetterStore
 from state.store.pipeline import PipelineStore
 from streamer.commands.dead_letters import stored_letters
@@ -34,12 +34,13 @@ async def reset(config: Config, model: str | None, since: float | None) -> None:
 
 
 async def erase(config: Config, model: str | None, key: str) -> None:
+    its_hash = hashed([key]).tobytes()
     async with maintaining(config) as redis:
         for store in model_stores(redis, config, model):
             if store.settings.keyed:
-                numbers = await store.shards.standings()
                 found = [
-                    await edit_shard(store, n, lambda shard: shard.erase(key)) for n in numbers
+                    await edit_shard(store, n, lambda shard: shard.erase(key), its_hash)
+                    for n in await store.shards.heads()
                 ]
                 await store.predictions.clear_key(key)
                 await store.listings.clear_missing()  # The next owner works them out again.
@@ -54,26 +55,33 @@ async def erase(config: Config, model: str | None, key: str) -> None:
             for raw, letter in await stored_letters(letters)
             if _holds(config, model, letter, key)
         ]
-        await letters.remove(doomed)
+        await letters.edit(dict.fromkeys(doomed))
         print(f"Dead letters erased: {len(doomed)}.")
 
 
 async def _drop_letters(store: DeadLetterStore, model: str | None) -> None:
-    """The model may take those records when it reads them again, and `replay` would double them."""
-    letters = [letter for _, letter in await stored_letters(store)] if model else []
-    for letter in letters:
+    """Drop a model's claim on letters, since it reads those records again and may take them."""
+    if model is None:
+        await store.clear()
+        return
+    changes = {}
+    for raw, letter in await stored_letters(store):
         letter.models[:] = [name for name in letter.models if name != model]
         letter.counted[:] = [taker for taker in letter.counted if taker[0] != model]
-    await store.replace([msgspec.json.encode(letter) for letter in letters if letter.models])
+        changes[raw] = msgspec.json.encode(letter) if letter.models else None
+    await store.edit(changes)
 
 
 def _holds(config: Config, model: str | None, letter: DeadLetter, key: str) -> bool:
-    """Where a record's key cannot be read, it goes if it has the key anywhere as a whole word."""
-    readers = [wanted for name, wanted in config.inputs(letter.source) if model in (None, name)]
+    """Whether a letter is the key's. If its key cannot be read, the key as a whole word counts."""
+    readers = list(config.inputs(letter.source))
+    wanted = [each for name, each in readers if model in (None, name)]
     value = letter.record or b""
-    fields = {field for wanted in readers for field in (wanted.key, wanted.peer) if field}
+    fields = {field for each in wanted for field in (each.key, each.peer) if field}
     found = {keys_in(config, letter.source, field, [value])[0] for field in fields}
-    if NO_NAME not in found:
+    # A source that has been renamed or removed has no readers to say where its keys are.
+    is_orphan = not readers if model is None else model in letter.models and not wanted
+    if NO_NAME not in found and not is_orphan:
         return key in found
     spellings = {key, json.dumps(key)[1:-1], json.dumps(key, ensure_ascii=False)[1:-1]}
     either = b"|".join(re.escape(spelling.encode()) for spelling in spellings)

@@ -1,11 +1,13 @@
+"""`get`: one prediction, worked out anew from the stored state."""
+
 import time
 
 import msgspec
 import numpy as np
 
+from state.shard import Shard
 from state.store.shards import ShardSummary
 from streamer.config.pipeline import Config
-from streamer.daemon.runner import restored
 from streamer.errors import RunError, UsageError
 from streamer.output.documents import feed_document, key_documents
 from streamer.output.predictions import key_predictions
@@ -27,33 +29,26 @@ async def print_member(config: Config, model: str, name: str) -> None:
 
 
 async def evaluate(store: ModelStore, key: str | None, now: float) -> bytes:
-    """From the committed state: at `now` if the feed is live, and at its own clock if not."""
+    """Predict from the committed state: at `now` if the feed is live, else at its clock."""
     if key is not None and not store.settings.keyed:
         raise UsageError(f"Model {store.name} has no keys. Leave the key out.")
-    stored, (_, version) = await store.shards.standings(), await store.parameters.current()
-    standings, shard = [], None
-    for number, standing in stored.items():
-        shard = restored(store, version, await store.shards.snapshot(number))
+    committed, (_, version) = await store.shards.summaries(), await store.parameters.current()
+    summaries, shard = [], None
+    for number, stored in committed.items():
+        shard = Shard.restored(store.settings, version, await store.shards.snapshot(number))
         if shard.head.live:
             shard.elapse(now)
         if key is None:
-            standings.append(ShardSummary(shard.head, standing.commit, shard.summary()))
-        elif (slot := shard.slot_of(key)) is not None:
+            summaries.append(ShardSummary(shard.head, stored.commit, shard.summary()))
+        elif (slot := shard.keys.slot_of(key)) is not None:
             slots = np.array([slot])
             predictions = key_predictions(shard, slots, shard.head.now)
-            return key_documents(
-                store.name,
-                shard,
-                slots,
-                predictions,
-                number=number,
-                commit=standing.commit,
-                now=now,
-            )[0]
+            order = number, stored.commit
+            return key_documents(store.name, shard, slots, predictions, order, now)[0]
     if shard is None:
         raise RunError(
             f"Model {store.name} has no state yet. Start the daemon with `streamer run`."
         )
     if key is not None:
         raise RunError(f"Model {store.name} has no key {key!r}: it was never seen, or has expired.")
-    return feed_document(store.name, standings, now, shard)[1]
+    return feed_document(store.name, summaries, now, shard)[1]

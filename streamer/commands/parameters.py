@@ -6,7 +6,7 @@ from pathlib import Path
 
 from state.store.export import exported, imported
 from state.versions import Progress, Update, Version, VersionHistory
-from state.window.window import BUCKETS
+from state.window.statistics import BUCKETS
 from streamer.config.pipeline import Config
 from streamer.errors import RunError, UsageError
 from streamer.learning.schedule import progress_of
@@ -38,7 +38,8 @@ async def roll_back(config: Config, name: str, number: int | None) -> None:
             number = max(
                 (n for n, info in kept.items() if n < last and not info.copy_of), default=0
             )
-        if number not in kept or not (version := await store.parameters.load(kept[number])):
+        version = await store.parameters.load(kept[number]) if number in kept else None
+        if not version:
             listed = ", ".join(map(str, kept)) or "none"
             raise RunError(f"Model {name} has no such earlier version. Refits kept: {listed}.")
         print(f"Going back to the parameters of version {number}.")
@@ -92,7 +93,7 @@ def _write(content: bytes, path: Path | None) -> None:
 
 
 async def _install(store: ModelStore, version: Version, *, pin: bool, copy_of: int = 0) -> None:
-    progress = progress_of({n: s.head for n, s in (await store.shards.standings()).items()})
+    progress = progress_of(await store.shards.heads())
 
     def edit(versions: VersionHistory, current: Version) -> Update:
         info = replace(versions.next_info(progress, refit=True), copy_of=copy_of)

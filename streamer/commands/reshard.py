@@ -8,6 +8,8 @@ import time
 from contextlib import AsyncExitStack
 
 from connectors.kafka.browser import browsing
+from state.shard import Shard
+from state.snapshot import EVERYTHING
 from state.store.connection import Store
 from state.store.dead_letters import DeadLetterStore
 from state.store.resharding import resharded
@@ -15,11 +17,9 @@ from state.store.shards import ShardStore
 from streamer.commands.dead_letters import detach_letters
 from streamer.config.pipeline import Config
 from streamer.daemon.publisher import Publisher
-from streamer.daemon.runner import restored
 from streamer.errors import RunError
-from streamer.monitoring.health import Health
 from streamer.monitoring.metrics import Metrics
-from streamer.output.documents import feed_document
+from streamer.monitoring.status import WorkerStatus
 from streamer.services.maintenance import maintaining
 from streamer.services.placement import Placement
 from streamer.services.servers import ModelStore, kafka_cluster, model_stores
@@ -33,7 +33,8 @@ async def reshard(config: Config) -> None:
         placement = Placement(
             config, redis, await stack.enter_async_context(browsing(kafka_cluster(config)))
         )
-        for store in (stores := model_stores(redis, config, None)):
+        stores = model_stores(redis, config, None)
+        for store in stores:
             await stack.enter_async_context(store.parameters.lease.seized())
         if moving := [store for store in stores if await _staged(redis, store, placement)]:
             await placement.hand_over()
@@ -42,57 +43,55 @@ async def reshard(config: Config) -> None:
             await redis.redis.set(store.shards.moving, 1)
         for store in stores:
             if store in moving:
-                count = await _installed(store, Metrics(config, Health(config.stall_timeout)))
+                count = await _installed(store, Metrics(config, WorkerStatus(config.stall_timeout)))
                 print(f"Model {store.name} has moved. Shards: {count}.")
             else:
                 print(f"Model {store.name} has nothing to move.")
 
 
 async def _staged(redis: Store, store: ModelStore, placement: Placement) -> bool:
-    """Whether there are new shards to install, be they from a run that was cut short."""
+    """Write any new shards to the stage. Returns whether it has some, maybe from an earlier run."""
     if await redis.redis.exists(store.shards.moving):
         return True
-    if (meaning := await store.shards.stored_meaning()) is None:
+    meaning = await store.shards.stored_meaning()
+    if meaning is None:
         return False
     old = ShardStore(redis, store.name, store.settings, meaning)
     streams = placement.old_streams(store.name, meaning)
-    heads = {number: standing.head for number, standing in (await old.standings()).items()}
+    heads = await old.heads()
     if meaning == store.shards.meaning and await placement.suits(store.name, heads):
         return False
     await old.fence()
-    snapshots, (_, version) = await old.snapshots([""]), await store.parameters.current()
+    snapshots, (_, version) = await old.snapshots(EVERYTHING), await store.parameters.current()
     plan = await placement.plan(store.name, streams, [each.head for each in snapshots.values()])
     shards = []
     for number in sorted(snapshots):
-        shards.append(shard := restored(store, version, snapshots.pop(number)))
+        shard = Shard.restored(store.settings, version, snapshots.pop(number))
         if shard.head.fit != version.info.fit:
             shard.install(await store.parameters.rebuilt(number, version.info.fit))
+        shards.append(shard)
     new = await asyncio.to_thread(resharded, shards, len(plan.offsets), plan.place)
-    await (stage := store.shards.stage).drop()
+    stage = store.shards.stage
+    await stage.drop()
     for number, shard in enumerate(new):
         shard.head.offsets, shard.head.identities = plan.offsets[number], dict(plan.identities)
-        shard.recall(everything=True)
-        await (await stage.claim(number))[0].commit(shard, shard.summary())
+        writer, _ = await stage.claim(number)
+        await writer.commit(shard)
     return True
 
 
 async def _installed(store: ModelStore, metrics: Metrics) -> int:
     stage, (_, version) = store.shards.stage, await store.parameters.current()
+    numbers = await stage.numbers()
     await store.shards.drop()
     await store.predictions.clear()  # They bear the numbers of the old shards.
-    for number in (numbers := await stage.numbers()):
-        shard, (claim, _) = (
-            restored(store, version, await stage.snapshot(number)),
-            await store.shards.claim(number),
-        )
+    for number in numbers:
+        shard = Shard.restored(store.settings, version, await stage.snapshot(number))
         shard.head.fit = version.info.fit  # What a refit has rebuilt is for the old shards.
-        shard.tables.touch()
-        await claim.commit(shard, shard.summary())
-        await Publisher(store, shard, claim, metrics).publish(time.time(), everything=True)
-    standings = list((await store.shards.standings()).values())
-    if shard.can_predict:
-        await store.predictions.put_feed(
-            claim, *feed_document(store.name, standings, time.time(), shard)
-        )
+        writer, _ = await store.shards.claim(number)
+        await writer.commit(shard)
+        publisher = Publisher(store, shard, writer, metrics)
+        await publisher.publish(time.time(), everything=True)
+    await publisher.publish_feed(time.time())
     await store.shards.drop_stage()
     return len(numbers)

@@ -7,7 +7,7 @@ import numpy as np
 from models.core.errors import ExplosionError
 from streamer.config.pipeline import Config
 from streamer.errors import RunError, UsageError
-from streamer.output.records import as_records, dealt
+from streamer.output.records import as_records, shared_among_sources
 from streamer.services.servers import connected, model_store, settings_of
 
 
@@ -35,7 +35,9 @@ async def write_simulation(
     start = float(int(time.time() - seconds))
     files: dict[Path, list[bytes]] = {}
     for role, events in enumerate(simulated):
-        for wanted, share in dealt([m for m in settings.mappings if m.role == role], events):
+        for wanted, share in shared_among_sources(
+            [m for m in settings.mappings if m.role == role], events
+        ):
             records = files.setdefault(folder / f"{wanted.source}.jsonl", [])
             records += as_records(config, wanted, share, start)
     _write(files)

@@ -10,12 +10,14 @@ from connectors.records import Partition
 from state.shard import Shard
 from streamer.config.pipeline import Config
 from streamer.daemon.feeds import open_feeds
-from streamer.daemon.run import Crew, stop_signal
+from streamer.daemon.run import stop_signal, work
 from streamer.errors import RunError, UsageError
+from streamer.monitoring.metrics import Metrics
+from streamer.monitoring.status import WorkerStatus
 from streamer.services.files import named_files, open_files
 from streamer.services.history import History, open_history
 from streamer.services.maintenance import edit_shard
-from streamer.services.servers import ModelStore, connected, kafka_cluster, settings_of
+from streamer.services.servers import ModelStore, connected, kafka_cluster, model_store, settings_of
 
 _SKEW_S = 3_600.0
 """How far a record's Kafka timestamp is trusted to be no earlier than its event's time."""
@@ -26,7 +28,8 @@ Starts = dict[Partition, int]
 async def warm(
     config: Config, model: str, files: Sequence[str], since: float | None, offsets: Sequence[str]
 ) -> None:
-    if (options := sum(map(bool, (files, since is not None, offsets)))) > 1:
+    options = sum(map(bool, (files, since is not None, offsets)))
+    if options > 1:
         raise UsageError("Give only one of --file, --from and --offset.")
     alone = {"models": {model: settings_of(config, model)}, "changes": None}
     config, stop = config.model_copy(update=alone), stop_signal()
@@ -34,9 +37,8 @@ async def warm(
     readers = await asyncio.to_thread(open_files, config)
     readers += [reader for history in histories.values() for reader in history.readers]
     async with connected(config) as redis:
-        crew = Crew(config, redis)
-        store = crew.stores[model]
-        heads = [standing.head for standing in (await store.shards.standings()).values()]
+        store = model_store(redis, config, model)
+        heads = (await store.shards.heads()).values()
         if options and not all(files and head.amid_history for head in heads):
             raise RunError(
                 f"Model {model} has state already. Let it catch up with no further option, or "
@@ -46,11 +48,12 @@ async def warm(
             await store.shards.clear(since)
         await _note_histories(store, histories, unfinished=True)
         feeds = open_feeds(config, readers, topics_must_exist=True, skip_lost=False, alone=starts)
-        await crew.work(feeds, stop, until_idle=True)
+        status = WorkerStatus(config.stall_timeout)
+        await work(config, redis, feeds, Metrics(config, status), status, stop, until_idle=True)
         if stop.is_set():
             raise RunError("Stopped before catching up.")
         await _note_histories(store, histories, unfinished=False)
-        events = sum(sum(each.head.seen) for each in (await store.shards.standings()).values())
+        events = sum(sum(head.seen) for head in (await store.shards.heads()).values())
     print(f"Model {model} has caught up, with {events:,} events. `streamer run` goes on from here.")
 
 
@@ -79,7 +82,8 @@ async def _beginnings(
 
 
 async def _offset(text: str, topics: Mapping[str, str], browser: Browser) -> Starts:
-    if not (found := re.fullmatch(r"([^/=]+)(?:/(\d+))?=(\d{1,18})", text)):
+    found = re.fullmatch(r"([^/=]+)(?:/(\d+))?=(\d{1,18})", text)
+    if not found:
         raise UsageError("--offset: write it as SOURCE=N or SOURCE/PARTITION=N.")
     spans, offset = await browser.spans(await browser.partitions(topics[found[1]])), int(found[3])
     named = [partition for partition in spans if found[2] in (None, str(partition.number))]

@@ -78,11 +78,11 @@ def _with_graphs(data: dict[str, Any], path: Path) -> dict[str, Any]:
     """Models do no I/O, so a graph that is given as a file is read here."""
     models = data.get("models")
     for name, model in models.items() if isinstance(models, dict) else ():
-        dated = model.get("graphs") if isinstance(model, dict) else None
-        for table in (model, *(dated if isinstance(dated, list) else ())):
-            if isinstance(table, dict) and isinstance(file := table.get("graph"), str):
+        kind = KINDS.get(str(model.get("kind"))) if isinstance(model, dict) else None
+        for table in kind.graph_tables(model) if kind else ():
+            if isinstance(table, dict) and isinstance(table.get("graph"), str):
                 try:
-                    table["graph"] = read_pairs(path.parent / file, "from", "to")
+                    table["graph"] = read_pairs(path.parent / table["graph"], "from", "to")
                 except SourceError as error:
                     raise UsageError(f"{path}: models.{name}.graph: {error}") from error
     return data

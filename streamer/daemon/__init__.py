@@ -1,1 +1,1 @@
-"""The daemon: a worker, what it owns, and all that runs beside it."""
+"""The daemon: a worker that reads, commits and publishes, and the tasks that run beside it."""

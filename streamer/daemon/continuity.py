@@ -29,7 +29,7 @@ class Continuity:
         self._policy: str | None = None
 
     async def may_claim(self, partitions: Collection[Partition]) -> bool:
-        """False while a command is at work on the state."""
+        """False while a command is editing the state. Raises if Redis has lost it."""
         if await self._pipeline.maintenance.is_held():
             return False
         # Offsets first: another worker that is starting leaves the mark before it leaves offsets.
@@ -45,7 +45,7 @@ class Continuity:
         return True
 
     async def check_eviction(self) -> None:
-        """Now and then, since the policy can change while we run."""
+        """Warn if Redis may evict keys. It looks now and then, since the policy can change."""
         if time.monotonic() < self._eviction_due_at:
             return
         self._eviction_due_at = time.monotonic() + _EVICTION_EVERY_S
@@ -59,7 +59,7 @@ class Continuity:
             )
 
     def check_topics(self, topics: Mapping[str, Topic], shards: Iterable[Shard]) -> None:
-        """Also notes in each shard what its topics are."""
+        """Raise unless the topics are those that the shards have read, and note them there."""
         by_key = self._config.by_key
         for shard in shards:
             streams = {self._config.stream_of(wanted.source) for wanted in shard.settings.mappings}
@@ -77,7 +77,7 @@ class Continuity:
                 )
 
     def check_history(self, partitions: Collection[Partition], shards: Mapping[str, Shard]) -> None:
-        """Going on without a history that is partly read would skip the rest of it."""
+        """Raise if a history file is partly read and not given again, which would skip the rest."""
         streams = {partition.stream for partition in partitions}
         for model, shard in shards.items():
             head, mappings = shard.head, shard.settings.mappings

@@ -13,13 +13,13 @@ from connectors.errors import SourceError
 from connectors.files.reader import FileReader
 from connectors.formats.translator import Translator
 from connectors.kafka.client import running
-from connectors.kafka.forwarding import create_topic
 from connectors.kafka.membership import Membership
 from connectors.kafka.reader import KafkaReader
 from connectors.kafka.topics import Topic, Topics
 from connectors.records import Partition, Records
 from streamer.config.pipeline import Config
 from streamer.engine.core import Engine
+from streamer.services.rekeyed import create_rekeyed
 from streamer.services.servers import kafka_cluster, translators
 
 log = logging.getLogger(__name__)
@@ -74,7 +74,7 @@ class Feeds:
 
     @property
     def shards(self) -> dict[int, frozenset[Partition]]:
-        """In a group, files go with shard zero."""
+        """The partitions of each shard that is ours. In a group, files go with shard zero."""
         if self.group is None:
             return self._all_shards
         return {n: own | self._all_shards.get(n, set()) for n, own in self.group.shards.items()}
@@ -100,7 +100,8 @@ class Feeds:
         ]
         batches = [file.read() for file in files]
         wait_s = 0.0 if batches else wait_s
-        if (kafka := self._kafka) and self._reading - self._files.keys():
+        kafka = self._kafka
+        if kafka and self._reading - self._files.keys():
             for records in await kafka.reader.poll(paused, wait_s):
                 batches.append(await kafka.translators[records.partition.stream].translate(records))
                 self.has_news = True
@@ -109,7 +110,7 @@ class Feeds:
         return batches
 
     def lags(self) -> dict[Partition, int | None]:
-        """None where it is not known."""
+        """The unread records of each partition, or None where that is not known."""
         lags = self._reader.lags() if self._reader else {}
         for partition, lag in lags.items():
             if self._reader and lag == 0 and partition.stream in self.awaited:
@@ -126,7 +127,7 @@ class Feeds:
         return self.group is not None and await self.group.has_offsets(of_topics)
 
     def copy_offsets(self, engines: Collection[Engine]) -> None:
-        """Right after a commit. It goes on in the background, so a slow broker holds nothing up."""
+        """Copy the committed offsets to the group, in the background so as to hold nothing up."""
         resume = {p: e.resume_offsets(p) for e in engines for p in e.partitions if not p.is_file}
         offsets = {p: min(at or 0 for at in each) for p, each in resume.items() if None not in each}
         self._uncopied = offsets
@@ -166,7 +167,8 @@ async def open_feeds(
     alone: Mapping[Partition, int] | None = None,
 ) -> AsyncIterator[Feeds]:
     """With `alone`, no group is joined, and those partitions start at those offsets."""
-    if not (by_topic := translators(config)):
+    by_topic = translators(config)
+    if not by_topic:
         yield Feeds(config, files, None)
         return
     cluster, names = kafka_cluster(config), by_topic.keys()
@@ -193,13 +195,3 @@ async def open_feeds(
         feeds = Feeds(config, files, kafka, skips_lost=skip_lost)
         stack.push_async_callback(feeds.finish_copying)
         yield feeds
-
-
-async def create_rekeyed(config: Config, topics: Topics) -> None:
-    for source in config.rekeyed_sources:
-        name, rekey = config.stream_of(source), config.sources[source].rekey
-        while rekey and not (found := await topics.describe([name])):
-            await create_topic(kafka_cluster(config), name, rekey.partitions)
-            await asyncio.sleep(0.1)
-        if rekey and found[name].partitions != rekey.partitions:
-            raise SourceError(f'Topic "{name}" must have {rekey.partitions} partitions.')

@@ -1,4 +1,4 @@
-"""Keeping a model's listings up to date, beside the main loop since they can take long."""
+"""Keeping a model's members and missing parties published, beside the main loop as it is slow."""
 
 import asyncio
 import time
@@ -8,18 +8,18 @@ import msgspec
 import numpy as np
 
 from models.core.contract import MemberReporter, MissingPartyFinder
-from models.core.events import Events, joined
+from models.core.events import Events, in_time_order, joined
 from models.numerics.arrays import Floats
 from state.shard import Shard
 from state.store.connection import REDIS_ERRORS
-from state.window.window import time_order
+from state.versions import Version
 from streamer.output.documents import member_documents
 from streamer.services.servers import ModelStore
 
 _REVISED = 2_000
 """How many of the newest incomplete records are revised as events come."""
 _REST = 3
-"""Times as long as the last update took."""
+"""After an update it rests this many times as long as that took."""
 
 
 class Listings:
@@ -33,7 +33,7 @@ class Listings:
         """The times of the incomplete records that have been published."""
 
     async def update(self, *, wait: bool) -> None:
-        """Right after a commit. Without `wait`, it is skipped while the last one goes on."""
+        """Call right after a commit. Without `wait`, it is skipped while the last one goes on."""
         if self._task and (wait or self._task.done()):
             await self._task
             self._task = None
@@ -53,34 +53,30 @@ class Listings:
         self._rests_until = time.monotonic() + _REST * (time.monotonic() - started)
 
     async def _update(self) -> None:
-        version, seen = self._shard.version, sum(self._shard.head.seen)
-        model, number = version.model, version.info.version
-        if isinstance(model, MemberReporter) and version.info.fit and self._members_of != number:
-
-            def encoded() -> dict[str, bytes]:
-                names, facts = model.members()
-                documents = member_documents(self._store.name, version, names, facts)
-                return dict(zip(names, documents, strict=True))
-
-            await self._store.listings.put_members(await asyncio.to_thread(encoded))
-            self._members_of = number
-        if isinstance(model, MissingPartyFinder) and self._attributed != (
-            number,
-            seen * model.attributes,
-        ):
-            await (
-                self._attribute(model) if model.attributes else self._store.listings.clear_missing()
+        version, listings = self._shard.version, self._store.listings
+        outputs, number = version.model.extra_outputs, version.info.version
+        if outputs.members and version.info.fit and self._members_of != number:
+            await listings.put_members(
+                await asyncio.to_thread(self._members, outputs.members, version)
             )
-            self._attributed = number, seen * model.attributes
+            self._members_of = number
+        if finder := outputs.missing_parties:
+            progress = number, sum(self._shard.head.seen) if finder.enabled else 0
+            if progress != self._attributed:
+                await (self._attribute(finder) if finder.enabled else listings.clear_missing())
+                self._attributed = progress
+
+    def _members(self, reporter: MemberReporter, version: Version) -> dict[str, bytes]:
+        names, facts = reporter.members()
+        documents = member_documents(self._store.name, version, names, facts)
+        return dict(zip(names, documents, strict=True))
 
     async def _attribute(self, model: MissingPartyFinder) -> None:
         shard = self._shard
-        held = [shard.window.events_of(chunk).rows for chunk in shard.head.extent.chunks]
-        names, oldest = shard.roster.names.copy(), shard.head.clock - shard.settings.window
+        held, names = list(shard.window.events), shard.names[:].tolist()
+        oldest = shard.head.clock - shard.settings.window
         if held:
-            since, times, documents = await asyncio.to_thread(
-                self._revised, model, held, names.tolist()
-            )
+            since, times, documents = await asyncio.to_thread(self._revised, model, held, names)
             await self._store.listings.put_missing(documents, since, oldest)
             self._known = times
 
@@ -88,8 +84,8 @@ class Listings:
         self, model: MissingPartyFinder, held: list[Events], names: list[str]
     ) -> tuple[float, Floats, list[tuple[bytes, float]]]:
         """From when on records are revised, the times of all, and the revised documents."""
-        events = joined(held)
-        rows = np.flatnonzero(model.incomplete(events := events.take(time_order(events))))
+        events = in_time_order(joined(held))
+        rows = np.flatnonzero(model.incomplete(events))
         times = events["time"][rows]
         due = np.append(times[-_REVISED:], np.setdiff1d(times, self._known))
         since = float(due.min(initial=np.inf))

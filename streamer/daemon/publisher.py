@@ -11,8 +11,9 @@ from models.numerics.tables import Table
 from state.shard import Shard
 from state.store.predictions import HOTTEST
 from state.store.writer import ShardWriter
+from streamer.daemon.listings import Listings
 from streamer.monitoring.metrics import Metrics
-from streamer.output.documents import key_documents
+from streamer.output.documents import feed_document, key_documents
 from streamer.output.predictions import key_predictions
 from streamer.services.servers import ModelStore
 
@@ -27,24 +28,27 @@ _LEAST_STALE_S = 1.0
 
 class Publisher:
     def __init__(
-        self, store: ModelStore, shard: Shard, claim: ShardWriter, metrics: Metrics
+        self, store: ModelStore, shard: Shard, writer: ShardWriter, metrics: Metrics
     ) -> None:
-        self._store, self._shard, self._claim, self._metrics = store, shard, claim, metrics
+        self._store, self._shard, self._writer, self._metrics = store, shard, writer, metrics
         self._published = Table.empty(
             [("as_of", "f8"), ("at", "f8"), ("version", "i8"), ("burst", "f8")]
         )
         self._hot: set[str] | None = None
         self._reported_split = False
+        self.listings = Listings(store, shard)
+        self.feed_document: bytes | None = None
 
     async def withdraw(self) -> None:
         """Delete the predictions of expired keys. Once committed, nothing would remember them."""
-        expired, claim = self._shard.roster.take_expired(), self._claim
+        expired, writer = self._shard.names.take_expired(), self._writer
         for start in range(0, len(expired), _AT_ONCE):
             keys = expired[start : start + _AT_ONCE]
-            await self._store.predictions.delete(claim, keys)
+            await self._store.predictions.delete(writer, keys)
 
     async def publish(self, now: float, *, everything: bool = False) -> None:
-        shard, claim = self._shard, self._claim
+        """Publish keys' predictions after a commit. `everything` includes barely stale ones."""
+        shard, writer = self._shard, self._writer
         if not shard.settings.keyed or not shard.can_predict:
             return
         due = self._due(now, everything)
@@ -52,47 +56,48 @@ class Publisher:
             slots = due[start : start + _AT_ONCE]
             predictions: Any = key_predictions(shard, slots, shard.head.now)
             self._published.rows["burst"][slots] = predictions["burst"]
-            documents = key_documents(
-                self._store.name,
-                shard,
-                slots,
-                predictions,
-                number=claim.number,
-                commit=claim.commits,
-                now=now,
-            )
-            keys = shard.roster.names[slots].tolist()
-            if split := await self._store.predictions.put(claim, keys, documents):
+            order = writer.number, writer.commits
+            documents = key_documents(self._store.name, shard, slots, predictions, order, now)
+            keys = shard.names[slots].tolist()
+            if split := await self._store.predictions.put(writer, keys, documents):
                 self._report_split(split)
         stamps = self._published.rows[["as_of", "at", "version"]]
         stamps[due] = shard.head.clock, now, shard.version.info.version
         if len(due):
             await self._rank()
-        shard.roster.changed[due] = False
+        shard.names.mark_published(due)
         self._metrics.published.labels(self._store.name).inc(len(due))
+
+    async def publish_feed(self, now: float) -> None:
+        """Publish the whole feed's prediction, from what all shards last committed."""
+        store, shard = self._store, self._shard
+        summaries = list((await store.shards.summaries()).values())
+        if summaries and shard.can_predict and all(each.summary for each in summaries):
+            commit, self.feed_document = feed_document(store.name, summaries, now, shard)
+            await store.predictions.put_feed(self._writer, commit, self.feed_document)
 
     async def _rank(self) -> None:
         """Make this shard's part of the sorted set its hottest keys, as last published."""
         shard, store = self._shard, self._store.predictions
         if self._hot is None:
-            self._hot = {key for key, _ in await store.hottest(0) if shard.slot_of(key) is not None}
-        slots = shard.live.keys.slots
-        slots, bursts = slots[shard.roster.names[slots] != NO_NAME], self._published.rows["burst"]
+            self._hot = {
+                key for key, _ in await store.hottest(0) if shard.keys.slot_of(key) is not None
+            }
+        slots = shard.keys.slots
+        slots, bursts = slots[shard.names[slots] != NO_NAME], self._published.rows["burst"]
         if len(slots) > HOTTEST:
             slots = slots[np.argpartition(-bursts[slots], HOTTEST)[:HOTTEST]]
-        scores = dict(zip(shard.roster.names[slots], bursts[slots].round(3).tolist(), strict=True))
-        await store.rank(self._claim, dict.fromkeys(self._hot) | scores)
+        scores = dict(zip(shard.names[slots], bursts[slots].round(3).tolist(), strict=True))
+        await store.rank(self._writer, dict.fromkeys(self._hot) | scores)
         self._hot = set(scores)
 
     def _due(self, now: float, everything: bool) -> Ints:
         """Every key that had events, and the stalest of the others."""
         shard = self._shard
-        self._published.grow(len(shard.roster.names))
-        last, named = self._published.rows, shard.roster.names != NO_NAME
-        changed = shard.roster.changed & named
-        allowed_s = np.maximum(
-            _STALE_SHARE * (last["as_of"] - shard.live.keys.last), _LEAST_STALE_S
-        )
+        self._published.grow(len(shard.names))
+        last, named = self._published.rows, shard.names[:] != NO_NAME
+        changed = shard.names.unpublished & named
+        allowed_s = np.maximum(_STALE_SHARE * (last["as_of"] - shard.keys.last), _LEAST_STALE_S)
         stale = shard.head.clock - last["as_of"] > (0 if everything else allowed_s)
         stale |= last["version"] != shard.version.info.version
         stale |= now - last["at"] > shard.settings.key_ttl / 2  # Redis's own expiry is coming.
@@ -110,5 +115,5 @@ class Publisher:
                 "Key %(key)r of model %(model)s is on partition %(shard)d and on another one, so "
                 "its history is split. Produce with it as the Kafka key, or use "
                 'kafka.partitioning = "single".',
-                {"key": keys[0], "model": self._store.name, "shard": self._claim.number},
+                {"key": keys[0], "model": self._store.name, "shard": self._writer.number},
             )

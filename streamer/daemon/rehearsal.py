@@ -8,6 +8,7 @@ from models.core.settings import ModelSettings
 from state.ingest.encoding import Columns
 from state.shard import Shard
 from state.versions import Version, VersionInfo
+from streamer.evaluation.events import sample_scores
 from streamer.output.predictions import key_predictions
 
 
@@ -22,14 +23,17 @@ def as_columns(wanted: Input, events: Simulated, start: float = 0.0) -> Columns:
 def rehearse_work(settings: ModelSettings) -> None:
     shard = Shard.new(settings, Version(VersionInfo(), settings.model().example()))
 
-    def examine(batch: Batch) -> None:
-        list(shard.live.tracker.score(batch, ~batch.arrival, thorough=False))
+    def score(batch: Batch) -> None:
+        list(shard.keyed.score(batch, ~batch.arrival, thorough=False))
 
-    shard.live.examine = examine
+    shard.keyed.on_batch = score
     simulated = shard.version.model.simulate(np.random.default_rng(0), ["a", "b"], 600.0)
     # Squeezed into a fraction of the window, which may be short.
     squeeze = min(settings.window / 1_200, 1.0)
     inputs = [Simulated(events.time * squeeze, events.columns) for events in simulated]
     shard.advance([(role, as_columns(settings.inputs[role], e)) for role, e in enumerate(inputs)])
-    key_predictions(shard, shard.live.keys.slots, shard.head.clock)
+    key_predictions(shard, shard.keys.slots, shard.head.clock)
     shard.summary()
+    if settings.targets:
+        names = np.array(["a"], object)
+        sample_scores({"actual": names, "predicted": names, "probability": np.ones(1)})

@@ -10,17 +10,15 @@ import time
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field
-from functools import lru_cache
 
 import numpy as np
 import scipy
 
-from connectors.errors import SourceError, UnavailableError
-from connectors.kafka.browser import PARTITIONERS
+from connectors.errors import UnavailableError
 from connectors.kafka.client import running
 from connectors.kafka.forwarding import Forwarder, forwarding
 from connectors.kafka.reader import KafkaReader
-from connectors.kafka.topics import Topic, Topics
+from connectors.kafka.topics import Topics
 from connectors.records import Envelope, Partition, Records
 from models.numerics.arrays import Floats
 from state.store.connection import REDIS_ERRORS, Store
@@ -28,6 +26,7 @@ from state.store.rekeyed import RekeyedStore
 from streamer.config.pipeline import Config
 from streamer.daemon.feeds import Feeds
 from streamer.engine.keys import keys_in
+from streamer.services.rekeyed import forwarded, key_hash
 from streamer.services.servers import kafka_cluster, translators
 
 log = logging.getLogger(__name__)
@@ -38,11 +37,11 @@ _SMOOTHED = 9
 
 
 @dataclass
-class _Lane:
+class _Queue:
     """The records of one partition that wait for their turn."""
 
     times: Floats = field(default_factory=lambda: np.zeros(0))
-    """Rising, so that a few wild ones change nothing."""
+    """Their times, smoothed and made to rise so that a few wild ones change nothing."""
     records: list[tuple[int, Partition, bytes | None, Envelope]] = field(default_factory=list)
     """Each with its offset and where it goes."""
     reached: float = -np.inf
@@ -60,28 +59,22 @@ class Rekeying:
         """`leads` tells whether this worker is the one to do it."""
         settings = config.sources[source]
         assert settings.topic and settings.rekey
-        self._config, self._source, self._topic, self._rekey = (
-            config,
-            source,
-            settings.topic,
-            settings.rekey,
-        )
-        self._word, self._feeds, self._leads = RekeyedStore(store, source), feeds, leads
+        self._config, self._source = config, source
+        self._topic, self._rekey = settings.topic, settings.rekey
+        self._progress, self._feeds, self._leads = RekeyedStore(store, source), feeds, leads
         self._cluster, self._internal = kafka_cluster(config), config.stream_of(source)
-        self._translator, self._reading = (
-            translators(config)[self._internal],
-            config.reading(source),
-        )
+        self._translator = translators(config)[self._internal]
+        self._reading = config.reading(source)
         self._targets = [Partition(self._internal, n) for n in range(self._rekey.partitions)]
         feeds.awaited[self._internal] = None
 
     async def watch(self) -> None:
         """Keeps this worker from taking the internal topic for caught up before the source is."""
         with suppress(*REDIS_ERRORS):
-            await self._word.note_behind()  # The word of the last run may still stand.
+            await self._progress.note_behind()  # What the last run said may still stand.
         while True:
             try:
-                self._feeds.awaited[self._internal] = await self._word.ends()
+                self._feeds.awaited[self._internal] = await self._progress.ends()
             except REDIS_ERRORS:
                 self._feeds.awaited[self._internal] = None
             await asyncio.sleep(_LOOK_EVERY_S)
@@ -100,46 +93,49 @@ class Rekeying:
                 await asyncio.sleep(_RETRY_S)
 
     async def _lead(self) -> None:
-        await self._word.note_behind()
+        await self._progress.note_behind()
         async with running(Topics(self._cluster)) as topics:
             source, target = await topics.one(self._topic), await topics.one(self._internal)
             async with (
                 running(KafkaReader(self._cluster, skip_lost=self._feeds.skips_lost)) as reader,
                 forwarding(self._cluster, target) as forwarder,
             ):
-                lanes = {Partition(self._topic, n): _Lane() for n in range(source.partitions)}
-                sent = await forwarded(self._word, forwarder, source, target)
+                queues = {Partition(self._topic, n): _Queue() for n in range(source.partitions)}
+                sent = await forwarded(self._progress, forwarder, source, target)
                 starts = {
-                    p: sent.get(p, start) for p, (start, _) in (await reader.spans(lanes)).items()
+                    p: sent.get(p, start) for p, (start, _) in (await reader.spans(queues)).items()
                 }
                 await reader.assign({partition: [at] for partition, at in starts.items()})
                 while self._leads() and await topics.one(self._topic) == source:
                     # Kafka forgets positions that are not renewed.
-                    await forwarder.forward((), sent := starts | sent)
-                    await self._word.note_copied(source.id, target.id)
+                    sent = starts | sent
+                    await forwarder.forward((), sent)
+                    await self._progress.note_copied(source.id, target.id)
                     until = time.monotonic() + _DESCRIBE_EVERY_S
                     while self._leads() and time.monotonic() < until:
-                        await self._turn(reader, forwarder, lanes, sent)
+                        await self._turn(reader, forwarder, queues, sent)
 
     async def _turn(
         self,
         reader: KafkaReader,
         forwarder: Forwarder,
-        lanes: dict[Partition, _Lane],
+        queues: dict[Partition, _Queue],
         sent: dict[Partition, int],
     ) -> None:
-        paused = [partition for partition, lane in lanes.items() if len(lane.records) > _AHEAD]
+        paused = [partition for partition, queue in queues.items() if len(queue.records) > _AHEAD]
         for records in await reader.poll(paused, _LOOK_EVERY_S):
-            await self._queue(lanes[records.partition], records)
-        unread = [lanes[partition].reached for partition, lag in reader.lags().items() if lag != 0]
+            await self._enqueue(queues[records.partition], records)
+        unread = [queues[partition].reached for partition, lag in reader.lags().items() if lag != 0]
         times, due = [], []
-        for lane in lanes.values():
-            count = int(np.searchsorted(lane.times, min(unread, default=np.inf), "right"))
-            times.append(lane.times[:count])
-            due += lane.records[:count]
-            lane.times, lane.records = lane.times[count:], lane.records[count:]
+        for queue in queues.values():
+            count = int(np.searchsorted(queue.times, min(unread, default=np.inf), "right"))
+            times.append(queue.times[:count])
+            due += queue.records[:count]
+            queue.times, queue.records = queue.times[count:], queue.records[count:]
         moved = {
-            p: at for p, lane in lanes.items() if (at := lane.position) not in (None, sent.get(p))
+            p: at
+            for p, queue in queues.items()
+            if (at := queue.position) not in (None, sent.get(p))
         }
         if moved:
             order = np.argsort(np.concatenate(times), kind="stable").tolist()
@@ -148,10 +144,10 @@ class Rekeying:
         if not unread:
             spans = await reader.spans(self._targets)
             ends = [max(spans[each][1], forwarder.ends.get(each, 0)) for each in self._targets]
-            await self._word.note_caught_up(ends)
+            await self._progress.note_caught_up(ends)
 
-    async def _queue(self, lane: _Lane, records: Records) -> None:
-        lane.end = records.end
+    async def _enqueue(self, queue: _Queue, records: Records) -> None:
+        queue.end = records.end
         if not records.values:
             return
         values = [value or b"" for value in (await self._translator.translate(records)).values]
@@ -159,30 +155,10 @@ class Rekeying:
         if len(known := np.flatnonzero(~np.isnan(times))):
             smooth = scipy.ndimage.median_filter(times[known], _SMOOTHED, mode="nearest")
             times = np.interp(np.arange(len(times)), known, smooth).clip(max=time.time())
-        times = np.fmax(np.minimum.accumulate(times[::-1])[::-1], lane.reached)
+        times = np.fmax(np.minimum.accumulate(times[::-1])[::-1], queue.reached)
         keys = keys_in(self._config, self._source, self._rekey.by, values)
         targets = (self._targets[key_hash(key) % len(self._targets)] for key in keys)
-        lane.records += zip(
+        queue.records += zip(
             records.offsets.tolist(), targets, records.values, records.envelopes, strict=True
         )
-        lane.times, lane.reached = np.append(lane.times, times), float(times[-1])
-
-
-async def forwarded(
-    store: RekeyedStore, forwarder: Forwarder, source: Topic, target: Topic
-) -> dict[Partition, int]:
-    """How far each partition has been copied. Raises if going on would lose or double any."""
-    sent = await forwarder.positions([Partition(source.name, n) for n in range(source.partitions)])
-    known = await store.copied_to(target.id)
-    if known and (known != source.id or not sent):
-        cause = "Kafka has forgotten how far it was copied" if known == source.id else "it is new"
-        raise SourceError(
-            f'Topic "{source.name}" cannot be re-keyed further, since {cause}. To start over, stop '
-            f'the workers, delete topic "{target.name}", and run `streamer reset`.'
-        )
-    return sent
-
-
-@lru_cache(maxsize=100_000)
-def key_hash(key: str) -> int:
-    return PARTITIONERS[0](key.encode())
+        queue.times, queue.reached = np.append(queue.times, times), float(times[-1])

@@ -23,7 +23,7 @@ _PATIENCE_S = 30.0
 
 
 class Relay:
-    """Every worker runs one. For each model, a lease decides whose acts."""
+    """Sends each model's changes. Every worker has one, and a lease lets one of them act."""
 
     def __init__(
         self, cluster: Cluster, topic: str, stores: Collection[ModelStore], metrics: Metrics
@@ -58,7 +58,7 @@ class Relay:
             raise RunError(f'Kafka did not take the changes for "{self._topic}".') from error
 
     async def _send(self, writer: KafkaWriter) -> bool:
-        """A batch of each model. Returns whether there was any."""
+        """Send a batch of each model. Returns whether there was any."""
         sent = False
         for store in self._stores:
             async with store.changes.relay.if_free() as token:
@@ -67,7 +67,8 @@ class Relay:
 
     async def _send_batch(self, writer: KafkaWriter, store: ModelStore) -> bool:
         position = await store.changes.relayed()
-        if not (changes := await store.changes.after(position)):
+        changes = await store.changes.after(position)
+        if not changes:
             return False
         missed = position is not None and await store.changes.has_dropped(position)
         async with asyncio.timeout(_PATIENCE_S):

@@ -4,8 +4,8 @@ import asyncio
 import gc
 import logging
 import signal
-from collections.abc import Coroutine, Iterable
-from contextlib import AbstractAsyncContextManager, nullcontext
+from collections.abc import AsyncIterator, Coroutine, Iterable
+from contextlib import AbstractAsyncContextManager, asynccontextmanager, nullcontext
 from typing import Any
 
 from state.store.connection import Store
@@ -17,11 +17,12 @@ from streamer.daemon.rekeying import Rekeying
 from streamer.daemon.relay import Relay
 from streamer.daemon.worker import Worker
 from streamer.engine.mapping import rehearse_mapping
-from streamer.monitoring.health import Health
+from streamer.learning.trainer import Trainer
 from streamer.monitoring.metrics import Metrics
+from streamer.monitoring.status import WorkerStatus
 from streamer.services.files import open_files
 from streamer.services.refits.process import RefitProcess
-from streamer.services.servers import connected, kafka_cluster, model_store
+from streamer.services.servers import connected, kafka_cluster, model_stores
 from streamer.tuning import return_freed_memory
 from streamer.web.routes import Routes
 from streamer.web.server import serving
@@ -36,51 +37,58 @@ async def run_daemon(config: Config, *, until_idle: bool, skip_lost: bool) -> No
     async with connected(config) as store:
         where = {"server": store.address.server}
         log.info("Keeping state and predictions in Redis at %(server)s.", where)
-        crew = Crew(config, store)
-        routes = Routes(config.name, crew.stores, crew.metrics, crew.health)
-        async with serving(config.http, routes.table()):
-            await crew.work(feeds, stop, until_idle=until_idle)
+        async with monitored(config, store) as (metrics, status):
+            await work(config, store, feeds, metrics, status, stop, until_idle=until_idle)
     log.info("Committed and stopped.")
 
 
-class Crew:
-    """A worker and all that runs beside it."""
+@asynccontextmanager
+async def monitored(config: Config, store: Store) -> AsyncIterator[tuple[Metrics, WorkerStatus]]:
+    """Serve the HTTP routes, and yield the metrics and the status that they report."""
+    status = WorkerStatus(config.stall_timeout)
+    metrics = Metrics(config, status)
+    stores = {each.name: each for each in model_stores(store, config, None)}
+    async with serving(config.http, Routes(config.name, stores, status, metrics.registry).table()):
+        yield metrics, status
 
-    def __init__(self, config: Config, store: Store) -> None:
-        self._config, self._store = config, store
-        self.stores = {name: model_store(store, config, name) for name in config.models}
-        self.health = Health(config.stall_timeout)
-        self.metrics = Metrics(config, self.health)
 
-    async def work(
-        self, opening: AbstractAsyncContextManager[Feeds], stop: asyncio.Event, *, until_idle: bool
-    ) -> None:
-        return_freed_memory()
-        config, metrics, stores = self._config, self.metrics, self.stores.values()
-        topic = config.changes.topic if config.changes else None
-        relays = [Relay(kafka_cluster(config), topic, stores, metrics)] if topic else []
-        async with (
-            nullcontext() if config.refits.service else RefitProcess(config) as process,
-            opening as feeds,
-        ):
-            # Compiling in the main loop would hold up heartbeats, and the group would drop us.
-            await asyncio.to_thread(rehearse_mapping)
-            for settings in config.models.values():
-                await asyncio.to_thread(rehearse_work, settings)
-            gc.freeze()
+async def work(
+    config: Config,
+    store: Store,
+    opening: AbstractAsyncContextManager[Feeds],
+    metrics: Metrics,
+    status: WorkerStatus,
+    stop: asyncio.Event,
+    *,
+    until_idle: bool,
+) -> None:
+    """Run a worker and all the tasks beside it, until it stops or any of them fails."""
+    return_freed_memory()
+    stores = model_stores(store, config, None)
+    topic = config.changes.topic if config.changes else None
+    relay = Relay(kafka_cluster(config), topic, stores, metrics) if topic else None
+    async with (
+        nullcontext() if config.refits.service else RefitProcess(config) as process,
+        opening as feeds,
+    ):
+        # Compiling in the main loop would hold up heartbeats, and the group would drop us.
+        await asyncio.to_thread(rehearse_mapping)
+        for settings in config.models.values():
+            await asyncio.to_thread(rehearse_work, settings)
+        gc.freeze()
 
-            learners = [Learner(each, process, metrics) for each in stores]
-            helpers = [each.run() for each in learners] + [each.run() for each in relays]
-            helpers += [feeds.group.stay()] if feeds.group else []
-            self.health.progressed(ready=False)
-            worker = Worker(config, self._store, feeds, learners, metrics, self.health)
-            metrics.gauges.status = worker.status
-            for source in config.rekeyed_sources:
-                rekeying = Rekeying(config, source, self._store, feeds, worker.leads)
-                helpers += [rekeying.forward(), rekeying.watch()]
-            await supervise(worker.run(stop, until_idle=until_idle), helpers)
-        for relay in relays if until_idle else ():
-            await relay.finish()
+        learners = [Learner(each, Trainer(each.settings), process, metrics) for each in stores]
+        helpers = [task for learner in learners for task in learner.tasks()]
+        helpers += [relay.run()] if relay else []
+        helpers += [feeds.group.stay()] if feeds.group else []
+        status.progressed(ready=False)
+        worker = Worker(config, store, feeds, learners, metrics, status)
+        for source in config.rekeyed_sources:
+            rekeying = Rekeying(config, source, store, feeds, worker.leads)
+            helpers += [rekeying.forward(), rekeying.watch()]
+        await supervise(worker.run(stop, until_idle=until_idle), helpers)
+    if relay and until_idle:
+        await relay.finish()
 
 
 def stop_signal() -> asyncio.Event:
@@ -95,7 +103,7 @@ async def supervise(
     main: Coroutine[Any, Any, Any], helpers: Iterable[Coroutine[Any, Any, None]]
 ) -> None:
     """Run until `main` returns. Helpers end only by failing, and then all ends."""
-    tasks = [asyncio.create_task(work) for work in (main, *helpers)]
+    tasks = [asyncio.create_task(each) for each in (main, *helpers)]
     try:
         done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
     finally:

@@ -1,8 +1,9 @@
-"""A shard that this worker owns: its engine, and the steps that make its work last."""
+"""Running one shard of every model: its engine, its commits and its predictions."""
 
 import asyncio
 import logging
 from collections.abc import Mapping
+from typing import Self
 
 import msgspec
 
@@ -10,12 +11,9 @@ from state.shard import Shard
 from state.store.dead_letters import DeadLetterStore
 from state.store.writer import ShardWriter
 from state.versions import Version
-from state.window.history import Snapshot
 from streamer.config.pipeline import Config
-from streamer.daemon.listings import Listings
 from streamer.daemon.publisher import Publisher
 from streamer.engine.core import Engine
-from streamer.engine.tally import Tally
 from streamer.evaluation.events import OnlineScorer
 from streamer.monitoring.metrics import Metrics
 from streamer.services.servers import ModelStore
@@ -28,39 +26,21 @@ _NOTHING_TAKEN = (
 )
 
 
-def restored(store: ModelStore, version: Version, snapshot: Snapshot | None) -> Shard:
-    if snapshot is None:
-        return Shard.new(store.settings, version)
-    shard = Shard(store.settings, version, snapshot.tables, snapshot.head)
-    shard.recall(everything=True)
-    return shard
-
-
-class Owned:
-    """One model's part of the shard."""
+class ShardRunner:
+    """A shard number that this worker owns. Each of its mappings is by model."""
 
     def __init__(
-        self, store: ModelStore, shard: Shard, claim: ShardWriter, metrics: Metrics
+        self,
+        config: Config,
+        stores: Mapping[str, ModelStore],
+        shards: Mapping[str, Shard],
+        writers: Mapping[str, ShardWriter],
+        metrics: Metrics,
     ) -> None:
-        self.store, self.shard, self.claim = store, shard, claim
-        self.publisher = Publisher(store, shard, claim, metrics)
-        self.listings = Listings(store, shard)
-        self.examiner = OnlineScorer(shard)
-        self.feed_document: bytes | None = None
-
-    async def adopt(self, version: Version) -> None:
-        if version.info != self.shard.version.info:
-            self.shard.adopt(version)
-        if version.info.fit != self.shard.head.fit:
-            self.shard.install(
-                await self.store.parameters.rebuilt(self.claim.number, version.info.fit)
-            )
-
-
-class ShardRunner:
-    def __init__(self, config: Config, models: Mapping[str, Owned], metrics: Metrics) -> None:
-        self.models, self._metrics = models, metrics
-        self.engine = Engine(config, {name: owned.shard for name, owned in models.items()})
+        self._stores, self.shards, self._writers, self._metrics = stores, shards, writers, metrics
+        self.engine = Engine(config, shards)
+        self.scorers = {name: OnlineScorer(shard) for name, shard in shards.items()}
+        self.publishers = {n: Publisher(stores[n], shards[n], writers[n], metrics) for n in shards}
 
     @classmethod
     async def claim(
@@ -68,37 +48,47 @@ class ShardRunner:
         config: Config,
         number: int,
         stores: Mapping[str, ModelStore],
-        versions: Mapping[str, Version],
+        current: Mapping[str, Version],
         metrics: Metrics,
-    ) -> "ShardRunner":
-        models = {}
+    ) -> Self:
+        """Fence off the last owner, and go on from its last commit."""
+        shards, writers = {}, {}
         for name, store in stores.items():
-            claim, snapshot = await store.shards.claim(number, worker=True)
-            shard = await asyncio.to_thread(restored, store, versions[name], snapshot)
-            if not any(shard.head.seen) and any(at.next for at in shard.head.offsets.values()):
+            writers[name], stored = await store.shards.claim(number, worker=True)
+            shards[name] = await asyncio.to_thread(
+                Shard.restored, store.settings, current[name], stored
+            )
+            if not any(stored.head.seen) and any(at.next for at in stored.head.offsets.values()):
                 log.warning(_NOTHING_TAKEN, {"model": name})
-            models[name] = Owned(store, shard, claim, metrics)
-        return cls(config, models, metrics)
+        return cls(config, stores, shards, writers, metrics)
 
-    async def commit(self, dead_letters: DeadLetterStore) -> Tally:
+    async def adopt(self, current: Mapping[str, Version]) -> None:
+        for name, shard in self.shards.items():
+            info, parameters = current[name].info, self._stores[name].parameters
+            if info != shard.version.info:
+                shard.adopt(current[name])
+            if info.fit != shard.head.fit:
+                shard.install(await parameters.rebuilt(self._writers[name].number, info.fit))
+
+    async def commit(self, dead_letters: DeadLetterStore) -> None:
         """What may be written twice goes first, since a crash after the commit would lose it."""
         tally = self.engine.checkpoint()
         await dead_letters.add([msgspec.json.encode(each) for each in tally.letters if each.models])
-        for owned in self.models.values():
-            owned.examiner.renew()
-            owned.shard.recall(everything=True)
-            await owned.publisher.withdraw()
-            with self._metrics.commit_seconds.labels(owned.store.name).time():
-                await owned.claim.commit(owned.shard, owned.shard.summary())
-        return tally
+        for name, shard in self.shards.items():
+            self.scorers[name].renew()
+            shard.rebuild_caches(everything=True)
+            await self.publishers[name].withdraw()
+            with self._metrics.commit_seconds.labels(name).time():
+                await self._writers[name].commit(shard)
+        self._metrics.count(tally)
 
     async def publish(self, now: float, *, everything: bool) -> None:
-        for owned in self.models.values():
-            with self._metrics.publish_seconds.labels(owned.store.name).time():
-                await owned.publisher.publish(now, everything=everything)
-            await owned.claim.note_published()
-            await owned.listings.update(wait=everything)
+        for name, publisher in self.publishers.items():
+            with self._metrics.publish_seconds.labels(name).time():
+                await publisher.publish(now, everything=everything)
+            await self._writers[name].note_published()
+            await publisher.listings.update(wait=everything)
 
-    def give_up(self) -> None:
-        for owned in self.models.values():
-            owned.listings.stop()
+    def stop(self) -> None:
+        for publisher in self.publishers.values():
+            publisher.listings.stop()

@@ -1,9 +1,10 @@
-"""The main loop: read, advance, and every so often commit and publish."""
+"""The worker: the daemon's main loop, and the shards that it owns."""
 
 import asyncio
 import logging
 import time
 from collections.abc import Collection
+from contextlib import suppress
 
 from redis.exceptions import AuthenticationError, NoPermissionError
 
@@ -11,30 +12,34 @@ from connectors.errors import UnavailableError
 from connectors.records import Partition
 from state.errors import RefusedError
 from state.store.connection import REDIS_ERRORS, Store
+from state.store.dead_letters import DeadLetterStore
+from state.versions import Version, VersionHistory
 from streamer.config.pipeline import Config
+from streamer.daemon.continuity import Continuity
 from streamer.daemon.feeds import Feeds
-from streamer.daemon.holdings import Holdings
 from streamer.daemon.learner import Learner
+from streamer.daemon.pacing import CommitPolicy
+from streamer.daemon.runner import ShardRunner
+from streamer.engine.core import Engine
 from streamer.errors import RunError
-from streamer.monitoring.health import Health
 from streamer.monitoring.metrics import Metrics
+from streamer.monitoring.status import Assignment, ModelStatus, WorkerStatus
 
 log = logging.getLogger(__name__)
 
-_POLL_S = 0.1
 _ROUND_RECORDS = 20_000
 _RETRY_S = 1.0
 _REPEAT_WARNING_S = 60.0
-_BACKLOG_RECORDS = 20_000
-_BACKLOG_PATIENCE = 8
-"""With a backlog, read for this many times as long as committing and publishing took."""
-_LONG_ROUND_S = 10.0
-"""Beyond this, for half as many times."""
 _LARGEST_COMMIT_BYTES = 96 << 20
-"""Of changed rows. Redis answers no one during a commit, and with errors after five seconds."""
+"""Changed rows beyond this are committed at once. Redis answers no one during a commit."""
 
 
 class Worker:
+    """Follows the group's assignment, feeds each shard's runner, and has them commit and publish.
+
+    After any failed write it drops all shards, and claims them again from what Redis holds.
+    """
+
     def __init__(
         self,
         config: Config,
@@ -42,19 +47,23 @@ class Worker:
         feeds: Feeds,
         learners: Collection[Learner],
         metrics: Metrics,
-        health: Health,
+        status: WorkerStatus,
     ) -> None:
         self._config, self._store, self._feeds = config, store, feeds
-        self._learners, self._metrics, self._health = learners, metrics, health
-        stores = {learner.store.name: learner.store for learner in learners}
-        self._holdings = Holdings(config, store, stores, feeds, metrics)
-        self.status = self._holdings.status
-        self._synced_at, self._sync_took_s = 0.0, 0.0
-        self._trouble, self._warned_at = "", 0.0
+        self._learners, self._metrics, self._status = learners, metrics, status
+        self._stores = {learner.store.name: learner.store for learner in learners}
+        self._continuity = Continuity(config, store, feeds, metrics)
+        self._dead_letters = DeadLetterStore(store, config.dead_letters.keep)
+        self._policy = CommitPolicy(config.commit_every)
+        self._runners: dict[int, ShardRunner] = {}
+        self._current: dict[str, Version] = {}
+        self._versions: dict[str, VersionHistory] = {}
+        self._era, self._trouble, self._warned_at = 0, "", 0.0
+        status.assignment = self._assignment
 
     def leads(self) -> bool:
-        """It owns the first shard, and so does what only one worker may."""
-        return 0 in self._holdings.numbers
+        """Whether it owns the first shard, and so does what only one worker may."""
+        return 0 in self._runners
 
     async def run(self, stop: asyncio.Event, *, until_idle: bool) -> None:
         while not stop.is_set():
@@ -65,47 +74,85 @@ class Worker:
                 raise
             except (RefusedError, *REDIS_ERRORS, UnavailableError) as error:
                 await self._recover(error)
-            if until_idle and not self._health.alive:
+            if until_idle and not self._status.alive:
                 raise RunError(f"Giving up, because {self._trouble}.")
         try:
-            await self._sync()
+            await self._commit_and_publish()
         except RefusedError as error:
             log.info("The last commit was not needed: %s.", error)
 
+    @property
+    def _engines(self) -> list[Engine]:
+        return [runner.engine for runner in self._runners.values()]
+
+    @property
+    def _owns_its_shards(self) -> bool:
+        owned = {number: runner.engine.partitions for number, runner in self._runners.items()}
+        return self._feeds.joined and owned == self._feeds.shards
+
     async def _turn(self, *, until_idle: bool) -> bool:
-        """Returns whether `until_idle` is done."""
-        holdings = self._holdings
-        await holdings.follow_assignment()
+        """Go once round the loop. Returns whether `until_idle` is done."""
+        await self._continuity.check_eviction()
+        if self._feeds.joined and not self._owns_its_shards:
+            await self._follow_assignment()
         caught_up = await self._read(follow_clock=not until_idle)
-        finishing = until_idle and caught_up and holdings.complete and bool(holdings.engines)
-        for engine in holdings.engines if finishing else ():
+        engines = self._engines
+        finishing = until_idle and caught_up and self._owns_its_shards and bool(engines)
+        for engine in engines if finishing else ():
             engine.advance((), time.time(), final=True)
-        if self._sync_is_due():
-            await holdings.adopt()
+        shards = (shard for engine in engines for shard in engine.shards.values())
+        if self._commit_is_due():
+            await self._adopt()
             # Go on reading while caches are rebuilt for the new parameters.
-            if not any(engine.recalling for engine in holdings.engines):
-                await self._sync()
+            if not any(engine.is_rebuilding_caches for engine in engines):
+                await self._commit_and_publish()
                 stall_s = self._config.stall_timeout
                 if finishing and all([await each.is_idle(stall_s) for each in self._learners]):
-                    await holdings.adopt()
-                    await self._sync(everything=True)
+                    await self._adopt()
+                    await self._commit_and_publish(everything=True)
                     return True
-        elif holdings.largest_change_bytes > _LARGEST_COMMIT_BYTES:
-            await holdings.commit()
+        elif any(shard.changed_bytes > _LARGEST_COMMIT_BYTES for shard in shards):
+            await self._commit()
             self._wake_learners()
         if self._feeds.silent:
             self._warn(f"Kafka at {self._config.kafka.bootstrap_servers} is not answering")
         else:
-            rebalancing = self._health.ready and not self._feeds.joined
-            self._health.progressed(ready=holdings.complete or rebalancing)
+            rebalancing = self._status.ready and not self._feeds.joined
+            self._status.progressed(ready=self._owns_its_shards or rebalancing)
         return False
 
+    async def _follow_assignment(self) -> None:
+        wanted = self._feeds.shards
+        # Claiming fences the last owner, which a worker that cannot reach Kafka must not do.
+        topics = await self._feeds.describe_topics()
+        if not await self._continuity.may_claim(frozenset().union(*wanted.values())):
+            return
+        for number, runner in list(self._runners.items()):
+            # The next owner reads again what was not committed.
+            if not runner.engine.partitions <= wanted.get(number, frozenset()):
+                self._runners.pop(number).stop()
+                log.info("Gave up shard %(shard)d.", {"shard": number})
+        await self._load_versions()
+        fresh: set[Partition] = set()
+        for number, partitions in sorted(wanted.items()):
+            if number not in self._runners:
+                self._runners[number] = await ShardRunner.claim(
+                    self._config, number, self._stores, self._current, self._metrics
+                )
+                log.info("Took over shard %(shard)d.", {"shard": number})
+            engine = self._runners[number].engine
+            self._continuity.check_topics(topics, engine.shards.values())
+            self._continuity.check_history(partitions, engine.shards)
+            fresh |= partitions - engine.partitions
+            engine.open(partitions)
+        await self._feeds.read_for(self._engines, fresh)
+
     async def _read(self, *, follow_clock: bool) -> bool:
-        """Returns whether every source is caught up."""
-        engines = self._holdings.engines
+        """Give the engines a round of records. Returns whether every source is caught up."""
+        engines = self._engines
         paused = {p for engine in engines for p in engine.ahead(self._unread())}
-        busy = any(engine.recalling for engine in engines)
-        wait_s, read = 0.0 if busy else self._wait_s(), 0
+        busy = any(engine.is_rebuilding_caches for engine in engines)
+        wait_s, read = 0.0 if busy else self._policy.poll_s(), 0
         while read < _ROUND_RECORDS and (batches := await self._feeds.poll(paused, wait_s)):
             wait_s, read = 0.0, read + sum(len(records.values) + 1 for records in batches)
             for records in batches:
@@ -114,38 +161,78 @@ class Worker:
         unread, now = self._unread(), time.time()
         for engine in engines:
             engine.advance(unread, now)
-            if follow_clock and self._sync_is_due():
+            if follow_clock and self._commit_is_due():
                 engine.follow_clock(unread, now)
         return not unread
 
-    async def _sync(self, *, everything: bool = False) -> None:
+    async def _load_versions(self) -> None:
+        for name, store in self._stores.items():
+            self._versions[name] = await store.parameters.versions()
+            if (
+                name not in self._current
+                or self._current[name].info != self._versions[name].current
+            ):
+                _, version = await store.parameters.current()
+                await asyncio.to_thread(version.model.prepare)
+                self._current[name] = version
+
+    async def _adopt(self) -> None:
+        await self._load_versions()
+        for runner in self._runners.values():
+            await runner.adopt(self._current)
+
+    async def _commit(self) -> None:
+        if self._feeds.has_news:
+            with suppress(UnavailableError):
+                topics = await self._feeds.describe_topics()
+                for engine in self._engines:
+                    self._continuity.check_topics(topics, engine.shards.values())
+        for runner in self._runners.values():
+            await runner.commit(self._dead_letters)
+        if self._runners:
+            self._feeds.copy_offsets(self._engines)
+
+    async def _commit_and_publish(self, *, everything: bool = False) -> None:
         started = time.monotonic()
-        await self._holdings.commit()
-        await self._holdings.publish(everything=everything)
+        await self._commit()
+        if self._runners:
+            last_era, self._era = self._era, await self._store.era()
+            for runner in self._runners.values():
+                for shard in runner.shards.values() if self._era != last_era else ():
+                    shard.names.mark_all_unpublished()
+                await runner.publish(time.time(), everything=everything)
+            for publisher in self._runners[min(self._runners)].publishers.values():
+                await publisher.publish_feed(time.time())
         self._wake_learners()
-        self._synced_at, self._sync_took_s = started, time.monotonic() - started
+        self._policy.started_at, self._policy.took_s = started, time.monotonic() - started
 
     def _wake_learners(self) -> None:
-        for learner in self._learners if self._holdings.engines else ():
+        for learner in self._learners if self._runners else ():
             learner.wake()
 
-    def _sync_is_due(self) -> bool:
-        """From start to start. Reading gets at least as much time as committing and publishing."""
-        took_s, behind = self._sync_took_s, sum(lag or 0 for lag in self._feeds.lags().values())
-        patient_s = min(
-            _BACKLOG_PATIENCE * took_s, max(_LONG_ROUND_S, _BACKLOG_PATIENCE * took_s / 2)
-        )
-        reading_s = patient_s if behind > _BACKLOG_RECORDS else took_s
-        wait_s = max(self._config.commit_every, took_s + reading_s)
-        return time.monotonic() - self._synced_at >= wait_s
-
-    def _wait_s(self) -> float:
-        """For records, but not past the next commit."""
-        left_s = self._synced_at + self._config.commit_every - time.monotonic()
-        return min(_POLL_S, left_s if left_s > 0 else self._config.commit_every)
+    def _commit_is_due(self) -> bool:
+        return self._policy.is_due(sum(lag or 0 for lag in self._feeds.lags().values()))
 
     def _unread(self) -> set[Partition]:
         return {partition for partition, lag in self._feeds.lags().items() if lag != 0}
+
+    def _assignment(self) -> Assignment:
+        if not self._runners:
+            return Assignment()
+        lags, runners = dict.fromkeys(self._config.used_sources, 0), self._runners.values()
+        for partition, lag in self._feeds.lags().items():
+            for source in self._config.sources_of(partition.stream):
+                lags[source] += lag or 0
+        models = {
+            name: ModelStatus(
+                [runner.shards[name] for runner in runners],
+                [runner.scorers[name] for runner in runners],
+                self._versions[name],
+                self._runners[0].publishers[name].feed_document if self.leads() else None,
+            )
+            for name in self._stores
+        }
+        return Assignment(len(runners), lags, models)
 
     async def _recover(self, error: Exception) -> None:
         """Whether a failed write was made is unknown, so only what Redis holds can be trusted."""
@@ -162,8 +249,11 @@ class Worker:
             await self._store.reconnect()
         self._warn(trouble)
         self._metrics.reloads.labels(cause).inc()
-        self._health.ready, self._sync_took_s = False, 0.0
-        await self._holdings.drop()
+        self._status.ready, self._policy.took_s = False, 0.0
+        while self._runners:
+            self._runners.popitem()[1].stop()
+        self._current.clear()
+        await self._feeds.read_for([], ())
         # Also gives the group time to tell us if the shards have moved.
         await asyncio.sleep(_RETRY_S)
 

@@ -98,9 +98,9 @@ class Traffic:
         if any(len(columns["time"]) for _, columns in inputs):
             shard.advance(inputs)
         shard.elapse(as_of)
-        slots = shard.live.keys.slots
+        slots = shard.keys.slots
         predictions = key_predictions(shard, slots, shard.head.clock)
-        documents = key_documents(name, shard, slots, predictions, number=0, commit=0, now=as_of)
+        documents = key_documents(name, shard, slots, predictions, (0, 0), as_of)
         return {document["key"]: document for document in map(msgspec.json.decode, documents)}
 
     def _threads(self) -> Model:

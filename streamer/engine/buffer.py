@@ -1,4 +1,4 @@
-"""One model's side of a shard: its queues, and the rule for when their events are let in."""
+"""Putting one model's events in the order of their times, across partitions."""
 
 from collections.abc import Collection
 
@@ -13,7 +13,7 @@ from state.ingest.offsets import Offsets, partition_label
 from state.shard import Shard
 from streamer.config.pipeline import Config
 from streamer.engine.mapping import Offer
-from streamer.engine.ordering import PartitionWatermark, Queue
+from streamer.engine.ordering import MOST_STRAYS, PartitionWatermark, Queue
 from streamer.engine.screening import TOO_MANY_KEYS, screen
 from streamer.engine.tally import Tally
 
@@ -24,26 +24,27 @@ _QUIET_S = 3.0
 _JUMP_S = 3_600.0
 _SLACK_S = 1.0
 _MOST_WAITING = 1_000_000
-_MOST_STRAYS = 4
 
-Lane = tuple[str, Partition]
+InputPartition = tuple[str, Partition]
 """An input's label, and a partition that it reads."""
 
 
 class ReorderBuffer:
+    """Queues a shard's events until every partition with unread records is `lateness` past them."""
+
     def __init__(self, name: str, shard: Shard, config: Config) -> None:
         self.name, self.shard = name, shard
         self._lateness_s, self._dedupe_s = config.lateness, config.dedupe_span(name)
         self.offered_at = self._turned_away_until = -np.inf
-        self.queues: dict[Lane, Queue] = {}
-        self._frontiers: dict[Lane, PartitionWatermark] = {}
+        self.queues: dict[InputPartition, Queue] = {}
+        self._watermarks: dict[InputPartition, PartitionWatermark] = {}
         self._has_topics = False
 
-    def open(self, lane: Lane, frontier: PartitionWatermark) -> None:
-        committed = self.shard.head.offsets.get(_stored_as(lane), Offsets())
-        self.queues[lane] = Queue(committed)
-        self._frontiers[lane] = frontier
-        self._has_topics |= not lane[1].is_file
+    def open(self, input_partition: InputPartition, watermark: PartitionWatermark) -> None:
+        committed = self.shard.head.offsets.get(_stored_as(input_partition), Offsets())
+        self.queues[input_partition] = Queue(committed)
+        self._watermarks[input_partition] = watermark
+        self._has_topics |= not input_partition[1].is_file
 
     def accept(
         self, wanted: Input, partition: Partition, offer: Offer, end: int
@@ -52,8 +53,12 @@ class ReorderBuffer:
 
         Returns the new rows, the queued ones, and the problems of those that were refused.
         """
-        lane, head = (wanted.label, partition), self.shard.head
-        queue, times, offsets = self.queues[lane], offer.columns["time"], offer.columns["offset"]
+        input_partition, head = (wanted.label, partition), self.shard.head
+        queue, times, offsets = (
+            self.queues[input_partition],
+            offer.columns["time"],
+            offer.columns["offset"],
+        )
         new, chosen = queue.is_new(offsets), offer.passing & ~(times < head.since)
         if (until := head.history_until.get(wanted.label)) is not None:
             chosen &= ~(times > until if partition.is_file else times <= until)
@@ -62,16 +67,19 @@ class ReorderBuffer:
         coded, refused = screen(self.shard, wanted, offer, chosen, waiting)
         queue.push(coded, offsets[chosen], end)
         if TOO_MANY_KEYS in refused.values():
-            self._turned_away_until = max(self._turned_away_until, self._frontiers[lane].time)
+            self._turned_away_until = max(
+                self._turned_away_until, self._watermarks[input_partition].time
+            )
         return new, chosen, refused
 
     def release(
         self, unread: Collection[Partition], now: float, tally: Tally, *, final: bool
     ) -> None:
+        """Add to the shard the events whose turn has come. With `final`, that is all of them."""
         waiting, head = sum(map(len, self.queues.values())), self.shard.head
         if not waiting and self._turned_away_until <= head.clock:
             return
-        holding = [front.time for (_, p), front in self._frontiers.items() if p in unread]
+        holding = [front.time for (_, p), front in self._watermarks.items() if p in unread]
         if holding:
             until = max(min(holding) - self._lateness_s, head.clock)
         else:
@@ -87,18 +95,20 @@ class ReorderBuffer:
             if not holding:
                 self.shard.complete_interval()
         # If refused keys did not move the clock, the keys that fill the shard would never expire.
-        if (passed := min(until, self._turned_away_until)) > head.clock:
+        passed = min(until, self._turned_away_until)
+        if passed > head.clock:
             self.shard.elapse(passed)
 
     def _add(self, released: Coded, now: float, tally: Tally) -> None:
-        head, new = self.shard.head, self.shard.without_duplicates(released, self._dedupe_s)
+        head = self.shard.head
+        new = self.shard.duplicates.without(released, head.clock, self._dedupe_s)
         tally.duplicates[self.name] += len(released) - len(new)
         if len(times := new.events["time"]):
             tally.late[self.name] += int((times < head.newest - self._lateness_s).sum())
             tally.lateness[self.name].observe(head.newest - times)
             if times.max() >= head.newest:
                 # Counts come after their interval, so the time since the last is not silence.
-                recent = not self.shard.intervals and bool(now - times.max() < LIVE_S)
+                recent = not self.shard.settings.interval_s and bool(now - times.max() < LIVE_S)
                 head.live = self._has_topics and recent
             tally.gaps[self.name] += _gaps(head.clock, times, self.shard.settings.window)
             self.shard.add(new)
@@ -106,16 +116,16 @@ class ReorderBuffer:
 
     def note_offsets(self) -> None:
         """Write into the shard's head which records it has counted."""
-        for lane, queue in self.queues.items():
-            self.shard.head.offsets[_stored_as(lane)] = queue.offsets
+        for input_partition, queue in self.queues.items():
+            self.shard.head.offsets[_stored_as(input_partition)] = queue.offsets
 
     def _waiting_times(self) -> list[Floats]:
         return [part.events["time"] for queue in self.queues.values() for part in queue.waiting]
 
     def _plausible(self, now: float) -> float:
-        """With all caught up, only an event that jumps ahead of the others still waits."""
+        """The latest time to let in when all is caught up. Only a jump ahead still waits."""
         front = max(
-            self.shard.head.clock, *(frontier.time for frontier in self._frontiers.values())
+            self.shard.head.clock, *(watermark.time for watermark in self._watermarks.values())
         )
         return max(front, min(front + _JUMP_S, now)) + _SLACK_S
 
@@ -127,15 +137,15 @@ class ReorderBuffer:
         settings = self.shard.settings
         far = front + min(settings.window, settings.lifetime_s)
         strays = sum(int((times > far).sum()) for times in self._waiting_times())
-        if 0 < strays <= _MOST_STRAYS and all(f.latest <= far for f in self._frontiers.values()):
-            latest = max(frontier.latest for frontier in self._frontiers.values())
+        if 0 < strays <= MOST_STRAYS and all(f.latest <= far for f in self._watermarks.values()):
+            latest = max(watermark.latest for watermark in self._watermarks.values())
             for times in self._waiting_times():
                 times[times > far] = latest
             tally.strays[self.name] += strays
 
 
-def _stored_as(lane: Lane) -> str:
-    label, partition = lane
+def _stored_as(input_partition: InputPartition) -> str:
+    label, partition = input_partition
     return partition_label(label, partition.number, of_file=partition.is_file)
 
 

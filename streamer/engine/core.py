@@ -18,54 +18,58 @@ _AHEAD_EVENTS = 30_000
 
 
 class Engine:
-    """Call `offer` with what was read, then `advance`. To commit, call `checkpoint` first."""
+    """Turns records into the state of one shard of each model. The daemon and backtest share it.
+
+    Call `offer` with what was read, then `advance`. To commit, call `checkpoint` first.
+    """
 
     def __init__(self, config: Config, shards: Mapping[str, Shard]) -> None:
         self.shards = shards
         self.partitions: set[Partition] = set()
         self._config = config
-        self._intakes = {name: ReorderBuffer(name, shard, config) for name, shard in shards.items()}
+        self._buffers = {name: ReorderBuffer(name, shard, config) for name, shard in shards.items()}
         self._mappers = {source: Mapper(config, source) for source in config.used_sources}
         self._readers = {source: list(config.inputs(source)) for source in self._mappers}
-        self._frontiers: dict[tuple[str, Partition], PartitionWatermark] = {}
+        self._watermarks: dict[tuple[str, Partition], PartitionWatermark] = {}
         self._tally = Tally(deque(maxlen=config.dead_letters.keep))
 
     @property
-    def recalling(self) -> bool:
-        return any(shard.recalling for shard in self.shards.values())
+    def is_rebuilding_caches(self) -> bool:
+        return any(shard.is_rebuilding_caches for shard in self.shards.values())
 
     def open(self, partitions: Iterable[Partition]) -> None:
         for partition in set(partitions) - self.partitions:
             self.partitions.add(partition)
             for source in self._sources_of(partition):
-                frontier = self._frontiers[source, partition] = PartitionWatermark()
+                watermark = self._watermarks[source, partition] = PartitionWatermark()
                 for model, wanted in self._readers[source]:
-                    self._intakes[model].open((wanted.label, partition), frontier)
+                    self._buffers[model].open((wanted.label, partition), watermark)
 
     def resume_offsets(self, partition: Partition) -> list[int | None]:
         """Where each of the partition's readers would go on after a restart."""
         return [
             queue.offsets.resume_at
-            for intake in self._intakes.values()
-            for (_, its_partition), queue in intake.queues.items()
+            for buffer in self._buffers.values()
+            for (_, its_partition), queue in buffer.queues.items()
             if its_partition == partition
         ]
 
     def shards_reading(self, partition: Partition) -> list[Shard]:
-        return [i.shard for i in self._intakes.values() if any(p == partition for _, p in i.queues)]
+        return [i.shard for i in self._buffers.values() if any(p == partition for _, p in i.queues)]
 
     def offer(self, records: Records, now: float) -> None:
+        """Decode a batch, refuse its bad records, and queue the others for each model."""
         for source in self._sources_of(records.partition):
             mapped = Mapped(self._mappers[source], records, now)
-            self._frontiers[source, records.partition].note(mapped.readable_times)
+            self._watermarks[source, records.partition].note(mapped.readable_times)
             new, takers = np.zeros(len(mapped.record), bool), {}
             refusals: dict[int, dict[str, BadValueError]] = {}
             for model, wanted in self._readers[source]:
-                intake, offer = self._intakes[model], mapped.offer(wanted)
-                fresh, takers[model, wanted.label], refused = intake.accept(
+                buffer, offer = self._buffers[model], mapped.offer(wanted)
+                fresh, takers[model, wanted.label], refused = buffer.accept(
                     wanted, records.partition, offer, records.end
                 )
-                intake.offered_at, new = now, new | fresh
+                buffer.offered_at, new = now, new | fresh
                 for row, problem in refused.items():
                     refusals.setdefault(row, {})[model] = problem
             taken = np.any(list(takers.values()), axis=0)
@@ -80,31 +84,31 @@ class Engine:
 
     def advance(self, unread: Collection[Partition], now: float, *, final: bool = False) -> None:
         """Let in the events whose turn has come. `unread` partitions have more records to give."""
-        for intake in self._intakes.values():
-            intake.shard.recall()
-            intake.release(unread, now, self._tally, final=final)
+        for buffer in self._buffers.values():
+            buffer.shard.rebuild_caches()
+            buffer.release(unread, now, self._tally, final=final)
 
     def follow_clock(self, unread: Collection[Partition], now: float) -> None:
         """Move models that are caught up on a live feed to the present."""
-        for intake in self._intakes.values():
-            if intake.shard.head.live and not any(p in unread for _, p in intake.queues):
-                intake.shard.elapse(now)
+        for buffer in self._buffers.values():
+            if buffer.shard.head.live and not any(p in unread for _, p in buffer.queues):
+                buffer.shard.elapse(now)
 
     def ahead(self, unread: Collection[Partition]) -> set[Partition]:
         """Partitions that are far enough ahead of the others not to be read for now."""
-        behind = [(frontier.time, p) for (_, p), frontier in self._frontiers.items() if p in unread]
+        behind = [
+            (watermark.time, p) for (_, p), watermark in self._watermarks.items() if p in unread
+        ]
         if not behind:
             return set()
-        queues = [lane for intake in self._intakes.values() for lane in intake.queues.items()]
+        queues = [item for buffer in self._buffers.values() for item in buffer.queues.items()]
         return {p for (_, p), queue in queues if len(queue) > _AHEAD_EVENTS} - {min(behind)[1]}
 
     def checkpoint(self) -> Tally:
         """Make the shards ready to be committed, and hand over what happened since last time."""
-        for intake in self._intakes.values():
-            intake.note_offsets()
-            intake.shard.journal.seal(intake.shard.version.forecaster)
-            if not intake.shard.head.fit:
-                intake.shard.settle()
+        for buffer in self._buffers.values():
+            buffer.note_offsets()
+            buffer.shard.prepare_commit()
         tally, self._tally = self._tally, Tally(deque(maxlen=self._tally.letters.maxlen))
         return tally
 

@@ -1,4 +1,4 @@
-"""The keys of records that no engine has read."""
+"""Reading only the keys of records, to route or erase them."""
 
 from collections.abc import Sequence
 
@@ -9,7 +9,7 @@ from streamer.config.pipeline import Config
 
 
 def keys_in(config: Config, source: str, field: str, records: Sequence[bytes | None]) -> list[str]:
-    """Of each record's first event. Empty where it cannot be read."""
+    """That field of each record's first event, or an empty text where it cannot be read."""
     keys: list[str] = []
     for decoded in config.reading(source).decoded(records, field):
         column = read_text(decoded.field(field), field, required=False).values

@@ -27,12 +27,14 @@ class Offer:
     columns: dict[str, Any]
     """`Texts` for names, and arrays for numbers."""
     passing: Bools
-    """Not filtered out."""
+    """Which rows the filters let through."""
     problems: Problems
-    """The first of each row that has one."""
+    """The first problem of each row that has one."""
 
 
 class Mapper:
+    """How one source's records are decoded and filtered."""
+
     def __init__(self, config: Config, source: str) -> None:
         settings, self.reading = config.sources[source], config.reading(source)
         self.source, self.has_topic = source, settings.topic is not None
@@ -78,7 +80,7 @@ class Mapped:
     def letter(
         self, row: int, problem: BadValueError, models: list[str], counted: list[tuple[str, str]]
     ) -> DeadLetter:
-        """Of a record with several events it holds this one alone, so a replay doubles none."""
+        """A row's dead letter. It holds no other event of the record, so a replay doubles none."""
         records, at, each = self._records, int(self.record[row]), self._mapper.reading.each
         item, value = row - int(self.record.searchsorted(at)), records.values[at]
         place = self._mapper.source, records.partition.number, int(records.offsets[at])
@@ -121,7 +123,7 @@ def _texts(rows: Rows, path: str, required: bool, prose: bool) -> _Read:
 
 
 def rehearse_mapping() -> None:
-    """Makes numba compile or load the scanner's kernels."""
+    """Make numba compile or load the scanner's kernels."""
     scanner = Scanner({("t",)})
     if rows := scanner.scan([b'{"t": "a"}']):
         rows.times(TimeField("t"))

@@ -9,6 +9,8 @@ from state.ingest.encoding import Coded
 from state.ingest.offsets import Offsets
 
 _RECENT = 9
+MOST_STRAYS = 4
+"""So many times far from all others are mistakes. More are real."""
 
 
 class PartitionWatermark:
@@ -53,7 +55,7 @@ class Queue:
 
     @property
     def offsets(self) -> Offsets:
-        """To commit. Waiting events are not stored; they are read again after a restart."""
+        """The offsets to commit. Waiting events are not stored, so a restart reads them again."""
         return self._read.except_for(np.concatenate([ints([]), *(p.offsets for p in self._parts)]))
 
     def is_new(self, offsets: Ints) -> Bools:
@@ -79,3 +81,11 @@ class Queue:
                 kept.append(part.take(~due))
         self._parts = kept
         return released
+
+
+def usual_span(times: Floats) -> tuple[float, float]:
+    """The span of sorted times, without strays that are further out than the rest is long."""
+    inner = times[MOST_STRAYS:-MOST_STRAYS]
+    if len(inner) > 10 * MOST_STRAYS and inner[-1] > inner[0]:
+        times = times[np.abs(times - np.clip(times, inner[0], inner[-1])) <= inner[-1] - inner[0]]
+    return float(times[0]), float(times[-1])

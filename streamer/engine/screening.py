@@ -6,12 +6,12 @@ import numpy as np
 
 from connectors.decoder import Problems
 from connectors.errors import BadValueError
-from models.core.events import mentions
+from models.core.events import MAX_VALUE, mentions
 from models.core.inputs import Input
 from models.numerics.arrays import Bools, Ints, ints
 from models.numerics.intmap import MISSING
 from state.ingest.encoding import Coded
-from state.ingest.intervals import SLACK
+from state.ingest.intervals import SLACK, STRAY_RATIO
 from state.shard import Shard
 from streamer.engine.mapping import Offer
 
@@ -23,9 +23,14 @@ _NEGATIVE = BadValueError("bad_count", "the count is negative")
 _FRACTIONAL = BadValueError("bad_count", "the count is not a whole number")
 _ENORMOUS = BadValueError("bad_count", f"the count is over {_LARGEST_COUNT:,.0f}")
 _NOT_HELD = BadValueError("too_late", "the interval is older than those that the model holds")
-_OVERLAPPING = BadValueError(
-    "overlap", "the interval overlaps another of its key and type. Is the model's interval right?"
-)
+_TOO_LARGE = BadValueError("too_large", f"the value is over {MAX_VALUE:,.0f} in size")
+_BY_REFUSAL = {
+    "overlap": BadValueError(
+        "overlap",
+        "the interval overlaps another of its key and type. Is the model's interval right?",
+    ),
+    "stray": BadValueError("bad_count", f"the count is over {STRAY_RATIO:,} times all others"),
+}
 
 
 def screen(
@@ -44,7 +49,7 @@ def screen(
         refused.update(dict.fromkeys(rows.tolist(), problem))
         chosen[rows] = False
 
-    def refuse_beyond(room: int, column: str, is_new: Callable[[Ints], Bools]) -> Ints:
+    def beyond(room: int, column: str, is_new: Callable[[Ints], Bools]) -> Ints:
         rows, names = np.flatnonzero(chosen), columns[column]
         new = rows[is_new(names.hashes[rows])]
         admitted = names.hashes[names.firsts(new)[: max(room, 0)]]
@@ -53,7 +58,7 @@ def screen(
     refuse(
         np.flatnonzero(chosen & (columns["time"] < shard.head.clock - settings.window)), _TOO_LATE
     )
-    if shard.intervals and "value" in columns:
+    if settings.interval_s and "value" in columns:
         counts = np.nan_to_num(columns["value"])
         refuse(np.flatnonzero(chosen & (counts < 0)), _NEGATIVE)
         refuse(np.flatnonzero(chosen & (counts % 1 != 0)), _FRACTIONAL)
@@ -62,7 +67,9 @@ def screen(
             columns["time"] <= shard.head.extent.dropped_until + 2 * SLACK * settings.interval_s
         )
         refuse(np.flatnonzero(chosen & dropped & ~np.isnan(columns["value"])), _NOT_HELD)
-    keys, waiting = shard.live.keys, list(waiting)
+    if "value" in columns:
+        refuse(np.flatnonzero(chosen & (np.abs(columns["value"]) > MAX_VALUE)), _TOO_LARGE)
+    keys, waiting = shard.keys, list(waiting)
     parties = [column for column in ("key", "peer") if column in columns]
     if len(keys) + len(parties) * (sum(map(len, waiting)) + len(chosen)) > settings.max_keys:
         coming = np.concatenate([ints([]), *(mentions(part.events)["key"] for part in waiting)])
@@ -73,15 +80,18 @@ def screen(
         for party in parties:
             coming = np.unique(coming[keys.find(coming) == MISSING])
             room = settings.max_keys - len(keys) - len(coming)
-            refuse(refuse_beyond(room, party, is_new_key), TOO_MANY_KEYS)
+            refuse(beyond(room, party, is_new_key), TOO_MANY_KEYS)
             coming = np.append(coming, columns[party].hashes[chosen])
-    if "type" in columns and len(chosen) > (room := settings.max_types - len(shard.encoder.types)):
-        refuse(refuse_beyond(room, "type", shard.encoder.is_new_type), _TOO_MANY_TYPES)
+    room = settings.max_types - len(shard.encoder.types)
+    if "type" in columns and len(chosen) > room:
+        refuse(beyond(room, "type", shard.encoder.is_new_type), _TOO_MANY_TYPES)
 
     if not chosen.all():
         columns = {name: column[chosen] for name, column in columns.items()}
     coded = shard.encoder.encode(wanted.role, columns, wanted.position)
-    if shard.intervals and (overlapping := shard.intervals.claim(coded.events)).any():
-        refuse(np.flatnonzero(chosen)[overlapping], _OVERLAPPING)
-        coded = coded.take(np.flatnonzero(~overlapping))
+    if refusals := shard.intervals.claim(coded.events):
+        rows = np.flatnonzero(chosen)
+        for at, refusal in refusals.items():
+            refuse(rows[at : at + 1], _BY_REFUSAL[refusal])
+        coded = coded.take(np.flatnonzero(chosen[rows]))
     return coded, refused

@@ -1,8 +1,14 @@
-"""Measures of how well a model fits."""
+"""The measures that predictions are scored by."""
+
+import math
+from typing import Any
 
 import numpy as np
 
-from models.numerics.arrays import Floats
+from models.numerics.arrays import Floats, Ints
+from state.forecasts.outcomes import Outcomes
+
+TOPS = (1, 3, 10)
 
 _LEAST_PROBABILITY = 1e-6
 """One type that was never seen before would otherwise make the loss infinite."""
@@ -13,6 +19,33 @@ def log_loss(probabilities: Floats) -> float:
 
 
 def distance_from_uniform(rescaled: Floats) -> float:
-    """Kolmogorov and Smirnov's. Under the true model, rescaled gaps are uniform."""
+    """The Kolmogorov-Smirnov distance. Under the true model, rescaled gaps are uniform."""
     ordered, steps = np.sort(rescaled), np.arange(len(rescaled) + 1) / len(rescaled)
     return float(max((steps[1:] - ordered).max(), (ordered - steps[:-1]).max()))
+
+
+def placing_scores(probability: Floats, rank: Ints, types: int) -> dict[str, float]:
+    """Score a predictor by the probability and the rank that it gave each event's outcome."""
+    return {f"top_{top}": float((rank <= top).mean()) for top in TOPS} | {
+        "auc": float(1 - (rank.clip(max=types) - 1).mean() / max(types - 1, 1)),
+        "log_loss": log_loss(probability),
+    }
+
+
+def volume_scores(outcomes: Outcomes) -> dict[str, Any]:
+    """Score the model's volume forecasts and their intervals, beside the simple rules'."""
+    columns, actual = outcomes.columns, outcomes.columns["actual"]
+    covered = (columns["low"] <= actual) & (actual <= columns["high"])
+    forecasts = {"model": columns["mean"], **outcomes.rules}
+    return {
+        "forecasts": len(actual),
+        "mean_actual": float(actual.mean()),
+        "zero_share": float((actual == 0).mean()),
+        "coverage": float(covered.mean()),
+        "by_predictor": {name: _errors(means - actual) for name, means in forecasts.items()},
+    }
+
+
+def _errors(errors: Floats) -> dict[str, float]:
+    rmse = math.sqrt((errors.astype(float) ** 2).mean())
+    return {"mae": float(np.abs(errors).mean()), "rmse": rmse, "bias": float(errors.mean())}

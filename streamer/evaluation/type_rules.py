@@ -1,4 +1,4 @@
-"""The simple alternatives for the next type: the most frequent one, and a Markov chain."""
+"""The simple rules for the next type: the most frequent one, and a Markov chain."""
 
 import numpy as np
 

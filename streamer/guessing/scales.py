@@ -7,7 +7,7 @@ import numpy as np
 
 from models.durations import DAY, HOUR, format_duration, parse_duration
 from models.numerics.arrays import Floats, Ints
-from streamer.backtest.plan import usual_span
+from streamer.engine.ordering import usual_span
 
 _WINDOWS = ("7d", "14d", "30d", "60d", "90d", "180d", "365d", "730d")
 _PERIODS = ("1s", "10s", "1m", "10m", "1h", "6h", "24h", "7d")

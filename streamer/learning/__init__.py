@@ -1,1 +1,1 @@
-"""Moving parameters: a step for each bucket, and refits in a process of their own."""
+"""When parameters move, and how the next ones are worked out. It does no I/O."""

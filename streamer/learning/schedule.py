@@ -1,40 +1,43 @@
-"""When a step or a refit is due. All times are event time."""
+"""The part of training that differs between a live stream and a replay: its timing."""
 
 from collections.abc import Mapping
 
+from models.core.contract import Model
+from models.core.events import Histories
+from models.core.settings import ModelSettings
 from state.head import Head
 from state.versions import Progress, VersionHistory
 
-FIRST_FIT_EVENTS = 2_000
+Heads = Mapping[int, Head]
+"""By shard."""
 
 
-def progress_of(heads: Mapping[int, Head]) -> Progress:
+def progress_of(heads: Heads) -> Progress:
     clocks = {number: head.clock for number, head in heads.items() if any(head.seen)}
     return Progress(clocks, sum(sum(head.seen) for head in heads.values()))
 
 
-def has_doubled(versions: VersionHistory, now: Progress) -> bool:
-    """A young model learns much from each doubling of its events, however short a time it took."""
-    last = versions.attempted
-    return now.events >= max(2 * last.events, last.events + FIRST_FIT_EVENTS)
+class Schedule:
+    """The daemon's schedule: a step whenever there is news, and a refit every `refit_every`."""
 
+    def __init__(self, settings: ModelSettings) -> None:
+        self.settings = settings
 
-def refit_is_due(versions: VersionHistory, heads: Mapping[int, Head], every_s: float) -> bool:
-    now, last = progress_of(heads), versions.attempted
-    if versions.pinned or not any(head.extent.held for head in heads.values()):
-        return False
-    return has_doubled(versions, now) or any(
-        clock - last.clocks.get(number, heads[number].began) >= every_s
-        for number, clock in now.clocks.items()
-    )
+    def allows_step(self, versions: VersionHistory) -> bool:
+        return True
 
+    def refit_is_due(self, versions: VersionHistory, heads: Heads) -> bool:
+        """Whether enough event time has passed since the last try."""
+        last = versions.attempted.clocks
+        return any(
+            clock - last.get(number, heads[number].began) >= self.settings.refit_every
+            for number, clock in progress_of(heads).clocks.items()
+        )
 
-def step_mark(versions: VersionHistory, heads: Mapping[int, Head]) -> tuple[float, ...] | None:
-    """What the window's statistics have come to, if the parameters have not seen that yet."""
-    current, now = versions.current, progress_of(heads)
-    if versions.pinned:
-        return None
-    if not current.fit:
-        return (now.events,) if now.events > current.events else None
-    closed = tuple(head.extent.buckets[-1].start for head in heads.values() if head.extent.buckets)
-    return closed if max(closed, default=current.as_of) > current.as_of else None
+    @property
+    def compares_refits(self) -> bool:
+        """Whether a refit has to stand comparison with an earlier one."""
+        return True
+
+    def finish(self, model: Model, histories: Histories) -> Model:
+        return model.finish(histories)

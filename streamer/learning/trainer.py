@@ -1,192 +1,133 @@
-"""New parameters from snapshots of the shards. Like the engine, this does no I/O."""
+"""The trainer, which the daemon and the backtest share."""
 
+import traceback
 from collections.abc import Callable, Mapping
-from contextlib import suppress
-from dataclasses import dataclass, replace
-from functools import partial
-from typing import Literal
+from dataclasses import replace
 
-import numpy as np
-
-from models.core.contract import Model
 from models.core.errors import NothingToLearnError
-from models.core.events import Histories
-from models.core.parts import Parts, mapped, regrouped
+from models.core.parts import Parts
 from models.core.settings import ModelSettings
 from models.core.statistics import Sums
 from models.durations import DAY
-from models.numerics.arrays import Floats, Ints
-from models.numerics.tables import Tables
-from models.volume.forecaster import Forecaster
 from state.forecasts.fitting import learn_forecaster
-from state.forecasts.log import JOURNAL
-from state.versions import Periods, Update, Version, VersionHistory, VersionInfo
-from state.window.history import Past, Snapshot, whole_buckets
-from state.window.window import BUCKETS
-from streamer.learning.schedule import progress_of
+from state.snapshot import Snapshot
+from state.versions import Update, Version, VersionHistory, VersionInfo
+from state.window.history import Past
+from streamer.errors import RunError
+from streamer.learning.refit import Refit, Result, fault_of
+from streamer.learning.schedule import Heads, Schedule, progress_of
 
-Outcome = Literal["published", "worse", "skipped", "failed"]
-Finish = Callable[[Model, Histories], Model]
-
-_HELD_OUT = (0.1, 0.5)
-"""The least and the most of the window's events that a comparison may hold out."""
-_CLEARLY_WORSE = 0.2
-"""Log-likelihood per held-out event."""
-_LEAST_LOSS = 30.0
+FIRST_FIT_EVENTS = 2_000
 
 
-@dataclass(frozen=True)
-class Refit:
-    outcome: Outcome
-    detail: str
-    update: Update
+class Trainer:
+    """Decides when one model steps or refits, works out the result, and accepts or drops it.
 
+    The caller supplies snapshots of all shards and stores the `Result`. Whatever a model raises
+    becomes a failed result, so the last good parameters stay.
+    """
 
-def step(
-    settings: ModelSettings,
-    versions: VersionHistory,
-    current: Version,
-    snapshots: Mapping[int, Snapshot],
-) -> Update | None:
-    """One MM step from the window's statistics, unless they cover too little of it."""
-    parts = [
-        sums
-        for s in snapshots.values()
-        if s.head.fit == versions.current.fit
-        for sums in s.statistics(current.model, versions.ignored if versions.current.fit else ())
-    ]
-    if not parts:
-        return None
-    sums, heads = Sums.merged(parts), {number: s.head for number, s in snapshots.items()}
-    if sums.total("events") <= sum(head.extent.held for head in heads.values()) / 2:
-        return None
-    model, progress = current.model.solve(sums), progress_of(heads)
-    if fault_of(model):
-        return None
-    info = versions.next_info(progress, refit=False)
-    forecaster, began = current.forecaster, min(head.began for head in heads.values())
-    if info.fit and progress.clock - forecaster.as_of >= min(DAY, (progress.clock - began) / 16):
-        forecaster = _forecaster(settings, versions, forecaster, snapshots)
-    return Update(replace(versions, current=info), Version(info, model, forecaster))
+    def __init__(self, settings: ModelSettings, schedule: Schedule | None = None) -> None:
+        self._settings, self._schedule = settings, schedule or Schedule(settings)
+        self._stepped: tuple[float, ...] | None = None
+        self.owes_refit = False
+        """Makes a refit due whatever the schedule says."""
 
+    def step_is_due(self, versions: VersionHistory, heads: Heads) -> bool:
+        news = _news(versions, heads)
+        return news not in (None, self._stepped) and self._schedule.allows_step(versions)
 
-def _finished(model: Model, histories: Histories) -> Model:
-    return model.finish(histories)
+    def refit_is_due(self, versions: VersionHistory, heads: Heads) -> bool:
+        if versions.pinned or not any(head.extent.held for head in heads.values()):
+            return False
+        # A young model learns much from each doubling of its events, however short a time it took.
+        events, before = progress_of(heads).events, versions.attempted.events
+        doubled = events >= max(2 * before, before + FIRST_FIT_EVENTS)
+        return doubled or self.owes_refit or self._schedule.refit_is_due(versions, heads)
 
+    def step(
+        self, versions: VersionHistory, current: Version, snapshots: Mapping[int, Snapshot]
+    ) -> Result:
+        """Make one MM step from the window's statistics. One with no result is not tried again."""
+        heads = {number: snapshot.head for number, snapshot in snapshots.items()}
+        result = _guarded(lambda: self._step(versions, current, snapshots, heads))
+        self._stepped = None if result.update else _news(versions, heads)
+        return result
 
-class Refitting:
-    """A refit over the window. `rival` names the earlier parameters that it must not lose to."""
-
-    def __init__(
+    def refit(
         self,
-        settings: ModelSettings,
         versions: VersionHistory,
-        snapshots: Mapping[int, Snapshot],
+        current: Version,
+        snapshots: dict[int, Snapshot],
+        load: Callable[[VersionInfo], Version | None],
         pasts: Parts[tuple[int, Past]] | None = None,
-    ) -> None:
-        """With `pasts`, by shard and in time order, the snapshots need only their journals."""
-        self._spacing_s, self._heads = (
-            settings.window / BUCKETS,
-            {n: s.head for n, s in snapshots.items()},
-        )
-        self._progress = progress_of(self._heads)
-        self._history = replace(versions, attempted=self._progress)
-        journals = {n: Snapshot(s.head, s.tables.only(JOURNAL)) for n, s in snapshots.items()}
-        self._forecaster = partial(_forecaster, settings, versions, snapshots=journals)
-        self._pasts = pasts or [(n, Past(settings, snapshots[n])) for n in self._progress.clocks]
-        moments = np.array([-np.inf, *(info.as_of for info in versions.refits)])
-        counts = sum(
-            mapped(self._pasts, partial(_events_after, moments, versions.ignored)),
-            0 * moments.clip(0),
-        )
-        self._events, *newer = map(int, counts)
-        self._newer = dict(zip(versions.refits, newer, strict=True))
+    ) -> Result:
+        """Fit to the window's events. `load` fetches an earlier version to compare with.
 
-    @property
-    def rival(self) -> VersionInfo | None:
-        least, most = (share * max(self._events, 1) for share in _HELD_OUT)
-        return next((s for s in reversed(self._newer) if least <= self._newer[s] <= most), None)
+        `snapshots` is emptied, to free its memory. For `pasts`, see `Refit`.
+        """
 
-    def run(self, current: Version, rival: Version | None, finish: Finish = _finished) -> Refit:
-        try:
-            return self._run(current, rival, finish)
-        except NothingToLearnError as error:
-            return self._discard("skipped", str(error))
+        def run() -> Result:
+            refit = Refit(self._settings, versions, snapshots, pasts)
+            snapshots.clear()
+            rival = refit.rival if self._schedule.compares_refits else None
+            return refit.run(current, load(rival) if rival else None, self._schedule.finish)
 
-    def _run(self, current: Version, rival: Version | None, finish: Finish) -> Refit:
-        model = current.model
-        if not self._events:
-            raise NothingToLearnError
-        if rival:
-            split = float(np.nextafter(rival.info.as_of, np.inf))
-            with suppress(NothingToLearnError):
-                model = model.fit(self._histories(split))
-            if fault := fault_of(model):
-                return self._discard("failed", fault)
-            loss = self._score(rival.model, split) - self._score(model, split)
-            held_out = self._newer[rival.info]
-            if loss > max(_CLEARLY_WORSE * held_out, _LEAST_LOSS):
-                detail = f"{loss / held_out:.2f} per event below version {rival.info.version}"
-                return self._discard("worse", detail)
-        model = model.fit(histories := self._histories())
-        if fault := fault_of(model) or fault_of(model := finish(model, histories)):
-            return self._discard("failed", fault)
+        return _guarded(run)
+
+    def _step(
+        self,
+        versions: VersionHistory,
+        current: Version,
+        snapshots: Mapping[int, Snapshot],
+        heads: Heads,
+    ) -> Result:
+        fit, progress = versions.current.fit, progress_of(heads)
+        parts = [
+            sums
+            for snapshot in snapshots.values()
+            if snapshot.head.fit == fit
+            for sums in snapshot.statistics(current.model, versions.ignored if fit else ())
+        ]
+        held = sum(head.extent.held for head in heads.values())
+        if sum(part.total("events") for part in parts) <= held / 2:
+            raise NothingToLearnError("the statistics cover too little of the window")
+        model = current.model.solve(Sums.merged(parts))
+        if fault := fault_of(model):
+            return Result("failed", fault)
         model.prepare()  # If this fails, let it be here and not in the workers.
-
-        info = self._history.next_info(self._progress, refit=True)
-        rebuilt = self._rebuilt(model)
-        version = Version(info, model, self._forecaster(current.forecaster))
-        update = Update(self._history.with_refit(info, self._spacing_s), version, rebuilt)
-        return Refit("published", f"version {info.version}, from {self._events:,} events", update)
-
-    def _histories(self, until: float = np.inf) -> Histories:
-        ignored = self._history.ignored
-        return regrouped(
-            self._pasts, lambda local: [h for _, p in local for h in p.histories(ignored, until)]
-        )
-
-    def _rebuilt(self, model: Model) -> dict[int, Tables]:
-        bare = model.with_parameters(model.parameters)  # Without its caches, since it may travel.
-        found = mapped(self._pasts, lambda part: (part[0], part[1].start, part[1].replayed(bare)))
-        rebuilt = {}
-        for number in self._progress.clocks:
-            starts, parts = zip(*(rest for its, *rest in found if its == number), strict=True)
-            rebuilt[number] = whole_buckets(self._heads[number], model.layout, min(starts), parts)
-        return rebuilt
-
-    def _score(self, model: Model, since: float) -> float:
-        return model.log_likelihood(self._histories()) - model.log_likelihood(
-            self._histories(since)
-        )
-
-    def _discard(self, outcome: Outcome, detail: str) -> Refit:
-        return Refit(outcome, detail, Update(self._history))
+        forecaster, began = current.forecaster, min(head.began for head in heads.values())
+        if fit and progress.clock - forecaster.as_of >= min(DAY, (progress.clock - began) / 16):
+            logs = [snapshots[number].forecast_log(self._settings) for number in progress.clocks]
+            forecaster = learn_forecaster(
+                self._settings, forecaster, logs, began, progress.clock, versions.ignored
+            )
+        info = versions.next_info(progress, refit=False)
+        update = Update(replace(versions, current=info), Version(info, model, forecaster))
+        return Result("published", f"version {info.version}", update)
 
 
-def _events_after(moments: Floats, ignored: Periods, part: tuple[int, Past]) -> Ints:
-    times = part[1].events["time"]
-    for start, end in ignored:
-        times = times[(times < start) | (times >= end)]
-    return len(times) - np.searchsorted(times, moments, "right")
+def _news(versions: VersionHistory, heads: Heads) -> tuple[float, ...] | None:
+    """What the statistics have come to, or None if the parameters have seen that already.
+
+    Before the first fit every event is news, and after it every bucket that closes.
+    """
+    current, events = versions.current, progress_of(heads).events
+    if versions.pinned:
+        return None
+    if not current.fit:
+        return (current.version, events) if events > current.events else None
+    closed = [head.extent.buckets[-1].start for head in heads.values() if head.extent.buckets]
+    return (current.version, *closed) if any(end > current.as_of for end in closed) else None
 
 
-def _forecaster(
-    settings: ModelSettings,
-    versions: VersionHistory,
-    last: Forecaster,
-    snapshots: Mapping[int, Snapshot],
-) -> Forecaster:
-    started = [snapshot for snapshot in snapshots.values() if any(snapshot.head.seen)]
-    began = min(snapshot.head.began for snapshot in started)
-    now = max(snapshot.head.clock for snapshot in started)
-    return learn_forecaster(
-        settings, last, [s.tables for s in started], began, now, versions.ignored
-    )
-
-
-def fault_of(model: Model) -> str | None:
+def _guarded(learn: Callable[[], Result]) -> Result:
     try:
-        model.verify()
-    except ValueError as error:
-        return str(error)
-    return None
+        return learn()
+    except NothingToLearnError as error:
+        return Result("skipped", str(error))
+    except RunError as error:
+        return Result("failed", str(error))
+    except Exception as error:
+        place = traceback.extract_tb(error.__traceback__)[-1].name
+        return Result("failed", f"{type(error).__name__} in {place}: {error}")

@@ -1,17 +1,24 @@
 """Gauges, read off what the worker holds at each scrape, so that none outlives its shard."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from itertools import chain
 
+import msgspec
 import numpy as np
 from prometheus_client.core import GaugeMetricFamily
 from prometheus_client.registry import Collector
 
-from streamer.monitoring.health import Health
-from streamer.monitoring.quality import Sample, of_events, of_forecasts, of_volumes
-from streamer.monitoring.status import Held, Status
+from state.forecasts.outcomes import ESTIMATES, feed_outcomes, recent_outcomes
+from streamer.evaluation.events import joined_columns, sample_scores
+from streamer.evaluation.scores import distance_from_uniform, volume_scores
+from streamer.monitoring.status import ModelStatus, WorkerStatus
 
+Sample = tuple[str, tuple[str, ...], float]
+"""A gauge's name, labels and value."""
+
+_LEAST_GAPS = 20
+_MOST_SCORED = 20_000
 _VOLUME = "model", "target", "horizon"
 _GAUGES = {
     "ready": ("One while /readyz passes.",),
@@ -22,6 +29,7 @@ _GAUGES = {
     "clock_timestamp_seconds": ("The watermark: the event time reached.", "model"),
     "newest_event_timestamp_seconds": ("The time of the latest event.", "model"),
     "window_held_seconds": ("The span of the events held for refits.", "model"),
+    "window_statistics_seconds": ("The span of the statistics for steps.", "model"),
     "stand_in_ratio": ("The share of all counts that stands in for missing ones.", "model"),
     "parameters_version": ("The version of the parameters in use.", "model"),
     "parameters_pinned": ("One while the parameters are pinned.", "model"),
@@ -40,9 +48,8 @@ _GAUGES = {
 
 
 class Gauges(Collector):
-    def __init__(self, health: Health) -> None:
-        self.status: Callable[[], Status] = Status
-        self._health = health
+    def __init__(self, status: WorkerStatus) -> None:
+        self._status = status
 
     def collect(self) -> Iterator[GaugeMetricFamily]:
         gauges = {
@@ -54,18 +61,20 @@ class Gauges(Collector):
         yield from gauges.values()
 
     def _samples(self) -> Iterator[Sample]:
-        status = self.status()
-        yield "ready", (), self._health.alive and self._health.ready
-        yield "shards", (), status.shards
-        yield from (("lag_records", (source,), lag) for source, lag in status.lags.items())
-        for model, held in status.models.items():
-            samples = chain(*(of(held) for of in (_of_state, of_events, of_volumes, of_forecasts)))
+        owned = self._status.assignment()
+        yield "ready", (), self._status.alive and self._status.ready
+        yield "shards", (), owned.shards
+        yield from (("lag_records", (source,), lag) for source, lag in owned.lags.items())
+        for model, held in owned.models.items():
+            samples = chain(
+                *(of(held) for of in (_of_state, _of_events, _of_volumes, _of_forecasts))
+            )
             yield from ((name, (model, *labels), value) for name, labels, value in samples)
 
 
-def _of_state(held: Held) -> Iterator[Sample]:
+def _of_state(held: ModelStatus) -> Iterator[Sample]:
     settings, version, versions = held.shards[0].settings, held.shards[0].version, held.versions
-    keys = [len(shard.live.keys) for shard in held.shards]
+    keys = [len(shard.keys) for shard in held.shards]
     yield "keys", (), sum(keys)
     yield "max_keys_ratio", (), max(keys) / settings.max_keys
     yield "parameters_version", (), version.info.version
@@ -78,8 +87,43 @@ def _of_state(held: Held) -> Iterator[Sample]:
         yield "clock_timestamp_seconds", (), clock
         yield "newest_event_timestamp_seconds", (), max(shard.head.newest for shard in started)
         yield "window_held_seconds", (), min(shard.held_s for shard in started)
+        yield "window_statistics_seconds", (), min(s.window.statistics.covered_s for s in started)
         if settings.guesses_gaps:
             guessed, seen = np.sum([(s.head.guessed, sum(s.head.seen)) for s in started], axis=0)
             yield "stand_in_ratio", (), guessed / seen
-        if versions.refits and math.isfinite(refitted := versions.refits[-1].as_of):
-            yield "refit_age_seconds", (), max(clock - refitted, 0.0)
+        if versions.refits and math.isfinite(versions.refits[-1].as_of):
+            yield "refit_age_seconds", (), max(clock - versions.refits[-1].as_of, 0.0)
+
+
+def _of_events(held: ModelStatus) -> Iterator[Sample]:
+    rescaled = np.concatenate([scorer.rescaled for scorer in held.scorers])
+    if len(rescaled) >= _LEAST_GAPS:
+        yield "rescaled_gap_distance", (), distance_from_uniform(rescaled)
+    for target in held.shards[0].settings.targets[:1]:
+        parts = list(filter(None, (scorer.placings.get(target) for scorer in held.scorers)))
+        if parts:
+            most = _MOST_SCORED // len(parts) + 1  # A scrape holds up the stream.
+            scores = sample_scores(joined_columns([{n: p[n][-most:] for n in p} for p in parts]))
+            yield "next_type_log_loss", (), scores["model"]["log_loss"]
+            yield from (("next_type_accuracy_ratio", (n,), s["top_1"]) for n, s in scores.items())
+
+
+def _of_volumes(held: ModelStatus) -> Iterator[Sample]:
+    for series in recent_outcomes(held.shards[0].settings, [s.forecasts for s in held.shards]):
+        labels = series.target, series.horizon, "keys" if series.of_keys else "feed"
+        scores = volume_scores(series)
+        yield "forecast_coverage_ratio", labels, scores["coverage"]
+        for predictor, errors in scores["by_predictor"].items():
+            yield "forecast_error_events", (*labels, predictor), errors["mae"]
+
+
+def _of_forecasts(held: ModelStatus) -> Iterator[Sample]:
+    published = msgspec.json.decode(held.feed_document or b"{}")
+    for series in feed_outcomes(held.shards[0].settings, [s.forecasts for s in held.shards]):
+        labels, columns = (series.target, series.horizon), series.columns
+        for estimate, value in published.get(series.target, {}).get(series.horizon, {}).items():
+            yield "forecast_events", (*labels, estimate), value
+        for last in np.flatnonzero(~np.isnan(columns["actual"] + columns["mean"]))[-1:]:
+            yield "actual_events", labels, columns["actual"][last]
+            for estimate in ESTIMATES:
+                yield "past_forecast_events", (*labels, estimate), columns[estimate][last]

@@ -23,9 +23,9 @@ from prometheus_client.utils import floatToGoString
 from connectors.errors import Reason
 from streamer.config.pipeline import Config
 from streamer.engine.tally import LATENESS_BOUNDS_S, Lateness, Tally
-from streamer.learning.trainer import Outcome
+from streamer.learning.refit import Outcome
 from streamer.monitoring.gauges import Gauges
-from streamer.monitoring.health import Health
+from streamer.monitoring.status import WorkerStatus
 
 log = logging.getLogger(__name__)
 
@@ -36,12 +36,12 @@ _SLOW_S = (0.5, 1, 2.5, 5, 10, 30, 60, 120, 300, 900)
 class Metrics:
     """Every counter starts at zero for all of its labels, so that `rate` sees its first rise."""
 
-    def __init__(self, config: Config, health: Health) -> None:
+    def __init__(self, config: Config, status: WorkerStatus) -> None:
         disable_created_metrics()  # type: ignore[no-untyped-call]
         self.registry = registry = CollectorRegistry()
-        self.gauges, self._lateness = Gauges(health), _LatenessHistogram(config.models)
+        self._status, self._lateness = status, _LatenessHistogram(config.models)
         self._reported: set[tuple[str, str]] = set()
-        registry.register(self.gauges)
+        registry.register(Gauges(status))
         registry.register(self._lateness)
         ProcessCollector("streamer", registry=registry)
         about = {"version": version("hawkes-streamer"), "pipeline": config.name}
@@ -82,6 +82,7 @@ class Metrics:
         self.relay_failures = counter("relay_failures", "Failed tries to send changes.", "model")
         self.relay_gaps = counter("relay_gaps", "Times that unsent changes were lost.", "model")
         self.refits = counter("refits", "Refits, by how they ended.", "model", "outcome")
+        self.step_failures = counter("step_failures", "Steps that gave no parameters.", "model")
         self.reloads = counter("reloads", "Times that shards were read again.", "cause")
         self.commit_seconds = seconds("commit_duration", "Time to commit a shard.", _QUICK_S)
         self.publish_seconds = seconds("publish_duration", "Time to publish a shard.", _QUICK_S)
@@ -107,13 +108,17 @@ class Metrics:
             self.rejected.labels(*labels).inc(count)
         for model, lateness in tally.lateness.items():
             self._lateness.totals[model].merge(lateness)
+        self._status.totals.update(
+            taken=tally.taken.total(), refused=tally.rejected.total(), late=tally.late.total()
+        )
         self._log(tally)
 
-    def total(self, counter: Counter) -> float:
-        return sum(sample.value for family in counter.collect() for sample in family.samples)
+    def count_refit(self, model: str, outcome: Outcome) -> None:
+        self.refits.labels(model, outcome).inc()
+        self._status.totals["refits"] += 1
 
     def _log(self, tally: Tally) -> None:
-        """The first record that each source has refused for each reason, and jumps."""
+        """Log the first record that each source has refused for each reason, and jumps in time."""
         for letter in tally.letters:
             if (letter.source, letter.reason) not in self._reported:
                 self._reported.add((letter.source, letter.reason))
@@ -131,7 +136,7 @@ class Metrics:
 
 
 class _LatenessHistogram(Collector):
-    """The client's own takes one value at a time."""
+    """A histogram that takes whole batches. The client's own takes one value at a time."""
 
     def __init__(self, models: Iterable[str]) -> None:
         self.totals = {model: Lateness() for model in models}

@@ -1,6 +1,8 @@
-"""What a worker holds at one moment."""
+"""What a worker says of itself, for the probes, the live page and the gauges to read."""
 
-from collections.abc import Mapping, Sequence
+import time
+from collections import Counter
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 from state.shard import Shard
@@ -9,21 +11,37 @@ from streamer.evaluation.events import OnlineScorer
 
 
 @dataclass(frozen=True)
-class Held:
+class ModelStatus:
     """A worker's part of one model."""
 
     shards: Sequence[Shard]
-    examiners: Sequence[OnlineScorer]
+    scorers: Sequence[OnlineScorer]
     versions: VersionHistory
     feed_document: bytes | None
     """The whole feed's last prediction, from the owner of shard zero alone."""
 
 
 @dataclass(frozen=True)
-class Status:
-    """Empty for a worker that owns nothing."""
+class Assignment:
+    """What a worker owns at one moment."""
 
     shards: int = 0
     lags: Mapping[str, int] = field(default_factory=dict)
     """By source."""
-    models: Mapping[str, Held] = field(default_factory=dict)
+    models: Mapping[str, ModelStatus] = field(default_factory=dict)
+
+
+class WorkerStatus:
+    def __init__(self, stall_s: float) -> None:
+        self.ready = False
+        self.assignment: Callable[[], Assignment] = Assignment
+        self.totals: Counter[str] = Counter()
+        """Since the start: the records `taken`, `refused` and `late`, and the `refits`."""
+        self._stall_s, self._progressed_at = stall_s, time.monotonic()
+
+    @property
+    def alive(self) -> bool:
+        return time.monotonic() - self._progressed_at < self._stall_s
+
+    def progressed(self, *, ready: bool) -> None:
+        self.ready, self._progressed_at = ready, time.monotonic()

@@ -19,8 +19,8 @@ from streamer.errors import UsageError
 def score_described_click(
     settings: ModelSettings, version: Version, given: Mapping[str, str]
 ) -> dict[str, Any]:
-    """`given` has the click's fields by their paths, and may have its `_age`."""
-    model, paths = _appraiser(settings, version), settings.inputs[0].columns()
+    """Score a click that is `given` as its fields by their paths, and maybe its `_age`."""
+    model, paths = _scorer(settings, version), settings.inputs[0].columns()
     paths.pop("id", None)
     if unknown := given.keys() - {*paths.values(), "_age"}:
         known = ", ".join([*paths.values(), "_age"])
@@ -30,30 +30,30 @@ def score_described_click(
     except ValueError as error:
         raise UsageError(f"_age: {error}") from error
     columns = {name: np.array([given.get(path, NO_NAME)], object) for name, path in paths.items()}
-    encoder = Encoder(settings, version.model.event_fields, Tables())
+    encoder = Encoder(settings, Tables())
     click = encoder.encode(0, columns | {"time": np.zeros(1)}).events
-    return _stamped(version, age_s) | model.score_click(click, age_s)
+    return _common_fields(version, age_s) | model.score_click(click, age_s)
 
 
 def score_held_click(shards: Iterable[Shard], click_id: str) -> dict[str, Any] | None:
-    """None if none of `shards` holds the click."""
+    """Score the click with that id, or return None if none of `shards` holds it."""
     for shard in shards:
-        model = _appraiser(shard.settings, shard.version)
-        click, conversions = shard.window.linked(int(hashed([click_id])[0]))
-        if len(click):
+        model = _scorer(shard.settings, shard.version)
+        if held := shard.clicks.find(int(hashed([click_id])[0]), shard.window.events):
+            click, converted = held
             age_s = max(shard.head.clock - float(click["time"][-1]), 0.0)
-            found = _stamped(shard.version, age_s) | model.score_click(click[-1:], age_s)
-            if conversions:
+            found = _common_fields(shard.version, age_s) | model.score_click(click, age_s)
+            if converted:
                 found |= {"probability": 1.0, "within": dict.fromkeys(found["within"], 1.0)}
-            return found | {"converted": conversions > 0}
+            return found | {"converted": converted}
     return None
 
 
-def _appraiser(settings: ModelSettings, version: Version) -> ClickScorer:
-    if not isinstance(version.model, ClickScorer):
-        raise UsageError(f"a model of kind {settings.kind} has no clicks")
-    return version.model
+def _scorer(settings: ModelSettings, version: Version) -> ClickScorer:
+    if scorer := version.model.extra_outputs.clicks:
+        return scorer
+    raise UsageError(f"a model of kind {settings.kind} has no clicks")
 
 
-def _stamped(version: Version, age_s: float) -> dict[str, Any]:
+def _common_fields(version: Version, age_s: float) -> dict[str, Any]:
     return {"version": version.info.version, "status": version.info.status, "age_seconds": age_s}

@@ -16,21 +16,17 @@ from state.store.shards import ShardSummary
 from state.versions import Version
 from streamer.output.predictions import feed_predictions
 
+Order = tuple[int | None, int]
+"""A document's shard and commit number, which keep an older one from replacing a newer."""
+
 _DIGITS = 6
 
 
 def key_documents(
-    model: str,
-    shard: Shard,
-    slots: Ints,
-    predictions: Predictions,
-    *,
-    number: int,
-    commit: int,
-    now: float,
+    model: str, shard: Shard, slots: Ints, predictions: Predictions, order: Order, now: float
 ) -> list[bytes]:
-    keys, clock = shard.roster.names[slots].tolist(), shard.head.now
-    return _documents(model, keys, number, commit, clock, shard.version, now, predictions)
+    keys = shard.names[slots].tolist()
+    return _documents(model, keys, order, shard.head.now, shard.version, now, predictions)
 
 
 def member_documents(
@@ -41,29 +37,28 @@ def member_documents(
 
 
 def feed_document(
-    model: str, standings: Sequence[ShardSummary], now: float, own: Shard
+    model: str, summaries: Sequence[ShardSummary], now: float, own: Shard
 ) -> tuple[int, bytes]:
-    """The commit number and the document, by the parameters of any one shard."""
-    heads, version = [standing.head for standing in standings], own.version
+    """The whole feed's commit number and document, under the parameters of any one shard."""
+    heads, version = [stored.head for stored in summaries], own.version
     clock = max((head.now for head in heads if any(head.seen)), default=now)
-    commit = sum(standing.commit for standing in standings)
-    summary = Sums.merged(standing.summary for standing in standings if standing.summary)
+    commit = sum(stored.commit for stored in summaries)
+    summary = Sums.merged(stored.summary for stored in summaries if stored.summary)
     predictions = feed_predictions(own, heads, summary, clock)
-    return commit, _documents(model, [None], None, commit, clock, version, now, predictions)[0]
+    return commit, _documents(model, [None], (None, commit), clock, version, now, predictions)[0]
 
 
 def _documents(
     model: str,
     keys: list[str | None],
-    shard: int | None,
-    commit: int,
+    order: Order,
     as_of: float,
     version: Version,
     now: float,
     predictions: Predictions,
 ) -> list[bytes]:
     # `PredictionStore` relies on the first two fields being these.
-    common = {"shard": shard, "commit": commit, "model": model, "key": None, "as_of": as_of}
+    common = {"shard": order[0], "commit": order[1], "model": model, "key": None, "as_of": as_of}
     common |= {"version": version.info.version, "status": version.info.status}
     columns: dict[str, Iterable[Any]] = {name: repeat(value) for name, value in common.items()}
     columns |= {"key": keys, "published_at": repeat(round(now, 3))}

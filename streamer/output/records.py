@@ -15,7 +15,7 @@ from streamer.config.pipeline import Config
 
 
 def as_records(config: Config, wanted: Input, events: Simulated, start: float) -> list[bytes]:
-    """As JSON, with the fields that the input maps and that its filters ask for."""
+    """The events as JSON, with the fields that the input maps and that its filters ask for."""
     source, time_field = config.sources[wanted.source], config.time_field(wanted.source)
     columns = {source.time: time_field.write(events.time + start)}
     columns |= {path: events.columns[name].tolist() for name, path in wanted.columns().items()}
@@ -32,8 +32,10 @@ def as_records(config: Config, wanted: Input, events: Simulated, start: float) -
     return list(map(msgspec.json.encode, records))
 
 
-def dealt(inputs: Sequence[Input], events: Simulated) -> Iterator[tuple[Input, Simulated]]:
-    """The events of one role, shared among its sources. One with a constant type gets that."""
+def shared_among_sources(
+    inputs: Sequence[Input], events: Simulated
+) -> Iterator[tuple[Input, Simulated]]:
+    """Share one role's events among its sources. A source with a constant type gets that type."""
     shares = np.arange(len(events.time)) % len(inputs)
     for wanted in inputs:
         if wanted.type and (constant := parse_field(wanted.type).constant):
@@ -44,7 +46,7 @@ def dealt(inputs: Sequence[Input], events: Simulated) -> Iterator[tuple[Input, S
 
 
 def _paths(field: str, each: tuple[str, ...] | None) -> Iterator[Path]:
-    """Where its value goes. Every part of a composite gets it."""
+    """Where a field's value goes in a record. Every part of a composite field gets it."""
     for first, *_ in parse_field(field).parts:
         if not isinstance(first, str):
             inside = each is not None and first[: len(each)] == each

@@ -12,7 +12,8 @@ from streamer.errors import UsageError
 
 
 def checked_content(config: Config, source: str, path: Path) -> Content:
-    content = read_content(path, reading := config.reading(source))
+    reading = config.reading(source)
+    content = read_content(path, reading)
     reading.check_fields(content.records, path.name)
     reading.check_times(content.records, path.name, time.time())
     return content
@@ -32,7 +33,7 @@ def open_files(config: Config) -> list[FileReader]:
 
 
 def named_files(config: Config, texts: Sequence[str]) -> dict[str, Path]:
-    """By source, from the option's `SOURCE=FILE`."""
+    """The files by source, from the option's `SOURCE=FILE`."""
     files = {}
     for name, _, path in (text.partition("=") for text in texts):
         if name not in config.sources or not path:
@@ -43,7 +44,7 @@ def named_files(config: Config, texts: Sequence[str]) -> dict[str, Path]:
 
 
 def with_files(config: Config, texts: Sequence[str]) -> Config:
-    """With those files in place of what their sources read."""
+    """The configuration with those files in place of what their sources read."""
     sources = {
         name: config.sources[name].model_copy(update={"topic": None, "file": path})
         for name, path in named_files(config, texts).items()

@@ -11,7 +11,6 @@ from state.store.connection import Store
 from state.store.pipeline import PipelineStore
 from state.versions import Update, Version, VersionHistory
 from streamer.config.pipeline import Config
-from streamer.daemon.runner import restored
 from streamer.services.servers import ModelStore, connected
 
 _ATTEMPTS = 5
@@ -20,25 +19,27 @@ _T = TypeVar("_T")
 
 @asynccontextmanager
 async def maintaining(config: Config) -> AsyncIterator[Store]:
-    """The owner of an edited shard is refused its next commit, and waits for this to end."""
+    """Connect, and keep workers from claiming shards. The owner of an edited one waits for this."""
     async with connected(config) as store, PipelineStore(store).maintenance.when_free():
         yield store
 
 
-async def edit_shard(store: ModelStore, number: int, edit: Callable[[Shard], _T]) -> _T:
-    """Commit `edit`, and return what it returned."""
+async def edit_shard(
+    store: ModelStore, number: int, edit: Callable[[Shard], _T], erased: bytes | None = None
+) -> _T:
+    """Commit `edit`, and return what it returned. For `erased`, see `StoredTable.decoded`."""
     await store.shards.check_not_moving()
     await store.shards.drop_stage()
     for _ in range(_ATTEMPTS):
-        claim, snapshot = await store.shards.claim(number)
+        writer, snapshot = await store.shards.claim(number, erased=erased)
         _, version = await store.parameters.current()
-        shard = await asyncio.to_thread(restored, store, version, snapshot)
+        shard = await asyncio.to_thread(Shard.restored, store.settings, version, snapshot)
         result = await asyncio.to_thread(edit, shard)
         try:
-            await claim.commit(shard, shard.summary())
+            await writer.commit(shard)
         except RefusedError:
             continue  # A worker was already on its way to claim it.
-        await store.predictions.delete(claim, shard.roster.take_expired())
+        await store.predictions.delete(writer, shard.names.take_expired())
         return result
     raise RefusedError(f"Workers keep taking shard {number} back. Stop them, and try again.")
 
@@ -46,8 +47,9 @@ async def edit_shard(store: ModelStore, number: int, edit: Callable[[Shard], _T]
 async def edit_parameters(
     store: ModelStore, edit: Callable[[VersionHistory, Version], Update]
 ) -> Update:
-    """A refit that is running is overruled: its result would rest on what is being changed."""
+    """Store `edit`. A running refit is overruled, since it rests on what is being changed."""
     async with store.parameters.lease.seized() as token:
         versions, current = await store.parameters.current()
-        await store.parameters.write(token, versions, update := edit(versions, current))
+        update = edit(versions, current)
+        await store.parameters.write(token, versions, update)
     return update

@@ -15,10 +15,9 @@ from state.ingest.offsets import Offsets, partition_label
 from state.store.connection import Store
 from state.store.rekeyed import RekeyedStore
 from streamer.config.pipeline import Config
-from streamer.daemon.feeds import create_rekeyed
-from streamer.daemon.rekeying import forwarded
 from streamer.engine.keys import keys_in
 from streamer.errors import RunError
+from streamer.services.rekeyed import create_rekeyed, forwarded
 from streamer.services.servers import kafka_cluster, translators
 
 Hash = Callable[[bytes], int]
@@ -42,7 +41,7 @@ class Placement:
         """By source that is newly re-keyed: how far its topic has been counted."""
 
     def old_streams(self, model: str, stored: Mapping[str, str]) -> dict[str, str]:
-        """By source. Raises if anything but the way to its records has changed."""
+        """The stream that each source was read from. Raises if any other setting has changed."""
         config, streams, meaning = self._config, {}, self._config.meaning(model)
         for wanted in config.models[model].mappings:
             setting, source = f"models.{model}.{wanted.place}.source", wanted.source
@@ -60,11 +59,7 @@ class Placement:
         topics = await self._browser.topics.describe(
             {s for s in streams if not Partition(s, 0).is_file}
         )
-        known = [
-            (name, identity)
-            for head in heads.values()
-            for name, identity in head.identities.items()
-        ]
+        known = [pair for head in heads.values() for pair in head.identities.items()]
         return not self._config.by_key or all(
             topics[n].identity == i for n, i in known if n in topics
         )
@@ -78,7 +73,8 @@ class Placement:
         known = {name: identity for head in heads for name, identity in head.identities.items()}
         for name, topic in topics.items():
             topic.check_against(known.get(name, topic.identity), by_key=False)
-        if len(counts := {t.partitions for t in topics.values()} if config.by_key else {1}) != 1:
+        counts = {t.partitions for t in topics.values()} if config.by_key else {1}
+        if len(counts) != 1:
             raise RunError(f"The topics of model {model} need equal partition counts.")
         count, stored = counts.pop(), {n: at for head in heads for n, at in head.offsets.items()}
         offsets: list[dict[str, Offsets]] = [{} for _ in range(count)]
@@ -86,13 +82,12 @@ class Placement:
         rekeyed = any(config.sources[wanted.source].rekey for wanted in mappings)
         hashes = list(PARTITIONERS[:1] if rekeyed else PARTITIONERS)
         for wanted in (wanted for wanted in mappings if config.sources[wanted.source].topic):
-            lanes = await self._lanes(wanted, streams[wanted.source], stored)
-            for partition, at in lanes.items():
-                offsets[partition.number % count][
-                    partition_label(wanted.label, partition.number, of_file=False)
-                ] = at
+            counted = await self._counted(wanted, streams[wanted.source], stored)
+            for partition, at in counted.items():
+                label = partition_label(wanted.label, partition.number, of_file=False)
+                offsets[partition.number % count][label] = at
             if count > 1 and not config.sources[wanted.source].rekey:
-                hashes = await self._agreeing(hashes, wanted, lanes, count)
+                hashes = await self._agreeing(hashes, wanted, counted, count)
         identities = known | {name: topic.identity for name, topic in topics.items()}
         return Plan(offsets, identities, partial(_place, hashes, count))
 
@@ -105,35 +100,33 @@ class Placement:
                 await forwarder.forward((), positions)
             await RekeyedStore(self._redis, name).note_copied(source.id, target.id)
 
-    async def _lanes(
+    async def _counted(
         self, wanted: Input, was: str, stored: Mapping[str, Offsets]
     ) -> dict[Partition, Offsets]:
         """How far the input has counted the stream that it is to read."""
-        config, source, partitions = (
-            self._config,
-            wanted.source,
-            await self._browser.partitions(was),
-        )
-        lanes = {
+        config, source = self._config, wanted.source
+        partitions = await self._browser.partitions(was)
+        counted = {
             p: stored.get(partition_label(wanted.label, p.number, of_file=False), Offsets())
             for p in partitions
         }
-        if was == (stream := config.stream_of(source)):
-            return lanes
-        if was != (topic := config.sources[source].topic or ""):
+        stream, topic = config.stream_of(source), config.sources[source].topic or ""
+        if was == stream:
+            return counted
+        if was != topic:
             ends = await self._browser.topics.one(topic), await self._browser.topics.one(was)
             async with forwarding(self._cluster, ends[1]) as forwarder:
                 sent = await forwarded(RekeyedStore(self._redis, source), forwarder, *ends)
             spans = await self._browser.spans(partitions)
-            if any((lanes[p].resume_at or start) < end for p, (start, end) in spans.items()):
+            if any((counted[p].resume_at or start) < end for p, (start, end) in spans.items()):
                 raise RunError(_unfinished(was))
-            lanes = {partition: Offsets(at) for partition, at in sent.items()}
+            counted = {partition: Offsets(at) for partition, at in sent.items()}
         if stream == topic:
-            return lanes
-        spans = await self._browser.spans(lanes)
-        positions = {p: spans[p][0] if at.next is None else at.next for p, at in lanes.items()}
+            return counted
+        spans = await self._browser.spans(counted)
+        positions = {p: spans[p][0] if at.next is None else at.next for p, at in counted.items()}
         if (
-            any(at.waiting for at in lanes.values())
+            any(at.waiting for at in counted.values())
             or self._handed.setdefault(source, positions) != positions
         ):
             raise RunError(_unfinished(was))
@@ -142,20 +135,18 @@ class Placement:
         return {partition: Offsets(end) for partition, (_, end) in spans.items()}
 
     async def _agreeing(
-        self, hashes: list[Hash], wanted: Input, lanes: Mapping[Partition, Offsets], count: int
+        self, hashes: list[Hash], wanted: Input, counted: Mapping[Partition, Offsets], count: int
     ) -> list[Hash]:
-        """Those that explain a sample. Records that are read may be from one earlier count."""
+        """The hashes that explain a sample. Old records may be from an earlier partition count."""
         config, topic = self._config, self._config.stream_of(wanted.source)
-        starts = {partition: at.resume_at or 0 for partition, at in lanes.items()}
+        starts = {partition: at.resume_at or 0 for partition, at in counted.items()}
         batches = await self._browser.sample(topic, _SAMPLED, starts=starts)
         batches += await self._browser.sample(topic, _SAMPLED // 10, newest=True)
         possible = list(product(hashes, range(1, count + 1)))
         for records in batches:
             values = (await translators(config)[topic].translate(records)).values
-            keys, number = (
-                keys_in(config, wanted.source, wanted.key or "", values),
-                records.partition.number,
-            )
+            keys = keys_in(config, wanted.source, wanted.key or "", values)
+            number = records.partition.number
             are_read = (records.offsets < starts[records.partition]).tolist()
             for key, is_read in set(zip(keys, are_read, strict=True)):
                 found = {each: each(key.encode()) for each in hashes}
@@ -176,7 +167,8 @@ class Placement:
 
 
 def _place(hashes: list[Hash], count: int, key: str) -> int:
-    if len(places := {each(key.encode()) % count for each in hashes}) > 1:
+    places = {each(key.encode()) % count for each in hashes}
+    if len(places) > 1:
         raise RunError(
             "The topic does not show yet how its producers partition. "
             "Let them write some records, and try again."

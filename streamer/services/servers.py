@@ -70,7 +70,7 @@ def settings_of(config: Config, model: str) -> ModelSettings:
 
 
 def model_stores(store: Store, config: Config, name: str | None) -> list[ModelStore]:
-    """Of one model, or of all."""
+    """The stores of one model, or with None of all."""
     return [
         model_store(store, config, each) for each in (config.models if name is None else [name])
     ]
@@ -87,7 +87,8 @@ def kafka_cluster(config: Config) -> Cluster:
 
 
 def schema_registry(config: Config) -> Registry | None:
-    if not (settings := config.schema_registry):
+    settings = config.schema_registry
+    if not settings:
         return None
     password = reveal(settings.password, settings.password_file, "schema_registry.password")
     tls = settings.tls.context("schema_registry.tls") if settings.tls else None
@@ -96,7 +97,7 @@ def schema_registry(config: Config) -> Registry | None:
 
 
 def translators(config: Config) -> dict[str, Translator]:
-    """For each topic that is read."""
+    """A translator to JSON for each topic that is read."""
     registry = schema_registry(config)
     return {
         topic: Translator(list(map(config.reading, config.sources_of(topic))), registry)
@@ -106,7 +107,7 @@ def translators(config: Config) -> dict[str, Translator]:
 
 @asynccontextmanager
 async def connected(config: Config) -> AsyncIterator[Store]:
-    """The pipeline's Redis. A Redis error that gets out is given the server's name."""
+    """Connect to the pipeline's Redis. A Redis error that gets out is given the server's name."""
     with _address(config) as address:
         try:
             store = Store(address)
@@ -132,10 +133,8 @@ def _address(config: Config) -> Iterator[Address]:
         secret = reveal(
             redis.sentinel_password, redis.sentinel_password_file, "redis.sentinel_password"
         )
-        url, topology = (
-            redis.url.get_secret_value(),
-            (redis.cluster, redis.sentinel, secret, redis.seeds),
-        )
+        url = redis.url.get_secret_value()
+        topology = redis.cluster, redis.sentinel, secret, redis.seeds
         yield Address(config.name, url, _options(redis), redis.timeout, *topology)
     else:
         with embedded_redis(config.data_dir / config.name) as url:

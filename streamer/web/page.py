@@ -8,13 +8,12 @@ from importlib.resources import files
 
 import msgspec
 
-from models.core.contract import MemberReporter
 from state.errors import StateError
-from state.forecasts.outcomes import FOR_OUTCOMES, feed_outcomes
+from state.forecasts.outcomes import feed_outcomes
+from state.snapshot import FOR_OUTCOMES
 from state.store.connection import REDIS_ERRORS
 from state.versions import VersionInfo
-from streamer.monitoring.health import Health
-from streamer.monitoring.metrics import Metrics
+from streamer.monitoring.status import WorkerStatus
 from streamer.output.charts.markup import STYLE, Markup, document, tag
 from streamer.output.charts.parameters import parameter_figures
 from streamer.services.servers import ModelStore
@@ -40,14 +39,12 @@ HEADERS = {
 
 
 class LivePage:
-    def __init__(
-        self, name: str, stores: Mapping[str, ModelStore], metrics: Metrics, health: Health
-    ) -> None:
-        self._name, self._stores, self._metrics, self._health = name, stores, metrics, health
+    def __init__(self, name: str, stores: Mapping[str, ModelStore], status: WorkerStatus) -> None:
+        self._name, self._stores, self._status = name, stores, status
         self._drawn: dict[str, tuple[VersionInfo, list[Markup]]] = {}
 
     async def render(self, model: str | None, key: str | None) -> str:
-        """With that key looked up, if one is given."""
+        """The whole page, with that key looked up if one is given."""
         try:
             found = await self._found(model or "", key) if key else Markup()
             parts = [found, *[await self._model(store) for store in self._stores.values()]]
@@ -64,30 +61,25 @@ class LivePage:
         )
 
     def _state(self) -> Markup:
-        word, style = "ready" if self._metrics.gauges.status().shards else "standing by", "good"
-        if not self._health.alive:
+        word, style = "ready" if self._status.assignment().shards else "standing by", "good"
+        if not self._status.alive:
             word, style = "stalled", "bad"
-        elif not self._health.ready:
+        elif not self._status.ready:
             word, style = "not ready", "waiting"
         return tag("span", word, class_=f"pill {style}", data_live="")
 
     def _worker(self) -> Markup:
-        metrics, status = self._metrics, self._metrics.gauges.status()
-        counts = {
-            "shards here": status.shards,
-            "records behind": sum(status.lags.values()),
-            "taken since the start": metrics.total(metrics.events),
-            "refused": metrics.total(metrics.rejected),
-            "late": metrics.total(metrics.late),
-            "refits": metrics.total(metrics.refits),
-        }
+        owned, totals = self._status.assignment(), self._status.totals
+        counts = {"shards here": owned.shards, "records behind": sum(owned.lags.values())}
+        counts["taken since the start"] = totals["taken"]
+        counts |= {name: totals[name] for name in ("refused", "late", "refits")}
         return panels.facts((name, f"{count:,.0f}") for name, count in counts.items())
 
     def _form(self, model: str | None, key: str | None) -> Markup:
         options = [
             tag("option", name, **({"selected": ""} if name == model else {}))
             for name, store in self._stores.items()
-            if store.settings.keyed or isinstance(store.settings.model(), MemberReporter)
+            if store.settings.keyed or store.settings.model().extra_outputs.members
         ]
         fields = (
             tag("select", *options, name="model", aria_label="Model"),
@@ -99,14 +91,14 @@ class LivePage:
     async def _found(self, model: str, key: str) -> Markup:
         store, note = self._stores.get(model), f"in {model}"
         inside = [tag("p", "No prediction: the key is unknown or has expired.")]
-        if store and (
-            published := await store.predictions.get(key) or await store.listings.member(key)
-        ):
+        prediction = await store.predictions.get(key) if store else None
+        published = prediction or (await store.listings.member(key) if store else None)
+        if store and published:
             found = msgspec.json.decode(published)
-            note += f": {panels.standing(found, store.settings.timezone)}"
-            inside = [
-                tag("div", panels.figures_of(found), *panels.listings(found), class_="beside")
-            ]
+            age = panels.status_line(found, store.settings.timezone) if prediction else None
+            note += f": {age}" if age else f": version {found['version']}"
+            parts = panels.figures_of(found, store.settings), *panels.listings(found)
+            inside = [tag("div", *parts, class_="beside")]
         return tag("div", tag("h2", key, " ", tag("small", note)), *inside, class_="found")
 
     async def _model(self, store: ModelStore) -> Markup:
@@ -116,12 +108,16 @@ class LivePage:
             note = f"{settings.kind}: waiting for events"
             return tag("h2", store.name, " ", tag("small", note))
         feed, zone = msgspec.json.decode(published), settings.timezone
-        outcomes = feed_outcomes(settings, [snapshot.tables for snapshot in snapshots.values()])
+        outcomes = feed_outcomes(
+            settings, [each.forecast_log(settings) for each in snapshots.values()]
+        )
         tiles = [*panels.fans(outcomes, feed, zone), *panels.listings(feed)]
         tiles += [*await self._hottest(store), *await self._parameters(store)]
-        note = f"{settings.kind}: {panels.standing(feed, zone)}"
+        note = f"{settings.kind}: {panels.status_line(feed, zone)}"
         heading = tag("h2", store.name, " ", tag("small", note))
-        return tag("div", heading, panels.figures_of(feed), tag("div", *tiles, class_="tiles"))
+        return tag(
+            "div", heading, panels.figures_of(feed, settings), tag("div", *tiles, class_="tiles")
+        )
 
     async def _hottest(self, store: ModelStore) -> list[Markup]:
         ranked = await store.predictions.hottest(_HOTTEST)
@@ -130,11 +126,14 @@ class LivePage:
         return [panels.hottest(store.name, store.settings, documents)] if documents else []
 
     async def _parameters(self, store: ModelStore) -> list[Markup]:
-        """Drawn once for each version, and not in the event loop."""
-        if not (info := (await store.parameters.versions()).current).fit:
+        """The parameters' charts, which are drawn once for each version and on a thread."""
+        info = (await store.parameters.versions()).current
+        if not info.fit:
             return []
         if store.name not in self._drawn or self._drawn[store.name][0] != info:
             model = (await store.parameters.current())[1].model
-            figures = await asyncio.to_thread(lambda: list(parameter_figures(model.describe())))
+            figures = await asyncio.to_thread(
+                lambda: list(parameter_figures(store.settings, model.describe()))
+            )
             self._drawn[store.name] = info, figures
         return self._drawn[store.name][1]

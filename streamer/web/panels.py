@@ -30,17 +30,15 @@ def facts(named: Iterable[tuple[str, object]]) -> Markup:
     return tag("dl", *(tag("div", tag("dt", name), tag("dd", value)) for name, value in named))
 
 
-def standing(document: Document, zone: str) -> str:
-    if "member" in document:
-        return f"version {document['version']}"
+def status_line(document: Document, zone: str) -> str:
     moment = datetime.fromtimestamp(document["as_of"], ZoneInfo(zone))
     return (
         f"{document['status']}, version {document['version']}, as of {moment:%Y-%m-%d %H:%M:%S %Z}"
     )
 
 
-def figures_of(document: Document) -> Markup:
-    """Its volumes, then its single numbers."""
+def figures_of(document: Document, settings: ModelSettings) -> Markup:
+    """A document's volumes, then its single numbers."""
     volumes = [
         (f"{name} in {horizon}", _volume(volume))
         for name, node in document.items()
@@ -48,7 +46,7 @@ def figures_of(document: Document) -> Markup:
         for horizon, volume in node.items()
     ]
     numbers = [
-        (name.replace("_", " "), _number(name, value))
+        (name.replace("_", " "), _number(name, value, settings))
         for name, value in document.items()
         if name not in _BOOKKEEPING and isinstance(value, int | float) and value is not False
     ]
@@ -117,7 +115,7 @@ def _table(headings: Iterable[str], rows: Iterable[Iterable[str]]) -> Markup:
 
 
 def _cell(value: Any) -> str:
-    """Of a list, the first few names."""
+    """A value as a table's cell. Of a list, that is the first few names."""
     if isinstance(value, list):
         return ", ".join(v if isinstance(v, str) else next(iter(v.values())) for v in value[:3])
     if isinstance(value, dict):
@@ -131,14 +129,14 @@ def _volume(volume: Mapping[str, float]) -> Markup:
     return tag("span", mean, " ", tag("small", f"{low} to {high}"))
 
 
-def _number(name: str, value: float) -> str:
+def _number(name: str, value: float, settings: ModelSettings) -> str:
     if value is True:
         return "yes"
     if name == "intensity":
         units = (1.0, "s"), (60.0, "min"), (HOUR, "h")
         unit_s, unit = next((each for each in units if value * each[0] >= 1), (DAY, "day"))
         return f"{_rounded(value * unit_s)}/{unit}"
-    return f"{value:.1%}" if name.startswith("rate") else _rounded(value)
+    return f"{value:.1%}" if name in settings.presentation.percentages else _rounded(value)
 
 
 def _rounded(value: float) -> str:

@@ -4,10 +4,9 @@ import asyncio
 from collections.abc import Mapping
 
 from aiohttp import web
-from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4, generate_latest
+from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4, CollectorRegistry, generate_latest
 
-from streamer.monitoring.health import Health
-from streamer.monitoring.metrics import Metrics
+from streamer.monitoring.status import WorkerStatus
 from streamer.output.clicks import score_described_click, score_held_click
 from streamer.output.descriptions import describe_model, describe_versions
 from streamer.services.servers import ModelStore
@@ -19,10 +18,14 @@ _MISSING = 100
 
 class Routes:
     def __init__(
-        self, name: str, stores: Mapping[str, ModelStore], metrics: Metrics, health: Health
+        self,
+        name: str,
+        stores: Mapping[str, ModelStore],
+        status: WorkerStatus,
+        registry: CollectorRegistry,
     ) -> None:
-        self._page = LivePage(name, stores, metrics, health)
-        self._stores, self._metrics, self._health = stores, metrics, health
+        self._page = LivePage(name, stores, status)
+        self._stores, self._status, self._registry = stores, status, registry
 
     def table(self) -> list[web.RouteDef]:
         return [
@@ -46,14 +49,14 @@ class Routes:
         return web.Response(text=text, content_type="text/html", headers=HEADERS)
 
     async def metrics(self, request: web.Request) -> web.Response:
-        body = generate_latest(self._metrics.registry)
+        body = generate_latest(self._registry)
         return web.Response(body=body, headers={"Content-Type": CONTENT_TYPE_PLAIN_0_0_4})
 
     async def healthz(self, request: web.Request) -> web.Response:
-        return _verdict(self._health.alive, "the main loop is making no progress")
+        return _probe_response(self._status.alive, "the main loop is making no progress")
 
     async def readyz(self, request: web.Request) -> web.Response:
-        return _verdict(self._health.alive and self._health.ready, "not ready")
+        return _probe_response(self._status.alive and self._status.ready, "not ready")
 
     async def models(self, request: web.Request) -> web.Response:
         listed = [
@@ -91,12 +94,12 @@ class Routes:
 
     async def described_click(self, request: web.Request) -> web.Response:
         store = self._store(request)
-        held = self._metrics.gauges.status().models.get(store.name)
+        held = self._status.assignment().models.get(store.name)
         version = held.shards[0].version if held else (await store.parameters.current())[1]
         return web.json_response(score_described_click(store.settings, version, request.query))
 
     async def held_click(self, request: web.Request) -> web.Response:
-        held = self._metrics.gauges.status().models.get(self._store(request).name)
+        held = self._status.assignment().models.get(self._store(request).name)
         found = score_held_click(held.shards if held else (), request.match_info["id"])
         if found is None:
             raise NotFoundError("no such click: it is unknown, too old, or held by another worker")
@@ -108,5 +111,5 @@ class Routes:
         return store
 
 
-def _verdict(good: bool, otherwise: str) -> web.Response:
+def _probe_response(good: bool, otherwise: str) -> web.Response:
     return web.Response(text="ok\n" if good else f"{otherwise}\n", status=200 if good else 503)

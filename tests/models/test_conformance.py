@@ -12,13 +12,14 @@ from models.registry import KINDS
 from state.errors import StateError
 from state.head import Head
 from state.shard import Shard
+from state.snapshot import Snapshot
 from state.store import codec, pages
 from state.store.export import exported, imported
 from state.versions import Version, VersionInfo
 from state.window.history import whole_buckets
 from tests.support.worlds import (
     START,
-    assert_same_outlook,
+    assert_same_predictions,
     assert_same_sums,
     between,
     fitted,
@@ -67,7 +68,7 @@ def inputs(model):
 
 def test_the_batch_size_changes_no_prediction_and_no_statistic(model, inputs):
     whole, split = shard_after(model, inputs), shard_after(model, inputs, batches=300)
-    assert_same_outlook(whole, split)
+    assert_same_predictions(whole, split)
     assert_same_sums(window_sums(whole), window_sums(split))
 
 
@@ -92,7 +93,7 @@ def test_late_events_are_added_at_their_true_age(kind):
     shuffled = Shard.new(model.settings, Version(VersionInfo(1, fit=1), model))
     for start in np.random.default_rng(0).permutation(np.arange(0, 600, 50)) + START:
         shuffled.advance(between(inputs, start, start + 50))
-    assert_same_outlook(shard_after(model, inputs), shuffled)
+    assert_same_predictions(shard_after(model, inputs), shuffled)
 
 
 def test_the_changed_pages_alone_restore_a_shard(model, inputs):
@@ -100,19 +101,21 @@ def test_the_changed_pages_alone_restore_a_shard(model, inputs):
     shard.head.fit = 1
     for start in np.arange(0, 3_000, 100) + START:
         shard.advance(between(inputs, start, start + 100))
-        for name, table in shard.tables.named.items():
+        for name, table in shard.snapshot().tables.named.items():
             if name not in seen or seen[name].table is not table:
                 seen[name], stored[name] = pages.StoredTable(table), {}
             write(seen[name], stored[name])
         # Carry on from what was stored, so that any row that was not marked is lost.
-        seen = {name: pages.StoredTable.decoded(stored[name], name) for name in shard.tables.named}
+        seen = {
+            name: pages.StoredTable.decoded(stored[name], name)
+            for name in shard.snapshot().tables.named
+        }
         head = codec.decode(codec.encode(shard.head), Head, "head")
-        shard = Shard(
-            model.settings, shard.version, Tables({n: s.table for n, s in seen.items()}), head
-        )
-        shard.recall()
+        tables = Tables({name: each.table for name, each in seen.items()})
+        shard = Shard(model.settings, shard.version, Snapshot(head, tables))
+        shard.rebuild_caches()
     uninterrupted = shard_after(model, inputs)
-    assert_same_outlook(uninterrupted, shard)
+    assert_same_predictions(uninterrupted, shard)
     assert_same_sums(window_sums(uninterrupted), window_sums(shard))
 
 
@@ -127,7 +130,7 @@ def test_a_refit_rebuilds_the_statistics_that_were_gathered_live(model):
 def test_adopting_parameters_is_like_having_had_them(model, inputs):
     shard = shard_after(model.settings.model(), inputs, batches=5)
     shard.adopt(Version(VersionInfo(2, fit=2), model))
-    assert_same_outlook(shard_after(model, inputs), shard)
+    assert_same_predictions(shard_after(model, inputs), shard)
 
 
 def test_the_likelihood_of_two_shards_is_the_sum(model):
@@ -148,6 +151,40 @@ def test_a_step_from_a_fit_stays_at_the_fit(model):
     histories = [past_of(shard).history()]
     stepped = fit.solve(window_sums(shard))
     assert stepped.log_likelihood(histories) == pytest.approx(fit.log_likelihood(histories), abs=3)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_step_from_wrong_parameters_gains_much_of_what_they_lack(kind):
+    settings = settings_for(kind, window="2h")
+    inputs = simulated(settings.model().example(), 20, 7_000)
+    # The same events at a third of the pace give the right types and groups, and the wrong rates.
+    slowed = [columns | {"time": START + 3 * (columns["time"] - START)} for columns in inputs]
+    wrong = fitted(settings.model_copy(update={"window": 3 * 7_200.0}), slowed)
+    wrong = settings.model().with_parameters(wrong.parameters)
+    if settings.interval_s:  # Slowed counts would only have gaps, so these are larger instead.
+        wrong = fitted(settings, [columns | {"value": 3 * columns["value"]} for columns in inputs])
+    shard = shard_after(wrong, inputs)
+    histories, stepped = [past_of(shard).history()], wrong.solve(window_sums(shard))
+    before, after, best = (
+        each.log_likelihood(histories) for each in (wrong, stepped, fitted(settings, inputs))
+    )
+    assert after - before > 0.3 * (best - before) > 10
+
+
+def test_a_kind_gives_outcomes_for_the_targets_that_it_declares(model, inputs):
+    shard = shard_after(model, inputs)
+    assert tuple(model.outcomes(past_of(shard).events)) == model.settings.targets
+
+
+def test_a_late_event_counts_once_after_a_refit_has_rebuilt_the_statistics(model):
+    inputs = simulated(model, 12, 1_100, grid_s=1.0)
+    shard = shard_after(model, [part for _, part in between(inputs, 0, START + 500)])
+    shard.advance(between(inputs, START + 700, START + 1_100))
+    shard.advance(between(inputs, START + 500, START + 700))
+    past = past_of(shard)
+    shard.install(whole_buckets(shard.head, model.layout, past.start, [past.replayed(model)]))
+    counted = [shard.window.statistics.of(bucket) for bucket in shard.head.extent.buckets]
+    assert sum(each.totals.rows["events"][0] for each in counted) == shard.head.extent.held
 
 
 @pytest.mark.parametrize("events", [1, 2, 5, 30])
@@ -194,7 +231,9 @@ def test_parameters_survive_storage_and_export(model, inputs):
     fit = fitted(model.settings, inputs)
     stored = codec.decode(codec.encode(fit.parameters), type(fit.parameters), "parameters")
     assert fit.with_parameters(stored).describe() == fit.describe()
-    assert_same_outlook(shard_after(fit, inputs), shard_after(fit.with_parameters(stored), inputs))
+    assert_same_predictions(
+        shard_after(fit, inputs), shard_after(fit.with_parameters(stored), inputs)
+    )
     file = exported(model.settings, Version(VersionInfo(), fit))
     assert imported(model.settings, file, "file").model.describe() == fit.describe()
 
@@ -221,16 +260,16 @@ def nodes(data):
 def test_erasing_a_key_is_like_never_having_seen_it(model, inputs):
     last_key = max((c["time"][-1], c["key"][-1]) for c in inputs)[1]
     shard = shard_after(model, inputs, batches=5)
-    key = next(name for name in shard.roster.names if name not in ("", last_key))
+    key = next(name for name in shard.names[:] if name not in ("", last_key))
     assert shard.erase(key) and not shard.erase(key)
-    stored = b"".join(t.rows.tobytes() for t in shard.tables.named.values())
-    assert hashed([key]).tobytes() not in stored and key not in shard.roster.names
+    stored = b"".join(t.rows.tobytes() for t in shard.snapshot().tables.named.values())
+    assert hashed([key]).tobytes() not in stored and key not in shard.names[:]
     if not model.settings.independent:
         return  # What it set off in others fades, and is not taken back.
     others = [{name: column[c["key"] != key] for name, column in c.items()} for c in inputs]
     unseen = shard_after(model, others, batches=5)
     shard.head.seen = unseen.head.seen
     # The feed keeps its counts, which bursts are measured against.
-    assert_same_outlook(unseen, shard, but=("burst",))
+    assert_same_predictions(unseen, shard, but=("burst",))
     ours, theirs = (model.log_likelihood([past_of(s).history()]) for s in (shard, unseen))
     assert ours == pytest.approx(theirs, rel=1e-9)

@@ -81,8 +81,8 @@ def test_a_table_comes_back_after_any_changes_growth_and_takeovers(steps):
 
 
 def test_a_newer_format_is_refused_clearly():
-    with pytest.raises(StateError, match=r"format 2.*Upgrade"):
-        codec.decode(b"\x02" + codec.encode(1)[1:], int, "head")
+    with pytest.raises(StateError, match=r"format 99.*Upgrade"):
+        codec.decode(bytes([99]) + codec.encode(1)[1:], int, "head")
 
 
 def test_stored_bytes_cannot_become_python_objects():
@@ -96,3 +96,26 @@ def test_offsets_tell_which_records_are_still_to_count(waiting, reread):
     assert offsets.resume_at == min(waiting, default=50)
     uncounted = np.flatnonzero(offsets.after_reading(reread).uncounted(np.arange(70)))
     assert set(uncounted) == {n for n in waiting | set(range(50, 70)) if n >= reread}
+
+
+@given(st.lists(st.sampled_from([1, 5, 40, 400]), max_size=8), st.integers(0, 599))
+def test_an_erasing_write_leaves_no_old_copy_and_touches_few_pages(writes, row):
+    stored, fields = pages.StoredTable(table := Table(np.zeros((600, 50)))), {}
+    rng, secret, former = np.random.default_rng(0), 0.123456789, 0.987654321
+    table.rows[row], table.rows[row - 300] = secret, former
+    write(stored, fields)
+    for changed in writes:
+        table.put(rng.integers(len(table), size=changed), rng.random((changed, 50)))
+        table.put(np.array([row]), secret)
+        write(stored, fields)
+    table.put(np.array([row - 300]), 0.0)
+    write(stored, fields)
+
+    erasing = pages.StoredTable.decoded(dict(fields), "table", np.float64(former).tobytes())
+    erasing.table.put(np.array([row]), 0.0)
+    before = dict(fields)
+    write(erasing, fields)
+    contents = b"".join(pages._unpacked(v) for name, v in fields.items() if name != pages.HEADER)
+    assert not any(np.float64(gone).tobytes() in contents for gone in (secret, former))
+    assert np.array_equal(pages.decode_table(fields, "table").rows, erasing.table.rows)
+    assert sum(name.isdigit() and before[name] != fields[name] for name in fields) <= 2

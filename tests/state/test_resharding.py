@@ -11,12 +11,12 @@ from streamer.output.predictions import feed_predictions
 from tests.support.worlds import (
     OF_A_SHARD,
     START,
-    assert_same_outlook,
+    assert_same_predictions,
     assert_same_sums,
     between,
+    key_states,
     leaves,
     past_of,
-    raw_forecast,
     settings_for,
     shard_after,
     simulated,
@@ -64,10 +64,10 @@ def test_shards_that_moved_go_on_like_ones_that_were_always_so(kind, before, aft
     model, inputs = world(kind)
     moved = resharded(read(blank(model, before), inputs, 0, 3_000), after, placing(after))
     for shard in moved:
-        shard.recall(everything=True)
+        shard.rebuild_caches(everything=True)
     moved, always = read(moved, inputs, 3_000, 3_500), read(blank(model, after), inputs, 0, 3_500)
     for ours, theirs in zip(moved, always, strict=True):
-        (*keys, numbers), (*their_keys, their_numbers) = raw_forecast(ours), raw_forecast(theirs)
+        (*keys, numbers), (*their_keys, their_numbers) = key_states(ours), key_states(theirs)
         assert keys == their_keys
         del numbers["/burst"]  # It goes by the shard's past traffic, of which each got a share.
         for path in (path for path in numbers if not path.startswith("feed")):
@@ -85,8 +85,8 @@ def test_shards_that_moved_go_on_like_ones_that_were_always_so(kind, before, aft
 def test_there_and_back_again_changes_nothing(kind):
     model, inputs = world(kind)
     (back,) = resharded(resharded([shard_after(model, inputs)], 4, placing(4)), 1, placing(1))
-    back.recall(everything=True)
-    assert_same_outlook(shard_after(model, inputs), back)
+    back.rebuild_caches(everything=True)
+    assert_same_predictions(shard_after(model, inputs), back)
     assert back.head.extent.held == shard_after(model, inputs).head.extent.held
 
 

@@ -4,15 +4,17 @@ from dataclasses import replace
 import pytest
 import redis
 
+from models.core.events import hashed
 from state.errors import RefusedError, StateError
 from state.shard import Shard
+from state.store.dead_letters import DeadLetterStore
 from state.store.embedded import embedded_redis
 from state.versions import Progress, Update, Version, VersionHistory, VersionInfo
-from streamer.daemon.runner import restored
+from streamer.services.maintenance import edit_shard
 from streamer.services.servers import ModelStore
 from tests.support.worlds import (
     START,
-    assert_same_outlook,
+    assert_same_predictions,
     between,
     settings_for,
     shard_after,
@@ -29,21 +31,25 @@ def model(store):
 
 
 async def commit(claim, shard):
-    await claim.commit(shard, shard.summary())
+    await claim.commit(shard)
 
 
 async def test_a_claim_resumes_from_the_last_commit_and_leaves_no_dropped_table(model, store):
     inputs = simulated(VERSION.model, 30, 2_000)
     for start in range(0, 2_000, 500):
         claim, snapshot = await model.shards.claim(0)
-        shard = restored(model, VERSION, snapshot)
+        shard = Shard.restored(model.settings, VERSION, snapshot)
         for part in start, start + 250:
             shard.advance(between(inputs, START + part, START + part + 250))
             await commit(claim, shard)
-    assert_same_outlook(
-        shard_after(VERSION.model, inputs), restored(model, VERSION, await model.shards.snapshot(0))
+    assert_same_predictions(
+        shard_after(VERSION.model, inputs),
+        Shard.restored(model.settings, VERSION, await model.shards.snapshot(0)),
     )
-    assert len(await store.redis.keys(model.shards.key(0, "*"))) == len(shard.tables.named) + 1
+    assert (
+        len(await store.redis.keys(model.shards.key(0, "*")))
+        == len(shard.snapshot().tables.named) + 1
+    )
 
 
 async def test_a_commit_costs_what_changed(model, store):
@@ -65,7 +71,7 @@ async def test_a_stale_owner_is_refused(model):
     with pytest.raises(RefusedError):
         await commit(stale, Shard.new(SETTINGS, VERSION))
     await commit(current, Shard.new(SETTINGS, VERSION))
-    assert (await model.shards.standings())[0].commit == 1
+    assert (await model.shards.summaries())[0].commit == 1
 
 
 @pytest.mark.parametrize("drift", [-1, 1], ids=["sent again", "lost in a failover"])
@@ -179,6 +185,30 @@ async def test_a_summary_for_other_horizons_is_not_merged(model, store):
     other = ModelStore.of(
         store, "m", SETTINGS.model_copy(update={"horizons": ("5m", "1h")}), {"key": "user"}
     )
-    assert (await model.shards.standings())[0].summary and not (await other.shards.standings())[
+    assert (await model.shards.summaries())[0].summary and not (await other.shards.summaries())[
         0
     ].summary
+
+
+async def test_erasing_a_key_rewrites_little_of_a_large_shard(model, store):
+    shard = shard_after(VERSION.model, simulated(VERSION.model, 5_000, 300))
+
+    async def bytes_sent(work):
+        before = (await store.redis.info("stats"))["total_net_input_bytes"]
+        await work
+        return (await store.redis.info("stats"))["total_net_input_bytes"] - before
+
+    everything = await bytes_sent(commit((await model.shards.claim(0))[0], shard))
+    erasing = edit_shard(model, 0, lambda shard: shard.erase("k7"), hashed(["k7"]).tobytes())
+    assert await bytes_sent(erasing) < everything / 10
+    erased = Shard.restored(SETTINGS, VERSION, await model.shards.snapshot(0))
+    assert erased.keys.slot_of("k7") is None and len(erased.keys) == len(shard.keys) - 1
+
+
+async def test_letters_that_come_while_others_are_edited_stay(store):
+    letters = DeadLetterStore(store, 10)
+    await letters.add([b"one", b"two", b"one"])
+    read = await letters.all()
+    await letters.add([b"meanwhile"])
+    await letters.edit({read[0]: None, read[1]: b"edited"})
+    assert await letters.all() == [b"edited", b"meanwhile"]

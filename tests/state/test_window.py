@@ -1,7 +1,9 @@
 import numpy as np
 
-from state.window.window import BUCKETS
-from tests.support.worlds import START, settings_for, shard_after, simulated, window_sums
+from state.versions import Version, VersionInfo
+from state.window.history import whole_buckets
+from state.window.statistics import BUCKETS
+from tests.support.worlds import START, past_of, settings_for, shard_after, simulated, window_sums
 
 
 def posts(times, keys):
@@ -18,15 +20,15 @@ def test_silent_keys_count_as_exposure_until_they_expire():
     shard.elapse(START + 10_000)
     sums = window_sums(shard)
     assert (sums.total("key_seconds"), sums.total("departures")) == (150 + 100 + 100, 3)
-    assert (len(shard.live.keys), sorted(shard.roster.take_expired())) == (0, ["a", "b"])
+    assert (len(shard.keys), sorted(shard.names.take_expired())) == (0, ["a", "b"])
 
 
 def test_a_key_that_comes_back_starts_afresh_and_is_not_withdrawn():
     model = settings_for("hawkes", key_ttl="100s").model()
     shard = shard_after(model, [posts([0, 100, 201], ["a"] * 3)])
     assert (
-        shard.live.keys.table.rows["seen"][shard.slot_of("a")] == 1
-        and not shard.roster.take_expired()
+        shard.keys.table.rows["seen"][shard.keys.slot_of("a")] == 1
+        and not shard.names.take_expired()
     )
 
 
@@ -50,6 +52,20 @@ def test_tables_stop_growing_when_keys_turn_over():
         shard = shard_after(
             model, [posts(range(events), list(map(str, range(events))))], events // 20
         )
-        return sum(map(len, shard.tables.named.values()))
+        return sum(map(len, shard.snapshot().tables.named.values()))
 
     assert rows_after(4_000) < 1.1 * rows_after(1_000)
+
+
+def test_the_span_of_the_statistics_is_reported_when_a_change_of_layout_cuts_it():
+    settings = settings_for("hawkes", window="1h", max_window_events=1_000)
+    model = settings.model().example()
+    shard = shard_after(model, simulated(model, 50, 3_000), batches=30)
+    assert shard.held_s < 1_000 and shard.window.statistics.covered_s > 2_990
+    past, refitted = (
+        past_of(shard),
+        settings_for("hawkes", rank=2).model().fit([past_of(shard).history()]),
+    )
+    shard.adopt(Version(VersionInfo(2, fit=2), refitted))
+    shard.install(whole_buckets(shard.head, refitted.layout, past.start, [past.replayed(refitted)]))
+    assert shard.held_s - 300 < shard.window.statistics.covered_s <= shard.held_s

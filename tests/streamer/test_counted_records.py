@@ -10,7 +10,7 @@ from streamer.backtest.run import backtest
 from streamer.config.pipeline import Config, model_settings
 from tests.support.engine import NOW, A, B, Run
 from tests.support.pipeline import Pipeline
-from tests.support.worlds import EXAMPLES, START, assert_same_outlook, of_feed, of_keys, past_of
+from tests.support.worlds import EXAMPLES, START, assert_same_predictions, of_feed, of_keys, past_of
 
 MODEL = EXAMPLES["counts"] | {"events": {"source": "posts", "key": "site", "count": "total"}}
 
@@ -38,7 +38,7 @@ def test_a_corrected_count_replaces_the_earlier_one(crash):
     corrected.commit()
     if crash:
         corrected.crash()
-    assert_same_outlook(run(steady()).finish().shard, corrected.finish().shard)
+    assert_same_predictions(run(steady()).finish().shard, corrected.finish().shard)
     assert of_feed(corrected.shard)["events_seen"] == 140 and not refusals(corrected)
 
 
@@ -52,7 +52,7 @@ def test_a_count_that_comes_late_replaces_its_stand_in(crash):
     assert late.shard.head.guessed == 21
     if crash:
         late.crash()
-    assert_same_outlook(run(steady()).finish().shard, late.finish().shard)
+    assert_same_predictions(run(steady()).finish().shard, late.finish().shard)
 
 
 def test_a_series_that_lacks_the_newest_interval_is_forecast_like_the_others():
@@ -82,7 +82,7 @@ def test_a_count_that_cannot_be_one_is_refused_with_its_reason(record, reason, d
     done = run([*steady(), record]).finish()
     ((its_reason, its_detail),) = refusals(done)
     assert its_reason == reason and detail in its_detail
-    assert_same_outlook(run(steady()).finish().shard, done.shard)
+    assert_same_predictions(run(steady()).finish().shard, done.shard)
 
 
 def test_other_series_other_phases_and_exact_events_are_no_overlap():
@@ -134,7 +134,7 @@ def test_a_series_that_has_ended_is_forecast_near_zero(method):
     logs = steady(0, 6_000), steady(0, 1_000, "b")
     shard = run(*logs, method=method, window="50m", horizons=["1m"]).finish().shard
     shard.adopt(Version(VersionInfo(1, 1), shard.version.model.fit([past_of(shard).history()])))
-    going, ended = of_keys(shard)["events"]["1m"]["mean"][[*map(shard.slot_of, "ab")]]
+    going, ended = of_keys(shard)["events"]["1m"]["mean"][[*map(shard.keys.slot_of, "ab")]]
     assert going == pytest.approx(42, rel=0.15) and ended < 4
 
 

@@ -12,7 +12,7 @@ from state.versions import Version
 from streamer.config.pipeline import Config
 from streamer.engine.core import Engine
 from tests.support.engine import NOW, A, B, Run, post
-from tests.support.worlds import EXAMPLES, START, assert_same_outlook
+from tests.support.worlds import EXAMPLES, START, assert_same_predictions
 
 times = st.lists(st.none() | st.integers(0, 60), min_size=1, max_size=25)
 steps = st.lists(
@@ -31,7 +31,7 @@ def test_any_order_of_reads_commits_and_crashes_counts_each_record_once(one, two
     run = Run(logs)
     for step in script:
         getattr(run, step)() if isinstance(step, str) else run.read(*step)
-    assert_same_outlook(Run(logs).finish().shard, run.finish().shard)
+    assert_same_predictions(Run(logs).finish().shard, run.finish().shard)
     bad = (one + two).count(None)
     assert run.shard.head.seen == [len(one + two) + 2 - bad]
 
@@ -50,7 +50,10 @@ def test_disorder_within_lateness_makes_no_event_late(script, seed):
     )
     for step in script:
         run.read(*step)
-        assert run.shard.head.newest <= START + 104
+        if run.unread:
+            # The i-th record of a partition is before `spacing * i + 4`.
+            read_until = min({A: 1, B: 3}[p] * (run.positions[p] - 1) + 4 for p in run.unread)
+            assert run.shard.head.newest <= START + read_until - run.config.lateness
     assert run.finish().total("late") == 0
 
 
@@ -142,8 +145,8 @@ def test_a_flood_of_keys_meets_the_cap_and_known_keys_go_on(batch):
     while run.unread:
         run.read(A, batch)
     run.finish()
-    assert len(run.shard.live.keys) == len(run.shard.live.keys.table) == 10
-    assert run.shard.live.keys.table.rows["seen"][run.shard.slot_of("regular")] == 100
+    assert len(run.shard.keys) == len(run.shard.keys.table) == 10
+    assert run.shard.keys.table.rows["seen"][run.shard.keys.slot_of("regular")] == 100
     assert run.tallies[0].rejected == {("posts", "too_many_keys"): 91}
 
 
@@ -181,7 +184,9 @@ def test_event_ids_are_forgotten_after_their_span_or_at_the_cap(monkeypatch):
         while run.unread:
             run.read(A, 10)
         kept = sum(
-            len(t) for name, t in run.finish().shard.tables.named.items() if name.startswith("ids.")
+            len(t)
+            for name, t in run.finish().shard.snapshot().tables.named.items()
+            if name.startswith("ids.")
         )
         assert 50 <= kept <= 100 and bool(run.total("ids_dropped")) == dropped
 

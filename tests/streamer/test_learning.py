@@ -5,9 +5,8 @@ import pytest
 
 from models.kinds.hawkes.model import Hawkes
 from state.versions import Progress, Version, VersionHistory, VersionInfo
-from state.window.history import Snapshot
-from streamer.learning.schedule import progress_of, refit_is_due, step_mark
-from streamer.learning.trainer import Refitting, step
+from streamer.learning.schedule import progress_of
+from streamer.learning.trainer import Trainer
 from tests.support.references import hawkes_log_likelihood
 from tests.support.worlds import (
     START,
@@ -25,7 +24,11 @@ AFTER = hawkes_model(SETTINGS, [0.01, 0.01], [[0.1, 0.1], [0.6, 0.1]])
 
 
 def snapshots(*shards):
-    return {number: Snapshot(shard.head, shard.tables) for number, shard in enumerate(shards)}
+    return {number: shard.snapshot() for number, shard in enumerate(shards)}
+
+
+def step(*arguments):
+    return Trainer(SETTINGS).step(*arguments).update
 
 
 @pytest.mark.parametrize(
@@ -33,16 +36,16 @@ def snapshots(*shards):
 )
 def test_the_first_fit_is_due_after_enough_events_or_enough_time(keys, seconds, due):
     heads = {0: shard_after(BEFORE, simulated(BEFORE, keys, seconds)).head}
-    assert refit_is_due(VersionHistory(), heads, 600) == due
-    assert not refit_is_due(VersionHistory(attempted=progress_of(heads)), heads, 600)
+    assert Trainer(SETTINGS).refit_is_due(VersionHistory(), heads) == due
+    assert not Trainer(SETTINGS).refit_is_due(VersionHistory(attempted=progress_of(heads)), heads)
 
 
 def test_a_step_is_due_when_a_bucket_has_closed():
     shard = shard_after(BEFORE, simulated(BEFORE, 5, 300))
     versions = VersionHistory(VersionInfo(1, shard.head.clock, fit=1))
-    assert step_mark(versions, {0: shard.head}) is None
-    shard.elapse(shard.window.end)
-    assert step_mark(versions, {0: shard.head})
+    assert not Trainer(SETTINGS).step_is_due(versions, {0: shard.head})
+    shard.elapse(shard.window.statistics.end)
+    assert Trainer(SETTINGS).step_is_due(versions, {0: shard.head})
 
 
 def test_steps_alone_move_the_parameters_after_a_change():
@@ -53,7 +56,7 @@ def test_steps_alone_move_the_parameters_after_a_change():
     later = simulated(AFTER, 100, 3 * 3_600, seed=1, start=START + 3_600)
     for start in START + np.arange(3_600, 4 * 3_600, 150):
         shard.advance(between(later, start, start + 150))
-        update = step(SETTINGS, versions, shard.version, snapshots(shard))
+        update = step(versions, shard.version, snapshots(shard))
         versions = update.versions
         shard.adopt(update.version)
     matrix = shard.version.model.parameters.matrix(np.arange(2))
@@ -69,7 +72,6 @@ def test_shards_merge_into_what_one_worker_would_have():
     *halves, whole = [shard_after(BEFORE, [part]) for part in parts]
     merged, single = (
         step(
-            SETTINGS,
             VersionHistory(VersionInfo(1, fit=1)),
             Version(VersionInfo(), BEFORE),
             snapshots(*s),
@@ -82,32 +84,41 @@ def test_shards_merge_into_what_one_worker_would_have():
         )
 
 
-@pytest.fixture
-def refitting():
-    versions = VersionHistory(
-        VersionInfo(2, START + 2_900, fit=2),
-        (VersionInfo(1, START + 2_400, fit=1), VersionInfo(2, START + 2_900, fit=2)),
-    )
-    return Refitting(
-        SETTINGS, versions, snapshots(shard_after(BEFORE, simulated(BEFORE, 50, 3_000)))
-    )
+FIRST, SECOND = VersionInfo(1, START + 2_400, fit=1), VersionInfo(2, START + 2_900, fit=2)
 
 
-def test_a_refit_is_compared_with_a_version_that_has_not_seen_the_newest_part(refitting):
-    assert refitting.rival.version == 1
-    result = refitting.run(Version(VersionInfo(), AFTER), Version(refitting.rival, BEFORE))
+def refitted(current):
+    """Only the first version can be loaded, which has not seen the newest fifth."""
+    shards = snapshots(shard_after(BEFORE, simulated(BEFORE, 50, 3_000)))
+    versions, kept = VersionHistory(SECOND, (FIRST, SECOND)), {FIRST: Version(FIRST, BEFORE)}
+    return Trainer(SETTINGS).refit(versions, Version(SECOND, current), shards, kept.__getitem__)
+
+
+def test_a_refit_is_compared_with_a_version_that_has_not_seen_the_newest_part():
+    result = refitted(AFTER)
     assert (result.outcome, result.update.version.info.fit) == ("published", 3)
 
 
 @pytest.mark.parametrize(("factor", "outcome"), [(30.0, "worse"), (np.nan, "failed")])
-def test_a_bad_refit_is_not_published(refitting, monkeypatch, factor, outcome):
+def test_a_bad_refit_is_not_published(monkeypatch, factor, outcome):
     bad = BEFORE.with_parameters(
         replace(BEFORE.parameters, baseline=BEFORE.parameters.baseline * factor)
     )
     monkeypatch.setattr(Hawkes, "fit", lambda self, histories: bad)
-    result = refitting.run(Version(VersionInfo(), BEFORE), Version(refitting.rival, BEFORE))
+    result = refitted(BEFORE)
     assert (result.outcome, result.update.version) == (outcome, None)
     assert result.update.versions.attempted != Progress()
+
+
+def test_a_step_or_a_refit_that_raises_is_a_failure_with_its_cause(monkeypatch):
+    for method in "solve", "fit":
+        monkeypatch.setattr(Hawkes, method, lambda *_: 1e200**2)
+    trainer, shard = Trainer(SETTINGS), shard_after(BEFORE, simulated(BEFORE, 50, 3_000))
+    versions = VersionHistory(FIRST)
+    for result in trainer.step(versions, shard.version, snapshots(shard)), refitted(BEFORE):
+        assert (result.outcome, result.update) == ("failed", None)
+        assert "OverflowError" in result.detail
+    assert not trainer.step_is_due(versions, {0: shard.head})
 
 
 def test_an_ignored_period_is_left_out_of_the_likelihood_but_still_excites():
@@ -136,7 +147,6 @@ def test_a_step_skips_the_buckets_of_an_ignored_outage():
     )
     blind, told = (
         step(
-            SETTINGS,
             VersionHistory(VersionInfo(1, fit=1), ignored=i),
             Version(VersionInfo(), BEFORE),
             shards,
@@ -152,5 +162,6 @@ def test_types_that_neither_side_has_seen_do_not_make_a_refit_look_worse():
     split = START + 2_000
     columns["type"][columns["time"] > split] = "new"
     shard, rival = shard_after(BEFORE, [columns]), VersionInfo(1, split, fit=1)
-    refitting = Refitting(SETTINGS, VersionHistory(rival, (rival,)), snapshots(shard))
-    assert refitting.run(Version(rival, BEFORE), Version(rival, BEFORE)).outcome == "published"
+    versions, version = VersionHistory(rival, (rival,)), Version(rival, BEFORE)
+    result = Trainer(SETTINGS).refit(versions, version, snapshots(shard), lambda _: version)
+    assert result.outcome == "published"

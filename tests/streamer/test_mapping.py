@@ -13,10 +13,10 @@ from models.numerics.texts import Texts
 from streamer.config.file import load_config
 from streamer.config.pipeline import Config
 from streamer.engine.mapping import Mapped, Mapper
-from streamer.output.records import as_records, dealt
+from streamer.output.records import as_records, shared_among_sources
 from streamer.services.files import open_files, with_files
 from tests.support.engine import NOW, A, Run, post
-from tests.support.worlds import EXAMPLES, START, assert_same_outlook
+from tests.support.worlds import EXAMPLES, START, assert_same_predictions
 
 PAYLOADS = Path(__file__).parents[2] / "examples" / "payloads"
 T = 1_746_519_302
@@ -149,7 +149,7 @@ def test_two_sources_feed_one_model_as_one_merged_source_would():
     run.commit()
     run.crash()
     merged = Run({A: [post(t, action="like" if t % 2 else "post") for t in range(6)]})
-    assert_same_outlook(merged.finish().shard, run.finish().shard)
+    assert_same_predictions(merged.finish().shard, run.finish().shard)
 
 
 def test_simulated_events_go_to_the_source_that_has_their_type():
@@ -161,6 +161,6 @@ def test_simulated_events_go_to_the_source_that_has_their_type():
     events.columns["type"][:] = np.where(np.arange(len(events.time)) % 3, "post", "like")
     shares = {
         wanted.source: set(share.columns["type"])
-        for wanted, share in dealt(config.models["m"].mappings, events)
+        for wanted, share in shared_among_sources(config.models["m"].mappings, events)
     }
     assert shares == {"posts": {"post"}, "likes": {"like"}}

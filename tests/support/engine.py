@@ -7,6 +7,7 @@ import numpy as np
 
 from connectors.records import Partition, Records
 from state.shard import Shard
+from state.snapshot import Snapshot
 from state.versions import Version, VersionInfo
 from streamer.config.pipeline import Config
 from streamer.engine.core import Engine
@@ -48,7 +49,7 @@ class Run:
             shards[name] = (
                 Shard.new(model, version)
                 if fresh
-                else Shard(model, version, tables.copy(), copy.deepcopy(head))
+                else Shard(model, version, Snapshot(copy.deepcopy(head), tables.copy()))
             )
         self.engine = Engine(self.config, shards)
         self.engine.open(self.logs)
@@ -68,7 +69,8 @@ class Run:
     def commit(self):
         self.tallies.append(self.engine.checkpoint())
         self.committed = {
-            n: (s.tables.copy(), copy.deepcopy(s.head)) for n, s in self.engine.shards.items()
+            n: (s.snapshot().tables.copy(), copy.deepcopy(s.head))
+            for n, s in self.engine.shards.items()
         }
 
     def finish(self):

@@ -15,7 +15,7 @@ from tests.support.storms import STORMS
 from tests.support.worlds import (
     EXAMPLES,
     START,
-    assert_same_outlook,
+    assert_same_predictions,
     assert_same_sums,
     records,
     sources_of,
@@ -69,7 +69,7 @@ def compare(calm, stormy, expected):
         assert ours.keys() == theirs.keys()
         for number, shard in theirs.items():
             assert shard.head.offsets == ours[number].head.offsets
-            assert_same_outlook(shard, ours[number])
+            assert_same_predictions(shard, ours[number])
             if model in PINNED and any(shard.head.seen):
                 assert_same_sums(window_sums(shard), window_sums(ours[number]))
         ours, theirs = stormy.predictions(model), calm.predictions(model)

@@ -21,10 +21,10 @@ import psutil
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
+from state.shard import Shard
 from state.versions import Version, VersionInfo
 from streamer.cli import main
 from streamer.config.file import load_config
-from streamer.daemon.runner import restored
 from streamer.services.servers import connected, model_store
 from tests.support.waiting import wait_for
 
@@ -130,7 +130,10 @@ class Pipeline:
                 if not versions.pinned:
                     version = Version(VersionInfo(1), store.settings.model().example())
                 snapshots = await store.shards.snapshots([""])
-                return {number: restored(store, version, s) for number, s in snapshots.items()}
+                return {
+                    number: Shard.restored(store.settings, version, s)
+                    for number, s in snapshots.items()
+                }
 
         return asyncio.run(load())
 

@@ -10,7 +10,6 @@ from models.core.statistics import Sums
 from models.kinds.hawkes.parameters import Parameters
 from state.shard import Shard
 from state.versions import Version, VersionInfo
-from state.window.history import Past, Snapshot
 from streamer.config.pipeline import model_settings
 from streamer.daemon.rehearsal import as_columns
 from streamer.output.predictions import feed_predictions, key_predictions
@@ -135,7 +134,7 @@ def shard_after(model, inputs, batches=1):
 
 
 def past_of(shard):
-    return Past(shard.settings, Snapshot(shard.head, shard.tables))
+    return shard.snapshot().past(shard.settings)
 
 
 def fitted(settings, inputs):
@@ -165,24 +164,24 @@ def of_feed(shard, now=None):
 
 
 def of_keys(shard, now=None):
-    return key_predictions(shard, shard.live.keys.slots, shard.head.now if now is None else now)
+    return key_predictions(shard, shard.keys.slots, shard.head.now if now is None else now)
 
 
-def raw_forecast(shard):
+def key_states(shard):
     """Each key's counts and predictions, whichever slots the keys are in."""
-    slots = shard.live.keys.slots
-    slots = slots[np.argsort(shard.roster.names[slots])]
-    seen = shard.live.keys.table.rows["seen"][slots]
+    slots = shard.keys.slots
+    slots = slots[np.argsort(shard.names[slots])]
+    seen = shard.keys.table.rows["seen"][slots]
     numbers = leaves(key_predictions(shard, slots, shard.head.now))
     numbers |= leaves(of_feed(shard), "feed")
     means = {path: value for path, value in numbers.items() if not path.endswith(("low", "high"))}
-    return shard.roster.names[slots].tolist(), seen.tolist(), means
+    return shard.names[slots].tolist(), seen.tolist(), means
 
 
-def assert_same_outlook(one, other, but=()):
+def assert_same_predictions(one, other, but=()):
     (names, seen, numbers), (other_names, other_seen, other_numbers) = (
-        raw_forecast(one),
-        raw_forecast(other),
+        key_states(one),
+        key_states(other),
     )
     assert (one.head.seen, names, seen) == (other.head.seen, other_names, other_seen)
     for path, value in numbers.items():
@@ -193,7 +192,7 @@ def assert_same_outlook(one, other, but=()):
 
 
 def window_sums(shard):
-    return Sums.merged(Snapshot(shard.head, shard.tables).statistics(shard.version.model))
+    return Sums.merged(shard.snapshot().statistics(shard.version.model))
 
 
 def assert_same_sums(one, other, but=()):

@@ -12,12 +12,12 @@ from models.kinds.hawkes import passes
 from models.kinds.hawkes.next_type.features import TRAITS
 from models.kinds.hawkes.next_type.layer import Design
 from models.kinds.hawkes.next_type.regression import Descent, Examples, Weights, loss, penalty
+from state.snapshot import for_refit
 from state.store.shards import ShardStore
 from state.versions import Version, VersionHistory, VersionInfo
-from state.window.history import for_refit
-from state.window.window import bucket_tables
-from streamer.learning.trainer import Refitting
-from streamer.services.refits.dask import Held, OnDask, spread
+from state.window.statistics import bucket_tables
+from streamer.learning.refit import Refit
+from streamer.services.refits.dask import Held, OnDask, distribute_to_dask
 from tests.support.dask import DaskCluster
 from tests.support.posts import history
 from tests.support.proxy import LossyProxy
@@ -44,14 +44,14 @@ async def stored(store, settings, shards, keys, seconds):
     for number in range(shards):
         inputs = simulated(settings.model().example(), keys, seconds, seed=number)
         shard = shard_after(settings.model(), inputs)
-        await (await found.claim(number))[0].commit(shard, shard.summary())
+        await (await found.claim(number))[0].commit(shard)
         histories.append(past_of(shard).history())
     return found, histories
 
 
 def refitted(settings, snapshots, pasts=None, finish=lambda model, histories: model):
     start = Version(VersionInfo(), settings.model())
-    result = Refitting(settings, VersionHistory(), snapshots, pasts).run(start, None, finish)
+    result = Refit(settings, VersionHistory(), snapshots, pasts).run(start, None, finish)
     assert result.outcome == "published", result.detail
     return result.update
 
@@ -72,7 +72,7 @@ async def test_a_spread_refit_matches_the_local_one(
     settings = settings_for(kind, **{"window": "12h", "timescales": ["1s", "20m"]} | changes)
     found, histories = await stored(store, settings, shards, keys, 20_000)
     local = refitted(settings, await found.snapshots(for_refit(settings)))
-    async with spread(found, dask.address, 600) as (snapshots, pasts):
+    async with distribute_to_dask(found, dask.address, 600) as (snapshots, pasts):
         shares = await asyncio.to_thread(mapped, pasts, lambda p: (os.getpid(), len(p[1].events)))
         remote = await asyncio.to_thread(refitted, settings, snapshots, pasts)
     assert len({pid for pid, _ in shares}) == 3
@@ -111,7 +111,7 @@ async def test_statistics_rebuilt_in_stretches_are_those_of_the_whole(store, das
     found, _ = await stored(store, settings, 1, 10, 5_000)
     model, snapshots = settings.model().example(), await found.snapshots(for_refit(settings))
     local = refitted(settings, snapshots, finish=lambda *_: model).rebuilt[0]
-    async with spread(found, dask.address, 600) as spreading:
+    async with distribute_to_dask(found, dask.address, 600) as spreading:
         remote = await asyncio.to_thread(refitted, settings, *spreading, lambda *_: model)
     assert local.named.keys() == remote.rebuilt[0].named.keys()
     for bucket in snapshots[0].head.extent.buckets[1:-1]:
@@ -123,7 +123,7 @@ async def test_a_worker_that_dies_costs_no_result(store, dask):
     settings = settings_for("hawkes", window="12h", timescales=["1s", "20m"], **UNKEYED)
     found, histories = await stored(store, settings, 1, 1, 20_000)
     local = refitted(settings, await found.snapshots(for_refit(settings)))
-    async with spread(found, dask.address, 600) as (snapshots, pasts):
+    async with distribute_to_dask(found, dask.address, 600) as (snapshots, pasts):
         await asyncio.to_thread(mapped, pasts, lambda part: None)
         dask.workers.pop().kill()
         remote = await asyncio.to_thread(refitted, settings, snapshots, pasts)

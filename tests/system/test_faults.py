@@ -12,7 +12,7 @@ from tests.support.faults import run_faults
 from tests.support.kafka import EmbeddedBroker
 from tests.support.posts import history, post, seen_by_key
 from tests.support.waiting import wait_for
-from tests.support.worlds import EXAMPLES, assert_same_outlook
+from tests.support.worlds import EXAMPLES, assert_same_predictions
 
 
 @pytest.mark.timeout(400)
@@ -65,26 +65,39 @@ def test_a_crash_after_any_step_of_a_commit_is_made_good(posts, pipeline, kafka)
     calm = pipeline(kafka, sources=made.settings["sources"], models=made.settings["models"])
     calm.catch_up()
     for name in "m", "other":
-        assert_same_outlook(calm.shards(name)[0], made.shards(name)[0])
+        assert_same_predictions(calm.shards(name)[0], made.shards(name)[0])
     assert published == seen_by_key(calm)
     assert made.command("dead-letters").stdout == calm.command("dead-letters").stdout
+
+
+PAUSE_BEFORE_COMMIT = """
+    import asyncio, os, sys
+    from state.store.writer import ShardWriter
+
+    async def pausing(*arguments, commit=ShardWriter.commit):
+        while os.path.exists("{switch}"):
+            print("paused", file=sys.stderr, flush=True)
+            await asyncio.sleep(0.05)
+        await commit(*arguments)
+
+    ShardWriter.commit = pausing
+"""
 
 
 def test_predictions_that_redis_loses_are_published_again(posts, broker, redis):
     made, topic = posts()
     broker.send(topic, events := history(made, keys=5, seconds=300))
-    made.start()
+    switch = made.folder / "pause"
+    daemon = made.start(hook=PAUSE_BEFORE_COMMIT.format(switch=switch))
     counts = Counter(key for key, _ in events)
     wait_for(lambda: seen_by_key(made) == counts, "predictions")
-    head = f"{made.name}:shard:{{{made.name}:m:0}}:head"
-
-    def roll_back_predictions():
-        # As a snapshot from between the last commit and its predictions would.
-        redis.client.delete(*(f"{made.name}:prediction:m:{key}" for key in counts))
-        redis.client.hincrby(head, "published", -1)
-
-    roll_back_predictions()
-    wait_for(lambda: seen_by_key(made) == counts or roll_back_predictions(), "predictions again")
+    switch.touch()
+    daemon.wait_for_log("paused")
+    # As a snapshot from between the last commit and its predictions would.
+    redis.client.delete(*(f"{made.name}:prediction:m:{key}" for key in counts))
+    redis.client.hincrby(f"{made.name}:shard:{{{made.name}:m:0}}:head", "published", -1)
+    switch.unlink()
+    wait_for(lambda: seen_by_key(made) == counts, "predictions again")
 
 
 FAULTY_FIT = """
@@ -134,6 +147,34 @@ def test_the_last_good_parameters_stay_when_a_refit_is_killed_hangs_or_gives_nan
     switch.write_text("1")
     broker.send(topic, events[1_200:1_300])
     made.wait_for("m", lambda document: document["version"] > good["version"])
+
+
+FAULTY_STEP = """
+    import os
+    from models.kinds.hawkes.model import Hawkes
+
+    def faulty(self, statistics, solve=Hawkes.solve):
+        return 1e200**2 if os.path.exists("{switch}") else solve(self, statistics)
+
+    Hawkes.solve = faulty
+"""
+
+
+def test_a_step_that_raises_is_counted_and_events_keep_flowing(posts, broker, tmp_path):
+    made, topic = posts(partitions=1)
+    daemon = made.start(hook=FAULTY_STEP.format(switch=(switch := tmp_path / "switch")))
+    broker.send(topic, [post("k")])
+    good = made.wait_for_events("m", 1, key="k")["version"]
+    switch.touch()
+    broker.send(topic, [post("k")])
+    daemon.wait_for_log("Step failed: OverflowError")
+    broker.send(topic, [post("k")])
+    assert made.wait_for_events("m", 3, key="k")["version"] == good
+    assert daemon.metric("streamer_step_failures_total", model="m") >= 1
+    switch.unlink()
+    broker.send(topic, [post("k")])
+    made.wait_for("m", lambda document: document["version"] > good)
+    daemon.stop()
 
 
 def test_the_refit_process_is_where_its_niceness_counts(posts, broker):

@@ -28,7 +28,7 @@ def assert_like_one_worker(made, pipeline, kafka, events):
     for shard in *shards, whole:
         shard.elapse(whole.head.clock)
         shard.settle()
-        shard.elapse(shard.window.end)
+        shard.elapse(shard.window.statistics.end)
     assert_same_sums(window_sums(whole), Sums.merged([*map(window_sums, shards)]), OF_A_SHARD)
     merged = Sums.merged([shard.summary() for shard in shards])
     assert merged.totals["intensity"] == pytest.approx(whole.summary().totals["intensity"])

@@ -1,14 +1,16 @@
 """Commands that change stored state, given while the daemon runs."""
 
 import json
+import re
 from collections import Counter
 
 import pytest
 
 from models.core.events import hashed
+from state.store import pages
 from tests.support.posts import history, post, seen_by_key
 from tests.support.waiting import wait_for
-from tests.support.worlds import START
+from tests.support.worlds import EXAMPLES, START
 
 
 @pytest.fixture
@@ -56,8 +58,33 @@ def test_parameters_can_be_moved_pinned_and_rolled_back(running, pipeline, kafka
     daemon.stop()
 
 
-def test_erase_removes_a_key_from_everything(running, kafka, redis):
-    made, topic, events, daemon = running
+def contents(client, name):
+    """All the bytes under a key of any type, with pages and patches decompressed."""
+    match client.type(name):
+        case b"hash":
+            for field, value in client.hgetall(name).items():
+                is_rows = b":shard:" in name and re.fullmatch(rb"p?\d+", field)
+                yield field + (pages._unpacked(value) if is_rows else value)
+        case b"string":
+            yield client.get(name) or b""
+        case b"list":
+            yield from client.lrange(name, 0, -1)
+        case b"set":
+            yield from client.smembers(name)
+        case b"zset":
+            yield from client.zrange(name, 0, -1)
+        case b"stream":  # An entry with no prediction is there to tell readers to forget the key.
+            yield from (
+                f[b"key"] + f[b"prediction"] for _, f in client.xrange(name) if f[b"prediction"]
+            )
+        case other:
+            assert other == b"none"
+
+
+def test_erase_removes_a_key_from_everything(posts, kafka, redis):
+    made, topic = posts(changes={})
+    kafka.send(topic, events := history(made, keys=20))
+    daemon = made.start()
     secret = "someone@example.org"
     theirs = [
         json.dumps({"timestamp": START + 3_600, "user": secret, **more})
@@ -68,12 +95,8 @@ def test_erase_removes_a_key_from_everything(running, kafka, redis):
     made.wait_for_events("m", 1, key=secret)
 
     def stored():
-        client, found = redis.client, b""
-        for name in client.scan_iter(f"{made.name}:*", 10_000):
-            read = {b"hash": client.hvals, b"list": lambda n: client.lrange(n, 0, -1)}.get(
-                client.type(name)
-            )
-            found += name + b"".join(read(name) if read else [])
+        names = redis.client.scan_iter(f"{made.name}:*", 10_000)
+        found = b"".join(name + b"".join(contents(redis.client, name)) for name in names)
         return [mark in found for mark in (secret.encode(), hashed([secret]).tobytes())]
 
     assert stored() == [True, True]
@@ -82,6 +105,21 @@ def test_erase_removes_a_key_from_everything(running, kafka, redis):
     made.wait_for_events("m", len(events) + 2)
     assert stored() == [False, False] and len(made.predictions("m")) == 20
     daemon.stop()
+
+
+@pytest.mark.parametrize("model", [(), ("--model", "m")])
+def test_erase_finds_the_dead_letters_of_a_source_that_was_renamed(pipeline, tmp_path, model):
+    (tmp_path / "rows.jsonl").write_text(
+        "\n".join([post("k")[1], *(json.dumps({"user": user}) for user in ("ann", "anna"))])
+    )
+    made = pipeline(sources={"posts": {"file": "rows.jsonl"}}, models={"m": EXAMPLES["hawkes"]})
+    made.catch_up()
+    client = made.redis.client  # A model cannot change its source while it has state.
+    client.delete(*client.keys(f"{made.name}:shard:*"), *client.keys(f"{made.name}:model:*"))
+    sources = {"posts": None, "renamed": {"file": "rows.jsonl"}}
+    made.configure(sources=sources, models={"m": {"events": {"source": "renamed"}}})
+    assert "Dead letters erased: 1" in made.command("erase", "ann", *model).stdout
+    assert "anna" in made.command("dead-letters").stdout
 
 
 def test_mended_dead_letters_are_counted_once(running, kafka, tmp_path):

@@ -25,8 +25,8 @@ from models.registry import KINDS
 from state.store.changes import ChangeStore
 from streamer.config.schemas import prediction_schema
 from streamer.daemon.relay import Relay
-from streamer.monitoring.health import Health
 from streamer.monitoring.metrics import Metrics
+from streamer.monitoring.status import WorkerStatus
 from streamer.services.servers import connected, kafka_cluster, model_store
 from tests.support.pipeline import Pipeline
 from tests.support.posts import history
@@ -145,7 +145,7 @@ async def test_the_relay_finishes_only_after_a_lease_that_was_left_behind(posts,
         store = model_store(redis, config, "m")
         await store.changes.add([("k", b"1")])
         await redis.redis.set(store.changes.relay.key, "a cancelled task's", px=1_500)
-        metrics = Metrics(config, Health(config.stall_timeout))
+        metrics = Metrics(config, WorkerStatus(config.stall_timeout))
         await Relay(kafka_cluster(config), changes, [store], metrics).finish()
     assert compacted(kafka, changes, partitions=1) == {"m:k": 1}
 

@@ -8,9 +8,9 @@ import pytest
 from tests.support.pipeline import merged
 from tests.support.posts import history, seen_by_key
 from tests.support.waiting import wait_for
-from tests.support.worlds import EXAMPLES, START, assert_same_outlook
+from tests.support.worlds import EXAMPLES, START, assert_same_predictions
 
-DIE_ONCE_READY = "import os, streamer.daemon.run as d; d.Crew.work = lambda *a, **k: os._exit(9)"
+DIE_ONCE_READY = "import os, streamer.commands.warm as d; d.work = lambda *a, **k: os._exit(9)"
 
 
 def time_of(event):
@@ -38,7 +38,7 @@ def test_a_history_file_and_a_topic_that_overlap_count_each_event_once(
     whole.catch_up()
     assert seen_by_key(made) == seen_by_key(whole)
     for number, shard in whole.shards("m").items():
-        assert_same_outlook(shard, made.shards("m")[number])
+        assert_same_predictions(shard, made.shards("m")[number])
 
 
 def test_models_are_warmed_from_an_offset_and_a_time_beside_a_daemon_that_goes_on(posts, kafka):

@@ -6,17 +6,24 @@ import numpy as np
 from scipy.special import gammaincinv
 
 from models.core.contract import Predictions, Ranking
-from models.core.describing import rounded
+from models.core.describing import GROUPS, Listing, Presentation, rounded
 from models.kinds.communities.posterior import Groups, Weights
+from models.kinds.hawkes.description import PRESENTATION as HAWKES
 from models.numerics.arrays import Floats, largest, ratio
 from models.volume.intervals import TAIL
 
 _LISTED_GROUPS = 3
-"""For each member."""
+
+_CELEBRITY = Listing(
+    "celebrity",
+    ("member", "group", "celebrity"),
+    lambda data, whole: [(m, whole["membership"][m], value) for m, value in data.items()],
+)
+PRESENTATION = Presentation((GROUPS, _CELEBRITY, *HAWKES.listings), HAWKES.charts, ("membership",))
 
 
 def member_facts(groups: Groups) -> Predictions:
-    """With a row for each active member."""
+    """The published facts, with a row for each active member."""
     w, rows, numbers = groups.weights, groups.active, groups.labels.numbers
     best = largest(w.means[rows], _LISTED_GROUPS)
     shape, rate = (np.take_along_axis(x[rows], best, 1) for x in (w.shape, w.rate))
@@ -32,7 +39,7 @@ def member_facts(groups: Groups) -> Predictions:
 
 
 def group_facts(groups: Groups, names: tuple[str, ...], top: int) -> list[dict[str, Any]]:
-    """Of those that are some member's main one."""
+    """The size and foremost members of each group that is some member's main one."""
     main, influence = groups.weights.main_groups[groups.active], _influence(groups.weights)
     facts = []
     for group in sorted(np.unique(main), key=groups.labels.numbers.__getitem__):

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 
 from models.core.base import Base
-from models.core.contract import Names, Predictions
+from models.core.contract import ExtraOutputs, Names, Predictions
 from models.core.events import Histories
 from models.core.statistics import Sums
 from models.fitting.grouping import Labels
@@ -32,7 +32,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class _Learning(Hawkes):
-    """For a tracker: it explains events by the geometric means, and predicts by the plain ones."""
+    """The tracker's model, which explains events by geometric means and predicts by plain ones."""
 
     predicting: Hawkes
 
@@ -59,6 +59,10 @@ class Communities(HawkesBased, Base["CommunitiesSettings", Posterior]):
         geometric, process = self.parameters.process(geometric=True), self.process
         return _Learning(self.settings, geometric, process.form, process.top, process)
 
+    @property
+    def extra_outputs(self) -> ExtraOutputs:
+        return ExtraOutputs(members=self)
+
     def verify(self) -> None:
         self.parameters.verify(self.settings.rates)
 
@@ -69,7 +73,8 @@ class Communities(HawkesBased, Base["CommunitiesSettings", Posterior]):
         """What a member sets off takes a backward pass, so it stays in step with its posts."""
         if not self.parameters.groups:
             return self.with_parameters(Posterior(self.process.solve(statistics).parameters))
-        sums = Sums.merged([statistics], known := self.parameters.frame.types)
+        known = self.parameters.frame.types
+        sums = Sums.merged([statistics], known)
         p = self.parameters.extended(sums.types[len(known) :])
         if not (p.groups and sums.by_type["events"].any()):
             return self

@@ -2,6 +2,7 @@ from pydantic import Field
 
 from models.core.inputs import FieldPath, Fields, Input, OneOrSeveral
 from models.core.settings import Count, ModelSettings
+from models.kinds.communities.description import PRESENTATION
 from models.kinds.communities.document import CommunitiesPrediction
 from models.kinds.communities.model import Communities
 
@@ -13,6 +14,8 @@ class PostFields(Fields):
 
 class CommunitiesSettings(ModelSettings):
     document = CommunitiesPrediction
+    presentation = PRESENTATION
+    targets = ("next_type",)
     divisible = "by time"
 
     events: OneOrSeveral[PostFields]

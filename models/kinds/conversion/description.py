@@ -4,11 +4,25 @@ from typing import Any
 
 import numpy as np
 
+from models.core.describing import KERNEL, Chart, Listing, Presentation, cells
+from models.durations import format_duration
 from models.kinds.conversion.parameters import Parameters
 from models.kinds.hawkes.description import describe as describe_clicks
 
 _QUANTILES = (0.1, 0.25, 0.5, 0.75, 0.9)
 _CURVE_POINTS = 40
+
+_FEATURES = Listing(
+    "features",
+    ("feature", "value", "conversion rate", "mean delay", "share of clicks"),
+    lambda data, _: [
+        (feature, value, at["rate"], format_duration(at["mean_delay_seconds"]), at["share"])
+        for feature, value, at in cells(data)
+    ],
+)
+_DELAY = Chart("delay", "delay_curve", "Delay", "The share of eventual conversions that have come.")
+_CHARTS = KERNEL._replace(field="clicks.timescales"), _DELAY
+PRESENTATION = Presentation((_FEATURES,), _CHARTS, ("delay_curve",), ("rate", "rate_observed"))
 
 
 def describe(p: Parameters) -> dict[str, Any]:
@@ -37,5 +51,6 @@ def describe(p: Parameters) -> dict[str, Any]:
         "diagnostics": {
             "delay_depends_on_features": p.effects.scale.size > 1,
             "conversions_keep_own_hours": p.calendar is not None,
+            "stray_values": p.stray_values,
         },
     }

@@ -15,7 +15,7 @@ from models.fitting.squarem import converge
 from models.kinds.conversion.hours import Hours
 from models.kinds.conversion.levels import levels
 from models.kinds.conversion.likelihood import Likelihood
-from models.kinds.conversion.parameters import Parameters, value_sums
+from models.kinds.conversion.parameters import Parameters
 from models.kinds.conversion.regression import Regression
 from models.kinds.conversion.update import (
     Evidence,
@@ -26,7 +26,8 @@ from models.kinds.conversion.update import (
     guess,
     update,
 )
-from models.numerics.arrays import Floats, floats
+from models.kinds.conversion.values import value_sums
+from models.numerics.arrays import Floats
 
 _TOLERANCE = 1e-6
 """Log-likelihood per conversion."""
@@ -57,14 +58,14 @@ def fit(last: Parameters, settings: ModelSettings, histories: Histories) -> Para
     p = _Delays(p, funnel).without_idle_tail(p, funnel.prior)
     named = chain.from_iterable(mapped(histories, attrgetter("feature_values")))
     return replace(
-        p.with_values(*funnel.values),
+        p.with_values(funnel.values),
         levels=levels(p, funnel.parts, settings.features, [*dict.fromkeys(named)]),
         fitted=True,
     )
 
 
 def _totals(part: Likelihood) -> tuple[int, int, Floats, Exposure]:
-    values = floats(value_sums(part.values[np.isfinite(part.values)]))
+    values = value_sums(part.values[np.isfinite(part.values)])
     return part.clicks, part.conversions, values, part.plain_exposure
 
 

@@ -2,15 +2,29 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Self
 
 import numpy as np
 from scipy.special import expit, logit
 
 from models.core.base import Base
-from models.core.contract import Names, Outcome, Predictions, RawForecast, Worth
-from models.core.events import Events, Fields, Histories, Simulated, feature_bin, linked_fields
+from models.core.contract import (
+    ExtraOutputs,
+    FinalVolumes,
+    Names,
+    Outcome,
+    Predictions,
+    RawForecast,
+)
+from models.core.events import (
+    MAX_VALUE,
+    Events,
+    Fields,
+    Histories,
+    Simulated,
+    feature_bin,
+)
 from models.core.parts import kept
 from models.core.settings import ModelSettings
 from models.core.statistics import Layout, Sums
@@ -22,6 +36,7 @@ from models.kinds.conversion.predictor import Predictor
 from models.kinds.conversion.simulate import convert
 from models.kinds.conversion.tracker import ConversionTracker, Prospects, mean_lift
 from models.kinds.conversion.update import Counts, Exposure, Prior, guess, update
+from models.kinds.conversion.values import SUMS_SHAPE
 from models.kinds.hawkes.form import Form
 from models.kinds.hawkes.model import Hawkes
 from models.kinds.hawkes.parameters import Parameters as HawkesParameters
@@ -41,14 +56,10 @@ class Conversion(Base[ModelSettings, Parameters]):
         form = Form("full", habits=self.settings.keyed)
         return Hawkes(self.settings, self.parameters.clicks, form, 1)
 
-    @property
-    def event_fields(self) -> Fields:
-        return linked_fields(len(self.settings.features))
-
     @cached_property
     def layout(self) -> Layout:
         numbers = ("organic", "named", "unnamed", "conversions")
-        totals: Fields = [(name, "f8") for name in numbers] + [("values", "f8", (4,))]
+        totals: Fields = [(name, "f8") for name in numbers] + [("value_sums", "f8", SUMS_SHAPE)]
         totals += [(name, "f8", self.parameters.delay.shape) for name in ("delay", "matured")]
         return replace(self.clicks.layout, totals=self.clicks.layout.totals + totals)
 
@@ -59,6 +70,16 @@ class Conversion(Base[ModelSettings, Parameters]):
     @property
     def branching_ratio(self) -> float:
         return self.clicks.branching_ratio
+
+    @property
+    def extra_outputs(self) -> ExtraOutputs:
+        return ExtraOutputs(clicks=self)
+
+    @property
+    def needs_refit(self) -> bool:
+        """Format 1 set no limit on values, and a stray one shows in the variance."""
+        p = self.parameters
+        return p.value_limit == MAX_VALUE and bool(np.sqrt(p.value_variance) > abs(p.mean_value))
 
     def verify(self) -> None:
         self.clicks.verify()
@@ -74,7 +95,7 @@ class Conversion(Base[ModelSettings, Parameters]):
         clicks, total = float(statistics.by_type["events"].sum()), statistics.total
         if not clicks and self.parameters.fitted:
             return self
-        p = self.parameters.with_values(*total("values"))
+        p = self.parameters.with_values(total("value_sums"))
         p = replace(p, clicks=self.clicks.solve(statistics).parameters)
         exposure = Exposure(total("matured").clip(0), max(total("key_seconds"), 0.0))
         if not p.fitted:
@@ -125,12 +146,20 @@ class Conversion(Base[ModelSettings, Parameters]):
             "rate": p.rate * mean_lift(prospects.lifted, prospects.clicked),
         }
         dispersion = np.stack([click_dispersion, 1 + passed_on * (click_dispersion - 1)])
-        if self.settings.inputs[CONVERSION].value:
-            fields["pending_value"] = prospects.pending * values
+        forecast = RawForecast(fields, prospects.expected, dispersion, prospects.recent)
+        if not self.settings.inputs[CONVERSION].value:
+            return forecast
+        fields["pending_value"] = prospects.pending * values
+        return replace(forecast, derived=partial(self._value_forecasts, values))
+
+    def _value_forecasts(self, means: Floats, volumes: FinalVolumes) -> Predictions:
+        p = self.parameters
         # A key whose values are larger has a spread to match.
-        sizes = ratio(values, p.mean_value * (not p.signed_values), 1.0).clip(0.1, 10)
-        worth = Worth(values, p.value_variance * sizes**2, p.signed_values)
-        return RawForecast(fields, prospects.expected, dispersion, prospects.recent, worth)
+        sizes = ratio(means, p.mean_value * (not p.signed_values), 1.0).clip(0.1, 10)
+        moments = means, p.value_variance * sizes**2, p.signed_values
+        return {
+            "value": {h: volume.worth(*moments) for h, volume in volumes["conversions"].items()}
+        }
 
     def score_click(self, event: Events, age_s: float) -> dict[str, Any]:
         """As in Chapelle's model, the longer a click has not converted, the less likely it is."""

@@ -13,8 +13,10 @@ import numpy as np
 import scipy
 from scipy.special import gammainc
 
+from models.core.events import MAX_VALUE
 from models.kinds.conversion.chains import ORDERS
 from models.kinds.conversion.effects import Effects
+from models.kinds.conversion.values import COUNT, value_limit, without_strays
 from models.kinds.hawkes.parameters import Parameters as HawkesParameters
 from models.numerics.arrays import Complexes, Floats, ratio, require
 from models.volume.calendar import Calendar
@@ -49,6 +51,10 @@ class Parameters:
     mean_value: float = 0.0
     value_variance: float = 0.0
     signed_values: bool = False
+    value_limit: float = MAX_VALUE
+    """Larger values are left out of a key's mean."""
+    stray_values: int = 0
+    """How many of the window's values were left out of the mean and the variance."""
     levels: tuple[Level, ...] = ()
     fitted: bool = False
 
@@ -74,6 +80,7 @@ class Parameters:
         require("delay", self.delay, (ORDERS, len(self.rates)))
         require("mean_value", self.mean_value, (), -np.inf)
         require("value_variance", self.value_variance, ())
+        require("value_limit", self.value_limit, ())
         positive = [self.rate, self.organic, self.attributed, 1 - self.attributed]
         require("a rate or a probability", positive, (4,), 1e-300)
         if self.met is not None:
@@ -82,12 +89,20 @@ class Parameters:
             self.calendar.verify()
         self.effects.verify(features, len(self.rates))
 
-    def with_values(
-        self, count: float, total: float, squares: float, negative: float
-    ) -> "Parameters":
-        mean, square = ratio([total, squares], count).tolist()
-        variance, signed = max(square - mean**2, 0.0), bool(negative > count / 100)
-        return replace(self, mean_value=mean, value_variance=variance, signed_values=signed)
+    def with_values(self, sums: Floats) -> "Parameters":
+        """Take the mean and variance of a conversion's value from `value_sums`, if it has any."""
+        kept = without_strays(sums)
+        count, total, squares, negative = kept.sum(axis=0).tolist()
+        if not count:
+            return self
+        return replace(
+            self,
+            mean_value=total / count,
+            value_variance=max(squares / count - (total / count) ** 2, 0.0),
+            signed_values=negative > count / 100,
+            value_limit=value_limit(kept),
+            stray_values=round(sums[len(kept) :, COUNT].sum()),
+        )
 
     def converted_by(self, age_s: float) -> float:
         """The share of a click's conversions that have come by then."""
@@ -115,8 +130,3 @@ class Parameters:
 
 
 _STAGES = np.arange(1, ORDERS + 1)[:, None]
-
-
-def value_sums(values: Floats) -> tuple[float, float, float, float]:
-    """What `with_values` takes. They add up over any events."""
-    return len(values), float(values.sum()), float(values @ values), float((values < 0).sum())

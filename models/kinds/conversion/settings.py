@@ -2,9 +2,11 @@ from typing import Self
 
 from pydantic import Field, model_validator
 
+from models.core.events import EventForm
 from models.core.inputs import FieldPath, Fields, Input, OneOrSeveral, listed
 from models.core.settings import ModelSettings
 from models.durations import DAY, PositiveSeconds
+from models.kinds.conversion.description import PRESENTATION
 from models.kinds.conversion.document import ConversionPrediction
 from models.kinds.conversion.model import Conversion
 
@@ -25,6 +27,7 @@ class ConversionFields(Fields):
 
 class ConversionSettings(ModelSettings):
     document = ConversionPrediction
+    presentation = PRESENTATION
     divisible = "by shard"
 
     clicks: OneOrSeveral[ClickFields]
@@ -42,6 +45,10 @@ class ConversionSettings(ModelSettings):
             if clicks.key and not (conversions.key or conversions.click_id):
                 raise ValueError("clicks.key is set, so conversions needs a key or a click_id")
         return self
+
+    @property
+    def event_form(self) -> EventForm:
+        return EventForm(links=True, features=len(self.features))
 
     @property
     def mappings(self) -> tuple[Input, ...]:

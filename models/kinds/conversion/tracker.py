@@ -10,12 +10,12 @@ from models.core.contract import EventScores, Names, RawForecast
 from models.core.events import Batch, Events
 from models.core.statistics import Statistics, Sums
 from models.kinds.conversion.chains import ALL, HELD, LIFTED, ORDERS, densities, stages, weighted
-from models.kinds.conversion.decayed import DecayedSums
 from models.kinds.conversion.effects import Features
 from models.kinds.conversion.funnels import WHOLE_SHARD, Funnels
-from models.kinds.conversion.parameters import CLICK, CONVERSION, value_sums
+from models.kinds.conversion.parameters import CLICK, CONVERSION
 from models.kinds.conversion.predictor import memory_of, own_factor
 from models.kinds.conversion.update import Evidence, explain
+from models.kinds.conversion.values import KeyValues, value_sums
 from models.kinds.hawkes.predictor import Expectation
 from models.numerics.arrays import Bools, Floats, Ints, floats, ratio
 from models.numerics.tables import Tables
@@ -29,7 +29,7 @@ _PRIOR_VALUES = 5.0
 
 
 class Prospects(NamedTuple):
-    """With a row for each key. They add up over shards."""
+    """The parts of a forecast, with a row for each key. They add up over shards."""
 
     intensity: Floats
     expected: Floats
@@ -53,7 +53,7 @@ class ConversionTracker:
         rates, self._memory = model.parameters.rates, memory_of(model.settings)
         self._funnels = Funnels(tables, rates, self._memory)
         self._converted = Traces(tables.within("conversions"), rates)
-        self._values = DecayedSums(tables.open("values", float, (3,)), rates[-1])
+        self._values = KeyValues(tables, rates[-1])
 
     def adopt(self, model: "Conversion") -> bool:
         old, new = self._model.parameters, model.parameters
@@ -73,7 +73,8 @@ class ConversionTracker:
 
         valued = np.flatnonzero(np.isfinite(conversions.events["value"]))
         values, times = (conversions.events[name][valued] for name in ("value", "time"))
-        self._values.add(conversions.slot[valued], times, np.column_stack([values**0, values]))
+        if len(valued):
+            self._values.add(conversions.slot[valued], times, values, np.ones(len(valued)))
 
         p, is_click = self._model.parameters, events["role"] == CLICK
         delays_s = events["time"] - events["linked_time"]
@@ -97,7 +98,7 @@ class ConversionTracker:
             **vars(counts),
             matured=exposure,
             conversions=len(conversions.slot),
-            values=value_sums(values),
+            value_sums=value_sums(values),
         )
 
     def hold(self, events: Events, slots: Ints, sign: int) -> None:
@@ -116,7 +117,7 @@ class ConversionTracker:
     def absorb(self, other: Self, theirs: Ints, ours: Ints, types: Ints, now: float) -> None:
         self._clicks.absorb(other._clicks, theirs, ours, types, now)
         self._converted.absorb(other._converted, theirs, ours, np.zeros(1, np.int64))
-        self._values.add(ours, np.full(len(ours), now), other._values.at(theirs, now))
+        self._values.absorb(other._values, theirs, ours)
         self._funnels.absorb(other._funnels, theirs, ours, now)
 
     def settle(self, until: float, statistics: Statistics) -> None:
@@ -131,26 +132,23 @@ class ConversionTracker:
     def predict(self, slots: Ints, now: float, *, volumes_only: bool = False) -> RawForecast:
         model, predictor, p = self._model, self._model.predictor, self._model.parameters
         contexts = self._clicks.contexts(slots, now)
-        clicks, future = (
-            model.clicks.predictor.expect(contexts),
-            predictor.future_clicks.expect(contexts).events,
-        )
+        clicks = model.clicks.predictor.expect(contexts)
+        future = predictor.future_clicks.expect(contexts).events
         chain, clicked, lifted = self._funnel(slots, now)
 
         bounds, rows = self._converted.of(slots)
         converted = np.zeros_like(clicks.recent)
         converted[np.diff(bounds) > 0] = self._converted.counts(rows, now)
         observed = converted[:, self._memory]
-        expected = (np.tensordot(chain, predictor.lately) + lifted @ predictor.lately_by_lift).clip(
-            0
-        )
+        expected = np.tensordot(chain, predictor.lately) + lifted @ predictor.lately_by_lift
+        expected = expected.clip(0)
         # How long the key has lived is not known here, so its organic part is only bounded.
         organic = p.organic / p.rates[self._memory]
         factor = own_factor(observed - (observed - expected).clip(0, organic), expected)[:, None]
 
         funnel = _Funnel(chain * factor[:, None], clicked, lifted * factor)
         prospects = self._prospects(clicks, converted, funnel, future, 1)
-        count, total = self._values.at(slots, now).T
+        count, total = self._values.at(slots, now, p.value_limit)
         values = (total + _PRIOR_VALUES * p.mean_value) / (count + _PRIOR_VALUES)
         return model.raw_forecast(prospects, model.clicks.predictor.for_key.dispersion, values)
 
@@ -169,7 +167,7 @@ class ConversionTracker:
     def _prospects(
         self, clicks: Expectation, converted: Floats, funnel: _Funnel, future: Floats, keys: int
     ) -> Prospects:
-        """`future` is from clicks to come, were they average ones and not like the recent."""
+        """`future` has the conversions of clicks to come, if those are average clicks."""
         p, predictor = self._model.parameters, self._model.predictor
         chain, clicked, lifted = funnel
         conversions = np.tensordot(chain, predictor.due)
@@ -189,5 +187,5 @@ class ConversionTracker:
 
 
 def mean_lift(lifted: Floats, clicks: Floats) -> Floats:
-    """Of recent clicks. It returns to the average once they have faded."""
+    """The mean lift of recent clicks. It returns to one as they decay."""
     return ratio(lifted + 1e-3, clicks + 1e-3)

@@ -9,7 +9,7 @@ import numpy as np
 
 from models.core.base import Base
 from models.core.contract import Names, Outcome
-from models.core.events import BASIC_FIELDS, COUNT_FIELDS, Events, Fields, Histories, Simulated
+from models.core.events import Events, Fields, Histories, Simulated
 from models.core.parts import at_hand
 from models.core.statistics import Layout, Sums
 from models.fitting.outline import Outline
@@ -48,10 +48,6 @@ class Counts(HawkesBased, Base["CountsSettings", Parameters]):
         return self.process
 
     @property
-    def event_fields(self) -> Fields:
-        return [*BASIC_FIELDS, *COUNT_FIELDS]
-
-    @property
     def layout(self) -> Layout:
         size = self.parameters.rates.shape
         by_type: Fields = [("events", "f8"), ("arrivals", "f8"), ("exposure", "f8", size)]
@@ -64,7 +60,8 @@ class Counts(HawkesBased, Base["CountsSettings", Parameters]):
         return CountsTracker(tables, names.types, self.process)
 
     def solve(self, statistics: Sums) -> Self:
-        if not (p := self.parameters).founded_on:
+        p = self.parameters
+        if not p.founded_on:
             return self.with_parameters(self.process.solve(statistics).parameters)
         sums = Sums.merged([statistics], p.types)
         return self.with_parameters(
@@ -78,7 +75,7 @@ class Counts(HawkesBased, Base["CountsSettings", Parameters]):
         )
 
     def log_likelihood(self, histories: Histories) -> float:
-        """That of counts has no closed form, so this is a score of their means."""
+        """The likelihood of counts has no closed form, so this scores their means."""
         p = covering(self.parameters, Outline.of(histories))
         return sum(log_score(p, cells) for cells in self._cells(histories))
 
@@ -91,13 +88,11 @@ class Counts(HawkesBased, Base["CountsSettings", Parameters]):
         return described
 
     def example(self) -> Self:
-        """That of `hawkes`, slowed to a few events in an interval."""
+        """The example of `hawkes`, slowed to a few events in an interval."""
         p, interval_s = self.process.example().parameters, self.settings.interval
         nearest = np.eye(len(p.rates))[np.abs(np.log(p.rates * interval_s)).argmin()]
-        own, mixing = (
-            np.outer(p.own.sum(axis=1), nearest),
-            nearest[:, None, None] * p.mixing.sum(axis=0),
-        )
+        own = np.outer(p.own.sum(axis=1), nearest)
+        mixing = nearest[:, None, None] * p.mixing.sum(axis=0)
         return self.with_parameters(
             replace(p, baseline=p.baseline * 50 / interval_s, own=own, mixing=mixing)
         )
@@ -109,10 +104,8 @@ class Counts(HawkesBased, Base["CountsSettings", Parameters]):
         p, interval_s = self.parameters, self.settings.interval
         shape = max(int(seconds // interval_s), 1), len(keys), len(p.types)
         bounded(float(np.prod(shape)))
-        sample, counts = (
-            simulate(p, rng, len(keys), shape[0] * interval_s),
-            np.zeros(shape, np.int64),
-        )
+        sample = simulate(p, rng, len(keys), shape[0] * interval_s)
+        counts = np.zeros(shape, np.int64)
         np.add.at(counts, ((sample.time // interval_s).astype(int), sample.key, sample.type), 1)
         intervals, key, type = np.indices(shape).reshape(3, -1)
         names = {"key": np.array(keys, object)[key], "type": np.array(p.types, object)[type]}

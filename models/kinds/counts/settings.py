@@ -4,11 +4,13 @@ from typing import Any, Literal, Self
 
 from pydantic import Field, model_validator
 
+from models.core.events import EventForm
 from models.core.inputs import FieldPath, Fields, Input, OneOrSeveral
 from models.core.settings import ModelSettings
 from models.durations import DAY, HOUR, PositiveSeconds, format_duration, parse_duration
 from models.kinds.counts.fit import Method
 from models.kinds.counts.model import Counts
+from models.kinds.hawkes.description import PRESENTATION
 from models.kinds.hawkes.document import HawkesPrediction
 
 _INTERVALS_PER_WINDOW = 200
@@ -22,6 +24,7 @@ class CountFields(Fields):
 
 class CountsSettings(ModelSettings):
     document = HawkesPrediction
+    presentation = PRESENTATION
 
     events: OneOrSeveral[CountFields]
     interval: PositiveSeconds
@@ -69,6 +72,10 @@ class CountsSettings(ModelSettings):
     @property
     def unchangeable(self) -> dict[str, str]:
         return super().unchangeable | {"interval": f"{self.interval:g}s"}
+
+    @property
+    def event_form(self) -> EventForm:
+        return EventForm(counts=True)
 
     @property
     def mappings(self) -> tuple[Input, ...]:

@@ -5,13 +5,25 @@ from typing import Any
 
 import numpy as np
 
-from models.core.describing import timescales
+from models.core.describing import KERNEL, Chart, Listing, Presentation, cells, timescales
 from models.kinds.hawkes.forecast import branching_ratio
 from models.kinds.hawkes.parameters import Parameters
 from models.numerics.arrays import largest, ratio
 
 _DESCRIBED_TYPES = 200
 """The excitation matrix is spelled out for this many of the busiest types."""
+
+EXCITATION = Listing("excitation", ("an event of type", "sets off type", "this many times"), cells)
+INFLUENCE = Chart(
+    "matrix",
+    "excitation",
+    "Influence",
+    "How many events of the column's type one of the row's sets off",
+)
+_BASELINE = Listing(
+    "baseline", ("type", "baseline events per second and key"), lambda data, _: [*data.items()]
+)
+PRESENTATION = Presentation((_BASELINE, EXCITATION), (KERNEL, INFLUENCE))
 
 
 def describe(parameters: Parameters) -> dict[str, Any]:

@@ -9,7 +9,7 @@ import numpy as np
 
 from models.core.base import Base
 from models.core.contract import Names, Outcome, Predictions, Ranking, RawForecast
-from models.core.events import BASIC_FIELDS, Events, Fields, Histories, History, Simulated, hashed
+from models.core.events import Events, Fields, Histories, History, Simulated, hashed
 from models.core.parts import kept, mapped
 from models.core.settings import ModelSettings
 from models.core.statistics import Layout, Sums
@@ -43,10 +43,6 @@ class Hawkes(Base[ModelSettings, Parameters]):
     @property
     def tracked(self) -> "Hawkes":
         return self
-
-    @property
-    def event_fields(self) -> Fields:
-        return BASIC_FIELDS
 
     @cached_property
     def layout(self) -> Layout:

@@ -5,6 +5,7 @@ from pydantic import Field, field_validator, model_validator
 from models.core.inputs import FieldPath, Fields, Input, OneOrSeveral
 from models.core.settings import Graph, ModelSettings
 from models.durations import PositiveSeconds
+from models.kinds.hawkes.description import PRESENTATION
 from models.kinds.hawkes.document import HawkesPrediction
 from models.kinds.hawkes.form import Form, Kernel
 from models.kinds.hawkes.model import Hawkes
@@ -18,6 +19,8 @@ class EventFields(Fields):
 
 class HawkesSettings(ModelSettings):
     document = HawkesPrediction
+    presentation = PRESENTATION
+    targets = ("next_type",)
     divisible = "by time"
 
     events: OneOrSeveral[EventFields]

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from models.core.contract import Outcome, RawForecast
-from models.core.events import Events, Fields, Histories, Simulated
+from models.core.events import Events, Histories, Simulated
 from models.core.statistics import Layout, Sums
 from models.kinds.hawkes.model import Hawkes
 
@@ -15,10 +15,6 @@ class HawkesBased(ABC):
     @property
     @abstractmethod
     def process(self) -> Hawkes: ...
-
-    @property
-    def event_fields(self) -> Fields:
-        return self.process.event_fields
 
     @property
     def layout(self) -> Layout:

@@ -5,13 +5,34 @@ from typing import Any
 
 import numpy as np
 
-from models.core.describing import timescales
+from models.core.describing import GROUPS, KERNEL, Chart, Listing, Presentation, cells, timescales
+from models.durations import DAY
 from models.kinds.pairs.parameters import ROUTES, Credible, Parameters
 from models.numerics.arrays import Array, Ints, largest
 
 _AGREEING = 1.1
 """The most R-hat of chains that count as converged."""
 _LISTED = 10
+
+_BETWEEN = Listing(
+    "between", ("from group", "to group", "baseline messages per second and pair"), cells
+)
+_SENDING = Listing(
+    "sending",
+    ("member", "group", "activity as a receiver", "as a sender"),
+    lambda data, whole: [
+        (m, whole["membership"].get(m), whole["receiving"][m], value) for m, value in data.items()
+    ],
+)
+_OF_BLOCKS = "Messages a day at the baseline, for a pair from the row's group to the column's"
+_CHARTS = (
+    KERNEL,
+    Chart("matrix", "between", "Blocks", _OF_BLOCKS, DAY),
+    Chart("bars", "routes", "Routes", "The further messages that one sets off, by each way."),
+)
+PRESENTATION = Presentation(
+    (GROUPS, _BETWEEN, _SENDING), _CHARTS, ("membership", "receiving", "certainty")
+)
 
 
 def describe(p: Parameters, form: str) -> dict[str, Any]:

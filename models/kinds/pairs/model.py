@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 
 from models.core.base import Base
-from models.core.contract import Names, Outcome, Predictions, RawForecast
-from models.core.events import BASIC_FIELDS, NO_KEY, Events, Fields, Histories, Simulated, hashed
+from models.core.contract import ExtraOutputs, Names, Outcome, Predictions, RawForecast
+from models.core.events import NO_KEY, Events, Fields, Histories, Simulated, hashed
 from models.core.parts import at_hand
 from models.core.statistics import Layout, Sums
 from models.fitting.grouping import Founding, Labels
@@ -38,10 +38,6 @@ class Pairs(Base["PairsSettings", Parameters]):
         weights = np.zeros((len(ROUTES), len(settings.rates)))
         return cls(settings, Parameters.guessed(settings.rates, weights, Blocks.alike(0, 0.0)))
 
-    @property
-    def event_fields(self) -> Fields:
-        return [*BASIC_FIELDS, ("peer", "i8")]
-
     @cached_property
     def layout(self) -> Layout:
         p = self.parameters
@@ -64,7 +60,7 @@ class Pairs(Base["PairsSettings", Parameters]):
 
     @cached_property
     def groups(self) -> Array:
-        """By row, as published."""
+        """The published number of each row's group."""
         p = self.parameters
         return np.array([*p.labels.numbers[p.blocks.block[:-1]].tolist(), None], object)
 
@@ -103,7 +99,7 @@ class Pairs(Base["PairsSettings", Parameters]):
     def raw_forecast(
         self, intensity: Floats, means: Floats, recent: Floats, own: Predictions | None = None
     ) -> RawForecast:
-        """Of members if they have their `own` fields, and else of the feed."""
+        """The forecast for members if they have their `own` fields, and else for the feed."""
         fields = {"intensity": intensity, **(own or {})}
         dispersion = self.forecast.dispersion(of_feed=own is None)
         return RawForecast(fields, means[:, None], dispersion[None], recent[:, None])
@@ -112,7 +108,11 @@ class Pairs(Base["PairsSettings", Parameters]):
         return {"next_receiver": Outcome(events["peer"], events["key"])}
 
     @property
-    def attributes(self) -> bool:
+    def extra_outputs(self) -> ExtraOutputs:
+        return ExtraOutputs(missing_parties=self)
+
+    @property
+    def enabled(self) -> bool:
         return bool(self.settings.missing_parties)
 
     def incomplete(self, events: Events) -> Bools:
@@ -145,7 +145,7 @@ class Pairs(Base["PairsSettings", Parameters]):
     def simulate(
         self, rng: np.random.Generator, keys: Sequence[str], seconds: float
     ) -> Sequence[Simulated]:
-        """Among the model's own members, whatever the `keys`."""
+        """Simulate the model's own members, whatever the `keys`."""
         times, ends = simulate(self.parameters, rng, seconds)
         names = np.array([*self.parameters.members, ""], object)
         return [Simulated(times, {"key": names[ends[:, 0]], "peer": names[ends[:, 1]]})]

@@ -3,8 +3,10 @@ from typing import Literal, Self
 
 from pydantic import Field, model_validator
 
+from models.core.events import EventForm
 from models.core.inputs import FieldPath, Fields, Input, OneOrSeveral
 from models.core.settings import Count, ModelSettings
+from models.kinds.pairs.description import PRESENTATION
 from models.kinds.pairs.document import PairsPrediction
 from models.kinds.pairs.missing.methods import Method
 from models.kinds.pairs.model import Pairs
@@ -18,6 +20,8 @@ class MessageFields(Fields):
 
 class PairsSettings(ModelSettings):
     document = PairsPrediction
+    presentation = PRESENTATION
+    targets = ("next_receiver",)
     independent = False
 
     events: OneOrSeveral[MessageFields]
@@ -51,6 +55,10 @@ class PairsSettings(ModelSettings):
     @property
     def has_shapes(self) -> bool:
         return self.kernel_form != "mixture"
+
+    @property
+    def event_form(self) -> EventForm:
+        return EventForm(peers=True)
 
     @property
     def mappings(self) -> tuple[Input, ...]:

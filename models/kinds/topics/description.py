@@ -4,7 +4,16 @@ from typing import Any
 
 import numpy as np
 
-from models.core.describing import rounded, timescales
+from models.core.describing import (
+    KERNEL,
+    Chart,
+    Listing,
+    Presentation,
+    cells,
+    rounded,
+    timescales,
+)
+from models.kinds.hawkes.description import EXCITATION, INFLUENCE
 from models.kinds.topics.parameters import Parameters
 from models.kinds.topics.predictor import Predictor
 from models.numerics.arrays import Floats, largest, ratio
@@ -12,6 +21,28 @@ from models.volume.basis import burst_rates, standard_scores
 
 _DESCRIBED_AUTHORS = 100
 _PUBLISHED_WORDS, _DESCRIBED_WORDS = 5, 12
+
+_LISTINGS = (
+    Listing(
+        "topics",
+        ("topic", "top words", "share of posts"),
+        lambda topics, _: [(t["topic"], " ".join(t.get("words", "-")), t["share"]) for t in topics],
+    ),
+    Listing(
+        "influencers",
+        ("author", "posts that one of its own sets off"),
+        lambda authors, _: [(each["author"], each["influence"]) for each in authors],
+    ),
+    Listing(
+        "networks",
+        ("a post on network", "sets off posts on", "by this share"),
+        lambda data, _: cells({name: its["sets_off"] for name, its in data.items()}),
+    ),
+    EXCITATION,
+)
+_OF_AUTHORS = "How many posts of the column's author one of the row's sets off"
+_CHARTS = KERNEL, INFLUENCE, Chart("matrix", "author_excitation", "Authors", _OF_AUTHORS)
+PRESENTATION = Presentation(_LISTINGS, _CHARTS, ("author_excitation",))
 
 
 def named(p: Parameters, words: int = _PUBLISHED_WORDS) -> list[dict[str, Any]]:
@@ -22,7 +53,7 @@ def named(p: Parameters, words: int = _PUBLISHED_WORDS) -> list[dict[str, Any]]:
 
 
 def trending(p: Parameters, recent: Floats, horizon_s: float) -> list[dict[str, Any]]:
-    """Those with more than their earlier share of the last horizon's posts, the furthest first."""
+    """The topics with more than their earlier share of the latest posts, the furthest first."""
     lately, ever = recent[:, burst_rates(p.weights.rates, horizon_s)].T
     earlier = (ever - lately).clip(0) + 0.5
     bursts, topics = standard_scores(lately, lately.sum() * earlier / earlier.sum()), named(p)
@@ -31,8 +62,8 @@ def trending(p: Parameters, recent: Floats, horizon_s: float) -> list[dict[str, 
 
 
 def influencers(p: Parameters, top: int) -> list[dict[str, Any]]:
-    influence = _by_topic(p) * p.weights.taste
-    rows = _named_rows(p, influence := influence.sum(axis=1), top)
+    influence = (_by_topic(p) * p.weights.taste).sum(axis=1)
+    rows = _named_rows(p, influence, top)
     return [
         {"author": p.authors[row], "influence": rounded(influence[row])}
         for row in rows
@@ -68,7 +99,7 @@ def describe(predictor: Predictor) -> dict[str, Any]:
 
 
 def _on_networks(p: Parameters, by_channel: Floats) -> Floats:
-    """From `[channel, author, ...]`: in the last period, and as each author uses the networks."""
+    """Average `[channel, author, ...]` over the last period's networks, as each author posts."""
     w, count = p.weights, len(p.networks)
     weights = w.presence * w.strength[-count:].sum(axis=1)
     return np.einsum("jm,mj...->j...", weights, by_channel[-count:])

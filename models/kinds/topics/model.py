@@ -1,7 +1,7 @@
 """The `topics` kind, as the engine sees it."""
 
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, Self
@@ -9,15 +9,12 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 
 from models.core.base import Base
-from models.core.contract import Names, Outcome, Predictions, Ranking, RawForecast
+from models.core.contract import FinalVolumes, Names, Outcome, Predictions, Ranking, RawForecast
 from models.core.describing import rounded
 from models.core.events import (
-    BASIC_FIELDS,
     Events,
-    Fields,
     Histories,
     Simulated,
-    feature_fields,
     hashed,
 )
 from models.core.parts import at_hand
@@ -48,11 +45,6 @@ class Topics(Base["TopicsSettings", Parameters]):
         rates = settings.rates
         weights = Weights.plain(rates, np.full(1, 1e-12), np.ones((1, 1)), 0 * rates)
         return cls(settings, Parameters.of(weights))
-
-    @property
-    def event_fields(self) -> Fields:
-        words: Fields = [("words", "u4", (self.settings.max_words,))] * self.settings.from_text
-        return [*BASIC_FIELDS, *feature_fields(len(self.settings.features)), *words]
 
     @cached_property
     def layout(self) -> Layout:
@@ -99,7 +91,8 @@ class Topics(Base["TopicsSettings", Parameters]):
     def solve(self, statistics: Sums) -> Self:
         if not statistics.total("events"):
             return self
-        if (p := self.parameters).founding:
+        p = self.parameters
+        if p.founding:
             return self.with_parameters(replace(p, weights=update(p.weights, statistics)))
         return self.with_parameters(guess(p.weights.rates, self.settings.topic_count, statistics))
 
@@ -107,7 +100,7 @@ class Topics(Base["TopicsSettings", Parameters]):
         return self.with_parameters(fit(self.parameters, self.settings, at_hand(histories)))
 
     def log_likelihood(self, histories: Histories) -> float:
-        """With text, of who posted when, since topics that were learned apart do not compare."""
+        """With text it scores only who posted when, since two fits' topics do not compare."""
         p, zone = self.parameters, self.settings.timezone
         stretches = Stretches.of(p, at_hand(histories))
         window = Likelihood(p, stretches, stretches.posts(p, zone), zone)
@@ -130,7 +123,7 @@ class Topics(Base["TopicsSettings", Parameters]):
         raw_forecast = self.raw_forecast(
             summary.totals["intensity"], means, recent, fields, of_feed=True
         )
-        return replace(raw_forecast, breakdown=partial(self._by_topic, by_topic["events"].clip(0)))
+        return replace(raw_forecast, derived=partial(self._by_topic, by_topic["events"].clip(0)))
 
     def raw_forecast(
         self, intensity: Floats, means: Floats, recent: Floats, more: Predictions, *, of_feed: bool
@@ -167,7 +160,7 @@ class Topics(Base["TopicsSettings", Parameters]):
     def simulate(
         self, rng: np.random.Generator, keys: Sequence[str], seconds: float
     ) -> Sequence[Simulated]:
-        """Among the model's own authors, whatever the `keys`."""
+        """Simulate the model's own authors, whatever the `keys`."""
         return [simulate(self.parameters, rng, seconds)]
 
     @cached_property
@@ -178,8 +171,9 @@ class Topics(Base["TopicsSettings", Parameters]):
     def _influencers(self) -> list[dict[str, Any]]:
         return influencers(self.parameters, self.settings.top)
 
-    def _by_topic(self, expected: Floats, totals: Mapping[str, float]) -> Predictions:
-        """The published means, shared out as the model would."""
+    def _by_topic(self, expected: Floats, volumes: FinalVolumes) -> Predictions:
+        """Share the published means out among the topics, as the model would."""
+        totals = {horizon: float(volume.mean[0]) for horizon, volume in volumes["events"].items()}
         means = expected / expected.sum(axis=0).clip(1e-300) * [*totals.values()]
         entries = [
             topic | {"events": {h: {"mean": rounded(n)} for h, n in zip(totals, row, strict=True)}}

@@ -1,12 +1,14 @@
 from dataclasses import replace
 from datetime import datetime
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 from zoneinfo import ZoneInfo
 
 from pydantic import Field, model_validator
 
+from models.core.events import EventForm
 from models.core.inputs import FieldPath, Fields, Input, OneOrSeveral, Section, listed
 from models.core.settings import Count, Graph, ModelSettings
+from models.kinds.topics.description import PRESENTATION
 from models.kinds.topics.document import TopicsPrediction
 from models.kinds.topics.model import Topics
 
@@ -35,6 +37,8 @@ class Following(Section):
 
 class TopicsSettings(ModelSettings):
     document = TopicsPrediction
+    presentation = PRESENTATION
+    targets = ("next_topic", "next_author")
     independent = False
 
     events: OneOrSeveral[AuthorFields]
@@ -56,6 +60,15 @@ class TopicsSettings(ModelSettings):
         if self.influence == "global" and self.rank not in ("auto", 1):
             raise ValueError('influence = "global" has no rank')
         return self
+
+    @classmethod
+    def graph_tables(cls, table: dict[str, Any]) -> list[Any]:
+        dated = table.get("graphs")
+        return [table, *dated] if isinstance(dated, list) else [table]
+
+    @property
+    def event_form(self) -> EventForm:
+        return EventForm(features=len(self.features), words=self.max_words * self.from_text)
 
     @property
     def mappings(self) -> tuple[Input, ...]:
@@ -85,7 +98,7 @@ class TopicsSettings(ModelSettings):
 
     @property
     def dated_graphs(self) -> list[tuple[float, str | None, Graph]]:
-        """Each with the time from which it holds and its network, oldest first."""
+        """Each graph with the time from which it holds and its network, oldest first."""
 
         def start(since: datetime | None) -> float:
             zone = ZoneInfo(self.timezone)

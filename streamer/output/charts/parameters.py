@@ -1,11 +1,14 @@
-"""Charts of a model's description. A kind gets those that it has the data for."""
+"""Charts of a model's description."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import reduce
+from operator import getitem
 from typing import Any
 
 import numpy as np
 
-from models.durations import DAY
+from models.core.describing import Chart
+from models.core.settings import ModelSettings
 from streamer.output.charts.axes import duration_axis, log_duration_axis, number_axis, share_axis
 from streamer.output.charts.markup import Markup, tag
 from streamer.output.charts.plots import Plot, bars, matrix
@@ -18,32 +21,29 @@ def figure(title: str, caption: str, chart: Markup, *, wide: bool = False) -> Ma
     return tag("figure", heading, chart, class_="wide" if wide else "")
 
 
-def parameter_figures(description: dict[str, Any]) -> Iterator[Markup]:
-    if timescales := description.get("clicks", description).get("timescales"):
-        yield _kernel(timescales)
-    if curve := description.get("delay_curve"):
-        ages_s, shares = (
-            np.array([point[name] for point in curve]) for name in ("seconds", "share")
-        )
-        plot = Plot(duration_axis("time since the click", ages_s[-1]), share_axis("converted"))
-        caption = "The share of eventual conversions that have come."
-        yield figure("Delay.", caption, plot.line(ages_s, shares, "model").svg("Delay curve"))
-    if len(excitation := description.get("excitation", {})) > 1:
-        caption = "How many events of the column's type one of the row's sets off"
-        yield _matrix("Influence", caption, excitation)
-    if len(influence := description.get("author_excitation", {})) > 1:
-        caption = "How many posts of the column's author one of the row's sets off"
-        yield _matrix("Authors", caption, influence)
-    if len(between := description.get("between", {})) > 1:
-        caption = "Messages a day at the baseline, for a pair from the row's group to the column's"
-        yield _matrix("Blocks", caption, between, DAY)
-    if any((children := description.get("routes", {})).values()):
-        routes = [route.replace("_", " ") for route in children]
-        chart = bars("Routes", routes, [*children.values()])
-        yield figure("Routes.", "The further messages that one sets off, by each way.", chart)
+def parameter_figures(settings: ModelSettings, description: dict[str, Any]) -> Iterator[Markup]:
+    """The charts that the kind declares, but for those with too little to show."""
+    for chart in settings.presentation.charts:
+        data = reduce(getitem, chart.field.split("."), description)
+        if data and (drawn := _DRAWERS[chart.form](chart, data)):
+            yield drawn
 
 
-def _kernel(timescales: list[dict[str, float]]) -> Markup:
+def _delay(chart: Chart, curve: list[dict[str, float]]) -> Markup:
+    ages_s, shares = (np.array([point[name] for point in curve]) for name in ("seconds", "share"))
+    plot = Plot(duration_axis("time since the click", ages_s[-1]), share_axis("converted"))
+    drawn = plot.line(ages_s, shares, "model").svg(f"{chart.title} curve")
+    return figure(f"{chart.title}.", chart.caption, drawn)
+
+
+def _bars(chart: Chart, values: dict[str, float]) -> Markup | None:
+    if not any(values.values()):
+        return None
+    names = [name.replace("_", " ") for name in values]
+    return figure(f"{chart.title}.", chart.caption, bars(chart.title, names, [*values.values()]))
+
+
+def _kernel(chart: Chart, timescales: list[dict[str, float]]) -> Markup:
     scales_s, shares = (
         np.array([each[name] for each in timescales]) for name in ("seconds", "share")
     )
@@ -52,15 +52,19 @@ def _kernel(timescales: list[dict[str, float]]) -> Markup:
     density = (spans * np.exp(-spans) @ shares).clip(0) * np.log(2)
     lags = log_duration_axis("time since the cause", lags_s[0], lags_s[-1])
     plot = Plot(lags, number_axis("share per doubling of time", density.max(), "{:.0%}".format))
-    caption = "When the events that one event sets off come, over all types."
-    return figure("Kernel.", caption, plot.line(lags_s, density, "model").svg("Kernel"))
+    drawn = plot.line(lags_s, density, "model").svg(chart.title)
+    return figure(f"{chart.title}.", chart.caption, drawn)
 
 
-def _matrix(
-    title: str, caption: str, cells: dict[str, dict[str, float]], scale: float = 1.0
-) -> Markup:
-    values = scale * np.array([list(row.values()) for row in cells.values()]).clip(0)
+def _matrix(chart: Chart, cells: dict[str, dict[str, float]]) -> Markup | None:
+    if len(cells) < 2:
+        return None
+    values = chart.scale * np.array([list(row.values()) for row in cells.values()]).clip(0)
     strongest = np.sort(np.argsort(-values.sum(axis=0) - values.sum(axis=1))[:_MATRIX_TYPES])
     names, values = [list(cells)[row] for row in strongest], values[np.ix_(strongest, strongest)]
-    caption += f", up to {values.max():.2g}."
-    return figure(f"{title}.", caption, matrix(f"{title} matrix", names, values))
+    caption = f"{chart.caption}, up to {values.max():.2g}."
+    return figure(f"{chart.title}.", caption, matrix(f"{chart.title} matrix", names, values))
+
+
+_DRAWERS: dict[str, Callable[[Chart, Any], Markup | None]]
+_DRAWERS = {"kernel": _kernel, "delay": _delay, "matrix": _matrix, "bars": _bars}

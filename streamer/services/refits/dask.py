@@ -18,14 +18,11 @@ from models.core.parts import Remote
 from models.core.settings import ModelSettings
 from models.numerics.tables import Tables
 from state.errors import StateError
-from state.forecasts.log import JOURNAL
 from state.head import Head
-from state.ingest.encoding import NAMES
-from state.shard import ORIGIN
+from state.snapshot import FOR_FORECASTER, FOR_REFIT, Snapshot, for_stretch
 from state.store.connection import REDIS_ERRORS, Address, Store
 from state.store.shards import ShardStore
-from state.window.history import WHOLE, Past, Snapshot, Stretch
-from state.window.window import EVENTS
+from state.window.history import WHOLE, Past, Stretch
 from streamer.errors import RunError
 
 _Part = TypeVar("_Part")
@@ -33,7 +30,7 @@ _Made = TypeVar("_Made")
 
 _PATIENCE_S = 10.0
 _EVENT_BYTES = 100
-"""About. A share that seems to have no size would be moved about freely."""
+"""A rough figure. A share that seems to have no size would be moved about freely."""
 
 
 @dataclass(frozen=True)
@@ -78,11 +75,11 @@ class _Copy:
     def past(
         self, number: int, head: Head, stretch: Stretch, origin: Tables | None
     ) -> tuple[int, Past]:
-        scopes = [NAMES, *[ORIGIN] * (origin is None)]
-        scopes += (f"{EVENTS}.{chunk.number}." for chunk in stretch.chunks(head.extent))
-        if not (snapshot := asyncio.run(self._read(number, scopes))):
+        scopes = for_stretch(head, stretch, with_origin=origin is None)
+        snapshot = asyncio.run(self._read(number, scopes))
+        if not snapshot:
             raise StateError("the copy of the window in Redis is gone")
-        return number, Past(self.settings, snapshot, stretch, origin)
+        return number, snapshot.past(self.settings, stretch, origin)
 
     async def _read(self, number: int, scopes: list[str]) -> Snapshot | None:
         store = Store(self.address)
@@ -94,23 +91,21 @@ class _Copy:
 
 
 @asynccontextmanager
-async def spread(
+async def distribute_to_dask(
     shards: ShardStore, scheduler: str, lifetime_s: float
 ) -> AsyncIterator[tuple[dict[int, Snapshot], OnDask[tuple[int, Past]]]]:
-    """The shards' heads and journals, and their pasts on the cluster."""
+    """Yields the shards' heads and forecast logs, and their pasts as held by the cluster."""
     client, workers = await asyncio.to_thread(_joined, scheduler)
     frozen = shards.frozen(f"frozen-{secrets.token_hex(4)}:")
     try:
-        await shards.copy_to(frozen, (NAMES, ORIGIN, EVENTS, JOURNAL), lifetime_s)
-        snapshots = await frozen.snapshots([JOURNAL])
+        await shards.copy_to(frozen, FOR_REFIT, lifetime_s)
+        snapshots = await frozen.snapshots(FOR_FORECASTER)
         copy = _Copy(
             shards.store.address, shards.model, shards.settings, shards.meaning, frozen.copy
         )
         heads = {number: s.head for number, s in snapshots.items() if any(s.head.seen)}
-        yield (
-            snapshots,
-            OnDask(client, await asyncio.to_thread(_dealt, client, workers, copy, heads)),
-        )
+        shares = await asyncio.to_thread(_distributed, client, workers, copy, heads)
+        yield snapshots, OnDask(client, shares)
     finally:
         await asyncio.to_thread(client.close)
         with suppress(*REDIS_ERRORS):
@@ -118,20 +113,23 @@ async def spread(
 
 
 def _joined(scheduler: str) -> tuple[Any, list[str]]:
-    """A client, and the workers' addresses."""
+    """Connect to the cluster. Returns a client and the workers' addresses."""
     with needing("dask", "refits.dask"):
         import distributed
     try:
         client = distributed.Client(scheduler, timeout=_PATIENCE_S, set_as_default=False)
     except OSError as error:
         raise RunError(f"the Dask scheduler at {scheduler} is not answering") from error
-    if not (workers := sorted(client.nthreads())):
+    workers = sorted(client.nthreads())
+    if not workers:
         client.close()
         raise RunError(f"the Dask scheduler at {scheduler} has no workers")
     return client, workers
 
 
-def _dealt(client: Any, workers: list[str], copy: _Copy, heads: Mapping[int, Head]) -> list[Any]:
+def _distributed(
+    client: Any, workers: list[str], copy: _Copy, heads: Mapping[int, Head]
+) -> list[Any]:
     """Each stretch goes to the worker with the fewest events, and waits for the one before it."""
     total = sum(head.extent.held for head in heads.values())
     loads, pasts = dict.fromkeys(workers, 0.0), {worker: list[Any]() for worker in workers}
@@ -143,21 +141,15 @@ def _dealt(client: Any, workers: list[str], copy: _Copy, heads: Mapping[int, Hea
 
     for number, head in sorted(heads.items(), key=lambda each: -each[1].extent.held):
         count = round(len(workers) * head.extent.held / max(total, 1))
-        stretches = (
-            Stretch.dividing(head.extent, count)
-            if copy.settings.divisible == "by time"
-            else [WHOLE]
-        )
+        by_time = copy.settings.divisible == "by time"
+        stretches = Stretch.dividing(head.extent, count) if by_time else [WHOLE]
         origin = None
         for stretch in stretches:
             worker = min(loads, key=loads.__getitem__)
             loads[worker] += head.extent.held / len(stretches) + 1
-            pasts[worker].append(
-                on(worker, _loaded, partial(copy.past, number, head, stretch), origin)
-            )
-            origin = (
-                on(worker, _boundary, pasts[worker][-1]) if stretch is not stretches[-1] else None
-            )
+            past = on(worker, _loaded, partial(copy.past, number, head, stretch), origin)
+            pasts[worker].append(past)
+            origin = None if stretch is stretches[-1] else on(worker, _boundary, past)
     return [on(worker, _together, *its) for worker, its in pasts.items() if its]
 
 

@@ -6,12 +6,14 @@ from dataclasses import dataclass
 from typing import Any
 
 from state.errors import RefusedError
+from state.snapshot import for_refit
 from state.store.connection import Address, Store
-from state.window.history import for_refit
+from state.versions import Version, VersionInfo
 from streamer.config.pipeline import Config, model_settings
 from streamer.errors import RunError
-from streamer.learning.trainer import Outcome, Refitting
-from streamer.services.refits.dask import spread
+from streamer.learning.refit import Outcome
+from streamer.learning.trainer import Trainer
+from streamer.services.refits.dask import distribute_to_dask
 from streamer.services.servers import ModelStore
 
 
@@ -41,38 +43,40 @@ class Answer:
     detail: str
 
 
-async def refit(store: ModelStore, token: str, dask: Dask | None) -> Answer:
-    """`token` is that of the lease, which the caller holds."""
+async def refit(
+    store: ModelStore, token: str, dask: Dask | None, trainer: Trainer | None = None
+) -> Answer:
+    """Refit a model from its committed shards. The caller holds the lease that `token` is of."""
     versions, current = await store.parameters.current()
     if versions.pinned:
         return Answer("skipped", "the parameters are pinned; see `streamer unpin`")
+    loop, trainer = asyncio.get_running_loop(), trainer or Trainer(store.settings)
+
+    def load(info: VersionInfo) -> Version | None:
+        return asyncio.run_coroutine_threadsafe(store.parameters.load(info), loop).result()
+
     async with AsyncExitStack() as stack:
         if dask and store.settings.divisible != "never":
-            spreading = spread(store.shards, dask.scheduler, dask.timeout_s)
-            snapshots, pasts = await stack.enter_async_context(spreading)
+            distributing = distribute_to_dask(store.shards, dask.scheduler, dask.timeout_s)
+            snapshots, pasts = await stack.enter_async_context(distributing)
         else:
             snapshots, pasts = await store.shards.snapshots(for_refit(store.settings)), None
         if not any(snapshot.head.extent.held for snapshot in snapshots.values()):
             return Answer("skipped", "the window holds no events")
-        refitting = await asyncio.to_thread(Refitting, store.settings, versions, snapshots, pasts)
-        del snapshots
-        rival = await store.parameters.load(info) if (info := refitting.rival) else None
-        result = await asyncio.to_thread(refitting.run, current, rival)
-    await store.parameters.write(token, versions, result.update)
-    return Answer(
-        result.outcome, result.detail + (f", on {len(pasts)} Dask workers" if pasts else "")
-    )
+        result = await asyncio.to_thread(trainer.refit, versions, current, snapshots, load, pasts)
+    if result.update:
+        await store.parameters.write(token, versions, result.update)
+    where = f", on {len(pasts)} Dask workers" if pasts else ""
+    return Answer(result.outcome, result.detail + where)
 
 
 async def answer_to(request: Request) -> Answer:
+    """What the refit process does for each request. It never raises."""
     store = Store(request.address)
     try:
         settings = model_settings(request.settings)
-        return await refit(
-            ModelStore.of(store, request.model, settings, request.meaning),
-            request.token,
-            request.dask,
-        )
+        model = ModelStore.of(store, request.model, settings, request.meaning)
+        return await refit(model, request.token, request.dask)
     except RefusedError as error:
         return Answer("skipped", str(error))
     except RunError as error:

@@ -44,17 +44,17 @@ class RefitProcess:
         return child
 
     async def refit(self, store: ModelStore, token: str) -> Answer:
-        """Hold `turn` while calling this."""
-        child = (
-            self._child if self._child and self._child.returncode is None else await self._start()
-        )
+        """Have the process refit a model. Hold `turn` while calling this."""
         settings, shards = store.settings.model_dump(mode="json"), store.shards
         request = Request(
             shards.store.address, store.name, settings, shards.meaning, token, self._dask
         )
-        assert child.stdin and child.stdout
-        child.stdin.write(msgspec.json.encode(request) + b"\n")
         try:
+            child = self._child
+            if child is None or child.returncode is not None:
+                child = await self._start()
+            assert child.stdin and child.stdout
+            child.stdin.write(msgspec.json.encode(request) + b"\n")
             if line := await asyncio.wait_for(child.stdout.readline(), self._timeout_s):
                 return msgspec.json.decode(line, type=Answer)
             detail = f"the refit process ended with code {await child.wait()}"
@@ -62,6 +62,8 @@ class RefitProcess:
             detail = "its answer could not be read"
         except TimeoutError:
             detail = f"it took longer than refits.timeout ({self._timeout_s:g}s)"
+        except OSError as error:
+            detail = f"the refit process could not be started ({error.strerror})"
         await self._kill()
         return Answer("failed", detail)
 

@@ -190,7 +190,7 @@ def test_a_conversion_without_a_key_takes_that_of_its_click():
         for part in (clicks, conversions)
     ]
     shard = shard_after(model, inputs)
-    assert shard.live.keys.table.rows["seen"][shard.slot_of("b")].tolist() == [1, 1]
+    assert shard.keys.table.rows["seen"][shard.keys.slot_of("b")].tolist() == [1, 1]
     assert shard.head.seen == [2, 2]
 
 

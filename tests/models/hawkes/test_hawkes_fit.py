@@ -12,7 +12,6 @@ from models.kinds.hawkes.form import Form
 from models.kinds.hawkes.likelihood import Likelihood
 from models.kinds.hawkes.start import starting_point
 from models.kinds.hawkes.update import update
-from state.window.history import Snapshot
 from tests.support.references import hawkes_log_likelihood
 from tests.support.worlds import fitted, hawkes_model, past_of, settings_for, shard_after, simulated
 
@@ -92,9 +91,7 @@ def test_the_online_step_is_the_forward_half_of_a_refit_step(sliding, rank):
     p = arbitrary(settings, history, rank)
     model = settings.model().with_parameters(p)
     shard = shard_after(model, inputs, batches=9)
-    online = model.solve(
-        Sums.merged(Snapshot(shard.head, shard.tables).statistics(model))
-    ).parameters
+    online = model.solve(Sums.merged(shard.snapshot().statistics(model))).parameters
 
     likelihood = Likelihood(p, [past_of(shard).history(shard.head.extent.buckets[-1].start)])
     offline = update(

@@ -111,7 +111,7 @@ def test_intervals_cover_simulated_futures():
     shard = shard_after(model, [part for _, part in between(inputs, START, START + 600)])
     predicted = of_keys(shard, START + 600)["events"]["5m"]
     later = inputs[0]["key"][inputs[0]["time"] >= START + 600].astype(str)
-    actual = np.array([(later == name).sum() for name in shard.roster.names])
+    actual = np.array([(later == name).sum() for name in shard.names[:]])
     assert predicted["mean"].mean() == pytest.approx(actual.mean(), rel=0.03)
     assert 0.87 < ((predicted["low"] <= actual) & (actual <= predicted["high"])).mean() < 0.95
 

@@ -229,7 +229,7 @@ def test_keys_of_different_sizes_do_not_pose_as_excitation():
     fit = fitted(settings_for("hawkes", horizons=["24h"]), inputs)
     assert fit.describe()["branching_ratio"] < 0.1 and fit.describe()["habit"] > 0.9
     shard = shard_after(fit, inputs)
-    means, sizes = of_keys(shard)["events"]["24h"]["mean"], per_hour[shard.roster.names.astype(int)]
+    means, sizes = of_keys(shard)["events"]["24h"]["mean"], per_hour[shard.names[:].astype(int)]
     for size in 0.2, 3.0, 60.0:
         assert means[sizes == size].mean() == pytest.approx(24 * size, rel=0.05, abs=1)
     assert of_feed(shard)["events"]["24h"]["mean"][0] == pytest.approx(

@@ -36,14 +36,14 @@ def assessed(model, inputs, batches=1):
 
     def examine(batch):
         nonlocal done
-        for v in shard.live.tracker.score(batch, ~batch.arrival, thorough=True):
+        for v in shard.keyed.score(batch, ~batch.arrival, thorough=True):
             timed = {"rank_at_time": v.at_time.rank, "probability_at_time": v.at_time.probability}
             parts.append(
                 {"row": done + v.rows, "rescaled": v.rescaled, **v.ahead._asdict(), **timed}
             )
         done += len(batch.slot)
 
-    shard.live.examine = examine
+    shard.keyed.on_batch = examine
     for rows in np.array_split(np.arange(len(inputs[0]["time"])), batches):
         shard.advance([(0, {name: column[rows] for name, column in inputs[0].items()})])
     joined = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}

@@ -41,10 +41,10 @@ def test_the_likelihood_is_the_plain_sum(model, mail):
 
 def test_receivers_and_intensities_are_the_plain_sums(model, mail):
     shard = shard_after(model, [mail], batches=7)
-    now, slots = shard.head.clock + 3, shard.live.keys.slots
-    table = pair_intensities(model.parameters, list(shard.roster.names[slots]), triples(mail), now)
+    now, slots = shard.head.clock + 3, shard.keys.slots
+    table = pair_intensities(model.parameters, list(shard.names[slots]), triples(mail), now)
     assert len(slots) == 24
-    receivers = shard.live.tracker.receivers(now)
+    receivers = shard.keyed._tracker.receivers(now)
     chances = receivers.of_all(receivers.odds(slots, model.wait, at_once=True))
     named = ~np.eye(24, dtype=bool) | (chances > 0)  # Not oneself, before one has done so.
     np.testing.assert_allclose(chances, named * table / table.sum(axis=1)[:, None], rtol=1e-6)
@@ -55,8 +55,8 @@ def test_receivers_and_intensities_are_the_plain_sums(model, mail):
 
 def test_the_listed_receivers_are_the_likeliest_of_all(model, mail):
     shard = shard_after(model, [mail])
-    receivers = replace(shard.live.tracker.receivers(shard.head.clock), top=3)
-    odds = receivers.odds(shard.live.keys.slots, model.wait)
+    receivers = replace(shard.keyed._tracker.receivers(shard.head.clock), top=3)
+    odds = receivers.odds(shard.keys.slots, model.wait)
     table = receivers.of_all(odds)
     np.testing.assert_allclose(table.sum(axis=1), 1, atol=0.02)
     np.testing.assert_allclose(receivers.likeliest(odds)[1], -np.sort(-table)[:, :3])
@@ -67,10 +67,10 @@ def test_forecasts_for_members_match_what_then_comes(model):
     shard, ahead, came = shard_after(model, [{n: c[:500] for n, c in columns.items()}]), [], []
     for start in range(500, len(columns["time"]) - 500, 40):
         shard.advance([(0, {n: c[start : start + 40] for n, c in columns.items()})])
-        slots, now = shard.live.keys.slots, shard.head.clock
+        slots, now = shard.keys.slots, shard.head.clock
         ahead.append(shard.raw_forecast(slots, now, volumes_only=True).expected[:, 0, 0])
         senders = columns["key"][(columns["time"] > now) & (columns["time"] <= now + 300)]
-        came.append([(senders == name).sum() for name in shard.roster.names[slots]])
+        came.append([(senders == name).sum() for name in shard.names[slots]])
     ahead, came = np.concatenate(ahead), np.concatenate(came)
     for part in np.array_split(np.argsort(ahead), 3):
         assert came[part].mean() == pytest.approx(ahead[part].mean(), rel=0.08)
@@ -151,7 +151,7 @@ def test_one_message_to_many_strangers_is_ordinary(model, mail):
     shard = shard_after(fit := fitted(model.settings, inputs), inputs)
     assert fit.branching_ratio < 1 and fit.describe()["members"] == 3_024
     assert all(np.isfinite(values).all() for values in leaves(of_keys(shard)).values())
-    assert len(shard.tables.named["live.model.ties"]) < 3_000 + len(mail["time"])
+    assert len(shard.snapshot().tables.named["live.model.ties"]) < 3_000 + len(mail["time"])
 
 
 def poisson_mail(sender, receiver, count, seed=0):
@@ -177,5 +177,5 @@ def test_a_member_who_writes_to_itself_leaves_the_others_alone():
     inputs = [{name: np.concatenate([part[name] for part in parts]) for name in parts[0]}]
     shard = shard_after(fitted(settings_for("pairs", **YOUNG), inputs), inputs)
     day = of_keys(shard)["events"]["24h"]["mean"]
-    assert day[[*map(shard.slot_of, names)]].mean() == pytest.approx(500 / 30, rel=0.2)
-    assert day[shard.slot_of("bot")] == pytest.approx(500, rel=0.1)
+    assert day[[*map(shard.keys.slot_of, names)]].mean() == pytest.approx(500 / 30, rel=0.2)
+    assert day[shard.keys.slot_of("bot")] == pytest.approx(500, rel=0.1)

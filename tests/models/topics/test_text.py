@@ -116,7 +116,7 @@ def test_a_post_gets_its_mix_as_it_arrives():
     names = np.array(["newcomer", "member0"], object)
     shard.advance([(0, {"time": np.full(2, START + 600), "key": names, "text": texts})])
     latest = of_keys(shard)["latest"]
-    new, known = (shard.slot_of(name) for name in names)
+    new, known = (shard.keys.slot_of(name) for name in names)
     assert latest.names[new, :2].tolist() == ["1", "0"] and "guitar" in latest.more["words"][new, 0]
     assert latest.values[new, :2] == pytest.approx([0.75, 0.25], abs=0.05)
     assert latest.values[known] == pytest.approx(example().parameters.lexicon.interests[0])

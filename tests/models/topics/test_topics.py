@@ -106,7 +106,7 @@ def test_live_intensities_are_the_plain_sums(tangled):
     shard, w, window = tangled
     now, posts = shard.head.clock + 1, window.posts
     expected = topic_intensities(w, posts, len(posts.times), now, posts.seasons[-1])
-    rows = shard.version.model.parameters.author_rows(shard.live.keys.table.rows["key"])
+    rows = shard.version.model.parameters.author_rows(shard.keys.table.rows["key"])
     np.testing.assert_allclose(of_keys(shard, now)["intensity"], expected.sum(axis=(1, 2))[rows])
     assert of_feed(shard, now)["intensity"] == pytest.approx(expected[:-1].sum())
 
@@ -213,7 +213,7 @@ def test_forecasts_and_next_topics_match_what_then_comes():
         feed, keys, now = of_feed(shard), of_keys(shard), shard.head.clock
         soon = (posts["time"] > now) & (posts["time"] <= now + 300)
         top, author = feed["topics"][0][0], keys["intensity"].argmax()
-        its = (posts["key"] == shard.roster.names[author]) & (posts["time"] > now)
+        its = (posts["key"] == shard.names[author]) & (posts["time"] > now)
         ahead = (
             top["events"]["5m"]["mean"],
             keys["events"]["5m"]["mean"][author],

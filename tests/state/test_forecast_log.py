@@ -15,7 +15,7 @@ from tests.support.worlds import START, between, of_feed, settings_for, shard_af
 
 def entries(shard, of_keys, horizon_s):
     track = next(
-        t for t in shard.journal.tracks if (t.of_keys, t.horizon_s) == (of_keys, horizon_s)
+        t for t in shard.forecasts.tracks if (t.of_keys, t.horizon_s) == (of_keys, horizon_s)
     )
     return track.entries[track.entries["actual"][:, 0] >= 0]
 
@@ -55,7 +55,7 @@ def test_the_batch_size_changes_no_entry(world):
 def test_an_entry_is_what_would_have_been_published_then(world):
     model, inputs = world
     whole = shard_after(model, inputs)
-    whole.journal.seal(whole.version.forecaster)
+    whole.forecasts.seal(whole.version.forecaster)
     entry = entries(whole, False, 30.0)[20, 0]
     shard = shard_after(model, [part for _, part in between(inputs, 0, entry["time"])])
     published = of_feed(shard, entry["time"])[model.settings.inputs[0].name]["30s"]
@@ -67,16 +67,18 @@ def test_an_entry_is_what_would_have_been_published_then(world):
 def test_a_silence_of_years_is_passed_over_with_its_outcomes_kept(world):
     model, inputs = world
     shard = shard_after(model, inputs)
-    ticks = len(shard.journal.tracks[0].entries)
+    ticks = len(shard.forecasts.tracks[0].entries)
     shard.elapse(START + 1e8)
     assert len(entries(shard, False, 30.0)) == ticks
 
 
 def test_rules_count_the_last_horizon_and_the_same_hours_of_earlier_weeks():
     times = np.sort(np.random.default_rng(0).uniform(0, 20 * WEEK, 50_000))
-    traffic, now = Traffic(Tables(), 1), 20 * WEEK
+    traffic, now = Traffic(settings := settings_for("hawkes"), Tables()), 20 * WEEK
     for part in np.array_split(times, 9):
-        traffic.add(part, np.zeros(len(part), np.int64))
+        events = np.zeros(len(part), settings.event_form.dtype)
+        events["time"] = part
+        traffic.add(events)
     starts = [now - DAY, *(now - WEEK * np.arange(1, 5))]
     last, *weeks = (((times >= start) & (times < start + DAY)).sum() for start in starts)
     assert traffic.rules(now, 0.0, DAY)[0].tolist() == [last, weeks[0], np.mean(weeks)]
@@ -99,7 +101,7 @@ def learned(parts, ignored=()):
         shard.elapse(end)
     began = min(shard.head.began for shard in shards)
     return settings, learn_forecaster(
-        settings, Forecaster(), [s.tables for s in shards], began, end, ignored
+        settings, Forecaster(), [s.forecasts for s in shards], began, end, ignored
     )
 
 

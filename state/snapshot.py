@@ -1,0 +1,60 @@
+"""A shard as it was committed, for those who only read it: the trainer, the page and commands."""
+
+from dataclasses import dataclass
+
+from models.core.contract import Model
+from models.core.settings import ModelSettings
+from models.core.statistics import Statistics, Sums
+from models.numerics.tables import Tables
+from state.forecasts.log import FORECASTS, ForecastLog
+from state.head import Head
+from state.ingest.encoding import NAMES, type_table
+from state.keyed.names import KEY_NAMES
+from state.keyed.state import LIVE
+from state.versions import Periods
+from state.window.events import EVENTS
+from state.window.history import WHOLE, Past, Stretch
+from state.window.statistics import STATISTICS, bucket_tables
+from state.window.training import ORIGIN
+
+# A snapshot has only the tables whose names start with one of its scopes. These are for each use.
+EVERYTHING = ("",)
+FOR_STEP = NAMES, STATISTICS, FORECASTS
+FOR_REFIT = NAMES, ORIGIN, EVENTS, FORECASTS
+FOR_FORECASTER = (FORECASTS,)
+FOR_OUTCOMES = (f"{FORECASTS}.tracks.feed",)
+
+
+def for_refit(settings: ModelSettings) -> tuple[str, ...]:
+    return FOR_REFIT if settings.independent else (*FOR_REFIT, f"{LIVE}.{KEY_NAMES}")
+
+
+def for_stretch(head: Head, stretch: Stretch, *, with_origin: bool) -> list[str]:
+    chunks = [f"{EVENTS}.{chunk.number}." for chunk in stretch.chunks(head.extent)]
+    return [NAMES, ORIGIN, *chunks] if with_origin else [NAMES, *chunks]
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    head: Head
+    tables: Tables
+
+    def statistics(self, model: Model, ignored: Periods = ()) -> list[Sums]:
+        """The sums of each bucket that is complete and clear of `ignored`, if they suit `model`."""
+        if self.head.extent.layout != model.layout.name:
+            return []
+        types = type_table(self.tables).rows.tolist()
+        # The open bucket lacks exposure unless it is settled, as it is before the first fit.
+        return [
+            Statistics(bucket_tables(self.tables, bucket), model.layout).named(types)
+            for bucket in self.head.extent.buckets[: -1 if self.head.fit else None]
+            if not any(start < bucket.end and bucket.start < end for start, end in ignored)
+        ]
+
+    def past(
+        self, settings: ModelSettings, stretch: Stretch = WHOLE, origin: Tables | None = None
+    ) -> Past:
+        return Past(settings, self.head, self.tables, stretch, origin)
+
+    def forecast_log(self, settings: ModelSettings) -> ForecastLog:
+        return ForecastLog(settings, self.tables.within(FORECASTS).copy())
