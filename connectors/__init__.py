@@ -1,1 +1,1 @@
-"""The outside world's bytes: Kafka, files, decoding, field mapping, times, dead letters."""
+"""Reads records from Kafka and files, and decodes their fields and times."""

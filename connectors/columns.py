@@ -1,6 +1,6 @@
-"""Turning one field of many records into a column.
+"""Converts one field of many records into a column.
 
-Each reader has a fast way for a column of one kind of value, and goes value by value otherwise.
+A column of one kind of value may take a fast path. Others are read value by value.
 """
 
 import math
@@ -20,11 +20,11 @@ MAX_TEXT_LENGTH = 1_024
 class Column:
     values: NDArray[Any]
     problems: dict[int, BadValueError] = field(default_factory=dict)
-    """By row. Such rows hold a filler."""
+    """The error of each unreadable row. Such rows hold a filler value."""
 
 
 def as_text(value: Any) -> str | None:
-    """42, 42.0 and "42" are one text. An absent value is empty, and a list or object is None."""
+    """Convert to text: 42, 42.0 and "42" give "42", None gives "", and a list or object None."""
     if value is None or isinstance(value, str):
         return value or ""
     if isinstance(value, bool):
@@ -35,7 +35,7 @@ def as_text(value: Any) -> str | None:
 
 
 def read_text(values: list[Any], path: str, *, required: bool, prose: bool = False) -> Column:
-    """Names, or `prose` of any length. Absent ones are empty."""
+    """Read names, or with `prose` texts of any length. An absent value becomes ""."""
     try:
         joined = "".join(values)  # The quickest proof that all are text.
         texts: list[Any] = values
@@ -44,9 +44,8 @@ def read_text(values: list[Any], path: str, *, required: bool, prose: bool = Fal
         joined = "".join(filter(None, texts))
     column, problems = np.fromiter(texts, object, len(texts)), {}
     if not all(texts):
-        problems = {
-            row: wrong_type(path, values[row], "text or a number") for row in _at(column, None)
-        }
+        for row in _at(column, None):
+            problems[row] = wrong_type(path, values[row], "text or a number")
         problems |= dict.fromkeys(_at(column, "") if required else (), missing(path))
     may_be_long = not prose and len(joined) > MAX_TEXT_LENGTH
     if may_be_long and max(map(len, filter(None, texts))) > MAX_TEXT_LENGTH:
@@ -57,12 +56,12 @@ def read_text(values: list[Any], path: str, *, required: bool, prose: bool = Fal
 
 
 def read_numbers(values: list[Any], path: str) -> Column:
-    """Absent ones are NaN."""
+    """Read finite numbers. An absent value becomes NaN."""
 
     def read(value: Any) -> float:
         return math.nan if value is None or value == "" else as_number(path, value)
 
-    return each(read, values, math.nan, float)
+    return read_each(read, values)
 
 
 def as_number(path: str, value: Any) -> float:
@@ -79,15 +78,16 @@ def as_number(path: str, value: Any) -> float:
     return number
 
 
-def each(read: Callable[[Any], Any], values: list[Any], filler: Any, dtype: type) -> Column:
+def read_each(read: Callable[[Any], float], values: list[Any]) -> Column:
+    """Apply `read` to every value. One that it refuses becomes NaN and a problem."""
     results, problems = [], {}
     for row, value in enumerate(values):
         try:
             results.append(read(value))
         except BadValueError as problem:
-            results.append(filler)
+            results.append(math.nan)
             problems[row] = problem.with_traceback(None)
-    return Column(np.array(results, dtype), problems)
+    return Column(np.array(results, float), problems)
 
 
 def missing(path: str) -> BadValueError:

@@ -1,4 +1,4 @@
-"""Dates as people and programs spell them, other than in ISO 8601."""
+"""Parses dates that are not written in ISO 8601."""
 
 import re
 from collections.abc import Collection, Iterable
@@ -9,7 +9,7 @@ from typing import Literal, get_args
 DateOrder = Literal["dmy", "mdy", "ymd"]
 
 NUMERIC_DATE = re.compile(r"(?<![\d/:.-])\d\d?([/.-])\d\d?\1(?:\d{4}|\d\d)(?![\d.])")
-"""One that does not start with a whole year."""
+"""Matches an all-digit date that does not start with a four-digit year, such as 3/4/24."""
 
 _MONTHS = "january february march april may june july august september october november december"
 _DAYS = "monday tuesday wednesday thursday friday saturday sunday"
@@ -30,18 +30,21 @@ class AmbiguousDateError(ValueError):
 
 
 def parse_date(text: str, order: DateOrder | None, zone: tzinfo) -> datetime:
-    """`zone` is for a time that names none. Its own abbreviations, such as CET, are known."""
+    """Parse a date and time, in `zone` if it has no offset. It may abbreviate `zone`, as in CET."""
     text = text.lower()
     clock = _CLOCK.search(text)
     rest = f"{text[: clock.start()]} {text[clock.end() :]}" if clock else text
     words = [word for word in re.findall(r"\d+|[^\W\d_]+", rest) if word not in _FILLERS]
-    of_date = [word for word in words if word.isdecimal() or word in _MONTH_NUMBERS]
-    if len(of_date) != 3 or max(map(len, of_date)) > 9:
+    date_words = [word for word in words if word.isdecimal() or word in _MONTH_NUMBERS]
+    if len(date_words) != 3 or max(map(len, date_words)) > 9:
         raise ValueError(text)
     dotted = bool(re.search(r"\d\. ?\d+\.", rest))
-    moment = datetime(*_date(of_date, order or ("dmy" if dotted else None)), tzinfo=zone)
+    moment = datetime(
+        *_year_month_day(date_words, order or ("dmy" if dotted else None)), tzinfo=zone
+    )
     moment = _at_clock(moment, clock) if clock else moment
-    if not (others := [word.upper() for word in words if word not in of_date]):
+    others = [word.upper() for word in words if word not in date_words]
+    if not others:
         return moment
     for candidate in moment, moment.replace(fold=1), moment.replace(tzinfo=UTC):
         if others == [candidate.tzname()]:
@@ -50,7 +53,7 @@ def parse_date(text: str, order: DateOrder | None, zone: tzinfo) -> datetime:
 
 
 def fitting_orders(dates: Collection[str]) -> list[DateOrder]:
-    """Those under which a log could have these dates, which are like `NUMERIC_DATE`."""
+    """Return the orders of day, month and year that are plausible for `NUMERIC_DATE` matches."""
     dates = set(dates)
     read = {order: iso_dates(dates, order) for order in get_args(DateOrder)}
     orders = [o for o in read if not any(read[o].keys() < other.keys() for other in read.values())]
@@ -62,7 +65,7 @@ def fitting_orders(dates: Collection[str]) -> list[DateOrder]:
 
 
 def iso_dates(dates: Iterable[str], order: DateOrder) -> dict[str, str]:
-    """Of those that are dates in that order."""
+    """Map each date that is valid in `order` to its ISO 8601 form."""
     found = {}
     for date in dict.fromkeys(dates):
         with suppress(ValueError):
@@ -70,12 +73,14 @@ def iso_dates(dates: Iterable[str], order: DateOrder) -> dict[str, str]:
     return found
 
 
-def _date(words: list[str], order: DateOrder | None) -> tuple[int, int, int]:
-    if len(named := [word for word in words if not word.isdecimal()]) == 1:
+def _year_month_day(words: list[str], order: DateOrder | None) -> tuple[int, int, int]:
+    named = [word for word in words if not word.isdecimal()]
+    order = "ymd" if len(words[0]) == 4 else order
+    if len(named) == 1:
         numbers = [word for word in words if word.isdecimal()]
         day, year = numbers[::-1] if len(numbers[0]) == 4 else numbers
         month = str(_MONTH_NUMBERS[named[0]])
-    elif order := "ymd" if len(words[0]) == 4 else order:
+    elif order:
         year, month, day = (words[order.index(part)] for part in "ymd")
     else:
         raise AmbiguousDateError

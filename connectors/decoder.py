@@ -1,4 +1,4 @@
-"""JSON records to columns. Only the wanted fields are built, and a bad record spoils no other."""
+"""Decodes only the wanted fields of JSON records. A bad record does not affect the others."""
 
 import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -19,7 +19,7 @@ from connectors.fields import Match, Path, Term, leading_names, parse_field
 MAX_RECORD_BYTES = 1 << 20
 MAX_NESTING = 256
 WHOLE_RECORD = "."
-"""As `each`: the record is itself the list."""
+"""The value of `each` for a record that is itself the list of events."""
 
 Problems = dict[int, BadValueError]
 
@@ -31,7 +31,7 @@ _NOT_BRACKETS = bytes(set(range(256)) - set(b"[]{}"))
 
 
 class Rows(Protocol):
-    """Events of some records. `Decoded` says what the parts mean."""
+    """A batch with a row for each event. `Decoded` documents the members."""
 
     problems: Problems
     record: NDArray[np.int64]
@@ -42,23 +42,22 @@ class Rows(Protocol):
 
 
 class Decoded:
-    """A row for each record, or with `each` for each element of its list."""
+    """A decoded batch, with a row for each record, or with `each` for each element of its list."""
 
     def __init__(self, decoder: "JsonDecoder", records: list[Any], problems: Problems) -> None:
         self._routes, self._each, self._rows = decoder.routes, decoder.each, records
         self.problems = problems
-        """By row: records that cannot be parsed."""
+        """The error of each row whose record cannot be parsed."""
         self.record: NDArray[np.int64] = np.arange(len(records))
-        """By row: the record that it is from."""
+        """The index of the record that each row is from."""
         self.eventless: list[int] = []
         """Rows that stand for a record whose list is empty."""
         if self._each is not None:
             found = _attributes(records, self._routes[self._each])
             lists = [(each or [None]) if isinstance(each, list) else [each] for each in found]
             self.record = self.record.repeat(list(map(len, lists)))
-            self.eventless = self.record.searchsorted(
-                [n for n, e in enumerate(found) if e == []]
-            ).tolist()
+            empty = [at for at, elements in enumerate(found) if elements == []]
+            self.eventless = self.record.searchsorted(empty).tolist()
             self._elements = list(chain.from_iterable(lists))
             self._rows = list(map(records.__getitem__, self.record.tolist()))
             self.problems = {int(self.record.searchsorted(at)): p for at, p in problems.items()}
@@ -67,11 +66,11 @@ class Decoded:
         return len(self._rows)
 
     def field(self, text: str, *, spaced: bool = False) -> list[Any]:
-        """None where a row lacks it. `spaced` joins parts as a date and its time are."""
-        parts = [reduce(_first, map(self._term, part)) for part in parse_field(text).parts]
-        return (
-            parts[0] if len(parts) == 1 else [_joined(v, spaced) for v in zip(*parts, strict=True)]
-        )
+        """Return each row's value or None. `spaced` joins parts with spaces, as in a date-time."""
+        parts = [reduce(_first_present, map(self._term, part)) for part in parse_field(text).parts]
+        if len(parts) == 1:
+            return parts[0]
+        return [_joined(values, spaced) for values in zip(*parts, strict=True)]
 
     def _term(self, term: Term) -> list[Any]:
         if isinstance(term, str):
@@ -86,10 +85,12 @@ class Decoded:
 
 
 class JsonDecoder:
+    """Decodes records into msgspec structs that are generated to hold only `fields`."""
+
     def __init__(self, fields: Iterable[str], each: str | None = None) -> None:
         self.each = None if each is None else list_names(each)
         self.routes: dict[_Names, list[str]] = {}
-        """The attributes that lead to a path."""
+        """The struct attributes that lead to each path."""
         tree: _Tree = {}
         paths = [leading_names(path) for field in fields for path in parse_field(field).paths]
         for names in (*paths, self.each or ()):
@@ -106,7 +107,7 @@ class JsonDecoder:
     def decode(
         self, values: Sequence[Any], known: Mapping[int, BadValueError] | None = None
     ) -> Decoded:
-        """`known` has the problems of records that are already known to be unreadable."""
+        """Decode a batch, skipping the rows that `known` already has a problem for."""
         with suppress(TypeError, ValueError, msgspec.MsgspecError):
             # Only a long record can be over a limit.
             if not known and max(map(len, values), default=0) <= 2 * MAX_NESTING:
@@ -134,17 +135,18 @@ class JsonDecoder:
 
 
 def list_names(each: str) -> _Names:
-    """The names that lead to a record's list of events."""
+    """Parse the `each` setting into the names that lead to a record's list of events."""
     if each == WHOLE_RECORD:
         return ()
     field = parse_field(each)
-    if not field.paths or field.parts != ((names := leading_names(field.paths[0]),),):
+    names = leading_names(field.paths[0]) if field.paths else ()
+    if field.parts != ((names,),):
         raise ValueError(f'give the plain path of a list, or "{WHOLE_RECORD}" for the whole record')
     return names
 
 
 def one_event(value: bytes | None, each: str, item: int) -> bytes | None:
-    """The record with nothing in its list but this element."""
+    """Return the record with its list of events cut down to element `item`."""
     with suppress(TypeError, KeyError, ValueError, RecursionError, msgspec.MsgspecError):
         elements = record = msgspec.json.decode(value or b"")
         for name in list_names(each):
@@ -156,10 +158,11 @@ def one_event(value: bytes | None, each: str, item: int) -> bytes | None:
 
 
 def _struct(tree: _Tree, each: _Names | None) -> type:
-    """Attributes are numbered, since a field can have any name."""
+    """Generate a struct type for `tree`, with numbered attributes as a field can have any name."""
     fields = []
     for index, (name, child) in enumerate(tree.items()):
-        below, kind = each[1:] if each and each[0] == name else None, Any
+        below = each[1:] if each and each[0] == name else None
+        kind = Any
         if child:
             inner: Any = _struct(child, below) | _SCALAR
             element: Any = inner | list[Any] if below == () else Any
@@ -190,12 +193,12 @@ def _follow(value: Any, steps: Path) -> Any:
     return value
 
 
-def _first(values: list[Any], others: list[Any]) -> list[Any]:
+def _first_present(values: list[Any], others: list[Any]) -> list[Any]:
     return [b if a is None or a == "" else a for a, b in zip(values, others, strict=True)]
 
 
 def _joined(values: tuple[Any, ...], spaced: bool) -> Any:
-    """Colons are escaped in all parts but the last, so different parts never give one text."""
+    """Join a composite's parts, escaping colons in all but the last to keep it unambiguous."""
     texts = []
     for value in values:
         if not (text := as_text(value)):

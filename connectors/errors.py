@@ -1,3 +1,5 @@
+"""The errors of reading a source, and the reasons for refusing a record."""
+
 from typing import Literal
 
 Reason = Literal[
@@ -21,7 +23,6 @@ Reason = Literal[
     "bad_count",
     "overlap",
 ]
-"""Why a record is refused."""
 
 
 class SourceError(Exception):
@@ -41,7 +42,7 @@ class MappingError(SourceError):
 
 
 class BadValueError(ValueError):
-    """One value cannot be read, which costs only its record."""
+    """One value cannot be read. Only its record is refused."""
 
     def __init__(self, reason: Reason, detail: str) -> None:
         super().__init__(detail)

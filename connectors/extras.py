@@ -1,4 +1,4 @@
-"""Importing what only an extra installs."""
+"""Turns the failed import of an optional dependency into advice on how to install it."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager

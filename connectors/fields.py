@@ -11,7 +11,7 @@ KAFKA, ROW = "$kafka", "$row"
 
 
 class Match(NamedTuple):
-    """The first element of a list whose field `name` is `text`."""
+    """A path step that selects the first element of a list whose field `name` is `text`."""
 
     name: str
     text: str
@@ -19,10 +19,10 @@ class Match(NamedTuple):
 
 Path = tuple[str | int | Match, ...]
 Term = Path | str
-"""Text is a constant."""
+"""A path into the record, or a constant if it is a string."""
 
 UNNAMEABLE = re.compile(r'["`\\\x00-\x1f]')
-"""What the decoder cannot have in a name."""
+"""Matches the characters that the decoder does not allow in a name."""
 
 _BARE = r"[^.|+\[\]`'\s](?:[^.|+\[\]`]*[^.|+\[\]`\s])?"
 _NAME = rf"`([^`]+)`|({_BARE})"
@@ -35,7 +35,7 @@ _STEP = re.compile(rf"{_NAME}|{_SELECTOR}")
 @dataclass(frozen=True)
 class Field:
     parts: tuple[tuple[Term, ...], ...]
-    """To be joined. Each is the first of its terms that has a value."""
+    """The parts that `+` joins. Each takes the first of its `|` terms that has a value."""
 
     @property
     def paths(self) -> list[Path]:
@@ -58,9 +58,10 @@ def parse_field(text: str) -> Field:
             raise ValueError(f"{text!r}: a name cannot have a double quote or a backslash in it")
         if found.end() == len(text):
             return Field(tuple(map(tuple, parts)))
-        if text[found.end()] not in "|+":
+        if text[found.end()] == "+":
+            parts.append([])
+        elif text[found.end()] != "|":
             break
-        parts += [[]] * (text[found.end()] == "+")
         at = found.end() + 1
     raise ValueError(
         f"{text!r} is not a field. Write it like user.id, items[0].sku, a | b, a + b or "
@@ -74,13 +75,13 @@ def _step(found: re.Match[str]) -> str | int | Match:
 
 
 def leading_names(path: Path) -> tuple[str, ...]:
-    """Up to the first step into a list."""
+    """Return the steps of `path` before the first that goes into a list."""
     end = next((at for at, step in enumerate(path) if not isinstance(step, str)), len(path))
     return tuple(map(str, path[:end]))
 
 
-def written(path: Path) -> str:
-    """The text that `parse_field` reads as this path."""
+def format_path(path: Path) -> str:
+    """Format a path as the text that `parse_field` reads."""
 
     def piece(step: str | int | Match) -> str:
         if isinstance(step, str):
@@ -91,10 +92,11 @@ def written(path: Path) -> str:
 
 
 def leaves(node: Any, path: Path = ()) -> Iterator[tuple[Path, Any]]:
-    """Each plain value of a record. Of a list, its named entries or else its first element."""
+    """Yield each scalar's path and value. A list gives its key-value entries, or its first item."""
     if isinstance(node, dict):
         for name, child in node.items():
-            yield from leaves(child, (*path, name)) if name and not UNNAMEABLE.search(name) else ()
+            if name and not UNNAMEABLE.search(name):
+                yield from leaves(child, (*path, name))
     elif isinstance(node, list) and path:
         if all(isinstance(each, dict) and each.keys() == {"key", "value"} for each in node):
             for each in (each for each in node if re.fullmatch(r"[\w$.-]+", str(each["key"]))):
@@ -106,7 +108,7 @@ def leaves(node: Any, path: Path = ()) -> Iterator[tuple[Path, Any]]:
 
 
 def with_value(node: Any, path: Path, value: Any) -> Any:
-    """`node`, changed in place where it can be, with `value` at `path` unless one is there."""
+    """Set `value` at `path` unless one is there. Returns `node`, changed in place if possible."""
     if not path:
         return value if node is None else node
     step, rest = path[0], path[1:]
@@ -117,7 +119,8 @@ def with_value(node: Any, path: Path, value: Any) -> Any:
     node = node if isinstance(node, list) else []
     if isinstance(step, Match):
         named = [isinstance(each, dict) and each.get(step.name) == step.text for each in node]
-        node += [] if any(named) else [{step.name: step.text}]
+        if not any(named):
+            node.append({step.name: step.text})
         step = [*named, True].index(True)
     node += [None] * (max(step + 1, -step) - len(node))
     node[step] = with_value(node[step], rest, value)

@@ -1,4 +1,4 @@
-"""Choosing records by the text of their fields."""
+"""Selects records by the text of their fields."""
 
 import fnmatch
 import re
@@ -11,7 +11,7 @@ from connectors.columns import as_text
 from connectors.decoder import Rows
 
 Conditions = Mapping[str, Sequence[str]]
-"""By field: patterns, one of which must fit. `*` stands for any text, and alone for any value."""
+"""Each field's patterns, of which one must fit. `*` matches any text, or alone any value."""
 
 _CONTAINER = "{}"
 
@@ -28,7 +28,7 @@ class Filter:
         ]
 
     def passes(self, decoded: Rows) -> NDArray[np.bool_]:
-        """So does a record that cannot be parsed, to be refused. A tombstone just has no fields."""
+        """Return which rows pass. Unparsable ones do, to be refused; a tombstone has no fields."""
         passing = np.ones(len(decoded), bool)
         for field, expression, wanted in self._tests:
             texts = [v if type(v) is str else as_text(v) for v in decoded.field(field)]

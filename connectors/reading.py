@@ -1,4 +1,4 @@
-"""All that must be known of a source to read its records."""
+"""Describes how a source's records are read, and checks that against samples."""
 
 import difflib
 import logging
@@ -14,20 +14,22 @@ from numpy.typing import NDArray
 
 from connectors.decoder import Decoded, JsonDecoder
 from connectors.errors import MappingError
-from connectors.fields import Path, leaves, parse_field, written
+from connectors.fields import Path, format_path, leaves, parse_field
 from connectors.records import BATCH_RECORDS
 from connectors.times import TimeField
 
 log = logging.getLogger(__name__)
 
 Use = Literal["time", "name", "number", "feature", "filter", "exception"]
-"""A field of an exception, such as a mark on test records, may well be in no record."""
+"""What a field is read for. An "exception", such as a mark on test records, may be in none."""
 
 _LISTED_RECORDS, _LISTED_FIELDS = 100, 40
 
 
 @dataclass(frozen=True)
 class Wanted:
+    """A field to read, and the setting that asks for it."""
+
     field: str
     setting: str
     use: Use
@@ -36,7 +38,7 @@ class Wanted:
 
 @dataclass(frozen=True)
 class Dialect:
-    """How text is written. What is None is found out."""
+    """How delimited text is written. A setting that is None is detected."""
 
     encoding: str | None = None
     delimiter: str | None = None
@@ -47,8 +49,10 @@ class Dialect:
 
 @dataclass(frozen=True)
 class Reading:
+    """Everything that is needed to read one source's records."""
+
     place: str
-    """For messages: what comes before the name of one of its settings."""
+    """The prefix of the source's settings in messages, such as `sources.clicks.`"""
     time: TimeField = field(default_factory=lambda: TimeField("time"))
     wanted: tuple[Wanted, ...] = ()
     each: str | None = None
@@ -67,46 +71,36 @@ class Reading:
             yield decoder.decode(records[start : start + BATCH_RECORDS])
 
     def times(self, records: Sequence[bytes]) -> NDArray[np.float64]:
-        """Of each record's latest event. NaN where none can be read."""
+        """Return the time of each record's latest event, or NaN where none can be read."""
         parts = [np.zeros(0)]
         for decoded in self.decoded(records, self.time.path):
             times = self.time.read_from(decoded, math.inf).values
-            parts.append(
-                np.fmax.reduceat(times, np.flatnonzero(np.diff(decoded.record, prepend=-1)))
-            )
+            first_rows = np.flatnonzero(np.diff(decoded.record, prepend=-1))
+            parts.append(np.fmax.reduceat(times, first_rows))
         return np.concatenate(parts)
 
     def check_times(self, records: Sequence[bytes | None], origin: str, now: float) -> None:
-        """If no time can be read, a setting is wrong, and the records should not pay for it."""
+        """Raise if no time can be read, since then a setting is wrong and not the records."""
         cause = None
         for decoded in self.decoded(records, self.time.path):
             problems = self.time.read_from(decoded, now).problems
             if len(problems) < len(decoded):
                 return
-            cause = cause or next(
-                (p for p in problems.values() if p.reason != "missing_field"), None
-            )
+            unreadable = (p for p in problems.values() if p.reason != "missing_field")
+            cause = cause or next(unreadable, None)
         if cause:
             raise MappingError(f"{self.place}time: no time in {origin} can be used: {cause}.")
 
     def check_fields(self, records: Sequence[bytes | None], origin: str) -> None:
-        """A field that no record has is an error if it is required, and a warning if not."""
-        present = [written(path) for path in listed_paths(records)]
+        """Raise for a required field that no record has, and warn of an optional one."""
+        present = [format_path(path) for path in listed_paths(records)]
         for wanted in self.wanted if records else ():
             text = wanted.field
-            if (
-                wanted.use == "exception"
-                or text in present
-                or any(
-                    value is not None
-                    for d in self.decoded(records, text)
-                    for value in d.field(text)
-                )
-            ):
+            values = (value for batch in self.decoded(records, text) for value in batch.field(text))
+            if wanted.use == "exception" or text in present or any(v is not None for v in values):
                 continue
-            close = difflib.get_close_matches(
-                text.lower(), lower := [*map(str.lower, present)], 1, 0.5
-            )
+            lower = [name.lower() for name in present]
+            close = difflib.get_close_matches(text.lower(), lower, n=1, cutoff=0.5)
             message = (
                 f'{wanted.setting}: no field "{text}" in {len(records):,} records of {origin}.\n'
                 f"They have: {', '.join(present[:_LISTED_FIELDS]) or 'no fields'}."
@@ -118,7 +112,7 @@ class Reading:
 
 
 def parsed(records: Sequence[bytes | None]) -> Iterator[Any]:
-    """Those that are JSON."""
+    """Parse the records that are JSON, and skip the rest."""
     for record in records:
         with suppress(ValueError, RecursionError, msgspec.MsgspecError):
             yield msgspec.json.decode(record or b"")

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from connectors.errors import BadValueError
 
 BATCH_RECORDS = 4_096
-"""Few enough that they stay in the processor's cache while they are decoded."""
+"""Records per batch: few enough to stay in the processor's cache while they are decoded."""
 
 _KEPT_BYTES = 8_192
 
@@ -33,7 +33,7 @@ def file_stream(source: str) -> str:
 
 
 class Envelope(Protocol):
-    """What Kafka has of a record beside its value."""
+    """The metadata that Kafka keeps with a record's value."""
 
     key: bytes | None
     timestamp: int
@@ -42,21 +42,24 @@ class Envelope(Protocol):
 
 @dataclass(frozen=True)
 class Records:
+    """A batch of records from one partition."""
+
     partition: Partition
     offsets: NDArray[np.int64]
     values: Sequence[bytes | None]
     end: int
-    """Where reading has got to. Offsets have gaps, so this can be past the last record."""
+    """The next offset to read. Offsets have gaps, so it can be well past the last record."""
     envelopes: Sequence[Envelope] = ()
     problems: Mapping[int, BadValueError] = field(default_factory=dict)
-    """By row: records that could not be turned into JSON."""
+    """The error of each row that could not be converted to JSON."""
 
 
 def with_fields(record: bytes, fields: Mapping[str, Any]) -> bytes:
-    """A JSON object with further fields, unless it has them. Anything else is left as it is."""
-    if not fields or not (rest := record.lstrip()).startswith(b"{"):
+    """Add fields to a JSON object, whose own take precedence. Other values are left as they are."""
+    if not fields or not record.lstrip().startswith(b"{"):
         return record
-    comma = b"" if (rest := rest[1:].lstrip()).startswith(b"}") else b","
+    rest = record.lstrip()[1:].lstrip()
+    comma = b"" if rest.startswith(b"}") else b","
     return msgspec.json.encode(fields)[:-1] + comma + rest
 
 
@@ -69,12 +72,12 @@ class DeadLetter(msgspec.Struct, frozen=True, omit_defaults=True):
     reason: str
     detail: str
     models: list[str]
-    """Those that refused it. Others may have had all that they need."""
+    """The models that refused it. Others may have had all that they need."""
     counted: list[tuple[str, str]] = msgspec.field(default_factory=list)
     """The model and label of each input that took it, though another of that model did not."""
     value: str | None = None
     value_base64: str | None = None
-    """In place of `value` when the record is not UTF-8."""
+    """Replaces `value` when the record is not UTF-8."""
     truncated: bool = False
     item: int | None = None
     """Which of the record's events it is, where a record has several."""

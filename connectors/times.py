@@ -1,4 +1,4 @@
-"""Reading times, as epoch seconds."""
+"""Reads times as epoch seconds."""
 
 import math
 import re
@@ -9,7 +9,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from connectors.columns import Column, as_number, as_text, each, missing, wrong_type
+from connectors.columns import Column, as_number, as_text, missing, read_each, wrong_type
 from connectors.dates import AmbiguousDateError, DateOrder, parse_date
 from connectors.decoder import Rows
 from connectors.errors import BadValueError
@@ -23,26 +23,28 @@ _EARLIEST_GUESSED_S = 1e8
 """March 1973. From there each unit has a range of sizes to itself."""
 _EARLIEST_S = -62_135_596_800.0
 """The year 1."""
-_LONGEST = 100
+_MAX_DATE_LENGTH = 100
 _ISO = re.compile(
     r"\d{4}-?\d\d-?\d\d(?:[T ]\d\d(?::?\d\d(?::?\d\d(?:[.,]\d+)?)?)?(?:Z|[+-]\d\d(?::?\d\d)?)?)?"
 )
-"""Python's own reader takes more, and makes 18:00:00.3 of `18.30`."""
+"""Stricter than `datetime.fromisoformat`, which reads `18.30` as 18:00:00.3."""
 _SPREADSHEET_ZERO = datetime(1899, 12, 30)
 
 
 @dataclass(frozen=True)
 class TimeField:
+    """Where a record's time is, and how it is written."""
+
     path: str
     unit: TimeUnit = "auto"
     zone: tzinfo = UTC
-    """For times that are written without one."""
+    """The zone of times that are written without one."""
     order: DateOrder | None = None
     pattern: str | None = None
-    """For `strptime`."""
+    """A format for `strptime`."""
 
     def read(self, values: list[Any], now: float) -> Column:
-        """Times that cannot be right are problems, and NaN in the column."""
+        """Read values as epoch seconds. An unreadable or implausible one is NaN and a problem."""
         column = self._parse(values)
         times, problems = column.values, column.problems
         for row in np.flatnonzero(self.is_implausible(times, now)).tolist():
@@ -63,26 +65,20 @@ class TimeField:
         return self.read(decoded.field(self.path, spaced=True), now)
 
     def write(self, times: Any) -> list[Any]:
-        """Epoch seconds as values that `read` takes back."""
+        """Convert epoch seconds to values that `read` accepts."""
         if self.pattern or self.unit == "spreadsheet":
             moments = (datetime.fromtimestamp(time, self.zone) for time in times)
             return [m.strftime(self.pattern) if self.pattern else m.isoformat() for m in moments]
         return np.round(times * _PER_SECOND.get(self.unit, 1.0), 6).tolist()
 
     def _parse(self, values: list[Any]) -> Column:
-        if (
-            not self.pattern
-            and self.unit != "spreadsheet"
-            and set(map(type, values)) <= {int, float, str}
-        ):
-            try:
+        may_be_epoch = not self.pattern and self.unit != "spreadsheet"
+        if may_be_epoch and set(map(type, values)) <= {int, float, str}:
+            with suppress(ValueError, OverflowError):
                 numbers = np.array(values, float)
-            except (ValueError, OverflowError):
-                pass
-            else:
                 if np.isfinite(numbers).all():
                     return Column(self.in_seconds(numbers))
-        return each(self._parse_one, values, math.nan, float)
+        return read_each(self._parse_one, values)
 
     def _parse_one(self, value: Any) -> float:
         if value is None or value == "":
@@ -106,7 +102,7 @@ class TimeField:
                 return datetime.strptime(text, self.pattern)
             if _ISO.fullmatch(text):
                 return datetime.fromisoformat(text)
-            return parse_date(text[:_LONGEST], self.order, self.zone)
+            return parse_date(text[:_MAX_DATE_LENGTH], self.order, self.zone)
         except AmbiguousDateError:
             wanted = 'clear about day and month. Set date_order to "dmy" or "mdy"'
         except (ValueError, OverflowError):
@@ -123,7 +119,7 @@ class TimeField:
 
 
 def _is_number(text: str) -> bool:
-    if "-" not in text[4:5]:  # Spares ISO 8601 the exception.
+    if "-" not in text[4:5]:  # An ISO 8601 date would only raise, which is slow.
         with suppress(ValueError):
             float(text)
             return True

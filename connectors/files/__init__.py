@@ -1,1 +1,1 @@
-"""Files as people save them, read as JSON records."""
+"""Reads CSV, JSON and Parquet files as JSON records."""

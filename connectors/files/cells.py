@@ -1,4 +1,4 @@
-"""Rewriting a table's cells as a program would have written them.
+"""Normalizes the numbers, dates and blanks in a table's cells.
 
 A cell can be ambiguous where its column is not, so this works on whole columns.
 """
@@ -10,7 +10,7 @@ from typing import NoReturn
 
 from connectors.dates import NUMERIC_DATE, fitting_orders, iso_dates
 from connectors.errors import MappingError
-from connectors.fields import Path, parse_field, written
+from connectors.fields import Path, format_path, parse_field
 from connectors.reading import Reading, Use
 
 Columns = dict[Path, list[str]]
@@ -25,7 +25,7 @@ _ROUNDED = {
     "name": re.compile(r"\d(?:[.,]\d+)?[eE]\+\d\d"),
 }
 _WHOLE = re.compile(r"(-?\d+)(?:[.,]0+)?")
-_ORNAMENTS = re.compile(r"[$€£¥₹]|(?<=\d)[\s'\u2019](?=\d{3})|\s+(?=[$€£¥₹])|(?<=[$€£¥₹])\s+")
+_FORMATTING = re.compile(r"[$€£¥₹]|(?<=\d)[\s'\u2019](?=\d{3})|\s+(?=[$€£¥₹])|(?<=[$€£¥₹])\s+")
 _NUMBERS = {
     mark: re.compile(
         rf"[-+]?(?:(?:\d+|[1-9]\d{{0,2}}(?:[{group}]\d{{3}})+)(?:[{mark}]\d*)?|[{mark}]\d+)"
@@ -37,18 +37,19 @@ _CONSULTED_ROWS = 2_000
 
 
 def blanks(cells: Collection[str]) -> set[str]:
-    """Those that stand for no value. Among names, `NA` may be Namibia."""
+    """Return the cells that mean "no value". Among names, `NA` is kept, as it may be Namibia."""
     words = {cell for cell in cells if cell.lower() in _NOTHING}
     numeric = all(re.search(r"\d", cell) for cell in cells if cell and cell not in words)
     return words if numeric else words & _NULLS
 
 
-class Tidier:
+class CellNormalizer:
+    """Normalizes the wanted columns. `locate` gives the file and line of a text, for errors."""
+
     def __init__(self, reading: Reading, delimiter: str, locate: Callable[[str], str]) -> None:
-        """`locate` names the file and line that some text is on."""
         self._reading, self._delimiter, self._locate = reading, delimiter, locate
 
-    def tidied(self, columns: Columns) -> Columns:
+    def apply(self, columns: Columns) -> Columns:
         columns = {path: list(map(str.strip, cells)) for path, cells in columns.items()}
         uses: dict[Path, set[Use]] = {}
         for wanted in self._reading.wanted:
@@ -64,17 +65,19 @@ class Tidier:
     def _changes(self, path: Path, uses: set[Use], columns: Columns) -> Changes:
         if _is_plain(columns[path], fractions="time" in uses and self._delimiter == ","):
             return {}
-        cells = {cell: _unwrapped(cell) for cell in dict.fromkeys(columns[path]) if cell}
+        cells = {cell: _unquoted(cell) for cell in dict.fromkeys(columns[path]) if cell}
         for use, rounded in _ROUNDED.items():
             if use in uses and (cell := next(filter(rounded.fullmatch, cells), None)):
-                self._stop(path, cell, "has lost digits in a spreadsheet. Save the column as text")
+                self._fail(path, cell, "has lost digits in a spreadsheet. Save the column as text")
         absent = dict.fromkeys(blanks(cells), "")
         cells = {cell: text for cell, text in cells.items() if cell not in absent}
         if "name" in uses:
             wholes = {cell: _WHOLE.fullmatch(text) for cell, text in cells.items()}
-            cells |= {c: m[1] for c, m in wholes.items() if m} if all(wholes.values()) else {}
+            if all(wholes.values()):
+                cells |= {cell: whole[1] for cell, whole in wholes.items() if whole}
         elif not ("time" in uses and self._reading.time.pattern):
-            numbers = {cell: bare for cell, text in cells.items() if _marks(bare := _bare(text))}
+            bare = zip(cells, map(_bare_number, cells.values()), strict=True)
+            numbers = {cell: text for cell, text in bare if _decimal_marks(text)}
             if uses & {"time", "number"} or ("feature" in uses and len(numbers) == len(cells)):
                 cells |= self._numbers(path, numbers, columns)
             if "time" in uses and not self._reading.time.order:
@@ -83,61 +86,63 @@ class Tidier:
 
     def _numbers(self, path: Path, numbers: Mapping[str, str], columns: Columns) -> Changes:
         mark = self._reading.dialect.decimal or self._decimal_mark(path, numbers, columns)
-        group, changes = "." if mark == "," else ",", {}
+        group = "." if mark == "," else ","
+        changes = {}
         for cell, text in numbers.items():
-            if mark in _marks(text):
+            if mark in _decimal_marks(text):
                 plain = text.replace(group, "").replace(mark, ".")
-                changes[cell] = whole[1] if (whole := _WHOLE.fullmatch(plain)) else plain
+                whole = _WHOLE.fullmatch(plain)
+                changes[cell] = whole[1] if whole else plain
         return changes
 
     def _decimal_mark(self, path: Path, numbers: Mapping[str, str], columns: Columns) -> str:
-        """By the column, or else by the others. A point needs no proof, but in European files."""
-        others = (_bare(cell) for column in columns.values() for cell in column[:_CONSULTED_ROWS])
+        """Infer the mark from this column or the rest. Assume a point, unless in European data."""
+        others = (_bare_number(c) for column in columns.values() for c in column[:_CONSULTED_ROWS])
         if mark := _proven_mark(numbers.values()) or _proven_mark(others):
             return mark
         for cell, text in numbers.items():
             if "," in text or ("." in text and (self._delimiter == ";" or "€" in cell)):
                 setting = f"{self._reading.place}decimal"
-                self._stop(path, cell, f'may be thousands or not. Set {setting} to "," or "."')
+                self._fail(path, cell, f'may be thousands or not. Set {setting} to "," or "."')
         return "."
 
     def _dates(self, path: Path, cells: Iterable[str]) -> Changes:
-        """With the year first, so that the time can be read alone."""
+        """Rewrite dates with the year first, so that each can be read without its column."""
         found = {cell: match[0] for cell in cells if (match := NUMERIC_DATE.search(cell))}
         first, *others = (iso_dates(found.values(), o) for o in fitting_orders(found.values()))
         for date, iso in (pair for other in others for pair in other.items()):
             if iso != first.get(date):
-                setting = f"{self._reading.place}date_order"
-                self._stop(
-                    path, date, f'can be read two ways. Set {setting} to "dmy", "mdy" or "ymd"'
-                )
+                advice = f'Set {self._reading.place}date_order to "dmy", "mdy" or "ymd"'
+                self._fail(path, date, f"can be read two ways. {advice}")
         return {c: c.replace(date, first[date], 1) for c, date in found.items() if date in first}
 
-    def _stop(self, path: Path, cell: str, problem: str) -> NoReturn:
-        raise MappingError(f'{self._locate(cell)}: {written(path)} is "{cell}", which {problem}.')
+    def _fail(self, path: Path, cell: str, problem: str) -> NoReturn:
+        name = format_path(path)
+        raise MappingError(f'{self._locate(cell)}: {name} is "{cell}", which {problem}.')
 
 
 def _is_plain(cells: list[str], *, fractions: bool) -> bool:
-    """A quick way past the columns that most large files have."""
+    """Tell quickly whether a column is just digits, as most columns of large files are."""
     text = "".join(cells)
     return text.replace(".", "", len(cells) * fractions).isdecimal()
 
 
-def _unwrapped(cell: str) -> str:
-    """Spreadsheets are told in two ways to leave digits alone."""
-    return (found[1] or found[2] or "") if (found := _KEPT_AS_TEXT.fullmatch(cell)) else cell
+def _unquoted(cell: str) -> str:
+    """Undo `="007"` and `'007`, the two ways to make a spreadsheet keep digits as text."""
+    found = _KEPT_AS_TEXT.fullmatch(cell)
+    return (found[1] or found[2] or "") if found else cell
 
 
-def _bare(text: str) -> str:
-    text = _ORNAMENTS.sub("", unicodedata.normalize("NFKC", text)).replace("\u2212", "-")
+def _bare_number(text: str) -> str:
+    text = _FORMATTING.sub("", unicodedata.normalize("NFKC", text)).replace("\u2212", "-")
     return f"-{text[1:-1]}" if text[:1] + text[-1:] == "()" else text
 
 
-def _marks(text: str) -> list[str]:
-    """The decimal marks under which this is a number."""
+def _decimal_marks(text: str) -> list[str]:
+    """Return the decimal marks under which `text` is a number."""
     return [mark for mark, number in _NUMBERS.items() if number.fullmatch(text)]
 
 
 def _proven_mark(texts: Iterable[str]) -> str | None:
-    proofs = [marks[0] for marks in map(_marks, texts) if len(marks) == 1]
+    proofs = [marks[0] for marks in map(_decimal_marks, texts) if len(marks) == 1]
     return max(_NUMBERS, key=proofs.count) if proofs else None

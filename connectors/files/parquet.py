@@ -1,4 +1,4 @@
-"""Parquet files, through the `parquet` extra."""
+"""Reads Parquet files. It needs the `parquet` extra."""
 
 import re
 from typing import Any
@@ -8,7 +8,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from connectors.errors import SourceError
-from connectors.formats.values import plain
+from connectors.formats.values import as_json_value
 
 
 def parquet_records(content: bytes, origin: str) -> list[bytes]:
@@ -18,14 +18,14 @@ def parquet_records(content: bytes, origin: str) -> list[bytes]:
             schema = pa.schema(map(_in_microseconds, batch.schema))
             rows = batch.cast(schema, safe=False).to_pylist(maps_as_pydicts="lossy")
             typed = re.search("decimal|binary", " ".join(map(str, schema.types)))
-            records += map(encode, map(plain, rows) if typed else rows)
+            records += map(encode, map(as_json_value, rows) if typed else rows)
     except (pa.ArrowException, OSError, OverflowError, ValueError) as error:
         raise SourceError(f"Cannot read {origin} as Parquet: {error}") from error
     return records
 
 
 def _in_microseconds(field: Any) -> Any:
-    """Python's times hold no nanoseconds."""
+    """Change a field's times to microseconds, since Python's hold no nanoseconds."""
     kind = field.type
     if pa.types.is_timestamp(kind):
         return field.with_type(pa.timestamp("us", kind.tz))

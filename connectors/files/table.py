@@ -1,4 +1,4 @@
-"""Delimited text to a header and rows: finding the delimiter, and the header below any title."""
+"""Splits delimited text into a header and rows, guessing the delimiter and skipping any title."""
 
 import csv
 import io
@@ -23,7 +23,7 @@ _DATA = re.compile(r"^[-+]?\d[\d\W]*$|\d\d:\d\d|\d{4}-\d\d")
 class Table:
     delimiter: str
     header: list[Path | None]
-    """None for a column that is not read."""
+    """The field of each column, or None for one that is not read."""
     rows: list[list[str]]
     has_header: bool
 
@@ -33,7 +33,7 @@ def read_table(text: str, reading: Reading, origin: str) -> Table:
     lines, dialect = list(islice(_lines(text), _PROBED_LINES)), reading.dialect
     declared = re.fullmatch(r'"?sep=(.)"?\s*', lines[0]) if lines else None
     delimiters = dialect.delimiter or (declared[1] if declared else _DELIMITERS)
-    wanted = {_plain(".".join(names)): names for names in map(leading_names, reading.paths)}
+    wanted = {_folded(".".join(names)): names for names in map(leading_names, reading.paths)}
     probes = {each: [split_row(line, each) for line in lines] for each in delimiters}
     delimiter = max(delimiters, key=lambda each: _fit(probes[each], wanted))
     at = None if dialect.columns else _header_line(probes[delimiter], wanted)
@@ -71,31 +71,31 @@ def _own_path(name: str) -> Path:
     return tuple(names) if all(names) else (_tidy(name),)
 
 
-def _plain(name: str) -> str:
-    """A column's name, whatever its case and spacing."""
+def _folded(name: str) -> str:
+    """Reduce a column's name to a form that ignores case and spacing."""
     return re.sub(r'[\s_\-"`\\\u200b\ufeff]+', "", name).lstrip("#").casefold()
 
 
 def _matches(row: Sequence[str], wanted: Mapping[str, Path]) -> int:
-    return len(wanted.keys() & map(_plain, row))
+    return len(wanted.keys() & map(_folded, row))
 
 
 def _fit(rows: list[list[str]], wanted: Mapping[str, Path]) -> tuple[int, int]:
-    """Of a delimiter: the wanted names in one row, and how many rows are equally wide."""
+    """Score a delimiter by the most wanted names in a row, then by the most rows of one width."""
     widths = Counter(len(row) for row in rows if len(row) > 1)
     matches = max((_matches(row, wanted) for row in rows), default=0)
     return matches, max(widths.values(), default=0)
 
 
 def _header_line(rows: list[list[str]], wanted: Mapping[str, Path]) -> int | None:
-    """The row with the most wanted names, or else the fullest that holds no number or date."""
+    """Find the row with the most wanted names, or else the fullest with no number or date."""
 
-    def merit(at: int) -> tuple[int, int]:
+    def score(at: int) -> tuple[int, int]:
         cells = [cell.strip() for cell in rows[at] if cell.strip()]
-        return _matches(cells, wanted), len(cells) * (not any(map(_DATA.search, cells)))
+        return _matches(cells, wanted), 0 if any(map(_DATA.search, cells)) else len(cells)
 
-    best = max(range(len(rows)), key=merit, default=None)
-    return best if best is not None and any(merit(best)) else None
+    best = max(range(len(rows)), key=score, default=None)
+    return best if best is not None and any(score(best)) else None
 
 
 def _rows(text: str, delimiter: str, skipped: int, origin: str, *, quoted: bool) -> list[list[str]]:
@@ -124,17 +124,16 @@ def _rows(text: str, delimiter: str, skipped: int, origin: str, *, quoted: bool)
 def _header(
     cells: list[str], reading: Reading, wanted: Mapping[str, Path], origin: str
 ) -> list[Path | None]:
-    """A column gets the spelling of the field that it fits, unless another has that spelling."""
+    """Name each column after the wanted field that it fits, unless another fits that exactly."""
     names = [_tidy(cell) for cell in cells]
     exact = {".".join(path): path for path in map(leading_names, reading.paths)}
-    taken = {_plain(name) for name in names if name in exact}
+    taken = {_folded(name) for name in names if name in exact}
     header: list[Path | None] = []
     for name in names:
-        path = exact.get(name) or (None if _plain(name) in taken else wanted.get(_plain(name)))
+        path = exact.get(name) or (None if _folded(name) in taken else wanted.get(_folded(name)))
         if path and path in header:
-            raise MappingError(
-                f'{origin} has two columns that fit the field "{name}". Rename one of them.'
-            )
+            problem = f'has two columns that fit the field "{name}"'
+            raise MappingError(f"{origin} {problem}. Rename one of them.")
         own = _own_path(name)
         header.append(path or (own if name and own not in header else None))
     return header

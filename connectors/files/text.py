@@ -1,4 +1,4 @@
-"""From a file's bytes to UTF-8."""
+"""Detects a file's encoding and converts it to UTF-8."""
 
 import codecs
 import logging
@@ -10,7 +10,7 @@ log = logging.getLogger(__name__)
 
 WESTERN = "cp1252"
 
-_MARKS = {
+_BYTE_ORDER_MARKS = {
     codecs.BOM_UTF8: "utf-8",
     codecs.BOM_UTF32_LE: "utf-32-le",
     codecs.BOM_UTF32_BE: "utf-32-be",
@@ -21,9 +21,10 @@ _PROBED_BYTES = 4_096
 
 
 def as_utf8(content: bytes, encoding: str | None, origin: str, way_out: str) -> bytes:
-    """A file that is UTF-8 but for some damage comes back with the damage."""
-    if (encoding := _marked(content) or encoding) is None and is_legacy(content):
-        encoding = _assumed(content, origin, way_out)
+    """Convert `content` to UTF-8. If it is UTF-8 but for some damage, the damage stays."""
+    encoding = _unicode_encoding(content) or encoding
+    if encoding is None and is_legacy(content):
+        encoding = _assumed_code_page(content, origin, way_out)
     if encoding and codecs.lookup(encoding).name != "utf-8":
         try:
             content = content.decode(encoding).encode()
@@ -36,16 +37,16 @@ def as_utf8(content: bytes, encoding: str | None, origin: str, way_out: str) -> 
 
 
 def is_legacy(content: bytes) -> bool:
-    """Whether it is in a code page: most of what is not ASCII is not UTF-8 either."""
-    if content.isascii() or _marked(content):
+    """Tell whether text is in a code page: most of what is not ASCII is not UTF-8 either."""
+    if content.isascii() or _unicode_encoding(content):
         return False
     text = content.decode(errors="replace")
     return 2 * text.count("\ufffd") > len(text) - len(text.encode("ascii", "ignore"))
 
 
-def _marked(content: bytes) -> str | None:
-    """By its byte-order mark, or by the zeros that UTF-16 has beside each Latin letter."""
-    for mark, encoding in _MARKS.items():
+def _unicode_encoding(content: bytes) -> str | None:
+    """Detect an encoding by its byte-order mark, or UTF-16 by the zeros beside Latin letters."""
+    for mark, encoding in _BYTE_ORDER_MARKS.items():
         if content.startswith(mark):
             return encoding
     start = content[:_PROBED_BYTES]
@@ -55,8 +56,8 @@ def _marked(content: bytes) -> str | None:
     return None
 
 
-def _assumed(content: bytes, origin: str, way_out: str) -> str:
-    """A code page cannot be told from its bytes. Only Latin letters are mostly ASCII, though."""
+def _assumed_code_page(content: bytes, origin: str, way_out: str) -> str:
+    """Assume the Western code page if text is mostly ASCII, since bytes do not tell which."""
     foreign = re.search(rb"[\x80-\xff]{3}|[\x81\x8d\x8f\x90\x9d]", content)
     found = foreign or re.search(rb"[\x80-\xff]", content)
     assert found

@@ -1,1 +1,1 @@
-"""Kafka records that are not plain JSON, turned into it."""
+"""Converts Kafka records that are not plain JSON into JSON."""

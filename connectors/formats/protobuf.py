@@ -1,4 +1,4 @@
-"""Protobuf, through the `protobuf` extra."""
+"""Decodes Protobuf. It needs the `protobuf` extra."""
 
 import base64
 import importlib
@@ -13,7 +13,7 @@ _File = descriptor_pb2.FileDescriptorProto
 
 
 def reader(schemas: Mapping[str, str]) -> Callable[[bytes], Any]:
-    """For the last of `schemas`, which are descriptors of files in base64."""
+    """Build a decoder for the last of `schemas`, which are file descriptors in base64."""
     pool = descriptor_pool.DescriptorPool()
     for name, text in schemas.items():
         file = _File.FromString(base64.b64decode(text))
@@ -37,7 +37,7 @@ def reader(schemas: Mapping[str, str]) -> Callable[[bytes], Any]:
 
 
 def _add(pool: descriptor_pool.DescriptorPool, file: _File) -> None:
-    """Registries take Google's and Confluent's own files for known, and do not list them."""
+    """Add a file to `pool`, resolving Google's and Confluent's imports, which registries omit."""
     for name in list(file.dependency):
         if name.startswith("confluent/"):
             file.dependency.remove(name)
@@ -48,14 +48,14 @@ def _add(pool: descriptor_pool.DescriptorPool, file: _File) -> None:
                 continue
             module = importlib.import_module(name.replace(".proto", "_pb2").replace("/", "."))
             _add(pool, _File.FromString(module.DESCRIPTOR.serialized_pb))
-    _leave_unread(file.message_type)
+    _confluent_types_to_bytes(file.message_type)
     pool.Add(file)
 
 
-def _leave_unread(messages: Iterable[descriptor_pb2.DescriptorProto]) -> None:
-    """Fields of Confluent's types become bytes."""
+def _confluent_types_to_bytes(messages: Iterable[descriptor_pb2.DescriptorProto]) -> None:
+    """Retype the fields that have one of Confluent's types as bytes."""
     for message in messages:
-        _leave_unread(message.nested_type)
+        _confluent_types_to_bytes(message.nested_type)
         for field in message.field:
             if field.type_name.lstrip(".").startswith("confluent."):
                 field.ClearField("type_name")
@@ -63,7 +63,7 @@ def _leave_unread(messages: Iterable[descriptor_pb2.DescriptorProto]) -> None:
 
 
 def _message_indexes(payload: bytes) -> tuple[list[int], int]:
-    """The way to the message's type within its file, and where the message starts.
+    """Return the indexes of the message's type within its file, and where the message starts.
 
     They are zigzag varints, after their count. No indexes stand for the file's first type.
     """

@@ -1,4 +1,4 @@
-"""A Confluent-style schema registry, and the records that name a schema in it."""
+"""Decodes records whose schemas are in a Confluent-style schema registry."""
 
 import base64
 import ssl
@@ -18,8 +18,8 @@ MAGIC = b"\0"
 
 Reader = Callable[[bytes], Any]
 
-_PATIENCE_S = 10.0
-_UNKNOWN_S = 60.0
+_TIMEOUT_S = 10.0
+_RETRY_UNKNOWN_S = 60.0
 _MOST_UNKNOWN = 10_000
 _NO_SUCH_SCHEMA = 40403
 
@@ -48,10 +48,10 @@ class Registry:
         self._address, self._name = address, f"The schema registry at {address.url}"
         self._readers: dict[int, Reader] = {}
         self._unknown: dict[int, float] = {}
-        """By id: until when it is not asked for again."""
+        """When each schema id that the registry lacks may be asked for again."""
 
     async def decode(self, value: bytes) -> Any:
-        """A fault of the record is a `BadValueError`. One of the registry never is."""
+        """Decode a record. Only its own faults raise `BadValueError`, never the registry's."""
         if len(value) < 5:
             raise BadValueError("invalid_binary", "the record ends within its schema's id")
         number = int.from_bytes(value[1:5], "big")
@@ -72,11 +72,12 @@ class Registry:
                 return self._readers[number]
             if len(self._unknown) > _MOST_UNKNOWN:
                 self._unknown.clear()
-            self._unknown[number] = time.monotonic() + _UNKNOWN_S
+            self._unknown[number] = time.monotonic() + _RETRY_UNKNOWN_S
         raise BadValueError("unknown_schema", f"the registry has no schema {number}")
 
     async def _compiled(self, number: int, schema: _Schema) -> Reader:
-        if (kind := schema.schema_type) == "JSON":
+        kind = schema.schema_type
+        if kind == "JSON":
             return msgspec.json.decode
         with needing(kind.lower(), f"Schema {number} is {kind.title()}, which"):
             if kind == "PROTOBUF":
@@ -87,14 +88,13 @@ class Registry:
         try:
             return reader(texts)
         except Exception as error:
-            raise SourceError(
-                f"{self._name} has a schema {number} that we cannot use: {error}"
-            ) from error
+            message = f"{self._name} has a schema {number} that we cannot use: {error}"
+            raise SourceError(message) from error
 
     async def _with_references(
         self, name: str, schema: _Schema, texts: dict[str, str]
     ) -> dict[str, str]:
-        """By name, each after those that it needs."""
+        """Add a schema's text to `texts` by name, after those of the schemas that it needs."""
         for each in schema.references or ():
             if each.name not in texts:
                 route = f"subjects/{quote(each.subject, safe='')}/versions/{each.version}"
@@ -116,25 +116,21 @@ class Registry:
     async def _get(self, route: str, **query: str) -> Any:
         import aiohttp  # It takes a quarter of a second, and most commands never get here.
 
-        address, timeout, headers = self._address, aiohttp.ClientTimeout(_PATIENCE_S), {}
+        address, headers = self._address, {}
         if address.login:
             secret = base64.b64encode(":".join(address.login).encode()).decode()
             headers["Authorization"] = f"Basic {secret}"
+        url = f"{address.url.rstrip('/')}/{route}"
+        timeout = aiohttp.ClientTimeout(_TIMEOUT_S)
+        connector = aiohttp.TCPConnector(ssl=address.tls or True)
         try:
             async with aiohttp.request(
-                "GET",
-                f"{address.url.rstrip('/')}/{route}",
-                params=query,
-                headers=headers,
-                timeout=timeout,
-                connector=(connector := aiohttp.TCPConnector(ssl=address.tls or True)),
+                "GET", url, params=query, headers=headers, timeout=timeout, connector=connector
             ) as response:
                 status, body = response.status, await response.read()
         except (aiohttp.ClientError, OSError) as error:
-            cause = str(error) or "no answer"
-            raise UnavailableError(
-                f"{self._name} is not answering ({cause})", "registry"
-            ) from error
+            message = f"{self._name} is not answering ({str(error) or 'no answer'})"
+            raise UnavailableError(message, "registry") from error
         finally:
             await connector.close()
         return self._answer(route, status, body)

@@ -1,4 +1,4 @@
-"""A topic's records as JSON, with what is wanted of their keys, headers and timestamps.
+"""Converts a topic's records to JSON, adding any wanted keys, headers and timestamps.
 
 From there on a record is the same whatever its format, as a dead letter too.
 """
@@ -22,22 +22,23 @@ _encode = msgspec.json.Encoder(enc_hook=str).encode
 
 
 class Translator:
+    """Converts one topic's records. `readings` are its sources', which agree on the dialect."""
+
     def __init__(self, readings: Sequence[Reading], registry: Registry | None) -> None:
-        """`readings` are those of the topic's sources, which agree on the dialect."""
         self._registry, self._dialect = registry, readings[0].dialect
         self._header = named_columns(self._dialect.columns or {})
         paths = [path for reading in readings for path in reading.paths]
-        self._outer = {path[0] for path in paths} & {KAFKA, ROW}
-        self._opens_key = any(path[:2] == (KAFKA, "key") and path[2:] for path in paths)
+        self._metadata_fields = {path[0] for path in paths} & {KAFKA, ROW}
+        self._key_is_json = any(path[:2] == (KAFKA, "key") and path[2:] for path in paths)
 
     async def translate(self, records: Records) -> Records:
-        if not (self._registry or self._header or self._outer):
+        if not (self._registry or self._header or self._metadata_fields):
             return records
         values, problems = list(records.values), {}
         for row, value in enumerate(values):
             try:
-                if value and (value := await self._value(value)):
-                    values[row] = with_fields(value, await self._outside(records, row))
+                if value and (as_json := await self._value(value)):
+                    values[row] = with_fields(as_json, await self._metadata(records, row))
             except BadValueError as problem:
                 problems[row] = problem.with_traceback(None)
         return replace(records, values=values, problems=problems)
@@ -47,8 +48,9 @@ class Translator:
             return _encode(await self._registry.decode(value))
         if not self._header or value.startswith(b"{"):
             return value
+        encoding = self._dialect.encoding or "utf-8"
         try:
-            text = value.decode(encoding := self._dialect.encoding or "utf-8")
+            text = value.decode(encoding)
         except UnicodeDecodeError:
             raise BadValueError("invalid_utf8", f"the record is not {encoding}") from None
         delimiter = self._dialect.delimiter or ("\t" if "\t" in text else ",")
@@ -58,11 +60,11 @@ class Translator:
             record = with_value(record, path, cell.strip()) if path else record
         return _encode(record)
 
-    async def _outside(self, records: Records, row: int) -> dict[str, Any]:
+    async def _metadata(self, records: Records, row: int) -> dict[str, Any]:
         fields: dict[str, Any] = {}
-        if ROW in self._outer:
+        if ROW in self._metadata_fields:
             fields[ROW] = f"{records.partition.number}/{records.offsets[row]}"
-        if KAFKA in self._outer and records.envelopes:
+        if KAFKA in self._metadata_fields and records.envelopes:
             envelope = records.envelopes[row]
             fields[KAFKA] = {
                 "key": await self._key(envelope),
@@ -76,7 +78,7 @@ class Translator:
         if key and self._registry and key.startswith(MAGIC):
             with suppress(BadValueError):  # A number in binary starts with a zero too.
                 return await self._registry.decode(key)
-        if key and self._opens_key:
+        if key and self._key_is_json:
             with suppress(ValueError, RecursionError, msgspec.MsgspecError):
                 return msgspec.json.decode(key)
         return text_of(key) if key else None

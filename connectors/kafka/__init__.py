@@ -1,1 +1,1 @@
-"""Reading from and writing to Kafka."""
+"""Reads from and writes to Kafka."""

@@ -1,4 +1,4 @@
-"""Looking into topics without being a member of any group."""
+"""Samples topics and looks up their offsets, without joining a consumer group."""
 
 from collections import Counter
 from collections.abc import AsyncIterator, Callable, Mapping
@@ -33,7 +33,7 @@ class Browser:
         newest: bool = False,
         starts: Mapping[Partition, int] | None = None,
     ) -> list[Records]:
-        """About `count` records: from the start of each partition, from `starts`, or its last."""
+        """Read about `count` records from the partitions' starts, from `starts`, or the newest."""
         partitions, reader = await self.partitions(topic), self._reader
         share, spans = -(-count // len(partitions)), await reader.spans(partitions)
         firsts = {
@@ -46,7 +46,8 @@ class Browser:
         while len(done) < len(partitions):
             if reader.silent:
                 raise SourceError(f"Kafka at {self._cluster.servers} is not answering.")
-            batches += (fetched := await reader.poll(done, 0.1))
+            fetched = await reader.poll(done, 0.1)
+            batches += fetched
             read.update({records.partition: len(records.values) for records in fetched})
             done |= {p for p, lag in reader.lags().items() if lag == 0 or read[p] >= share}
         return batches

@@ -1,4 +1,4 @@
-"""What all of our Kafka clients share."""
+"""Connection settings, timeouts and error handling that all Kafka clients share."""
 
 import asyncio
 import ssl
@@ -13,8 +13,8 @@ from aiokafka.protocol.metadata import MetadataRequest
 
 from connectors.errors import SourceError, UnavailableError
 
-_PATIENCE_S = 10.0
-_LEAVING_S = 3.0
+_TIMEOUT_S = 10.0
+_STOP_TIMEOUT_S = 3.0
 
 Action = Callable[[], Awaitable[None]]
 
@@ -45,6 +45,8 @@ class Login:
 
 @dataclass(frozen=True)
 class Cluster:
+    """How to reach a Kafka cluster, and how to start and stop its clients."""
+
     servers: str
     tls: ssl.SSLContext | None = None
     login: Login | None = None
@@ -55,7 +57,7 @@ class Cluster:
 
     async def start(self, start: Action, stop: Action) -> None:
         try:
-            await asyncio.wait_for(start(), 2 * _PATIENCE_S)
+            await asyncio.wait_for(start(), 2 * _TIMEOUT_S)
         except (KafkaError, OSError) as error:
             await self.stop(stop)
             raise UnavailableError(
@@ -64,10 +66,10 @@ class Cluster:
             ) from error
 
     async def stop(self, stop: Action) -> None:
-        """A client that cannot say goodbye would try for ever."""
+        """Stop a client within a time limit, since one that is cut off would try for ever."""
         try:
             with suppress(TimeoutError, KafkaError):
-                await asyncio.wait_for(stop(), _LEAVING_S)
+                await asyncio.wait_for(stop(), _STOP_TIMEOUT_S)
         except asyncio.CancelledError:
             # aiokafka lets out the cancellation of a fetch that was waiting to be tried again.
             if (task := asyncio.current_task()) and task.cancelling():
@@ -75,9 +77,9 @@ class Cluster:
 
     @asynccontextmanager
     async def answering(self) -> AsyncIterator[None]:
-        """For requests that a running worker can try again later."""
+        """Time-limit a request. `UnavailableError` means that it can be tried again later."""
         try:
-            async with asyncio.timeout(_PATIENCE_S):
+            async with asyncio.timeout(_TIMEOUT_S):
                 yield
         except NotImplementedError as error:
             raise SourceError(f"Kafka at {self.servers} is too old. 2.8 is needed.") from error
@@ -89,16 +91,14 @@ class Cluster:
     def _security(self) -> dict[str, Any]:
         protocol = ("SASL_" if self.login else "") + ("SSL" if self.tls else "PLAINTEXT")
         options: dict[str, Any] = {"security_protocol": protocol, "ssl_context": self.tls}
-        if login := self.login:
-            options["sasl_mechanism"], options["sasl_plain_username"] = (
-                login.mechanism,
-                login.username,
-            )
-            options["sasl_plain_password"] = login.password
+        if self.login:
+            options["sasl_mechanism"] = self.login.mechanism
+            options["sasl_plain_username"] = self.login.username
+            options["sasl_plain_password"] = self.login.password
         return options
 
     async def _cause(self, error: Exception) -> str:
-        """aiokafka only logs why it could not connect, so try once more to find out."""
+        """Connect once more to learn why it failed, since aiokafka only logs that."""
         host, port, _ = collect_hosts(self.client_options()["bootstrap_servers"])[0]
         try:
             connection = await create_conn(host, port, request_timeout_ms=3_000, **self._security())

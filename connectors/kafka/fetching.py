@@ -11,11 +11,11 @@ from typing import Any
 from aiokafka.consumer import fetcher
 
 WHOLE_BATCHES = object()
-"""As a consumer's `value_deserializer`. Its records are then lists of aiokafka's raw ones."""
+"""Pass this as a consumer's `value_deserializer` to get lists of raw records as its records."""
 
 
 class _Batch:
-    """A batch, whose only record is itself."""
+    """Wraps a batch so that aiokafka sees it as holding one record: the batch itself."""
 
     def __init__(self, batch: Any) -> None:
         self._batch, self.offset = batch, batch.next_offset - 1
@@ -29,7 +29,7 @@ class _Batch:
         return iter([self])
 
     def __next__(self) -> Any:
-        """For the marker of a control batch."""
+        """Return the marker of a control batch, which aiokafka reads this way."""
         return next(self._batch)
 
     def records(self, start: int) -> list[Any]:

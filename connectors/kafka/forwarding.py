@@ -1,4 +1,4 @@
-"""Copying records to another topic in transactions, each with the offsets that it covers."""
+"""Copies records to another topic, in transactions that also commit the offsets they cover."""
 
 import asyncio
 from collections.abc import AsyncIterator, Collection, Iterable, Mapping
@@ -14,7 +14,7 @@ from connectors.kafka.topics import Topic
 from connectors.records import Envelope, Partition
 
 _TRANSACTION_MS = 20_000
-_LASTING = (
+_PERMANENT_ERRORS = (
     errors.MessageSizeTooLargeError,
     errors.RecordListTooLargeError,
     errors.TopicAuthorizationFailedError,
@@ -24,15 +24,15 @@ _LASTING = (
 
 
 class Forwarder:
-    """There is one for each name: a new one shuts out the last, and undoes what that left open."""
+    """A transactional producer. A new one fences the last of its name and aborts its open work."""
 
     def __init__(self, cluster: Cluster, name: str, producer: AIOKafkaProducer) -> None:
         self._cluster, self._name, self._producer = cluster, name, producer
         self.ends: dict[Partition, int] = {}
-        """Of what it has committed. Readers may be shown that only a moment later."""
+        """The end offsets of what it has committed. Readers may see them only a moment later."""
 
     async def positions(self, partitions: Collection[Partition]) -> dict[Partition, int]:
-        """Of those that anything has been forwarded from."""
+        """Return the committed offset of each partition that anything has been forwarded from."""
         async with _admin(self._cluster) as admin, self._cluster.answering():
             asked = [TopicPartition(*partition) for partition in partitions]
             found = await admin.list_consumer_group_offsets(self._name, partitions=asked)
@@ -45,12 +45,13 @@ class Forwarder:
         records: Iterable[tuple[Partition, bytes | None, Envelope]],
         positions: Mapping[Partition, int],
     ) -> None:
-        """All or none of them, each to its partition."""
+        """Send each record to its partition and commit `positions`, all or nothing."""
         producer, sends = self._producer, set()
         await producer.begin_transaction()
-        for (topic, number), value, its in records:
-            headers, written_ms = list(its.headers), its.timestamp if its.timestamp >= 0 else None
-            key = b"" if value is None and its.key is None else its.key  # One of them must be set.
+        for (topic, number), value, envelope in records:
+            key, headers = envelope.key, list(envelope.headers)
+            key = b"" if value is None and key is None else key  # One of them must be set.
+            written_ms = envelope.timestamp if envelope.timestamp >= 0 else None
             sends.add(await producer.send(topic, value, key, number, written_ms, headers))
         sent = await asyncio.gather(*sends)  # The client would commit though a batch was refused.
         offsets = {TopicPartition(*partition): at for partition, at in positions.items()}
@@ -63,7 +64,7 @@ class Forwarder:
 
 @asynccontextmanager
 async def forwarding(cluster: Cluster, target: Topic) -> AsyncIterator[Forwarder]:
-    """A target that is made anew starts with no positions."""
+    """Open a Forwarder to `target`. A topic that was recreated starts with no positions."""
     name = f"{target.name}.{target.id}"
     producer = AIOKafkaProducer(
         **cluster.client_options(),
@@ -77,21 +78,20 @@ async def forwarding(cluster: Cluster, target: Topic) -> AsyncIterator[Forwarder
     await cluster.start(producer.start, producer.stop)
     try:
         yield Forwarder(cluster, name, producer)
-    except _LASTING as error:
+    except _PERMANENT_ERRORS as error:
         raise SourceError(
             f'Kafka refuses a record for topic "{target.name}" ({error}). '
             "Give it the source's max.message.bytes, and this client the right to write to it."
         ) from error
     except KafkaError as error:
-        raise UnavailableError(
-            f"Kafka at {cluster.servers} refused a transaction: {error}"
-        ) from error
+        message = f"Kafka at {cluster.servers} refused a transaction: {error}"
+        raise UnavailableError(message) from error
     finally:
         await cluster.stop(producer.stop)
 
 
 async def create_topic(cluster: Cluster, name: str, partitions: int) -> None:
-    """With the broker's defaults, unless it is there."""
+    """Create a topic with the broker's defaults, unless it exists."""
     topic = NewTopic(name, partitions, 1)
     topic.replication_factor = -1  # The client would not take that together with a count.
     async with _admin(cluster) as admin, cluster.answering():

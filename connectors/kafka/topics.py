@@ -1,4 +1,4 @@
-"""What a topic is now, to tell whether it is still the one that offsets were taken from."""
+"""Looks up a topic's id and partition count, to tell whether stored offsets still apply to it."""
 
 import asyncio
 from collections.abc import Collection
@@ -67,7 +67,7 @@ class Topics:
         return found[name]
 
     async def describe(self, names: Collection[str]) -> dict[str, Topic]:
-        """Those that exist."""
+        """Look up the named topics, leaving out those that do not exist."""
         async with self._cluster.answering():
             while (node := self._client.get_random_node()) is None:
                 await self._client.force_metadata_update()

@@ -1,4 +1,4 @@
-"""Sending records to a topic."""
+"""Sends records to a topic."""
 
 import asyncio
 from collections.abc import AsyncIterator
@@ -17,7 +17,7 @@ class KafkaWriter:
         self._unconfirmed: list[asyncio.Future[object]] = []
 
     async def send(self, topic: str, value: bytes | None, key: str | None) -> None:
-        """Records with the same key go to the same partition, as with Kafka's own producer."""
+        """Queue a record. Its key decides the partition, as with Kafka's own producer."""
         sent = await self._producer.send(topic, value, key.encode() if key else None)
         self._unconfirmed.append(sent)
         if len(self._unconfirmed) >= 20_000:

@@ -1,1 +1,1 @@
-"""`streamer init`: from sample records to a configuration."""
+"""Guesses a configuration from sample records, for `streamer init`."""

@@ -1,4 +1,4 @@
-"""The tables of a configuration that fits some samples, and their text."""
+"""Drafts the tables of a configuration that fits some samples, and writes them as TOML."""
 
 import json
 from collections.abc import Iterable, Mapping, Sequence
@@ -17,11 +17,11 @@ Tables = dict[str, list[Setting]]
 _COMMENTS_AT = 36
 
 
-def draft(sample: Sample, then: Sample | None, key: str | None, type_: str | None) -> Tables:
-    """`then` has the conversions of `sample`'s clicks. `key` and `type_` overrule the guesses."""
+def draft(sample: Sample, conversions: Sample | None, key: str | None, type_: str | None) -> Tables:
+    """Draft a model and its sources. `key` and `type_` overrule the guesses."""
     given = sample.field(key, "--key") if key else None
-    if then:
-        return _two_sources(sample, then, given)
+    if conversions:
+        return _two_sources(sample, conversions, given)
     if not type_ and (converted := roles.conversion_time_of(sample.fields, sample.time)):
         return _one_row(sample, converted, given)
     return _hawkes(sample, given, sample.field(type_, "--type") if type_ else None)
@@ -36,28 +36,27 @@ def _hawkes(sample: Sample, key: Profile | None, type_: Profile | None) -> Table
     model.append(Setting("events.source", sample.name))
     model += _mapped("events.key", key, "a history for each")
     model += _mapped("events.type", type_, "what is predicted")
-    if gappy := [p.field for p in (key, type_) if p and p.filled < 0.95]:
+    if often_missing := [p.field for p in (key, type_) if p and p.filled < 0.95]:
         why = "many records lack this, and are skipped"
-        model.append(Setting("events.where", dict.fromkeys(gappy, "*"), why))
-    model += scales(sample.times, key.codes if key else None, None)
+        model.append(Setting("events.where", dict.fromkeys(often_missing, "*"), why))
+    model += scales(sample.times, key, None)
     return {f"sources.{sample.name}": sample.settings, f"models.{sample.name}": model}
 
 
 def _one_row(sample: Sample, converted: Profile, key: Profile | None) -> Tables:
-    """The same rows are read twice, once by each of their times."""
-    name, key = f"{sample.name}_converted", key or roles.campaign_of(sample.fields)
+    """Draft a conversion model that reads each row twice: as a click and as its conversion."""
+    name = f"{sample.name}_converted"
+    key = key or roles.campaign_of(sample.fields)
     later = [s for s in sample.settings if s.name != "time"]
     later.append(Setting("time", converted.field, "the same rows, when they converted"))
     later.append(Setting("where", {converted.field: "*"}, "those that have"))
     value = roles.value_of(sample.fields)
-    outcomes = [p for p in sample.fields if roles.gives_away(p, converted.present)]
+    outcomes = [p for p in sample.fields if roles.leaks_outcome(p, converted.present)]
     model = _clicks(sample, key, [sample.time, converted, value, *outcomes])
     model.append(Setting("clicks.id", ROW, "the row's number links the two"))
     model += [Setting("conversions.source", name), Setting("conversions.click_id", ROW)]
     model += _mapped("conversions.value", value)
-    model += scales(
-        sample.times, key.codes if key else None, _delays(converted.times - sample.time.times)
-    )
+    model += scales(sample.times, key, _delays(converted.times - sample.time.times))
     return {
         f"sources.{sample.name}": sample.settings,
         f"sources.{name}": later,
@@ -66,7 +65,7 @@ def _one_row(sample: Sample, converted: Profile, key: Profile | None) -> Tables:
 
 
 def _two_sources(clicks: Sample, conversions: Sample, key: Profile | None) -> Tables:
-    name = conversions.name + "_converted" * (conversions.name == clicks.name)
+    name = f"{clicks.name}_converted" if conversions.name == clicks.name else conversions.name
     own, link = roles.link_of(clicks.fields, conversions.fields) or (None, None)
     key = key or roles.campaign_of(clicks.fields)
     its_key = next((p for p in conversions.fields if key and p.words == key.words), None)
@@ -80,7 +79,7 @@ def _two_sources(clicks: Sample, conversions: Sample, key: Profile | None) -> Ta
         clicked = dict(zip(own.texts, clicks.times, strict=False))
         starts = np.array([clicked.get(text, np.nan) if text else np.nan for text in link.texts])
         delays_s = _delays(conversions.times[: len(starts)] - starts)
-    model += scales(clicks.times, key.codes if key else None, delays_s)
+    model += scales(clicks.times, key, delays_s)
     return {
         f"sources.{clicks.name}": clicks.settings,
         f"sources.{name}": conversions.settings,

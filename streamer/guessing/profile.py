@@ -1,4 +1,4 @@
-"""What each field of a sample looks like."""
+"""Profiles each field of a sample: the words of its name, and statistics of its values."""
 
 import re
 import time
@@ -13,7 +13,7 @@ import numpy as np
 from connectors.columns import as_text
 from connectors.dates import NUMERIC_DATE, DateOrder, fitting_orders
 from connectors.decoder import JsonDecoder, list_names
-from connectors.fields import Match, Path, leaves, parse_field, written
+from connectors.fields import Match, Path, format_path, leaves, parse_field
 from connectors.files.cells import blanks
 from connectors.reading import parsed
 from connectors.times import TimeField
@@ -33,7 +33,7 @@ class Profile:
 
     field: str
     words: frozenset[str]
-    """Those of its own name, and of its parent's if that says more, as in `user.id`."""
+    """The words of its name, and of its parent's if that says more, as in `user.id`."""
     depth: int
     texts: Array
 
@@ -58,7 +58,7 @@ class Profile:
 
     @property
     def is_constant(self) -> bool:
-        """A few records may well be of one key."""
+        """Whether it has one value, in more records than might share a key by chance."""
         return len(self.counts) == 1 and self.counts.total() > _FEW
 
     @property
@@ -82,11 +82,10 @@ class Profile:
 
     @property
     def is_name(self) -> bool:
-        """Neither a measurement nor prose."""
+        """Whether its values are labels, and neither measurements nor prose."""
         fractions = self.is_number and any(re.search(r"[.,]\d*[1-9]", t) for t in self.examples)
-        return (self.is_named({"id"}) or not fractions) and not _mostly(
-            [text.count(" ") > 8 for text in self.examples]
-        )
+        prose = _mostly([text.count(" ") > 8 for text in self.examples])
+        return (self.is_named({"id"}) or not fractions) and not prose
 
     @cached_property
     def is_time(self) -> bool:
@@ -98,7 +97,7 @@ class Profile:
 
 
 def read_times(texts: list[str], field: TimeField | None = None) -> Floats:
-    """NaN where they cannot be read. Where day and month are in doubt, either will do here."""
+    """Read times, or NaN where that fails. If day and month are ambiguous, either will do here."""
     texts = [t.replace(",", ".") if "," in t and _NUMBER.fullmatch(t) else t for t in texts]
     field = replace(field or TimeField(""), order=orders_of(texts)[0])
     return field.read(texts, time.time() + 86_400).values
@@ -109,36 +108,35 @@ def orders_of(texts: Iterable[str]) -> list[DateOrder]:
 
 
 class Survey:
-    """The fields of some records."""
+    """Finds and profiles the fields of some records."""
 
     def __init__(self, records: Sequence[bytes | None], each: str | None, of_table: bool) -> None:
         self.records, self.each, self.of_table = records, each, of_table
-        surveyed = parsed(records[:: max(len(records) // _SURVEYED, 1)])
-        paths = Counter(path for record in surveyed for path, _ in leaves(self._unlisted(record)))
+        surveyed = map(self._first_event, parsed(records[:: max(len(records) // _SURVEYED, 1)]))
+        paths = Counter(path for record in surveyed for path, _ in leaves(record))
         common = dict(paths.most_common(_MOST_FIELDS))
-        fields = [written(path) for path in paths if path in common]
+        fields = [format_path(path) for path in paths if path in common]
         self._head = records[: _MOST_CELLS // max(len(fields), 20)]
         self.fields = [profile for profile in self.profiles(fields) if profile.counts]
-        """Those that have values, in the order that they appear."""
+        """The fields that have values, in the order that they appear."""
 
     def profiles(
         self, fields: list[str], *, whole: bool = False, spaced: bool = False
     ) -> list[Profile]:
-        """Of the first records, unless `whole`."""
+        """Profile `fields` over the first records, or over all if `whole`."""
         decoded = JsonDecoder(fields, self.each).decode(self.records if whole else self._head)
         found = []
         for field in fields:
-            texts = np.array(
-                [as_text(v) or "" for v in decoded.field(field, spaced=spaced)], object
-            )
+            values = decoded.field(field, spaced=spaced)
+            texts = np.array([as_text(value) or "" for value in values], object)
             for blank in blanks(set(texts.tolist())) if self.of_table else ():
                 texts[texts == blank] = ""
             path = next(iter(parse_field(field).paths), ("",))
             found.append(Profile(field, _words(path), len(path), texts))
         return found
 
-    def _unlisted(self, record: Any) -> Any:
-        """With the first of its events in place of their list."""
+    def _first_event(self, record: Any) -> Any:
+        """Replace a record's list of events with the first of them."""
 
         def opened(node: Any, names: tuple[str, ...]) -> Any:
             if names and isinstance(node, dict):

@@ -1,4 +1,4 @@
-"""Sample records, from a file or a topic, and the settings of the source that they imply."""
+"""Samples a file or a topic, and guesses the settings of its source."""
 
 import re
 from collections.abc import Sequence
@@ -10,8 +10,8 @@ import numpy as np
 
 from connectors.dates import NUMERIC_DATE
 from connectors.decoder import WHOLE_RECORD, JsonDecoder
-from connectors.fields import KAFKA, leading_names, parse_field, written
-from connectors.files.content import read_content, unpacked
+from connectors.fields import KAFKA, format_path, leading_names, parse_field
+from connectors.files.content import decompressed, read_content
 from connectors.files.text import WESTERN, is_legacy
 from connectors.formats.translator import Translator
 from connectors.kafka.browser import browsing
@@ -25,10 +25,10 @@ from streamer.guessing.profile import Profile, Survey, orders_of, read_times
 from streamer.guessing.scales import Setting
 from streamer.services.servers import kafka_cluster, schema_registry
 
-_OF_TOPIC = 20_000
-_COMPACT = "%Y%m%d", "%Y%m%d%H%M", "%Y%m%d%H%M%S"
+_TOPIC_RECORDS = 20_000
+_COMPACT_FORMATS = "%Y%m%d", "%Y%m%d%H%M", "%Y%m%d%H%M%S"
 _SPREADSHEET_DAYS = 32_874, 51_136
-"""1990 to 2040."""
+"""The years 1990 to 2040, as a spreadsheet counts days."""
 _HINTS = {
     "unknown_schema": "Here that is --schema-registry.",
     "invalid_json": "Rows of text on a topic need the columns setting, written by hand.",
@@ -38,12 +38,14 @@ _HINTS = {
 
 @dataclass(frozen=True)
 class Sample:
+    """A sampled source: its guessed settings, its fields and its times."""
+
     name: str
     settings: list[Setting]
     survey: Survey
     time: Profile
     times: Floats
-    """Of every event, whereas a profile may have only the first."""
+    """The time of every event, whereas a profile may cover only the first events."""
 
     @property
     def fields(self) -> list[Profile]:
@@ -54,7 +56,7 @@ class Sample:
 
 
 def of_file(path: Path, folder: Path, encoding: str | None, time: str | None) -> Sample:
-    """`folder` is where the configuration will be."""
+    """Sample a file, for a configuration that will be written in `folder`."""
     place = path.resolve()
     if place.is_relative_to(folder.resolve()):
         place = place.relative_to(folder.resolve())
@@ -62,10 +64,12 @@ def of_file(path: Path, folder: Path, encoding: str | None, time: str | None) ->
     content = read_content(path, Reading("--", dialect=Dialect(encoding)))
     if encoding:
         settings.append(Setting("encoding", encoding))
-    elif not (data := unpacked(path)).startswith(b"PAR1") and is_legacy(data):
-        settings.append(Setting("encoding", WESTERN, "a guess: the file is not UTF-8"))
+    else:
+        data = decompressed(path)
+        if not data.startswith(b"PAR1") and is_legacy(data):
+            settings.append(Setting("encoding", WESTERN, "a guess: the file is not UTF-8"))
     if content.table and not content.table.has_header:
-        columns = [written(column) for column in content.table.header if column]
+        columns = [format_path(column) for column in content.table.header if column]
         settings.append(Setting("columns", columns, "the file has no header"))
     survey = _survey(content.records, path.name, of_table=content.table is not None)
     return _sample(_source_name(path.name.split(".")[0]), settings, survey, time, path.name)
@@ -75,9 +79,10 @@ async def of_topic(servers: Config, topic: str, time: str | None) -> Sample:
     reading = Reading("", wanted=(Wanted(f"{KAFKA}.key", "", "name"),))
     translator = Translator([reading], schema_registry(servers))
     async with browsing(kafka_cluster(servers)) as browser:
-        batches = await browser.sample(topic, _OF_TOPIC, newest=True)
+        batches = await browser.sample(topic, _TOPIC_RECORDS, newest=True)
     records = [value for each in batches for value in (await translator.translate(each)).values]
-    survey = _survey(records, origin := f'"{topic}"', of_table=False)
+    origin = f'"{topic}"'
+    survey = _survey(records, origin, of_table=False)
     return _sample(_source_name(topic), [Setting("topic", topic)], survey, time, origin)
 
 
@@ -97,8 +102,9 @@ def _sample(
     name: str, settings: list[Setting], survey: Survey, given: str | None, origin: str
 ) -> Sample:
     time = _named(survey, given, "--time") if given else roles.time_of(survey.fields)
-    if time and not survey.each and 0 in (path := parse_field(time.field).paths[0]):
-        survey = Survey(survey.records, written(leading_names(path)), survey.of_table)
+    path = parse_field(time.field).paths[0] if time and not survey.each else ()
+    if time and 0 in path:
+        survey = Survey(survey.records, format_path(leading_names(path)), survey.of_table)
         time = _named(survey, time.field.replace("[0]", "", 1), "--time")
     if time is None:
         names = ", ".join(p.field for p in survey.fields[:40])
@@ -106,26 +112,28 @@ def _sample(
     if survey.each:
         settings.append(Setting("each", survey.each, "a record has several events"))
     (whole,) = survey.profiles([time.field], whole=True, spaced=True)
-    unit, spelling = _spelling(whole)
+    unit, spelling = _time_settings(whole)
     settings += [Setting("time", time.field, f"such as {time.examples[0][:40]}"), *spelling]
     if event_id := roles.event_id_of(survey.fields, time):
         settings.append(Setting("event_id", event_id.field, "duplicates count once"))
-    if not np.isfinite(times := read_times(whole.texts.tolist(), unit)).any():
+    times = read_times(whole.texts.tolist(), unit)
+    if not np.isfinite(times).any():
         raise UsageError(f'{time.field} is "{time.examples[0][:40]}", which is no known time.')
     return Sample(name, settings, survey, time, times)
 
 
-def _spelling(time: Profile) -> tuple[TimeField, list[Setting]]:
-    """How the times are written, where they do not say so themselves."""
+def _time_settings(time: Profile) -> tuple[TimeField, list[Setting]]:
+    """Guess how the times are written, and the settings that are needed to read them."""
     texts = time.examples
-    for pattern in _COMPACT:
+    for pattern in _COMPACT_FORMATS:
         width, field = len(datetime.max.strftime(pattern)), TimeField("", pattern=pattern)
         if {*map(len, texts)} == {width} and np.isfinite(read_times(texts, field)).all():
             return field, [Setting("time_format", pattern)]
     if time.is_time:
-        (order, *others) = orders_of(time.counts)
-        settled = not others and any(map(NUMERIC_DATE.search, texts))
-        return TimeField(""), [Setting("date_order", order, "what fits these dates")] * settled
+        order, *others = orders_of(time.counts)
+        if others or not any(map(NUMERIC_DATE.search, texts)):
+            return TimeField(""), []
+        return TimeField(""), [Setting("date_order", order, "what fits these dates")]
     days = read_times(texts, TimeField("", "s"))
     if ((_SPREADSHEET_DAYS[0] < days) & (days < _SPREADSHEET_DAYS[1])).all():
         return TimeField("", "spreadsheet"), [Setting("time_unit", "spreadsheet", "a guess")]

@@ -1,4 +1,4 @@
-"""Spans of time that suit a sample. A default stays unless the sample speaks against it."""
+"""Chooses the durations that suit a sample. A default stays unless the sample speaks against it."""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
@@ -8,6 +8,7 @@ import numpy as np
 from models.durations import DAY, HOUR, format_duration, parse_duration
 from models.numerics.arrays import Floats, Ints
 from streamer.engine.ordering import usual_span
+from streamer.guessing.profile import Profile
 
 _WINDOWS = ("7d", "14d", "30d", "60d", "90d", "180d", "365d", "730d")
 _PERIODS = ("1s", "10s", "1m", "10m", "1h", "6h", "24h", "7d")
@@ -18,21 +19,24 @@ _DELAYS_PER_WINDOW = 6
 
 @dataclass(frozen=True)
 class Setting:
+    """One line of the drafted configuration."""
+
     name: str
     value: object
     comment: str = ""
 
 
-def scales(times: Floats, keys: Ints | None, delays_s: Floats | None) -> Iterator[Setting]:
-    """`keys` go with the first of the `times`. `delays_s` are for a conversion model."""
+def scales(times: Floats, key: Profile | None, delays_s: Floats | None) -> Iterator[Setting]:
+    """Yield a model's duration settings. `delays_s` is None unless it is a conversion model."""
     start, end = usual_span(np.sort(times[np.isfinite(times)]))
     span_s = max(end - start, 1.0)
     gap_s = span_s / np.isfinite(times).sum()
-    least_s, why = min(_WINDOW_EVENTS * gap_s, span_s / 2), "how much of the past is learned from"
+    least_s = min(_WINDOW_EVENTS * gap_s, span_s / 2)
+    why = "how much of the past is learned from"
     if delays_s is not None:
         delay_s = float(np.median(delays_s)) if len(delays_s) else 0.0
         least_s = max(least_s, 30 * DAY, _DELAYS_PER_WINDOW * delay_s)
-        why += f"; the median delay is {format_duration(delay_s)}" * (delay_s > 0)
+        why += f"; the median delay is {format_duration(delay_s)}" if delay_s > 0 else ""
     window = _first_over(least_s, _WINDOWS)
     yield Setting("window", window, why)
 
@@ -48,8 +52,8 @@ def scales(times: Floats, keys: Ints | None, delays_s: Floats | None) -> Iterato
         why = f"short, so that a backtest of these {format_duration(span_s)} can score them"
         yield Setting("horizons", fitting[-2:], why)
 
-    if keys is not None:
-        silence_s = _long_silence_s(times[: len(keys)], keys)
+    if key:
+        silence_s = _long_silence_s(times[: len(key.codes)], key.codes)
         least_s = max(2 * silence_s, 30 * DAY, 0.0 if delays_s is None else parse_duration(window))
         yield Setting("key_ttl", _first_over(least_s, _WINDOWS), "a key this silent is forgotten")
 
@@ -57,7 +61,8 @@ def scales(times: Floats, keys: Ints | None, delays_s: Floats | None) -> Iterato
 def _long_silence_s(times: Floats, keys: Ints) -> float:
     order = np.lexsort((times, keys))
     gaps_s = np.diff(times[order])[np.diff(keys[order]) == 0]
-    return float(np.quantile(gaps_s, 0.99)) if len(gaps_s := gaps_s[np.isfinite(gaps_s)]) else 0.0
+    gaps_s = gaps_s[np.isfinite(gaps_s)]
+    return float(np.quantile(gaps_s, 0.99)) if len(gaps_s) else 0.0
 
 
 def _first_over(seconds: float, choices: Iterable[str]) -> str:

@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from connectors.decoder import JsonDecoder, one_event
-from connectors.fields import leaves, parse_field, with_value, written
+from connectors.fields import format_path, leaves, parse_field, with_value
 from connectors.filters import Filter
 
 RECORD = {
@@ -73,7 +73,7 @@ trees = st.recursive(
 @given(st.dictionaries(names, trees, min_size=1, max_size=3))
 def test_every_value_has_a_field_that_reads_and_writes_it(record):
     for path, value in leaves(record):
-        field = written(path)
+        field = format_path(path)
         assert decode([field], record, with_value(None, path, value)).field(field) == [value] * 2
 
 
