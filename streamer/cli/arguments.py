@@ -29,6 +29,7 @@ Files = Annotated[
 
 @contextmanager
 def configured(path: Path) -> Iterator["Config"]:
+    """Load a configuration, set up logging, and name the file in any mapping error."""
     from streamer.config.file import load_config
 
     config = load_config(path)
@@ -49,7 +50,7 @@ def seconds(option: str, text: str) -> float:
 
 
 def moment(option: str, text: str, config: "Config") -> float:
-    """ISO 8601, in the configured zone unless it has its own, or an epoch number."""
+    """Parse an epoch number, or ISO 8601 in the configured zone unless it has its own."""
     time_field = replace(config.time_field(next(iter(config.sources))), path=option, pattern=None)
     for unit in "auto", "s":
         column = replace(time_field, unit=unit).read([text], math.inf)
@@ -61,7 +62,8 @@ def moment(option: str, text: str, config: "Config") -> float:
 def past_moment(option: str, text: str, config: "Config") -> float:
     from connectors.times import MAX_AHEAD_S
 
-    if (start := moment(option, text, config)) > time.time() + MAX_AHEAD_S:
+    start = moment(option, text, config)
+    if start > time.time() + MAX_AHEAD_S:
         raise UsageError(f"{option} is in the future, so every event until then would be skipped.")
     return start
 

@@ -113,9 +113,8 @@ def simulate(
 
     with configured(config) as loaded:
         span_s = seconds("--duration", duration)
-        asyncio.run(
-            write_simulation(loaded, model, out, span_s, keys=keys, seed=seed, example=example)
-        )
+        job = write_simulation(loaded, model, out, span_s, keys=keys, seed=seed, example=example)
+        asyncio.run(job)
 
 
 @app.command()

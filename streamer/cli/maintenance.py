@@ -160,11 +160,7 @@ def erase(
 
 
 @command()
-def reset(
-    config: ConfigPath,
-    model: AnyModel = None,
-    since: _Since = None,
-) -> None:
+def reset(config: ConfigPath, model: AnyModel = None, since: _Since = None) -> None:
     """Forget state, parameters and predictions. The sources are then read again."""
     from streamer.commands import forget
 

@@ -24,7 +24,7 @@ class Tls(Section):
         return self
 
     def context(self, place: str) -> ssl.SSLContext:
-        """It checks the server's certificate and name."""
+        """Build a TLS context that checks the server's certificate and name."""
         setting = "ca_file"
         try:
             context = ssl.create_default_context(cafile=self.ca_file)
@@ -54,7 +54,7 @@ class Sasl(Section):
 
 
 def reveal(secret: SecretStr | None, file: Path | None, setting: str) -> str | None:
-    """A secret that is given directly, or else in the file of `setting`_file."""
+    """Return a secret that is given directly, or else in the file that `setting`_file names."""
     if secret is not None:
         text = secret.get_secret_value()
     elif file is None:

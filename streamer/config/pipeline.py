@@ -26,16 +26,7 @@ from models.core.inputs import Filtered, Input
 from models.core.settings import ModelSettings, Zone
 from models.durations import PositiveSeconds, Seconds
 from models.registry import KINDS
-from streamer.config.sections import (
-    Changes,
-    DeadLetters,
-    Http,
-    Kafka,
-    Log,
-    Redis,
-    Refits,
-    SchemaRegistry,
-)
+from streamer.config import sections
 from streamer.config.sources import Source
 
 
@@ -61,6 +52,7 @@ def model_settings(data: Any) -> ModelSettings:
 
 
 Name = Annotated[str, AfterValidator(_plain_name)]
+_AnyKind = Annotated[ModelSettings, BeforeValidator(model_settings)]
 
 
 class Config(BaseSettings):
@@ -78,18 +70,16 @@ class Config(BaseSettings):
     commit_every: PositiveSeconds = 1.0
     stall_timeout: PositiveSeconds = 120.0
     data_dir: Path = Path(".streamer")
-    kafka: Kafka = Kafka()
-    redis: Redis | None = None
-    schema_registry: SchemaRegistry | None = None
-    changes: Changes | None = None
-    refits: Refits = Refits()
-    http: Http = Http()
-    log: Log = Log()
-    dead_letters: DeadLetters = DeadLetters()
+    kafka: sections.Kafka = sections.Kafka()
+    redis: sections.Redis | None = None
+    schema_registry: sections.SchemaRegistry | None = None
+    changes: sections.Changes | None = None
+    refits: sections.Refits = sections.Refits()
+    http: sections.Http = sections.Http()
+    log: sections.Log = sections.Log()
+    dead_letters: sections.DeadLetters = sections.DeadLetters()
     sources: dict[Name, Source] = Field(min_length=1)
-    models: dict[Name, Annotated[ModelSettings, BeforeValidator(model_settings)]] = Field(
-        min_length=1
-    )
+    models: dict[Name, _AnyKind] = Field(min_length=1)
 
     @classmethod
     def settings_customise_sources(
@@ -115,10 +105,8 @@ class Config(BaseSettings):
         for model, wanted in self.inputs():
             setting = f"models.{model}.{wanted.place}"
             if (source := self.sources.get(wanted.source)) is None:
-                hint = (
-                    suggestion(wanted.source, self.sources)
-                    or f" There are: {', '.join(self.sources)}"
-                )
+                known = self.sources
+                hint = suggestion(wanted.source, known) or f" There are: {', '.join(known)}"
                 raise ValueError(f'{setting}.source: there is no source "{wanted.source}".{hint}')
             if self.by_key and source.file:
                 raise ValueError(
@@ -168,14 +156,14 @@ class Config(BaseSettings):
         return {wanted.source: self.sources[wanted.source] for _, wanted in self.inputs()}
 
     def inputs(self, source: str | None = None) -> Iterator[tuple[str, Input]]:
-        """The model and input of all readers, or of those of one source."""
+        """Yield each input with its model's name, or only the inputs that read `source`."""
         for model, settings in self.models.items():
             for wanted in settings.mappings:
                 if source in (None, wanted.source):
                     yield model, wanted
 
     def stream_of(self, source: str) -> str:
-        """What workers read."""
+        """Name the topic or file stream that workers read for `source`."""
         if rekey := self.sources[source].rekey:
             return f"{self.rekeyed_stem(source)}{rekey.partitions}"
         return self.sources[source].topic or file_stream(source)
@@ -188,7 +176,7 @@ class Config(BaseSettings):
         return [name for name, source in self.used_sources.items() if source.rekey]
 
     def sources_of(self, stream: str) -> list[str]:
-        """A source with a topic may also have a file, as its history."""
+        """List the sources that read `stream`. One with a topic may also have a history file."""
         return [s for s in self.used_sources if stream in (self.stream_of(s), file_stream(s))]
 
     def dedupe_span(self, model: str) -> float:
@@ -217,7 +205,7 @@ class Config(BaseSettings):
         )
 
     def meaning(self, model: str) -> dict[str, str]:
-        """The settings that give a model's stored state its meaning, and so cannot change."""
+        """Return the settings that cannot change, as they give a model's state its meaning."""
         settings, at = self.models[model], f"models.{model}"
         meaning: dict[str, str] = {"kafka.partitioning": self.kafka.partitioning}
         meaning |= {f"{at}.{name}": value for name, value in settings.unchangeable.items()}

@@ -14,7 +14,7 @@ from streamer.config.pipeline import Config, Name
 
 
 class _Plain(GenerateJsonSchema):
-    """Defaults are left out, since ours are held in seconds and not as they are written."""
+    """Generates schemas without titles or defaults. Ours are held in seconds, not as written."""
 
     def default_schema(self, schema: WithDefaultSchema) -> JsonSchemaValue:
         return self.generate_inner(schema["schema"])
@@ -36,7 +36,7 @@ def config_schema() -> dict[str, Any]:
 
 
 def prediction_schema() -> dict[str, Any]:
-    """It allows further fields, which later releases may add."""
+    """Build the schema of a prediction. It allows further fields, which later releases may add."""
     documents = reduce(operator.or_, (settings.document for settings in KINDS.values()))
     return _schema(documents, "hawkes-streamer prediction")
 

@@ -18,6 +18,9 @@ from models.durations import PositiveSeconds
 from streamer.config.credentials import Sasl, Tls
 from streamer.config.sources import TopicName
 
+_Servers = Annotated[str, WithJsonSchema({"type": ["string", "array"]})]
+_SERVER = re.compile(r"([\w.-]+|\[[\w:]+\])(:\d{1,5})?")
+
 
 def _listen_address(text: str) -> str:
     host, _, port = text.rpartition(":")
@@ -27,9 +30,7 @@ def _listen_address(text: str) -> str:
 
 
 class Kafka(Section):
-    bootstrap_servers: Annotated[str, WithJsonSchema({"type": ["string", "array"]})] = (
-        "localhost:9092"
-    )
+    bootstrap_servers: _Servers = "localhost:9092"
     partitioning: Literal["single", "by-key"] = "single"
     session_timeout: PositiveSeconds = 10.0
     tls: Tls | None = None
@@ -39,9 +40,7 @@ class Kafka(Section):
     @classmethod
     def _servers_are_addresses(cls, servers: Any) -> str:
         text = ",".join(map(str, servers)) if isinstance(servers, list) else str(servers)
-        if not all(
-            re.fullmatch(r"([\w.-]+|\[[\w:]+\])(:\d{1,5})?", s.strip()) for s in text.split(",")
-        ):
+        if not all(_SERVER.fullmatch(server.strip()) for server in text.split(",")):
             raise ValueError('write it like "localhost:9092" or "one:9092,two:9092"')
         return text
 

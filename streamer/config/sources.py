@@ -25,6 +25,7 @@ from models.durations import PositiveSeconds
 TopicName = Annotated[str, Field(pattern=r"^[A-Za-z0-9._-]{1,249}$")]
 
 _Position = Annotated[PositiveInt, Field(le=10_000)]
+_Delimiter = Annotated[str, Field(pattern=r'^[^"\r\n]$'), WithJsonSchema({"type": "string"})]
 
 
 def known_encoding(name: str) -> str:
@@ -40,14 +41,11 @@ def _usable_pattern(pattern: str) -> str:
         raise ValueError("%Z would be ignored. Use %z, or write the zone out and set timezone")
     now = datetime.now(UTC)
     try:
-        whole = datetime.strptime(now.strftime(pattern), pattern).date() == now.date()
+        if datetime.strptime(now.strftime(pattern), pattern).date() == now.date():
+            return pattern
     except (ValueError, re.error):
-        whole = False
-    if not whole:
-        raise ValueError(
-            'it must hold the year, month and day once. Write it like "%d/%m/%Y %H:%M"'
-        )
-    return pattern
+        pass
+    raise ValueError('it must hold the year, month and day once. Write it like "%d/%m/%Y %H:%M"')
 
 
 class Rekey(Section):
@@ -67,9 +65,7 @@ class Source(Filtered):
     event_id: FieldPath | None = None
     dedupe_span: PositiveSeconds = 3_600.0
     encoding: Annotated[str, AfterValidator(known_encoding)] | None = None
-    delimiter: (
-        Annotated[str, Field(pattern=r'^[^"\r\n]$'), WithJsonSchema({"type": "string"})] | None
-    ) = None
+    delimiter: _Delimiter | None = None
     decimal: Literal[".", ","] | None = None
     columns: dict[FieldPath, _Position] | tuple[FieldPath, ...] | None = None
 

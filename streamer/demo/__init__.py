@@ -1,1 +1,1 @@
-"""`streamer demo`: the real daemon on simulated traffic, beside the truth."""
+"""`streamer demo` runs the real daemon on simulated traffic, and shows the truth beside it."""

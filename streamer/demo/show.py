@@ -52,16 +52,10 @@ async def run_demo(duration_s: float | None, listen: str | None) -> None:
         traffic = Traffic(config, time.time())
         await _send(writer, traffic)
         daemon = await stack.enter_async_context(_daemon(path))
-        print(
-            "Starting the daemon on an hour of simulated history. Ctrl-C stops everything.",
-            flush=True,
-        )
-        helpers = [
-            _keep_sending(writer, traffic),
-            _show(config, store, traffic),
-            _watch(daemon, path, stop),
-        ]
-        await supervise(stop.wait(), helpers)
+        notice = "Starting the daemon on an hour of simulated history. Ctrl-C stops everything."
+        print(notice, flush=True)
+        sending, showing = _keep_sending(writer, traffic), _show(config, store, traffic)
+        await supervise(stop.wait(), [sending, showing, _watch(daemon, path, stop)])
 
 
 @asynccontextmanager
@@ -104,16 +98,13 @@ async def _show(config: Config, store: Store, traffic: Traffic) -> None:
             if not all(published.values()):
                 await asyncio.sleep(_DRAW_EVERY_S)
                 continue
-            truth = {
-                name: await asyncio.to_thread(
-                    traffic.truth, name, max(d["as_of"] for d in documents.values())
-                )
-                for name, documents in published.items()
-            }
+            truth = {}
+            for name, documents in published.items():
+                as_of = max(document["as_of"] for document in documents.values())
+                truth[name] = await asyncio.to_thread(traffic.truth, name, as_of)
             burst = f"Burst on {' and '.join(keys[0] for keys in KEYS.values())}!"
-            frame = view(
-                f"{where}\n{burst if traffic.is_bursting(time.time()) else ''}", published, truth
-            )
+            heading = f"{where}\n{burst if traffic.is_bursting(time.time()) else ''}"
+            frame = view(heading, published, truth)
             if console.is_terminal:
                 live.update(frame, refresh=True)
             else:

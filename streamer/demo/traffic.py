@@ -1,4 +1,4 @@
-"""The demo's pipeline, and the simulated world that it watches."""
+"""The demo's configuration, and the simulated traffic that it reads."""
 
 from dataclasses import replace
 from typing import Any
@@ -52,6 +52,7 @@ KEYS = {
 LONGEST_S = 6 * 3_600.0
 
 _HISTORY_S = 3_600.0
+_END_S = _HISTORY_S + LONGEST_S
 _FIRST_BURST_S, _BURST_EVERY_S, _BURST_S, _BURST_EVENTS = 20.0, 60.0, 3.0, 40
 _BUSIER = 5
 _CAMPAIGN_EFFECTS = [-0.7, 0.6, 0.0, -0.2]
@@ -76,19 +77,18 @@ class Traffic:
         return since_s >= 0 and since_s % _BURST_EVERY_S < 4 * _BURST_S
 
     def due(self, now: float) -> list[tuple[str, bytes, str]]:
-        """The topic, value and key of each record since the last call."""
+        """Return the topic, value and key of each record since the last call."""
         records: list[tuple[str, bytes, str]] = []
         for name, wanted in self._config.inputs():
             events = self._events[name][wanted.role].between(self._sent_s, now - self._start)
             values = as_records(self._config, wanted, events, self._start)
-            records += [
-                (wanted.source, *pair) for pair in zip(values, events.columns["key"], strict=True)
-            ]
+            keyed = zip(values, events.columns["key"], strict=True)
+            records += [(wanted.source, value, key) for value, key in keyed]
         self._sent_s = now - self._start
         return records
 
     def truth(self, name: str, as_of: float) -> dict[str, dict[str, Any]]:
-        """By key: what the daemon would publish if it knew the simulator's parameters."""
+        """Return by key what the daemon would publish if it knew the simulator's parameters."""
         shard = self._truth[name]
         span = np.nextafter([shard.head.clock, as_of], np.inf) - self._start
         inputs = [
@@ -123,16 +123,13 @@ class Traffic:
         )
         p = replace(p, clicks=_busier(p.clicks), effects=effects)
         clicks, features = self._with_bursts(p.clicks, len(keys)), example.settings.features
-        self._events["campaigns"] = list(
-            convert(p, self._rng, clicks, keys, features, _HISTORY_S + LONGEST_S)
-        )
+        self._events["campaigns"] = list(convert(p, self._rng, clicks, keys, features, _END_S))
         return example.with_parameters(p)
 
     def _with_bursts(self, p: Parameters, keys: int) -> Sample:
-        rng, end = self._rng, _HISTORY_S + LONGEST_S
-        starts = np.arange(_HISTORY_S + _FIRST_BURST_S, end - _BURST_S, _BURST_EVERY_S).repeat(
-            _BURST_EVENTS
-        )
+        rng, end = self._rng, _END_S
+        bursts = np.arange(_HISTORY_S + _FIRST_BURST_S, end - _BURST_S, _BURST_EVERY_S)
+        starts = bursts.repeat(_BURST_EVENTS)
         first = np.zeros(len(starts), np.int64)
         seeds = Sample(starts + rng.uniform(0, _BURST_S, len(starts)), first, first)
         return Sample.joined([simulate(p, rng, keys, end), with_descendants(p, rng, seeds, end)])

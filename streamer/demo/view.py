@@ -1,4 +1,4 @@
-"""Published predictions beside the truth, as tables."""
+"""Lays out the published predictions beside the truth, as tables."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -37,10 +37,8 @@ def _table(model: str, published: Mapping[str, Documents], *columns: str) -> Tab
     documents = list(published[model].values())
     seen = sum(document["events_seen"] for document in documents)
     status = f"{documents[0]['status']}, {seen:,} events" if documents else "waiting for events"
-    table = Table(
-        title=f"\n{model}: {status}", title_justify="left", box=box.SIMPLE_HEAD, padding=0
-    )
-    table.add_column("key")
+    title = f"\n{model}: {status}"
+    table = Table("key", title=title, title_justify="left", box=box.SIMPLE_HEAD, padding=0)
     for name in columns:
         table.add_column(name, justify="right", style="dim" if name == "truth" else "bold")
     return table

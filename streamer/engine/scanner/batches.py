@@ -1,4 +1,4 @@
-"""Scanned batches, which can stand in for decoded ones."""
+"""Scans batches of JSON records, and presents the result like a decoded batch."""
 
 from collections.abc import Iterable, Sequence
 from datetime import timedelta
@@ -13,12 +13,14 @@ from connectors.times import TimeField
 from models.numerics.arrays import Array, Floats, Ints
 from models.numerics.texts import Texts
 from streamer.engine.scanner.spans import ABSENT, FRACTION, PADDING, Tree, scan
-from streamer.engine.scanner.values import moments, numbers
+from streamer.engine.scanner.values import iso_times, numbers
 
-_LONGEST_REST = 64
+_MAX_SKIPPED_BATCHES = 64
 
 
 class Scanned:
+    """A batch's bytes, with each wanted value's kind, start and end as `[node, record]`."""
+
     def __init__(
         self, nodes: dict[Path, int], data: bytes, kinds: Array, starts: Ints, ends: Ints
     ) -> None:
@@ -31,7 +33,7 @@ class Scanned:
         return len(self.record)
 
     def field(self, text: str, *, spaced: bool = False) -> list[Any]:
-        """A whole number comes as its digits, which every reader takes alike."""
+        """Return each row's value. A whole number comes as text, which all readers treat alike."""
         kinds, texts = self._spans(text)
         values: list[Any] = texts.strings()
         for row in np.flatnonzero(kinds >= FRACTION).tolist():
@@ -39,25 +41,27 @@ class Scanned:
         return values
 
     def texts(self, field: str) -> Texts | None:
-        """None if a value needs rewriting, or a closer look at its length."""
+        """Return a field's texts, or None if one needs rewriting or may be too long."""
         kinds, texts = self._spans(field)
         plain = not (kinds == FRACTION).any()
         return texts if plain and (texts.ends - texts.starts).max() <= MAX_TEXT_LENGTH else None
 
     def numbers(self, field: str) -> Floats | None:
-        """NaN where absent. None if some other value is not a plain number."""
+        """Return a field's numbers, NaN where absent, or None if one is not a plain number."""
         texts = self._spans(field)[1]
         values = numbers(np.frombuffer(self._data, np.uint8), texts.starts, texts.ends)
         return values if np.array_equal(np.isnan(values), texts.absent) else None
 
     def times(self, time: TimeField) -> Floats | None:
-        """In seconds. None unless all are plain numbers, or all plain ISO 8601."""
+        """Return epoch seconds, or None unless all are plain numbers or all plain ISO 8601."""
         texts, data = self._spans(time.path)[1], np.frombuffer(self._data, np.uint8)
         if time.pattern or time.unit == "spreadsheet":
             return None
-        if not np.isnan(values := numbers(data, texts.starts, texts.ends)).any():
+        values = numbers(data, texts.starts, texts.ends)
+        if not np.isnan(values).any():
             return time.in_seconds(values)
-        values = moments(data, texts.starts, texts.ends, time.zone.utcoffset(None) != timedelta(0))
+        needs_zone = time.zone.utcoffset(None) != timedelta(0)
+        values = iso_times(data, texts.starts, texts.ends, needs_zone)
         return None if np.isnan(values).any() else values
 
     def _spans(self, field: str) -> tuple[Array, Texts]:
@@ -70,10 +74,11 @@ class Scanned:
 
 
 class Scanner:
+    """Finds the values of some paths in batches of JSON records."""
+
     def __init__(self, paths: set[Path]) -> None:
-        nodes = sorted(
-            {p[:size] for p in paths for size in range(len(p) + 1)}, key=lambda p: (len(p), p)
-        )
+        prefixes = {path[:size] for path in paths for size in range(len(path) + 1)}
+        nodes = sorted(prefixes, key=lambda path: (len(path), path))
         self._nodes = {path: number for number, path in enumerate(nodes)}
         names = [str(path[-1]).encode() if path else b"" for path in nodes]
         table = np.array(names).view(np.uint8).reshape(len(nodes), -1)
@@ -81,29 +86,26 @@ class Scanner:
         for number, path in enumerate(nodes[1:], 1):
             span = self._tree.children[self._nodes[path[:-1]]]
             span[:] = span[0] or number, number + 1
-        self._rest = self._resting = 0
+        self._backoff = self._skips_left = 0
 
     @classmethod
     def of(cls, fields: Iterable[str]) -> "Scanner | None":
-        """None unless each field is a path of names, or several to fall back on, and a leaf."""
+        """Make a scanner, or None unless every field is a path of names (or several) to a leaf."""
         parts = [parse_field(field).parts for field in fields]
         terms = {term for part, *_ in parts for term in part}
-        paths = {
-            term for term in terms if not isinstance(term, str) and leading_names(term) == term
-        }
+        paths = {t for t in terms if not isinstance(t, str) and leading_names(t) == t}
         inner = {path[:size] for path in paths for size in range(len(path))}
         plain = paths == terms and all(len(each) == 1 for each in parts) and not paths & inner
         return cls(paths) if plain else None
 
     def scan(self, values: Sequence[Any]) -> Scanned | None:
-        """After batches that it could not take, it passes over ever more before it tries again."""
-        if self._resting or not values:
-            self._resting = max(self._resting - 1, 0)
+        """Scan a batch, or return None. After failures it skips ever more batches, as a backoff."""
+        if self._skips_left or not values:
+            self._skips_left = max(self._skips_left - 1, 0)
             return None
         scanned = self._scan(values)
-        self._resting, self._rest = (
-            (0, 0) if scanned else (self._rest, min(2 * self._rest + 1, _LONGEST_REST))
-        )
+        self._skips_left = 0 if scanned else self._backoff
+        self._backoff = 0 if scanned else min(2 * self._backoff + 1, _MAX_SKIPPED_BATCHES)
         return scanned
 
     def _scan(self, values: Sequence[Any]) -> Scanned | None:

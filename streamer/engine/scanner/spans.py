@@ -1,4 +1,4 @@
-"""Checking records as JSON, and finding where the wanted fields' values are."""
+"""Validates records as JSON, and finds where the wanted fields' values are."""
 
 from typing import NamedTuple
 
@@ -9,14 +9,14 @@ from models.numerics.arrays import Array, Ints
 from models.numerics.kernels import helper, kernel, signed, unsigned, word_at
 
 ABSENT, TEXT, WHOLE, FRACTION, TRUE, FALSE, _UNSURE = range(7)
-"""What a value is. Null is absent, and a fraction may have an exponent."""
+"""The kinds of value. Null is absent, and a fraction may have an exponent."""
 
 PADDING = b"\0" * 8
 """Goes after each record. No JSON goes on through a zero, so no loop needs to check for the end."""
 
 _PADDED, _DEEPEST = len(PADDING), 64
 _NOWHERE, _LIST = -1, -2
-"""In place of a node: an object that holds nothing wanted, and a list."""
+"""Stand-ins for a node: an object that holds nothing wanted, and a list."""
 _OPEN, _CLOSE, _OPEN_LIST, _CLOSE_LIST, _COLON, _COMMA, _QUOTE, _BACKSLASH = b'{}[]:,"\\'
 _MINUS, _PLUS, _POINT, _ZERO, _NINE, _E, _SPACE = b"-+.09e "
 _NULL, _TRUE, _ALSE = (int.from_bytes(word, "little") for word in (b"null", b"true", b"alse"))
@@ -29,32 +29,34 @@ class Tree(NamedTuple):
     """The wanted paths. Node zero is the record, and a node's children are numbered in a row."""
 
     children: Ints
-    """`[node, 2]`: the first, and the one after the last."""
+    """`[node, 2]`: the first child, and the one after the last."""
     names: Array
-    """`[node, byte]`"""
+    """`[node, byte]`: each node's name, which is `sizes[node]` bytes long."""
     sizes: Ints
 
 
 @kernel
 def scan(data: Array, bounds: Ints, tree: Tree, kinds: Array, starts: Ints, ends: Ints) -> bool:
-    """Fill in `[node, record]`. False if a record is not plainly an object with plain values.
+    """Fill `kinds`, `starts` and `ends[node, record]`. Return False if any record is in doubt.
 
-    Record `n` starts at `bounds[n]`, and its padding ends at `bounds[n + 1]`.
+    Each must be an object whose wanted values are plain scalars. Record `n` and its padding lie
+    between `bounds[n]` and `bounds[n + 1]`.
     """
     children, names, sizes = tree
-    within = np.empty(_DEEPEST + 1, np.int64)
+    parents = np.empty(_DEEPEST + 1, np.int64)
     for row in range(len(bounds) - 1):
         at, depth, node = _after_space(data, bounds[row]), 0, 0
         if data[at] != _OPEN:
             return False
         while True:
-            first, opened = data[unsigned(at)], False
+            first, has_next = data[unsigned(at)], False
             if first == _OPEN or first == _OPEN_LIST:  # noqa: SIM109
                 is_leaf = node > 0 and children[node, 0] == children[node, 1]
                 if is_leaf or depth == _DEEPEST or (node >= 0 and first == _OPEN_LIST):
                     return False
                 depth, at = depth + 1, _after_space(data, at + 1)
-                within[depth], opened = node if first == _OPEN else _LIST, data[at] != first + 2
+                parents[depth] = node if first == _OPEN else _LIST
+                has_next = data[at] != first + 2  # In ASCII, a closing bracket is two further on.
                 kind, start, end = _UNSURE, at, at
             else:
                 kind, end, plain = _scalar(data, at)
@@ -67,17 +69,17 @@ def scan(data: Array, bounds: Ints, tree: Tree, kinds: Array, starts: Ints, ends
                 kinds[node, row], starts[node, row] = kind, start + (kind == TEXT)
                 ends[node, row] = starts[node, row] if kind == ABSENT else end - (kind == TEXT)
 
-            while not opened and depth:
+            while not has_next and depth:
                 if data[unsigned(at)] == _COMMA:
-                    at, opened = _after_space(data, at + 1), True
-                elif data[unsigned(at)] == (_CLOSE_LIST if within[depth] == _LIST else _CLOSE):
+                    at, has_next = _after_space(data, at + 1), True
+                elif data[unsigned(at)] == (_CLOSE_LIST if parents[depth] == _LIST else _CLOSE):
                     at, depth = _after_space(data, at + 1), depth - 1
                 else:
                     return False
             if not depth:
                 break
 
-            parent, node = within[depth], _NOWHERE
+            parent, node = parents[depth], _NOWHERE
             if parent != _LIST:
                 end, plain = _text(data, at) if data[unsigned(at)] == _QUOTE else (0, False)
                 if not end or (parent >= 0 and not plain):
@@ -109,7 +111,7 @@ def _after_space(data: Array, at: int) -> int:
 
 @helper
 def _scalar(data: Array, at: int) -> tuple[int, int, bool]:
-    """Its kind, its end, and whether its bytes are what it says."""
+    """Return the kind and end of the value at `at`, and whether its bytes can be used as is."""
     first = data[unsigned(at)]
     if first == _QUOTE:
         end, plain = _text(data, at)
@@ -141,7 +143,7 @@ def _after_digits(data: Array, at: int) -> int:
 
 @helper
 def _text(data: Array, at: int) -> tuple[int, bool]:
-    """The end of the string that opens at `at`, or zero, and whether it has no escape."""
+    """Return the end of the string at `at`, or zero if in doubt, and whether it has no escape."""
     at, plain = at + 1, True
     while True:
         # Eight bytes at a time: a byte's top bit is set if it is a quote, a backslash or a control.
@@ -161,7 +163,7 @@ def _text(data: Array, at: int) -> tuple[int, bool]:
                 if not _HEX[data[digit]]:
                     return 0, False
             if data[at + 2] | _SPACE == ord("d") and data[at + 3] >= ord("8"):
-                return 0, False  # Half of a pair.
+                return 0, False  # Half of a surrogate pair.
         elif not _ESCAPES[data[at + 1]]:
             return 0, False
         at += 2

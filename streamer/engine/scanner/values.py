@@ -1,4 +1,4 @@
-"""Numbers and ISO 8601 times from spans of bytes. NaN stands for one that is not plainly either."""
+"""Parses numbers and ISO 8601 times from spans of bytes, giving NaN for any that is in doubt."""
 
 import numpy as np
 
@@ -13,7 +13,7 @@ _DAYS_BEFORE = np.cumsum([0, 31, 28, 31, 30, 31, 30, 31, 31, 30, 31, 30, 31])
 
 @kernel
 def numbers(data: Array, starts: Ints, ends: Ints) -> Floats:
-    """Only those that one division, or that and a sum, round as they should."""
+    """Parse the decimals that one division, or a division and a sum, rounds correctly."""
     values = np.full(len(starts), np.nan)
     for row in range(len(starts)):
         start, end = starts[row], ends[row]
@@ -36,8 +36,8 @@ def numbers(data: Array, starts: Ints, ends: Ints) -> Floats:
 
 
 @kernel
-def moments(data: Array, starts: Ints, ends: Ints, needs_zone: bool) -> Floats:
-    """Epoch seconds of times like `2024-03-04T18:00:00.25+01:00`, from 1970 to 2099."""
+def iso_times(data: Array, starts: Ints, ends: Ints, needs_zone: bool) -> Floats:
+    """Parse times like `2024-03-04T18:00:00.25+01:00`, from 1970 to 2099, as epoch seconds."""
     values = np.full(len(starts), np.nan)
     for row in range(len(starts)):
         at, end = starts[row], ends[row]
@@ -66,7 +66,7 @@ def moments(data: Array, starts: Ints, ends: Ints, needs_zone: bool) -> Floats:
 
 @helper
 def _digits(data: Array, at: int, count: int) -> int:
-    """Negative if one of them is none."""
+    """Parse `count` digits, or return -1 if any byte is not one."""
     number = 0
     for place in range(at, at + count):
         digit = signed(data[unsigned(place)]) - _ZERO
@@ -79,9 +79,8 @@ def _digits(data: Array, at: int, count: int) -> int:
 @helper
 def _minutes(data: Array, at: int) -> int:
     hour, minute = _digits(data, at, 2), _digits(data, at + 3, 2)
-    return (
-        hour * 60 + minute if data[at + 2] == _COLON and 0 <= hour < 24 and 0 <= minute < 60 else -1
-    )
+    valid = data[at + 2] == _COLON and 0 <= hour < 24 and 0 <= minute < 60
+    return hour * 60 + minute if valid else -1
 
 
 @helper

@@ -1,4 +1,4 @@
-"""Axes: where values go, and which of them are labelled."""
+"""Chart axes, which place values and choose the ticks to label."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -13,22 +13,8 @@ from models.numerics.arrays import Floats
 
 _TICKS = 6
 _TIME_FORMS = {DAY: "%Y-%m-%d", HOUR: "%b %d %H:%M", 60.0: "%H:%M", 0.0: "%H:%M:%S"}
-_SPANS_S = (
-    1,
-    5,
-    15,
-    60,
-    300,
-    900,
-    HOUR,
-    3 * HOUR,
-    6 * HOUR,
-    12 * HOUR,
-    DAY,
-    2 * DAY,
-    7 * DAY,
-    14 * DAY,
-)
+_TIME_STEPS_S = [1, 5, 15, 60, 300, 900, HOUR, 3 * HOUR, 6 * HOUR, 12 * HOUR]
+_TIME_STEPS_S += [DAY, 2 * DAY, 7 * DAY, 14 * DAY]
 
 
 @dataclass(frozen=True)
@@ -40,15 +26,16 @@ class Axis:
     logarithmic: bool = False
 
     def share(self, values: Floats | float) -> Floats:
-        """How far along the axis the values are, from zero to one."""
+        """Return how far along the axis the values are, from zero to one."""
         scale = np.log if self.logarithmic else np.asarray
         low, high = scale(self.low), scale(self.high)
         return (scale(np.clip(values, self.low, self.high)) - low) / ((high - low) or 1.0)
 
 
 def number_axis(label: str, high: float, written: Callable[[float], str] = "{:,g}".format) -> Axis:
-    """From zero to a round number."""
-    step = _round_step((high := high or 1.0) / _TICKS)
+    """Make an axis from zero to a round number that is at least `high`."""
+    high = high or 1.0
+    step = _round_step(high / _TICKS)
     ticks = step * np.arange(math.ceil(high / step - 1e-9) + 1)
     return Axis(label, 0.0, float(ticks[-1]), [(tick, written(tick)) for tick in ticks.tolist()])
 
@@ -76,18 +63,15 @@ def time_axis(start: float, end: float, zone: str) -> Axis:
     first = start + -(start + (offset.total_seconds() if offset else 0.0)) % min(step_s, DAY)
     form = next(form for least_s, form in _TIME_FORMS.items() if step_s >= least_s)
     # A midday label keeps its date when the clocks change.
-    ticks = [
-        (t, local(t + DAY / 2 * (step_s >= DAY)).strftime(form))
-        for t in np.arange(first, end, step_s).tolist()
-    ]
+    shift_s = DAY / 2 if step_s >= DAY else 0.0
+    ticks = [(t, local(t + shift_s).strftime(form)) for t in np.arange(first, end, step_s).tolist()]
     return Axis(zone, start, end, ticks)
 
 
 def _time_step_s(span_s: float) -> float:
     least_s = span_s / _TICKS
-    return next(
-        (step for step in _SPANS_S if step >= least_s), DAY * _round_step(least_s / DAY or 1.0)
-    )
+    round_days_s = DAY * _round_step(least_s / DAY or 1.0)
+    return next((step for step in _TIME_STEPS_S if step >= least_s), round_days_s)
 
 
 def _round_step(least: float) -> float:

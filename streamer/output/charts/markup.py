@@ -1,4 +1,4 @@
-"""Building markup so that text can only ever be text."""
+"""Builds HTML and SVG, escaping all text."""
 
 from html import escape
 from importlib.resources import files
@@ -9,11 +9,11 @@ _VOID = ("meta", "input")
 
 
 class Markup(str):
-    """Already escaped."""
+    """A string that is already escaped."""
 
 
 def tag(name: str, /, *children: object, **attributes: object) -> Markup:
-    """An underscore in an attribute's name is a hyphen, and one at its end is dropped."""
+    """Build an element. In attribute names `_` becomes `-`, and a trailing one is dropped."""
     listed = "".join(
         f' {key.rstrip("_").replace("_", "-")}="{_attribute(value)}"'
         for key, value in attributes.items()
@@ -23,7 +23,7 @@ def tag(name: str, /, *children: object, **attributes: object) -> Markup:
 
 
 def document(title: str, style: str, *body: Markup) -> str:
-    """A page that needs no other file."""
+    """Build an HTML page that needs no other file."""
     head = (
         tag("meta", charset="utf-8"),
         tag("meta", name="viewport", content="width=device-width"),
