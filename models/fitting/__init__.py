@@ -1,1 +1,1 @@
-"""What the refits of several kinds share."""
+"""Fitting methods that several model kinds share."""

@@ -1,7 +1,7 @@
-"""Minimising a sum of losses that has no closed form, wherever its parts are (Tran ch. 6).
+"""Minimises a sum of losses whose parts may lie on several machines (Tran ch. 6).
 
-In one place that is L-BFGS. Over several it is consensus ADMM: each minimises its own share, drawn
-to its neighbours' answers, and the two sides of a bipartite graph take turns.
+On one machine this is L-BFGS. On several it is consensus ADMM: each node minimises its own loss
+plus a penalty for differing from its neighbours. The two sides of a bipartite graph take turns.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -19,53 +19,55 @@ from models.numerics.arrays import Floats, Ints, floats, sum_rows
 _Part = TypeVar("_Part")
 
 Loss = Callable[[Floats], tuple[float, Floats]]
-"""With its gradient."""
+"""Returns the value and the gradient at a point."""
 Solve = Callable[[Ints, Floats, Floats], Floats]
-"""For each of some nodes, its minimum with a pull to `centres[node]` of `stiffness[node]`."""
+"""Minimises each given node's loss plus `stiffness[node] / 2 * |x - centres[node]| ** 2`."""
 Adapt = Callable[[float, float], float]
-"""The next penalty, from the last and the ratio of the residuals."""
+"""Returns the next penalty, given the last and the primal residual over the dual one."""
 
 _IMBALANCE = 1.5
 _ROUNDS, _INNER_STEPS = 80, 8
 _TOLERANCE = 2e-6
-"""Of the loss. At a curvature of one, the squared residuals are about what is left to gain."""
+"""Relative to the loss. At unit curvature, the squared residuals are about what is left to gain."""
 
 
 class Round(NamedTuple):
+    """The nodes' mean point after a round of ADMM, and the norms of the two residuals."""
+
     point: Floats
     primal: float
     dual: float
 
 
 def complete_bipartite(nodes: int) -> Ints:
-    """`[edge, side]`. Nearly as quick as one hub, with no node that all wait for."""
+    """Return `[edge, side]`. It converges nearly as fast as a star, with no hub to wait for."""
     return np.array([*product(range(nodes // 2), range(nodes // 2, nodes))])
 
 
 def first_penalty(edges: Ints, curvature: float) -> float:
-    """Tran 6.5.1, from the greatest curvature of one node's loss."""
+    """Choose the initial penalty from the greatest curvature of a node's loss (eq. 6.5.1)."""
     return curvature / int(np.bincount(edges[:, 1]).max()) ** 2
 
 
 def balancing(penalty: float, ratio: float) -> float:
-    """Algorithm 6.3."""
+    """Adapt the penalty to keep the two residuals about equal (Algorithm 6.3)."""
     return penalty if 1 / _IMBALANCE < ratio < _IMBALANCE else penalty * ratio**0.5
 
 
 def admm(
     solve: Solve, edges: Ints, start: Floats, penalty: float, adapt: Adapt = balancing
 ) -> Iterator[Round]:
-    """Algorithm 6.2, without end."""
+    """Yield rounds of consensus ADMM without end (Algorithm 6.2)."""
     (left, right), degrees = edges.T.copy(), np.bincount(edges.ravel())
-    points, prices = np.tile(start, (len(degrees), 1)), np.zeros((len(edges), len(start)))
+    points, duals = np.tile(start, (len(degrees), 1)), np.zeros((len(edges), len(start)))
     while True:
         before = points[right]
         for own, other, sign in (left, right, 1), (right, left, -1):
-            nodes, wanted = np.unique(own), points[other] + sign * prices / penalty
+            nodes, wanted = np.unique(own), points[other] + sign * duals / penalty
             centres = sum_rows(own, wanted, len(degrees)) / degrees[:, None]
             points[nodes] = solve(nodes, centres, floats(penalty * degrees))
         apart = points[left] - points[right]
-        prices -= penalty * apart
+        duals -= penalty * apart
         primal = float(np.linalg.norm(apart))
         moved = float(np.linalg.norm(sum_rows(left, points[right] - before, len(degrees))))
         yield Round(points.mean(axis=0), primal, penalty * moved)
@@ -75,55 +77,50 @@ def admm(
 
 @dataclass(frozen=True)
 class Problem(Generic[_Part]):
-    """In coordinates where the whole has a curvature of about one."""
+    """A loss per part plus a prior, in coordinates where their sum has a curvature of about one."""
 
     loss: Callable[[_Part, Floats], tuple[float, Floats]]
     prior: Loss
     start: Floats
     steps: int
-    """Of L-BFGS, if all is in one place."""
+    """The most L-BFGS iterations, if all parts are on one machine."""
     bounds: "scipy.optimize.Bounds | None" = None
 
     def solved(self, parts: Parts[_Part]) -> Floats:
         if not isinstance(parts, Remote):
-            return self._descended(parts)
+            return self._solved_locally(parts)
         if len(parts) == 1:
-            return parts.ask({0: self._descended})[0]
+            return parts.ask({0: self._solved_locally})[0]
         places, points = len(parts), np.tile(self.start, (len(parts), 1))
 
         def solve(nodes: Ints, centres: Floats, stiffness: Floats) -> Floats:
-            pulled = partial(self._pulled, 1 / places)
-            asked = {
-                n: partial(pulled, points[n], centres[n], stiffness[n]) for n in nodes.tolist()
-            }
+            step = partial(self._proximal, 1 / places)
+            asked = {n: partial(step, points[n], centres[n], stiffness[n]) for n in nodes.tolist()}
             points[nodes] = parts.ask(asked)
             return points[nodes]
 
         values = parts.ask(dict.fromkeys(range(places), partial(self._total, 0.0, self.start)))
-        enough, edges = (
-            _TOLERANCE * sum(abs(value) for value, _ in values),
-            complete_bipartite(places),
-        )
-        for last in islice(
-            admm(solve, edges, self.start, first_penalty(edges, 1 / places)), _ROUNDS
-        ):
+        enough = _TOLERANCE * sum(abs(value) for value, _ in values)
+        edges = complete_bipartite(places)
+        rounds = admm(solve, edges, self.start, first_penalty(edges, 1 / places))
+        for last in islice(rounds, _ROUNDS):
             if last.primal**2 / len(edges) + last.dual**2 * places < enough:
                 break
         return last.point
 
     def _total(self, share: float, point: Floats, parts: Sequence[_Part]) -> tuple[float, Floats]:
-        """With that share of the prior."""
+        """Sum the losses and gradients of `parts` and that `share` of the prior."""
         value, gradient = self.prior(point)
         value, gradient = share * value, share * gradient
         for part in parts:
-            more, steeper = self.loss(part, point)
-            value, gradient = value + more, gradient + steeper
+            part_value, part_gradient = self.loss(part, point)
+            value, gradient = value + part_value, gradient + part_gradient
         return value, gradient
 
-    def _descended(self, parts: Sequence[_Part]) -> Floats:
+    def _solved_locally(self, parts: Sequence[_Part]) -> Floats:
         return self._minimum(partial(self._total, 1.0, parts=parts), self.start, self.steps)
 
-    def _pulled(
+    def _proximal(
         self, share: float, start: Floats, centre: Floats, stiffness: float, parts: Sequence[_Part]
     ) -> Floats:
         def loss(point: Floats) -> tuple[float, Floats]:

@@ -1,4 +1,4 @@
-"""Who tends to post just after whom, as a graph to find groups in."""
+"""Builds a graph of who tends to post just after whom, in which to find groups."""
 
 import numpy as np
 
@@ -13,9 +13,9 @@ _MOST_EVENTS = 400_000
 def following(
     members: Ints, times: Floats, lives: Ints, rates: Floats, kernel: Floats, size: int
 ) -> Graph:
-    """Each post is shared among the few before it in its life, by a kernel on those rates.
+    """Return a symmetric graph that links each post's member to those of the few posts before it.
 
-    Events are ordered by life, then time. The graph is symmetric.
+    Events are ordered by life, then time. Links stay within a life, weighted by `kernel[rate]`.
     """
     members, times, lives = members[-_MOST_EVENTS:], times[-_MOST_EVENTS:], lives[-_MOST_EVENTS:]
     shares = _shares(floats(times), ints(lives), rates[kernel > 0], floats(kernel[kernel > 0]))
@@ -26,17 +26,17 @@ def following(
 
 @kernel
 def _shares(times: Floats, lives: Ints, rates: Floats, weights: Floats) -> Floats:
-    """`[post, n]`: for the `n`th before it. A post with none close by is mostly nobody's."""
-    shares, nobody = np.zeros((len(times), _NEAREST)), 0.0
+    """Return `[post, n]`: the `n`th earlier post's share in causing it. Far ones get little."""
+    shares, background = np.zeros((len(times), _NEAREST)), 0.0
     for i in range(len(times)):
         for n in range(min(i, _NEAREST)):
             if lives[i - n - 1] == lives[i] and times[i - n - 1] < times[i]:
                 for k in range(len(rates)):
                     gap_s = times[i] - times[i - n - 1]
                     shares[i, n] += weights[k] * rates[k] * decayed(rates[k] * gap_s)
-                nobody += shares[i, n] / len(times) / 4
+                background += shares[i, n] / len(times) / 4
     for i in range(len(times)):
-        total = nobody + 1e-300
+        total = background + 1e-300
         for n in range(_NEAREST):
             total += shares[i, n]
         for n in range(_NEAREST):

@@ -1,4 +1,4 @@
-"""Groups of members: a first guess from a graph, how many there are, and numbers that last."""
+"""Finds groups of members in a graph, chooses how many, and keeps their labels across refits."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -13,20 +13,20 @@ from models.numerics.arrays import Floats, Ints, ints, ratio, require_indices, s
 Graph = Any
 """A sparse matrix `[from, to]`."""
 
-_LADDER = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32)
+_COUNTS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32)
 _SPARE_DIRECTIONS, _POWER_STEPS = 6, 12
 _RESTARTS, _LLOYD_STEPS = 6, 15
-_CLUSTERED = 5_000
+_MOST_SAMPLED = 5_000
 
 
 def graph_of(sources: Ints, targets: Ints, weights: Floats, size: int) -> Graph:
-    """Weights of the same edge add up, and those of loops are left out."""
+    """Build a graph, adding up the weights of repeated edges and leaving out loops."""
     apart = sources != targets
     return scipy.sparse.csr_array((weights[apart], (sources[apart], targets[apart])), (size, size))
 
 
 def spectral_groups(graph: Graph, count: int) -> Ints:
-    """Members with like neighbours, be those within their group or without."""
+    """Cluster members that have similar neighbours, whether inside their own group or outside."""
     rng, size = np.random.default_rng(count), graph.shape[0]
     degrees = graph.sum(axis=1), graph.sum(axis=0)
     if count < 2 or not graph.nnz:
@@ -36,21 +36,21 @@ def spectral_groups(graph: Graph, count: int) -> Ints:
     matrix, basis = left @ graph @ right, rng.normal(size=(size, count + _SPARE_DIRECTIONS))
     for _ in range(_POWER_STEPS):
         basis = np.linalg.qr(matrix.T @ (matrix @ basis))[0]
-    outgoing, strengths, turn = np.linalg.svd(matrix @ basis, full_matrices=False)
-    points = np.hstack([(x * strengths)[:, :count] for x in (outgoing, basis @ turn.T)])
+    outgoing, strengths, rotation = np.linalg.svd(matrix @ basis, full_matrices=False)
+    points = np.hstack([(x * strengths)[:, :count] for x in (outgoing, basis @ rotation.T)])
     lengths = np.linalg.norm(points, axis=1)
     return _k_means(ratio(points, lengths[:, None]), lengths + 1e-12, count, rng)
 
 
 def best_count(score: Callable[[int], float], most: int) -> int:
-    """The count with the highest score, tried in widening steps and then one by one."""
+    """Find the count with the highest score, searching in widening steps and then one by one."""
     scored, best, misses = cache(score), 1, 0
-    for count in (count for count in _LADDER[1:] if count <= most):
+    for count in (count for count in _COUNTS[1:] if count <= most):
         best, misses = (count, 0) if scored(count) > scored(best) else (best, misses + 1)
         if misses == 3:
             break
     for step in -1, 1:
-        while 1 <= best + step <= min(most, _LADDER[-1]) and scored(best + step) > scored(best):
+        while 1 <= best + step <= min(most, _COUNTS[-1]) and scored(best + step) > scored(best):
             best += step
     return best
 
@@ -63,7 +63,7 @@ class Labels:
     used: int = 0
 
     def passed_on(self, likeness: Floats) -> "Labels":
-        """To the groups that are most like the old ones, by `likeness[old, new]`."""
+        """Give each new group the best-matching old label by `likeness[old, new]`, or a new one."""
         numbers = np.full(likeness.shape[1], -1)
         old, new = scipy.optimize.linear_sum_assignment(likeness, maximize=True)
         alike = likeness[old, new] > 0
@@ -78,7 +78,7 @@ class Labels:
 
 @dataclass(frozen=True)
 class Founding:
-    """When groups were last found from scratch, and on how much."""
+    """Records when groups were last found from scratch, and from how much data."""
 
     time: float = 0.0
     events: int = 0
@@ -88,7 +88,7 @@ class Founding:
 
     @property
     def mark(self) -> str:
-        """Tells it from any other. It is stored."""
+        """A string that identifies this founding. It is stored, so its format must not change."""
         return f"{self.time:.6f} {self.events} {self.members} {self.recipe}"
 
     def is_outlived_by(self, now: "Founding", window_s: float) -> bool:
@@ -97,22 +97,23 @@ class Founding:
 
 
 def _k_means(points: Floats, weights: Floats, count: int, rng: np.random.Generator) -> Ints:
-    def costs(of: Floats, centres: Floats) -> Floats:
+    def distances(of: Floats, centres: Floats) -> Floats:
         return ((of**2).sum(1)[:, None] - 2 * of @ centres.T + (centres**2).sum(1)).clip(0)
 
-    sample = rng.permutation(len(points))[:_CLUSTERED]
+    sample = rng.permutation(len(points))[:_MOST_SAMPLED]
     some, weights, tried = points[sample], weights[sample], []
     for _ in range(_RESTARTS):
         centres, far = some[:0], np.ones(len(some))
         while len(centres) < count:
             # The best of a few draws, since one draw often lands twice in the same group.
-            drawn = rng.choice(len(some), 4, p=(odds := weights * far + 1e-300) / odds.sum())
-            left = np.minimum(far[:, None], costs(some, some[drawn]))
+            odds = weights * far + 1e-300
+            drawn = rng.choice(len(some), 4, p=odds / odds.sum())
+            left = np.minimum(far[:, None], distances(some, some[drawn]))
             best = int((weights @ left).argmin())
             centres, far = np.vstack([centres, some[drawn[best]]]), left[:, best]
         for _ in range(_LLOYD_STEPS):
-            nearest = costs(some, centres).argmin(axis=1)
+            nearest = distances(some, centres).argmin(axis=1)
             mass = np.bincount(nearest, weights, count)[:, None]
             centres = ratio(sum_rows(nearest, some * weights[:, None], count), mass)
-        tried.append((float(weights @ costs(some, centres).min(axis=1)), centres))
-    return ints(costs(points, min(tried, key=lambda each: each[0])[1]).argmin(axis=1))
+        tried.append((float(weights @ distances(some, centres).min(axis=1)), centres))
+    return ints(distances(points, min(tried, key=lambda each: each[0])[1]).argmin(axis=1))

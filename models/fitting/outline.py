@@ -1,4 +1,4 @@
-"""What a fit knows of a window without its events."""
+"""Summarises and splits a window without moving its events between machines."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -15,6 +15,8 @@ _BINS, _NARROWINGS = 1_024, 3
 
 @dataclass(frozen=True)
 class Outline:
+    """A window's size, event types and time spans."""
+
     events: int
     types: tuple[str, ...]
     spans: tuple[tuple[float, float], ...]
@@ -58,7 +60,7 @@ def before(histories: Histories, time: float) -> Histories:
 
 
 def held_out_split(histories: Histories) -> tuple[float, int]:
-    """When about the newest fifth of their events starts, and how many those are."""
+    """Return the time at which about the newest fifth of the events starts, and their number."""
     outline = Outline.of(histories)
     low, high = outline.start, float(np.nextafter(outline.end, np.inf))
     times = kept(histories, lambda history: np.sort(history.batch.events["time"]))

@@ -1,4 +1,4 @@
-"""Weak Gamma priors that keep rare types alive.
+"""Weak Gamma priors that stop the weights of rare types from reaching zero.
 
 Weights are drawn towards the mean of their peers, which leaves the overall strength of each
 timescale to the data.
@@ -15,10 +15,10 @@ _SMALLEST = 1e-30
 
 @dataclass(frozen=True)
 class Peers:
-    """How an array of weights is laid out."""
+    """A prior on an array of weights that draws each towards the mean of its peers."""
 
     axis: int | tuple[int, ...]
-    """Along which weights are each other's peers."""
+    """The axes along which weights are each other's peers."""
     tied: int | None = None
     """The axis of rates, if kernels keep their shape and only grow or shrink as a whole."""
     support: Array | bool = True
@@ -26,7 +26,7 @@ class Peers:
     """The prior's strength."""
 
     def stepped(self, weights: Floats, counts: Floats, exposure: Floats) -> Floats:
-        """The MM step: expected count over exposure."""
+        """Return the weights after an MM step: expected count over exposure, with the prior."""
         shape: Floats | float = 1.0
         if self.tied is not None:
             shape = ratio(weights, self.sizes(weights))
@@ -38,11 +38,12 @@ class Peers:
     def log_prior(self, weights: Floats) -> float:
         # The Gamma's linear term sums to a constant, because its mean is the weights' own.
         sizes = self.sizes(weights)
-        used = (mean := self._mean(sizes)) > 0
+        mean = self._mean(sizes)
+        used = mean > 0
         return self.events * float(np.log(np.maximum(sizes[used], _SMALLEST) / mean[used]).sum())
 
     def sizes(self, weights: Floats) -> Floats:
-        """The numbers that are free to move, none of them negative."""
+        """Return the free, non-negative parameters: the weights, or their sums if `tied`."""
         return weights if self.tied is None else weights.sum(self.tied, keepdims=True)
 
     def resized(self, weights: Floats, sizes: Floats) -> Floats:
@@ -50,9 +51,9 @@ class Peers:
 
     def _mean(self, sizes: Floats) -> Floats:
         present = np.broadcast_to(self.support, sizes.shape)
-        totals = (x.sum(self.axis, keepdims=True) for x in (sizes, present))
-        return present * ratio(next(totals), next(totals))
+        total, count = (x.sum(self.axis, keepdims=True) for x in (sizes, present))
+        return present * ratio(total, count)
 
 
 SOURCES = Peers(0, events=0.03)
-"""Weaker, since a type belongs to few of many groups."""
+"""The prior on source factors. It is weaker, since a type belongs to few of many groups."""

@@ -1,29 +1,29 @@
-"""Kernels with a formula, as weights on a grid of rates that halve. The state stays as it is."""
+"""Expresses exponential and power-law kernels as weights on the state's grid of halving rates."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from models.numerics.arrays import Floats
 
-_SCALE_DOUBT = 3.0
-"""In e-folds."""
+_PRIOR_SD = 3.0
+"""The standard deviation of the prior on `log(scale_s)`."""
 _EXPONENTS, _FIRST_EXPONENT = (1.02, 40.0), 2.5
 _MATCHED = (0.0, 0.5, 4.0)
-"""Times the decay. Zero keeps the sum, and the others keep a fitted decay within 2%."""
+"""Laplace points, in decays. Zero keeps the sum, and the others keep a fitted decay within 2%."""
 _NODES_PER_HALVING = 8
 
 
 @dataclass(frozen=True)
 class Shape:
-    """`exp(-t / scale_s)`, or with an exponent `(1 + t / scale_s) ** -exponent`."""
+    """The kernel `exp(-t / scale_s)`, or with an exponent `(1 + t / scale_s) ** -exponent`."""
 
     scale_s: float
     exponent: float | None = None
 
     def weights(self, rates: Floats) -> Floats:
-        """They sum to one."""
+        """Return the kernel's weight on each rate. They sum to one."""
         if self.exponent is None:
             return _exponentials(rates, np.array([1 / self.scale_s]))[0]
         # A power law is a mixture of exponentials whose rates have a Gamma distribution.
@@ -33,18 +33,18 @@ class Shape:
         return shares @ _exponentials(rates, nodes) / shares.sum()
 
     def moved(self, step: Floats, rates: Floats) -> "Shape":
-        """By a step in the logarithms of the scale and, if there is one, the exponent less one."""
+        """Return the shape after a `step` in `log(scale_s)` and, if any, `log(exponent - 1)`."""
         scale_s = self.scale_s * np.exp(step[0])
         if step[0]:
             scale_s = np.clip(scale_s, 1 / rates[1], 1 / rates[-1])
         if self.exponent is None:
             return Shape(float(scale_s))
         exponent = np.clip(1 + (self.exponent - 1) * np.exp(step[1]), *_EXPONENTS)
-        return replace(self, scale_s=float(scale_s), exponent=float(exponent))
+        return Shape(float(scale_s), float(exponent))
 
     def log_prior(self, rates: Floats) -> float:
-        """Weak, about the middle of the grid. One close pair of events is no case for a decay."""
-        return -float((np.log(self.scale_s * rates) / _SCALE_DOUBT).mean() ** 2) / 2
+        """Favour the grid's middle weakly, so that one close pair of events sets no decay."""
+        return -float((np.log(self.scale_s * rates) / _PRIOR_SD).mean() ** 2) / 2
 
     def describe(self) -> dict[str, float]:
         if self.exponent is None:
@@ -53,16 +53,16 @@ class Shape:
 
 
 def first_shapes(kernel: str, scales_s: Iterable[float]) -> list[Shape]:
-    """Where the search for one of that form can start."""
-    return [
-        Shape(scale_s, _FIRST_EXPONENT if kernel == "power-law" else None) for scale_s in scales_s
-    ]
+    """Return the shapes from which a search for that form of kernel starts."""
+    exponent = _FIRST_EXPONENT if kernel == "power-law" else None
+    return [Shape(scale_s, exponent) for scale_s in scales_s]
 
 
 def _exponentials(rates: Floats, decays: Floats) -> Floats:
-    """`[decay, rate]`: three neighbouring rates that match its Laplace transform at three points.
+    """Return `[decay, rate]`: weights on three adjacent rates that approximate each exponential.
 
-    The fastest of them gets a small negative weight, and the kernel stays positive.
+    They match its Laplace transform at three points. The fastest rate gets a small negative weight,
+    and the kernel stays positive.
     """
     decays = decays.clip(rates[-1], rates[1])
     slowest = np.searchsorted(-rates, -decays).clip(2, len(rates) - 1)

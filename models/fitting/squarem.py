@@ -9,40 +9,42 @@ import numpy as np
 from models.numerics.arrays import Floats
 
 Step = Callable[[Floats], tuple[float, Floats]]
-"""From a point: the objective there, and the point that one MM step leads to."""
+"""Returns the objective at a point, and the point that one MM step leads to."""
 
 _State = TypeVar("_State", bound=Any)
 
 _LONGEST_LEAP = 8.0
-"""In log units, for any one parameter."""
+"""The furthest that extrapolation moves the logarithm of any one parameter."""
 
 
 def climb(step: Step, point: Floats) -> Iterator[tuple[float, Floats]]:
     """Yield ever higher `(objective, point)`, each for about three steps. Zeros stay zero."""
-    reach = 4.0
+    max_length = 4.0
     value, once = step(point)
     while True:
         yield value, point
         value_once, twice = step(once)
-        leap, length = _extrapolate(point, once, twice, reach)
+        leap, length = _extrapolate(point, once, twice, max_length)
         # The leap itself is rough, so judge it by where a plain step from it lands.
         with np.errstate(all="ignore"):
             point = step(leap)[1]
             value, once = step(point)
         if value >= value_once:
-            reach *= 4 if length == reach else 1
+            max_length *= 4 if length == max_length else 1
         else:
-            reach = max(length / 4, 1.0)
+            max_length = max(length / 4, 1.0)
             point = twice
             value, once = step(point)
 
 
-def _extrapolate(start: Floats, once: Floats, twice: Floats, reach: float) -> tuple[Floats, float]:
+def _extrapolate(
+    start: Floats, once: Floats, twice: Floats, max_length: float
+) -> tuple[Floats, float]:
     """Continue the path in logarithms, which keeps it positive."""
     free = (start > 0) & (once > 0) & (twice > 0)
     first, second = np.log(once[free] / start[free]), np.log(twice[free] / once[free])
     bend = second - first
-    length = float(np.clip(np.sqrt(first @ first / max(bend @ bend, 1e-300)), 1.0, reach))
+    length = float(np.clip(np.sqrt(first @ first / max(bend @ bend, 1e-300)), 1.0, max_length))
     move = 2 * length * first + length**2 * bend - first - second
     leap = twice.copy()
     leap[free] *= np.exp(np.clip(move, -_LONGEST_LEAP, _LONGEST_LEAP))
@@ -66,7 +68,7 @@ def converge_parts(
     tolerance: float,
     cycles: int,
 ) -> _State:
-    """`converge` for a dataclass, of which the arrays with these names move."""
+    """Run `converge` on the arrays of a dataclass that have these `names`."""
     shapes = {name: np.shape(getattr(state, name)) for name in names}
     ends = np.cumsum([np.prod(shape, dtype=int) for shape in shapes.values()])
 
