@@ -1,9 +1,9 @@
-"""Clicks on their way to converting, as a short vector with an exact recursion.
+"""Tracks the clicks that have yet to convert, as a short vector with an exact recursion.
 
 An Erlang delay is a chain of exponential stages. A click of age `t` is in stage `s` of the chain
 with rate `b` with probability `exp(-b t) (b t)^s / s!`, and `chain[s, k]` sums that over clicks.
-The delay of order `s + 1` then has the density `rates[k] * chain[s, k]`. The last row holds clicks
-at the chain's very time, which cause nothing until time moves on.
+The delay of order `s + 1` then has the density `rates[k] * chain[s, k]`. Row `FRESH` holds clicks
+at exactly the chain's time, which cause nothing until time moves on.
 """
 
 from typing import Any, NamedTuple
@@ -17,13 +17,13 @@ from models.numerics.simd import LANES, decayed_lanes, fill_decays, load, padded
 ORDERS = 4
 FRESH = ORDERS + 1
 ROWS = FRESH + 1
-"""One stage more than delays use, for conversions that decay at a rate of the grid."""
+"""A chain has one stage more than delays use, for conversions that decay at a rate of the grid."""
 
 ALL, HELD, LIFTED = 0, 1, 2
-"""A key's chains: of every click, of those held in the window, and of those times their lift."""
+"""A key's three layers: the chains of all clicks, of those in the window, and of those by lift."""
 
-_AGES_S = 1e18
-"""In place of infinity, which times zero is no number."""
+_MAX_AGE_S = 1e18
+"""Stands in for an infinite age, since infinity times zero is NaN."""
 
 
 class Gaps(NamedTuple):
@@ -38,34 +38,34 @@ class Gaps(NamedTuple):
 
 
 def stages(chains: Floats) -> Floats:
-    """`[..., stage, rate]`, with the fresh clicks in the first stage."""
+    """Return `[..., stage, rate]`, with the fresh clicks added to the first stage."""
     counted = chains[..., :FRESH, :].copy()
     counted[..., 0, :] += chains[..., FRESH, :]
     return counted
 
 
 def waiting(chains: Floats) -> Floats:
-    """`[..., order, rate]`: the clicks that have yet to come through each delay."""
+    """Return `[..., order, rate]`: the clicks for which each delay has not yet ended."""
     return np.cumsum(stages(chains)[..., :ORDERS, :], axis=-2)
 
 
 def weighted(layers: Floats) -> Floats:
-    """One chain from a key's three: held clicks at their own lift, others at the average."""
+    """Merge a key's layers into one chain: held clicks at their own lift, others at one."""
     return layers[..., ALL, :, :] - layers[..., HELD, :, :] + layers[..., LIFTED, :, :]
 
 
 @inlined
-def _spread(cells: Floats, rates: Floats, age_s: float) -> None:
-    """Set `cells[stage, rate]` to where one click of that age is."""
+def _fill_stages(cells: Floats, rates: Floats, age_s: float) -> None:
+    """Set `cells[stage, rate]` to the probability that a click of that age is in each stage."""
     fill_decays(cells, 0, rates, age_s)
     for s in range(1, FRESH):
         for k in range(len(rates)):
-            cells[s, k] = cells[s - 1, k] * (rates[k] * (min(age_s, _AGES_S) / s))
+            cells[s, k] = cells[s - 1, k] * (rates[k] * (min(age_s, _MAX_AGE_S) / s))
 
 
 @helper
 def _shares(x: Any) -> tuple[Any, Any, Any, Any, Any]:
-    """Where one click is after `x` mean lengths of a stage, in lanes."""
+    """Return the stage probabilities, in SIMD lanes, of a click whose age times rate is `x`."""
     c0 = decayed_lanes(x)
     c1 = c0 * x
     c2 = c1 * x * (1 / 2)
@@ -75,7 +75,7 @@ def _shares(x: Any) -> tuple[Any, Any, Any, Any, Any]:
 
 @helper
 def _move(chains: Floats, n: int, layer: int, k: int, shares: tuple[Any, ...]) -> None:
-    """Age some lanes of a chain. Written out, so that the five stages stay in registers."""
+    """Age a chain at the SIMD lanes from `k` on. Unrolled to keep the stages in registers."""
     c0, c1, c2, c3, c4 = shares
     s0 = load(chains, (n, layer, 0, k)) + load(chains, (n, layer, FRESH, k))
     s1, s2 = load(chains, (n, layer, 1, k)), load(chains, (n, layer, 2, k))
@@ -95,22 +95,23 @@ def _column(by_rate: Floats, k: int) -> int:
 
 
 def aged(chains: Floats, rates: Floats, elapsed_s: Floats) -> Floats:
-    """Each `chains[n, layer]` after `elapsed_s[n]`, where that is positive."""
-    _age(chains := padded(chains), padded(rates), elapsed_s.clip(0, _AGES_S))
+    """Return each `chains[n, layer]` aged by `elapsed_s[n]`, where that is positive."""
+    chains = padded(chains)
+    _age(chains, padded(rates), elapsed_s.clip(0, _MAX_AGE_S))
     return chains[..., : len(rates)]
 
 
 @kernel
 def _age(chains: Floats, rates: Floats, elapsed_s: Floats) -> None:
     for n in range(len(chains)):
-        for k in range(0, len(rates) * (elapsed_s[n] > 0), LANES):
+        for k in range(0, len(rates) if elapsed_s[n] > 0 else 0, LANES):
             shares = _shares(load(rates, (k,)) * elapsed_s[n])
             for layer in range(chains.shape[1]):
                 _move(chains, n, layer, k, shares)
 
 
 @kernel
-def advance_chains(
+def advance(
     chains: Floats,
     chain_times: Floats,
     rates: Floats,
@@ -120,10 +121,10 @@ def advance_chains(
     lifts: Floats,
     is_click: Bools,
 ) -> Floats:
-    """Add clicks to `chains[rows[i]]`, `amounts[layer]` times. Return what other events found.
+    """Add each click to `chains[rows[i]]`, and return the chains as each other event found them.
 
-    Rates fill whole lanes, and so do lifts unless they have one column. Layers beyond `amounts`
-    are left behind.
+    A click counts `amounts[layer]` times, and layers beyond `amounts` are not updated. Rates are
+    padded to whole SIMD lanes, and so are lifts unless they have one column.
     """
     layers, size = len(amounts), len(rates)
     found, seen = np.zeros((len(times) - is_click.sum(), chains.shape[1], ROWS, size)), 0
@@ -134,7 +135,7 @@ def advance_chains(
         elapsed_s = times[i] - chain_times[n]
         chain_times[n] = max(chain_times[n], times[i])
         for k in range(0, size, LANES):
-            shares = _shares(load(rates, (k,)) * min(abs(elapsed_s), _AGES_S))
+            shares = _shares(load(rates, (k,)) * min(abs(elapsed_s), _MAX_AGE_S))
             lift = load(lifts, (i, k)) if lifts.shape[1] > 1 else spread(lifts[i, 0])
             for layer in range(layers):
                 if elapsed_s > 0:
@@ -155,10 +156,10 @@ def advance_chains(
 
 @kernel
 def densities(rates: Floats, delays_s: Floats) -> Floats:
-    """`[i, order, rate]`: each Erlang density at `delays_s[i]`."""
+    """Return `[i, order, rate]`: each Erlang density at `delays_s[i]`."""
     result, cells = np.empty((len(delays_s), ORDERS, len(rates))), np.empty((FRESH, len(rates)))
     for i in range(len(delays_s)):
-        _spread(cells, rates, delays_s[i])
+        _fill_stages(cells, rates, delays_s[i])
         for s in range(ORDERS):
             for k in range(len(rates)):
                 result[i, s, k] = rates[k] * cells[s, k]
@@ -167,10 +168,10 @@ def densities(rates: Floats, delays_s: Floats) -> Floats:
 
 @kernel
 def matured(rates: Floats, ages_s: Floats, lifts: Floats) -> Floats:
-    """`[order, rate]`: the Erlang distribution functions at `ages_s`, summed times `lifts`."""
+    """Return `[order, rate]`: the sum over clicks of lift times Erlang distribution function."""
     total, cells = np.zeros((ORDERS, len(rates))), np.empty((FRESH, len(rates)))
     for i in range(len(ages_s)):
-        _spread(cells, rates, ages_s[i])
+        _fill_stages(cells, rates, ages_s[i])
         for k in range(len(rates)):
             through = 1.0
             for s in range(ORDERS):
@@ -181,10 +182,10 @@ def matured(rates: Floats, ages_s: Floats, lifts: Floats) -> Floats:
 
 @kernel
 def converted(rates: Floats, ages_s: Floats, delay: Floats) -> Floats:
-    """`[click, rate]`: the same functions, summed over orders times `delay`."""
+    """Return `[click, rate]`: the sum over orders of `delay` times Erlang distribution function."""
     total, cells = np.zeros((len(ages_s), len(rates))), np.empty((FRESH, len(rates)))
     for i in range(len(ages_s)):
-        _spread(cells, rates, ages_s[i])
+        _fill_stages(cells, rates, ages_s[i])
         for k in range(len(rates)):
             through = 1.0
             for s in range(ORDERS):
@@ -195,7 +196,7 @@ def converted(rates: Floats, ages_s: Floats, delay: Floats) -> Floats:
 
 @kernel
 def gather(rates: Floats, gaps: Gaps, lifts: Floats) -> Floats:
-    """Forward: `[j, order, rate]`, the density at conversion `j` from its key's earlier clicks."""
+    """Return `[j, order, rate]`: the density at conversion `j` from its key's earlier clicks."""
     gaps_s, bounds, leads_s = gaps
     size = len(rates)
     result = np.empty((len(gaps_s), ORDERS, size))
@@ -205,9 +206,9 @@ def gather(rates: Floats, gaps: Gaps, lifts: Floats) -> Floats:
     chain, cells = np.zeros((1, 1, ROWS, len(filled))), np.empty((FRESH, size))
     for j in range(len(gaps_s)):
         for k in range(0, size, LANES):
-            _move(chain, 0, 0, k, _shares(load(filled, (k,)) * min(gaps_s[j], _AGES_S)))
+            _move(chain, 0, 0, k, _shares(load(filled, (k,)) * min(gaps_s[j], _MAX_AGE_S)))
         for i in range(bounds[j], bounds[j + 1]):
-            _spread(cells, rates, leads_s[i])
+            _fill_stages(cells, rates, leads_s[i])
             for s in range(ORDERS):
                 for k in range(size):
                     chain[0, 0, s, k] += lifts[i, _column(lifts, k)] * cells[s, k]
@@ -219,9 +220,9 @@ def gather(rates: Floats, gaps: Gaps, lifts: Floats) -> Floats:
 
 @kernel
 def scatter(rates: Floats, gaps: Gaps, delay: Floats, weights: Floats, width: int) -> Floats:
-    """Backward: `[click, column]`, the sum over later conversions of `weights[j]` times density.
+    """Return `[click, column]`: the sum over later conversions of `weights[j]` times density.
 
-    This is `B(n)` of Tran 5.3.3 without the sum over all pairs.
+    Times the lift, this is `B(n)` of Tran §5.3.3, from one backward pass and not from all pairs.
     """
     gaps_s, bounds, leads_s = gaps
     size = len(rates)
@@ -232,13 +233,13 @@ def scatter(rates: Floats, gaps: Gaps, delay: Floats, weights: Floats, width: in
             for k in range(size):
                 ahead[s, k] += weights[j] * delay[s, k] * rates[k]
         for i in range(bounds[j], bounds[j + 1]):
-            _spread(cells, rates, leads_s[i])
+            _fill_stages(cells, rates, leads_s[i])
             for k in range(size):
                 total = 0.0
                 for s in range(ORDERS):
                     total += ahead[s, k] * cells[s, k]
                 result[i, _column(result, k)] += total
-        _spread(cells, rates, gaps_s[j])
+        _fill_stages(cells, rates, gaps_s[j])
         for k in range(size):
             for s in range(ORDERS):
                 total = 0.0

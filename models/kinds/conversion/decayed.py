@@ -1,4 +1,4 @@
-"""Sums by key that all fade at one rate."""
+"""Exponentially decayed sums for each key."""
 
 import numpy as np
 
@@ -8,14 +8,14 @@ from models.numerics.tables import Table
 
 
 class DecayedSums:
-    """A row of `table` is a time, and then the sums as of that time."""
+    """Sums that all decay at one rate. A row of `table` is a time, then the sums at that time."""
 
     def __init__(self, table: Table, rate: float) -> None:
         self._table, self._rate = table, rate
         self._blank = np.append(-np.inf, np.zeros(table.rows.shape[1] - 1))
 
     def add(self, rows: Ints, times: Floats, amounts: Floats) -> None:
-        """`amounts[i]` has an entry for each sum, or one for all."""
+        """Add `amounts[i]`, with an entry for each sum or one for all, to `rows[i]`."""
         self._table.grow(int(rows.max(initial=-1)) + 1, self._blank)
         _add(self._table.rows, self._rate, ints(rows), floats(times), floats(amounts))
         self._table.touch(rows)

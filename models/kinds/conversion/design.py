@@ -1,4 +1,4 @@
-"""The window's features as a sparse matrix: a column for each value, and a few for each number."""
+"""The design matrix of clicks' features: a column per category, and a few per numeric feature."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -21,20 +21,21 @@ _REPEATS = 10
 
 
 class Columns:
-    """A curve's columns are the rises between its knots, so that the prior favours smooth ones."""
+    """Assigns the design's columns to the categories and curves found in a window's features.
+
+    A curve's columns are the rises between its knots, so that the prior favours smooth curves.
+    """
 
     def __init__(self, features: Parts[Features]) -> None:
         sketches = zip(*mapped(features, lambda f: [*map(_sketch, f.numbers.T)]), strict=True)
         self.curves = curves = [c for n, each in enumerate(sketches) if (c := _curve(n, each))]
 
         def present(part: Features) -> list[Ints]:
-            return [
-                np.unique(b[u]) for b, u in zip(part.bins.T, _used(part, curves).T, strict=True)
-            ]
+            columns = zip(part.bins.T, _used(part, curves).T, strict=True)
+            return [np.unique(bins[used]) for bins, used in columns]
 
-        by_feature = [
-            np.unique(np.concatenate(b)) for b in zip(*mapped(features, present), strict=True)
-        ]
+        by_part = mapped(features, present)
+        by_feature = [np.unique(np.concatenate(bins)) for bins in zip(*by_part, strict=True)]
         self.bins = np.unique(np.concatenate([ints([]), *by_feature]))
         edges = np.cumsum([len(self.bins), *(len(curve.knots) - 1 for curve in curves)])
         self.size, self.spans = int(edges[-1]), list(map(np.arange, edges[:-1], edges[1:]))
@@ -47,47 +48,43 @@ class Columns:
         weights[ours] = effects.weights[theirs]
         for span, curve in zip(self.spans, self.curves, strict=True):
             if old := earlier.get(curve.feature):
-                weights[span] = np.diff(
-                    [np.interp(curve.knots, old.knots, w) for w in old.weights.T]
-                ).T
+                heights = [np.interp(curve.knots, old.knots, w) for w in old.weights.T]
+                weights[span] = np.diff(heights).T
         return weights
 
     def with_weights(self, effects: Effects, weights: Floats) -> Effects:
         pairs = zip(self.curves, self.spans, strict=True)
         curves = tuple(replace(curve, weights=_heights(weights[span])) for curve, span in pairs)
-        return replace(
-            effects, bins=self.bins, weights=weights[: len(self.bins)].copy(), curves=curves
-        )
+        by_bin = weights[: len(self.bins)].copy()
+        return replace(effects, bins=self.bins, weights=by_bin, curves=curves)
 
 
 class Design:
-    """Some clicks' rows."""
+    """The sparse design matrix, with a row for each click."""
 
     def __init__(self, columns: Columns, features: Features) -> None:
-        self._bins, self._spans, used = columns.bins, columns.spans, _used(features, columns.curves)
+        self._bins, self._spans = columns.bins, columns.spans
+        used = _used(features, columns.curves)
         column_of = np.zeros(FEATURE_BINS, np.int64)
         column_of[columns.bins] = np.arange(len(columns.bins))
-        entries = (
-            np.ones(used.sum()),
-            column_of[features.bins[used]],
-            np.append(0, np.cumsum(used.sum(axis=1))),
-        )
+        row_starts = np.append(0, np.cumsum(used.sum(axis=1)))
+        entries = np.ones(used.sum()), column_of[features.bins[used]], row_starts
         self._values = scipy.sparse.csr_array(entries, (len(used), len(columns.bins)))
         self._places = [_places(c, features.numbers[:, c.feature]) for c in columns.curves]
 
     def scores(self, weights: Floats) -> Floats:
-        """`[score, click]`, from `weights[column, score]`."""
+        """Return the scores `[score, click]` that `weights[column, score]` give."""
         scores = (self._values @ weights[: len(self._bins)]).T
         for span, places in zip(self._spans, self._places, strict=True):
             scores = scores + (places @ _heights(weights[span])).T
         return scores
 
     def gradient(self, by_score: Floats) -> Floats:
-        """`[column, score]`"""
+        """Turn a gradient `[score, click]` into one by the weights, `[column, score]`."""
         return self._summed(by_score.T, 1)
 
     def curvatures(self, by_score: Floats) -> Floats:
-        """`[column, score]`: roughly the Hessian's diagonal, from each click's squared gradient."""
+        """Estimate the Hessian's diagonal `[column, score]` from each click's squared gradient."""
         return self._summed(by_score.T**2, 2)
 
     def _summed(self, by_click: Floats, power: int) -> Floats:
@@ -99,7 +96,7 @@ class Design:
 
 
 class _Sketch(NamedTuple):
-    """Of a feature's numbers in some clicks."""
+    """A histogram of bounded size of one feature's numbers."""
 
     clicks: int
     values: Floats
@@ -109,27 +106,25 @@ class _Sketch(NamedTuple):
 
 def _sketch(numbers: Array) -> _Sketch:
     values, counts = np.unique(floats(numbers[~np.isnan(numbers)]), return_counts=True)
-    stride, rare = len(values) // _SKETCHED + 1, int(counts[counts < _REPEATS].sum())
-    return _Sketch(
-        len(numbers), values[::stride], sum_by(np.arange(len(counts)) // stride, counts), rare
-    )
+    stride = len(values) // _SKETCHED + 1
+    merged = sum_by(np.arange(len(counts)) // stride, counts)
+    return _Sketch(len(numbers), values[::stride], merged, int(counts[counts < _REPEATS].sum()))
 
 
 def _curve(feature: int, sketches: Sequence[_Sketch]) -> Curve | None:
-    """None unless the feature is mostly numbers, and many different ones."""
+    """Return a flat curve with knots at quantiles, if the feature is mostly varied numbers."""
     values, which = np.unique(np.concatenate([s.values for s in sketches]), return_inverse=True)
     totals = np.cumsum(sum_by(ints(which), np.concatenate([s.counts for s in sketches])))
     if len(values) < _LEAST_VALUES or 2 * totals[-1] < sum(s.clicks for s in sketches):
         return None
-    knots = np.unique(
-        values[np.searchsorted(totals, totals[-1] * np.linspace(0.01, 0.99, _PIECES + 1))]
-    )
+    ranks = totals[-1] * np.linspace(0.01, 0.99, _PIECES + 1)
+    knots = np.unique(values[np.searchsorted(totals, ranks)])
     alone = bool(2 * sum(s.rare for s in sketches) > totals[-1])
     return Curve(feature, knots, np.zeros((len(knots), SCORES)), alone) if len(knots) > 1 else None
 
 
 def _used(features: Features, curves: Sequence[Curve]) -> Bools:
-    """`[click, feature]`: the value counts as a category."""
+    """Return `[click, feature]`: whether the value counts as a category."""
     used = np.ones(features.bins.shape, bool)
     for curve in (curve for curve in curves if curve.alone):
         used[:, curve.feature] = np.isnan(features.numbers[:, curve.feature])
@@ -137,7 +132,7 @@ def _used(features: Features, curves: Sequence[Curve]) -> Bools:
 
 
 def _places(curve: Curve, numbers: Array) -> "scipy.sparse.csr_array[np.float64]":
-    """`[click, knot]`: each number spread over the two knots around it."""
+    """Return `[click, knot]`: each number's interpolation weights on the two knots around it."""
     rows, size = np.flatnonzero(~np.isnan(numbers)), len(curve.knots)
     positions = np.interp(numbers[rows], curve.knots, np.arange(size))
     below = positions.astype(np.int64).clip(max=size - 2)
@@ -147,6 +142,6 @@ def _places(curve: Curve, numbers: Array) -> "scipy.sparse.csr_array[np.float64]
 
 
 def _heights(rises: Floats) -> Floats:
-    """At each knot, with a mean of zero."""
+    """Turn the rises between knots into heights at the knots, with a mean of zero."""
     heights = np.vstack([np.zeros(rises.shape[1]), np.cumsum(rises, axis=0)])
     return heights - heights.mean(axis=0)

@@ -1,7 +1,8 @@
 """How a click's features change whether it converts, and how soon.
 
 Features add up to three scores. The first gives the chance to convert. The others tilt the mixture
-of delays: towards slow or fast timescales, and towards its middle or its ends.
+of delays: towards slow or fast timescales, and towards its middle or its ends. The result is the
+click's lift, its expected conversions at each rate relative to those of the average click:
 
     lift[k] = sigmoid(bias + score[0]) * softmax_k(log shares + score[1:] @ tilts) / scale[k]
 """
@@ -21,7 +22,7 @@ SCORES = 3
 
 
 class Features(NamedTuple):
-    """`[click, feature]`"""
+    """The clicks' features as hashed categories and as numbers, each `[click, feature]`."""
 
     bins: Array
     """The key is the last feature, if there is one: campaigns convert differently."""
@@ -48,9 +49,11 @@ class Curve:
 
 @dataclass(frozen=True)
 class Effects:
+    """The fitted weights that turn a click's features into its lifts."""
+
     bins: Ints = field(default_factory=lambda: np.zeros(0, np.int64))
     weights: Floats = field(default_factory=lambda: np.zeros((0, SCORES)))
-    """`[bin, score]`, of the hashed values `bins`. All others have none."""
+    """`[bin, score]` for the hashed values in `bins`. All other values score zero."""
     curves: tuple[Curve, ...] = ()
     bias: float = 0.0
     shares: Floats = field(default_factory=lambda: np.ones(1))
@@ -77,17 +80,17 @@ class Effects:
 
     @cached_property
     def dense_weights(self) -> Floats:
-        """`[score, bin]`, of the scores that are in use."""
+        """The weights as `[score, bin]` over all bins, for the scores that are in use."""
         dense = np.zeros((SCORES if self.scale.size > 1 else 1, FEATURE_BINS))
         dense[:, self.bins] = self.weights.T[: len(dense)]
         return dense
 
     def lifts(self, features: Features) -> Floats:
-        """`[click, rate]`, or `[click, 1]`."""
+        """Return the lifts `[click, rate]`, or `[click, 1]` if features do not move the delay."""
         return self.unscaled(self.scores(features)) / self.scale
 
     def scores(self, features: Features) -> Floats:
-        """`[score, click]`"""
+        """Return the features' summed scores, `[score, click]`."""
         scores = np.zeros((len(self.dense_weights), len(features.bins)))
         curves = {curve.feature: curve for curve in self.curves}
         for feature, bins in enumerate(features.bins.T):
@@ -125,14 +128,13 @@ def _add_curve(
     for i in range(len(bins)):
         is_number = not np.isnan(numbers[i])
         if is_number:
-            # Counting is quicker than searching, whose branches cannot be foreseen.
+            # Counting is quicker than a binary search, whose branches are unpredictable.
             x, knot = min(max(numbers[i], knots[0]), knots[-1]), 0
             for inner in range(1, len(knots) - 1):
                 knot += knots[inner] <= x
             share = (x - knots[knot]) / max(knots[knot + 1] - knots[knot], 1e-300)
             for score in range(len(scores)):
-                scores[score, i] += (
-                    weights[knot, score] * (1 - share) + weights[knot + 1, score] * share
-                )
+                low, high = weights[knot, score], weights[knot + 1, score]
+                scores[score, i] += low * (1 - share) + high * share
         for score in range(0 if is_number and alone else len(scores)):
             scores[score, i] += by_bin[score, bins[i]]

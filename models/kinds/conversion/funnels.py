@@ -1,27 +1,19 @@
-"""Each key's clicks on their way to converting."""
+"""The live state of each key's clicks that have yet to convert."""
 
 import numpy as np
 
-from models.kinds.conversion.chains import (
-    ALL,
-    LIFTED,
-    ROWS,
-    advance_chains,
-    aged,
-    stages,
-    waiting,
-    weighted,
-)
+from models.kinds.conversion.chains import ALL, ROWS, advance, aged, stages, waiting, weighted
 from models.kinds.conversion.decayed import DecayedSums
 from models.numerics.arrays import Array, Bools, Floats, Ints, floats, ints
 from models.numerics.kernels import kernel, prefetch
 from models.numerics.simd import padded
 from models.numerics.tables import Table, Tables
 
+_LAYERS = 3
 _SHARD = np.zeros(1, np.int64)
 """Row zero is the sum over the shard's keys; a key's row is its slot plus one."""
 WHOLE_SHARD = _SHARD - 1
-"""In place of slots."""
+"""Pass this in place of slots to read that sum."""
 _ARRIVING, _HOLDING = np.array([1.0, 1.0, 1.0]), np.array([0.0, 1.0, 1.0])
 """What a click adds to each layer."""
 
@@ -31,15 +23,18 @@ def open_chains(tables: Tables, rates: Floats) -> Table:
 
 
 class Funnels:
-    """Methods that move time return the exposure `[order, rate]` that they have accounted for."""
+    """Holds the three layers of chains for each key, and for the whole shard.
+
+    Methods that move time return the exposure `[order, rate]` that they have accounted for.
+    """
 
     def __init__(self, tables: Tables, rates: Floats, memory: int) -> None:
-        """Recent clicks are those that have not faded at `rates[memory]`."""
-        self._rates, self._lanes, self._memory = rates, padded(rates), memory
+        """Counts of recent clicks decay at `rates[memory]`."""
+        self._rates, self._padded, self._memory = rates, padded(rates), memory
         # Only the chain of all clicks is stored. The other layers are caches.
         self._stored = open_chains(tables, rates)
         self._times = Table(self._stored.rows["time"].copy())
-        self._layers = Table(np.zeros((len(self._stored), LIFTED + 1, ROWS, len(self._lanes))))
+        self._layers = Table(np.zeros((len(self._stored), _LAYERS, ROWS, len(self._padded))))
         self._layers.rows[:, ALL, :, : len(rates)] = self._stored.rows["chain"]
         self._grow(_SHARD)
         self.release_all()
@@ -47,19 +42,19 @@ class Funnels:
     def advance(
         self, slots: Ints, times: Floats, lifts: Floats, is_click: Bools
     ) -> tuple[Floats, Floats]:
-        """Returns the layers that each event other than a click found, and the exposure."""
+        """Add the clicks. Return the layers that each other event found, and the exposure."""
         found = self._add(slots + 1, times, _ARRIVING, lifts, is_click)
         clicked, lifts = times[is_click], lifts[is_click]
         before = self._waiting() + lifts.sum(axis=0)
         # Once the sum has moved to the end, adding to it needs no further moves.
         self._age(float(times.max()))
         self._add(np.zeros(len(clicked), np.int64), clicked, _ARRIVING, lifts)
-        self._note_excess(slots[is_click], clicked, lifts - 1)
+        self._add_excess(slots[is_click], clicked, lifts - 1)
         self._store(np.append(_SHARD, np.flatnonzero(np.bincount(slots)) + 1))
         return found, before - self._waiting()
 
     def count(self, slots: Ints, times: Floats, is_click: Bools) -> None:
-        """What `advance` does to the stored chains, for where the other layers are never read."""
+        """Update only the stored chains, for callers that never read the other layers."""
         lifts = np.ones((len(slots), 1))
         self._add(slots + 1, times, _ARRIVING[: ALL + 1], lifts, is_click)
         self._age(float(times.max()))
@@ -67,15 +62,15 @@ class Funnels:
         self._store(np.append(_SHARD, np.flatnonzero(np.bincount(slots)) + 1))
 
     def hold(self, slots: Ints, times: Floats, lifts: Floats, sign: int) -> None:
+        """Add earlier clicks to the layers of held clicks (+1), or take them out (-1)."""
         self._add(slots + 1, times, sign * _HOLDING, lifts)
         self._add(np.zeros_like(slots), times, sign * _HOLDING, lifts)
-        self._note_excess(slots, times, sign * (lifts - 1))
+        self._add_excess(slots, times, sign * (lifts - 1))
 
     def release_all(self) -> None:
         self._layers.rows[:, ALL + 1 :] = 0.0
-        self._excess = DecayedSums(
-            Table.empty(float, (1 + len(self._rates),)), self._rates[self._memory]
-        )
+        table = Table.empty(float, (1 + len(self._rates),))
+        self._excess = DecayedSums(table, self._rates[self._memory])
 
     def forget(self, slots: Ints, times: Floats) -> Floats:
         exposure = self.settle(float(times.max()))
@@ -89,7 +84,7 @@ class Funnels:
         return exposure - (waiting(weighted(ended)) - waiting(weighted(left))).sum(axis=0)
 
     def absorb(self, other: "Funnels", theirs: Ints, ours: Ints, now: float) -> None:
-        """Only what is stored. The other layers are built from the window."""
+        """Take over keys' stored chains. The other layers are rebuilt from the window."""
         chains = padded(other.at(theirs, now)[:, ALL])
         self._grow(ours + 1)
         self._age(now)
@@ -105,34 +100,29 @@ class Funnels:
         return before - self._waiting()
 
     def at(self, slots: Ints, times: Floats | float) -> Floats:
-        """The keys' layers at `times`."""
+        """Return the keys' layers, aged to `times`."""
         self._grow(slots + 1)
         return aged(self._layers.rows[slots + 1], self._rates, times - self._times.rows[slots + 1])
 
     def recent(self, slots: Ints, now: float, layers: Floats) -> tuple[Floats, Floats]:
-        """The keys' recent clicks, and `[key, rate]` the sum of their lifts."""
+        """Return the keys' decayed counts of clicks, and `[key, rate]` the same of their lifts."""
         clicks = stages(layers[:, ALL])[:, 0, self._memory].clip(0)
         return clicks, (clicks[:, None] + self._excess.at(slots + 1, now)).clip(0)
 
-    def _note_excess(self, slots: Ints, times: Floats, excess: Floats) -> None:
+    def _add_excess(self, slots: Ints, times: Floats, excess: Floats) -> None:
         self._excess.add(slots + 1, times, excess)
         if len(times):
-            faded = np.exp((times - times.max()) * self._rates[self._memory])
-            self._excess.add(_SHARD, times.max(keepdims=True), (faded @ excess)[None])
+            decays = np.exp((times - times.max()) * self._rates[self._memory])
+            self._excess.add(_SHARD, times.max(keepdims=True), (decays @ excess)[None])
 
     def _add(
-        self,
-        rows: Ints,
-        times: Floats,
-        amounts: Floats,
-        lifts: Floats,
-        is_click: Bools | None = None,
+        self, rows: Ints, times: Floats, amounts: Floats, lifts: Floats, clicks: Bools | None = None
     ) -> Floats:
         self._grow(rows)
-        clicks = np.ones(len(rows), bool) if is_click is None else is_click
-        state = self._layers.rows, self._times.rows, self._lanes, ints(rows), floats(times)
+        clicks = np.ones(len(rows), bool) if clicks is None else clicks
+        state = self._layers.rows, self._times.rows, self._padded, ints(rows), floats(times)
         lifts = padded(lifts) if lifts.shape[1] > 1 else floats(lifts)
-        return advance_chains(*state, amounts, lifts, clicks)[..., : len(self._rates)]
+        return advance(*state, amounts, lifts, clicks)[..., : len(self._rates)]
 
     def _age(self, until: float) -> None:
         self._layers.rows[_SHARD] = padded(self.at(WHOLE_SHARD, until))

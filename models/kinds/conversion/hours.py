@@ -1,4 +1,4 @@
-"""Conversions that keep hours of their own, as when an office has to approve them.
+"""Fits a calendar to conversions that keep their own hours, as when an office approves them.
 
 If clicks come in the same hours, a short delay would otherwise seem to explain that.
 """
@@ -20,7 +20,7 @@ from models.volume.local_time import QUARTER, week_hours
 
 _MOST_QUARTERS = 16_384
 _LEAST_GAIN = 60.0
-"""In log-likelihood: well above what a factor for each hour would gain on noise."""
+"""The log-likelihood that a calendar must gain: well above what hourly factors gain on noise."""
 
 
 class Hours:
@@ -40,9 +40,8 @@ class Hours:
         lags = np.outer(rates, (np.arange(len(quarters)) + 0.5) * QUARTER)
         shares = np.diff(gammainc(np.arange(1, ORDERS + 1)[:, None, None], lags), prepend=0.0)
         size = 1 << (2 * len(quarters)).bit_length()
-        due = np.fft.irfft(np.fft.rfft(shares, size) * np.fft.rfft(clicks, size))[
-            ..., : len(quarters)
-        ]
+        spectrum = np.fft.rfft(shares, size) * np.fft.rfft(clicks, size)
+        due = np.fft.irfft(spectrum)[..., : len(quarters)]
         self._due = due[..., seen].clip(0)
 
     def matter(self, p: Parameters) -> bool:
@@ -51,14 +50,13 @@ class Hours:
             return False
         expected = self._expected(p)
         expected *= self._conversions.sum() / expected.sum()
-        factors = self._factors(
-            Calendar.fitted(self._zone, self._quarters, self._conversions, expected)
-        )
+        calendar = Calendar.fitted(self._zone, self._quarters, self._conversions, expected)
+        factors = self._factors(calendar)
         factors /= factors @ expected / expected.sum()
         return bool(self._conversions @ np.log(factors) > _LEAST_GAIN)
 
     def fitted(self, p: Parameters, *, given_delays: bool) -> Parameters:
-        """With a calendar for what the delays leave unexplained, or else for all of the rhythm."""
+        """Give `p` a calendar for what its delays leave unexplained, or for the whole pattern."""
         expected = self._expected(p) if given_delays else None
         calendar = Calendar.fitted(self._zone, self._quarters, self._conversions, expected)
         met = ratio(self._due @ self._factors(calendar), self._due.sum(axis=-1), 1.0)
@@ -66,9 +64,8 @@ class Hours:
 
     def _expected(self, p: Parameters) -> Floats:
         from_clicks = np.tensordot(p.shown_delay, self._due)
-        return from_clicks + max(
-            self._conversions.mean() - from_clicks.mean(), 1e-3 * self._conversions.mean()
-        )
+        mean = self._conversions.mean()
+        return from_clicks + max(mean - from_clicks.mean(), 1e-3 * mean)
 
     def _factors(self, calendar: Calendar) -> Floats:
         return calendar.factors[week_hours(self._zone, self._quarters)]
@@ -78,6 +75,5 @@ def _counts(first: int, size: int, history: History) -> tuple[Floats, ...]:
     events = history.batch.events
     places = (events["time"] // QUARTER).astype(np.int64) - first
     inside = (places >= 0) & (places < size)
-    return tuple(
-        sum_by(places[inside & (events["role"] == r)], None, size) for r in (CLICK, CONVERSION)
-    )
+    places, roles = places[inside], events["role"][inside]
+    return tuple(sum_by(places[roles == role], None, size) for role in (CLICK, CONVERSION))

@@ -1,4 +1,4 @@
-"""The commonest values of each feature by name, with how their clicks convert."""
+"""Summarises how clicks convert for the commonest values of each feature."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -18,7 +18,7 @@ _NAMED = 100
 def levels(
     p: Parameters, parts: Parts[Likelihood], names: Sequence[str], values: Sequence[tuple[str, str]]
 ) -> tuple[Level, ...]:
-    """Numbers that never repeat go by the nearest knot."""
+    """Return each feature's commonest values. Numbers that rarely repeat are grouped by knot."""
     curves = {curve.feature: curve for curve in p.effects.curves if curve.alone}
     labelled = [
         {f"{knot:.4g}": at for at, knot in enumerate(curves[index].knots)}
@@ -41,8 +41,9 @@ def levels(
 def _sums(
     p: Parameters, curves: dict[int, Curve], wanted: list[Ints], part: Likelihood
 ) -> tuple[int | Floats, ...]:
-    """The clicks, and then for each feature `[3, group]`: clicks, chances and delays."""
-    features, lifts, sums = part.features, p.effects.lifts(part.features), []
+    """Return the click count, then per feature `[3, group]`: summed clicks, chances and delays."""
+    features, sums = part.features, []
+    lifts = p.effects.lifts(features)
     rates = (lifts * p.delay.sum(axis=0)).sum(axis=1)
     delays_s = (lifts * (p.delay * p.component_means_s).sum(axis=0)).sum(axis=1)
     for index, chosen in enumerate(wanted):
@@ -50,7 +51,6 @@ def _sums(
         if curve := curves.get(index):
             places = np.interp(features.numbers[:, index], curve.knots, np.arange(len(curve.knots)))
             groups = ints(np.nan_to_num(np.rint(places), nan=len(curve.knots)))
-        sums.append(
-            np.array([sum_by(groups, x, FEATURE_BINS)[chosen] for x in (None, rates, delays_s)])
-        )
+        totals = [sum_by(groups, x, FEATURE_BINS)[chosen] for x in (None, rates, delays_s)]
+        sums.append(np.array(totals))
     return part.clicks, *sums

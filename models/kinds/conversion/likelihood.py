@@ -1,22 +1,28 @@
-"""A window's clicks and conversions, prepared once so that each pass over them is cheap."""
+"""The log-likelihood of a window's conversions given its clicks (Tran ch. 5).
+
+With `f` and `F` the Erlang density and distribution function of order `s + 1` at `rates[k]`:
+
+    g[n](t)        = sum_{s, k} lifts[n, k] * shown_delay[s, k] * f(t - time[n])
+    intensity(t)   = attributed * g[n](t), for a conversion that names the held click n, or else
+                     organic + (1 - attributed) * sum_{held n} g[n](t) + sum_{older n} g[n](t)
+    compensator    = organic * key_seconds + sum_{n, s, k} lifts[n, k] * delay[s, k] * F(ages_s[n])
+    log-likelihood = sum over conversions of log(calendar(t) * intensity(t)) - compensator
+
+Held clicks are the key's clicks in the window. Older ones have a lift of one, and only the part of
+their `F` within the window counts. `update.py` adds up the terms that are prepared here.
+
+These are eq. 5.2.4, 5.3.3 and the conversion half of 5.3.1, with `organic` for mu and the sum of
+`lifts * delay` for alpha p(x). Unlike there, the delay is a mixture and not one exponential
+(5.2.2), a conversion may name its click, and there may be a calendar.
+"""
 
 from collections.abc import Sequence
 
 import numpy as np
 
 from models.core.events import Batch, History, joined
-from models.kinds.conversion.chains import (
-    ORDERS,
-    ROWS,
-    Gaps,
-    aged,
-    converted,
-    densities,
-    gather,
-    matured,
-    scatter,
-    waiting,
-)
+from models.kinds.conversion import chains
+from models.kinds.conversion.chains import ORDERS, ROWS, Gaps
 from models.kinds.conversion.effects import Features
 from models.kinds.conversion.funnels import open_chains
 from models.kinds.conversion.parameters import CLICK, CONVERSION, Parameters
@@ -25,11 +31,11 @@ from models.numerics.arrays import Bools, Floats, Ints, floats, ints
 from models.numerics.intmap import IntMap
 
 _NEVER = 1e18
-"""A gap that nothing lasts through."""
+"""A gap so long that every chain decays to zero."""
 
 
 class Likelihood:
-    """The log-likelihood of the conversions given the clicks. `lifts` has a row per click."""
+    """A window's events, prepared once so that each pass is cheap. `lifts` has a row per click."""
 
     def __init__(self, rates: Floats, keyed: bool, histories: Sequence[History]) -> None:
         self._rates = rates
@@ -43,7 +49,8 @@ class Likelihood:
 
         named, self._parents = _parents(clicks, conversions)
         self.times = times = conversions.events["time"]
-        self._named = densities(rates, floats(times[named] - clicks.events["time"][self._parents]))
+        delays_s = floats(times[named] - clicks.events["time"][self._parents])
+        self._named = chains.densities(rates, delays_s)
         lives, times = conversions.slot[~named], times[~named]
         self._gaps, self._followed = _gaps(clicks, lives, times)
 
@@ -51,7 +58,7 @@ class Likelihood:
         self._older = rates * older.at(lives, times)[:, :ORDERS]
         life_start = np.concatenate([history.life_start for history in histories])
         before, after = (older.at(older.lives, at[older.lives]) for at in (life_start, life_end))
-        self._older_matured = (waiting(before) - waiting(after)).sum(axis=0)
+        self._older_matured = (chains.waiting(before) - chains.waiting(after)).sum(axis=0)
         self._key_seconds = sum(history.key_seconds for history in histories)
         self.plain_exposure = self.exposure(np.ones((self.clicks, 1)))
 
@@ -60,27 +67,29 @@ class Likelihood:
         return Evidence(named, self._held(lifts), self._older)
 
     def exposure(self, lifts: Floats) -> Exposure:
-        through = matured(self._rates, self._ages_s, lifts)
+        through = chains.matured(self._rates, self._ages_s, lifts)
         return Exposure((through + self._older_matured).clip(0), self._key_seconds)
 
-    def costs(self, p: Parameters) -> Floats:
-        """`[click, rate]`: the expected conversions so far, at a lift of one."""
-        return converted(self._rates, self._ages_s, p.delay)
+    def expected(self, p: Parameters) -> Floats:
+        """Return `[click, rate]`: the conversions expected so far, at a lift of one."""
+        return chains.converted(self._rates, self._ages_s, p.delay)
 
-    def by_lifts(self, p: Parameters, lifts: Floats, costs: Floats) -> tuple[float, Floats]:
-        """The part that depends on `lifts`, and its gradient by their logarithms."""
-        unnamed, width = unnamed_intensity(p, self._held(lifts), self._older), lifts.shape[1]
+    def by_lifts(self, p: Parameters, lifts: Floats, expected: Floats) -> tuple[float, Floats]:
+        """Return the terms that depend on `lifts`, and their gradient by `log(lifts)`."""
+        unnamed = unnamed_intensity(p, self._held(lifts), self._older)
         parts = (self._named * p.shown_delay).sum(axis=1) * lifts[self._parents]
         named = parts.sum(axis=1, keepdims=True).clip(1e-300)
-        gradient, shared = -costs, (1 - p.attributed) / unnamed
+        gradient = -expected
         value = np.log(named).sum() + np.log(unnamed).sum() + np.vdot(lifts, gradient)
-        gradient[self._followed] += scatter(self._rates, self._gaps, p.shown_delay, shared, width)
+        shares, width = (1 - p.attributed) / unnamed, lifts.shape[1]
+        by_unnamed = chains.scatter(self._rates, self._gaps, p.shown_delay, shares, width)
+        gradient[self._followed] += by_unnamed
         gradient *= lifts
         np.add.at(gradient, self._parents, parts / named if width > 1 else 1.0)
         return float(value), gradient
 
     def _held(self, lifts: Floats) -> Floats:
-        return gather(self._rates, self._gaps, lifts[self._followed])
+        return chains.gather(self._rates, self._gaps, lifts[self._followed])
 
 
 class _Older:
@@ -92,26 +101,24 @@ class _Older:
         self.lives = np.concatenate([starts[n] + np.arange(len(s)) for n, s in enumerate(stored)])
 
     def at(self, lives: Ints, times: Floats) -> Floats:
-        chains, elapsed_s = np.zeros((len(lives), 1, ROWS, len(self._rates))), np.zeros(len(lives))
+        found, elapsed_s = np.zeros((len(lives), 1, ROWS, len(self._rates))), np.zeros(len(lives))
         old = np.isin(lives, self.lives)
         rows = self._rows[np.searchsorted(self.lives, lives[old])]
-        chains[old, 0], elapsed_s[old] = rows["chain"], (times[old] - rows["time"]).clip(0, _NEVER)
-        return aged(chains, self._rates, elapsed_s)[:, 0]
+        found[old, 0], elapsed_s[old] = rows["chain"], (times[old] - rows["time"]).clip(0, _NEVER)
+        return chains.aged(found, self._rates, elapsed_s)[:, 0]
 
 
 def _of_role(histories: Sequence[History], starts: Ints, role: int) -> Batch:
     parts = [history.batch.only(role) for history in histories]
     if len(parts) == 1:
         return parts[0]
-    return Batch(
-        joined([part.events for part in parts]),
-        np.concatenate([part.slot + starts[n] for n, part in enumerate(parts)]),
-        np.concatenate([part.arrival for part in parts]),
-    )
+    slots = np.concatenate([part.slot + starts[n] for n, part in enumerate(parts)])
+    arrivals = np.concatenate([part.arrival for part in parts])
+    return Batch(joined([part.events for part in parts]), slots, arrivals)
 
 
 def _parents(clicks: Batch, conversions: Batch) -> tuple[Bools, Ints]:
-    """Which conversions name an earlier click of their own life, and those clicks."""
+    """Return which conversions name an earlier click of their own life, and those clicks."""
     index, with_id = IntMap(), np.flatnonzero(clicks.events["id"])
     index.put(clicks.events["id"][with_id], with_id)
     parents = index.get(conversions.events["link"])
@@ -123,14 +130,11 @@ def _parents(clicks: Batch, conversions: Batch) -> tuple[Bools, Ints]:
 
 
 def _gaps(clicks: Batch, lives: Ints, times: Floats) -> tuple[Gaps, Ints]:
-    """For conversions of `lives` at `times`; and the clicks that any of them follows."""
+    """Return the `Gaps` of conversions of `lives` at `times`, and the clicks that are in them."""
     click_times = clicks.events["time"]
     # Complex numbers sort by one part and then the other: here by life, then time.
     following = np.searchsorted(lives + 1j * times, clicks.slot + 1j * click_times, "right")
     followed = np.flatnonzero(np.append(lives, -1)[following] == clicks.slot)
-    gaps = Gaps(
-        np.where(np.diff(lives, prepend=-1) == 0, np.diff(times, prepend=0), _NEVER),
-        ints(np.searchsorted(following[followed], np.arange(len(times) + 1))),
-        times[following[followed]] - click_times[followed],
-    )
-    return gaps, followed
+    since_last_s = np.where(np.diff(lives, prepend=-1) == 0, np.diff(times, prepend=0), _NEVER)
+    bounds = ints(np.searchsorted(following[followed], np.arange(len(times) + 1)))
+    return Gaps(since_last_s, bounds, times[following[followed]] - click_times[followed]), followed

@@ -12,33 +12,31 @@ from models.kinds.hawkes.predictor import Predictor as ClickPredictor
 from models.numerics.arrays import Floats, ratio
 
 _MEMORIES_PER_WINDOW = 4
-_SURPRISE = 2.5
-"""In standard errors: how far a key must stray from the fit before its own record counts."""
+_SIGNIFICANT = 2.5
+"""How many standard errors a key must stray from the fit before its own record counts."""
 
 
 @dataclass(frozen=True)
 class Predictor:
-    """Weights are `[stage, rate]`."""
+    """Linear weights on a key's chain, `[stage, rate]` unless stated otherwise."""
 
     future_clicks: ClickPredictor
     """Forecasts the conversions of clicks that are yet to come."""
     pending: Floats
     due: Floats
-    """With a last axis for the horizons."""
+    """Gives the conversions due within each horizon, which is a last axis."""
     in_time: Floats
     """`[rate, horizon]`: how the conversions of clicks within a horizon share out over rates."""
     lately: Floats
-    """The conversions that should have come, each faded by its age."""
+    """Gives the expected decayed count of past conversions."""
     lately_by_lift: Floats
-    """`[rate]`: the rest of that, from the lifts of recent clicks."""
+    """`[rate]`: gives the rest of that count from the lifts of recent clicks."""
 
     @classmethod
     def of(cls, p: Parameters, settings: ModelSettings) -> "Predictor":
         horizons_s = settings.horizon_seconds
-        pending, due = (
-            np.zeros((FRESH, len(p.rates))),
-            np.zeros((FRESH, len(p.rates), len(horizons_s))),
-        )
+        pending = np.zeros((FRESH, len(p.rates)))
+        due = np.zeros((*pending.shape, len(horizons_s)))
         for order in range(ORDERS):
             for stage in range(order + 1):
                 pending[stage] += p.delay[order]
@@ -53,19 +51,19 @@ class Predictor:
 
 
 def memory_of(settings: ModelSettings) -> int:
-    """The rate of the grid at which "lately" fades."""
+    """Return the index of the rate at which counts of recent events decay."""
     return int(np.abs(np.log(settings.rates * settings.window / _MEMORIES_PER_WINDOW)).argmin())
 
 
 def own_factor(observed: Floats, expected: Floats) -> Floats:
-    """How much better than the fit says each key has been converting, from faded counts.
+    """Return how much better than the fit each key has been converting, from decayed counts.
 
     It is one unless the gap is beyond chance, as for a key that is newer than the fit.
     """
     gap = observed - expected
-    # Fading halves the variance of a Poisson count.
-    believed = 1 - ratio(_SURPRISE**2 * (np.maximum(observed, expected) + 1) / 2, gap**2, 1.0)
-    return 1 + believed.clip(0) * gap / (expected + 1)
+    # Decay halves the variance of a Poisson count.
+    shrinkage = 1 - ratio(_SIGNIFICANT**2 * (np.maximum(observed, expected) + 1) / 2, gap**2, 1.0)
+    return 1 + shrinkage.clip(0) * gap / (expected + 1)
 
 
 def _lately(p: Parameters, memory: int) -> tuple[Floats, Floats]:
@@ -74,11 +72,11 @@ def _lately(p: Parameters, memory: int) -> tuple[Floats, Floats]:
         if k == memory:
             weights[1:, k] += p.delay[:, k]
             continue
-        # Fading is one more exponential stage, so partial fractions give it in the chain's terms.
-        chain, faded, gain = np.zeros(FRESH), 1.0, rate / (rate - p.rates[memory])
+        # Decay is one more exponential stage, so partial fractions give it in the chain's terms.
+        chain, decayed, gain = np.zeros(FRESH), 1.0, rate / (rate - p.rates[memory])
         for order in range(ORDERS):
             chain[order] -= 1.0
-            chain, faded = chain * gain, faded * gain
+            chain, decayed = chain * gain, decayed * gain
             weights[:, k] += p.delay[order, k] * chain
-            by_lift[k] += p.delay[order, k] * faded
+            by_lift[k] += p.delay[order, k] * decayed
     return weights, by_lift

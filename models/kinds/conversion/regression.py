@@ -1,7 +1,7 @@
-"""Fitting the features' weights with the mixture of delays held still.
+"""Fits the features' weights while the mixture of delays is held fixed.
 
-Lifts are scaled to a mean of one, which ties every click to all others. Within a round that scale
-is free instead, at a price for the lifts' sum, so that the loss is a plain sum over places.
+Lifts are scaled to a mean of one, which couples all clicks. Within a round the scale is free, with
+Lagrange multipliers (`duals`) on the lifts' sum, so that the loss is a plain sum over machines.
 """
 
 from dataclasses import dataclass, replace
@@ -24,34 +24,36 @@ _RIDGES = np.array([4.0, 1.0, 1.0])
 """The precision of each weight's normal prior, by score."""
 _STEPS = 15
 _SIGNIFICANT = 4.0
-"""In standard errors: how clearly a feature must move the delay before it may."""
+"""By how many standard errors a feature must affect the delay before it is allowed to."""
 _FURTHEST_TILT = 2.5
-"""In standard deviations of the log delay."""
+"""Where tilts level off, in standard deviations of the log delay."""
 
 
 class Clicks(NamedTuple):
-    """Those in one place."""
+    """The likelihood and the design matrix of the clicks on one machine."""
 
     likelihood: Likelihood
     design: Design
 
     def unscaled(self, effects: Effects, weights: Floats) -> tuple[Floats, Floats]:
-        """The scores, and the lifts before their scaling."""
+        """Return the scores, and the lifts before their scaling."""
         scores = self.design.scores(weights[:, : SCORES if effects.scale.size > 1 else 1])
         return scores, effects.unscaled(scores)
 
     def value(
-        self, p: Parameters, weights: Floats, costs: Floats, prices: Floats | float
+        self, p: Parameters, weights: Floats, expected: Floats, duals: Floats | float
     ) -> tuple[float, Floats, Floats]:
-        """The log-likelihood less `prices` for each lift, by the effects of `p` with `weights`.
+        """Return the log-likelihood less `duals` times the lifts, with `weights` in `p.effects`.
 
-        With its gradients `[score, click]`, and by the logarithm of each rate's lifts.
+        Also returns its gradients by `[score, click]`, and by the logarithm of each rate's lifts.
         """
         effects = p.effects
         scores, unscaled = self.unscaled(effects, weights)
-        value, by_log = self.likelihood.by_lifts(p, lifts := unscaled / effects.scale, costs)
-        by_log -= (charged := lifts * prices)
-        value, by_rate = value - float(charged.sum()), by_log.sum(axis=0)
+        lifts = unscaled / effects.scale
+        value, by_log = self.likelihood.by_lifts(p, lifts, expected)
+        penalty = lifts * duals
+        by_log -= penalty
+        value, by_rate = value - float(penalty.sum()), by_log.sum(axis=0)
         chances, by_click = expit(effects.bias + scores[0]), by_log.sum(axis=1)
         if len(scores) == 1:
             return value, (by_click * (1 - chances))[None], by_rate
@@ -59,19 +61,17 @@ class Clicks(NamedTuple):
         return value, np.vstack([by_click * (1 - chances), effects.tilts @ by_log.T]), by_rate
 
 
-_Costed = tuple[Clicks, Floats]
+_Part = tuple[Clicks, Floats]
 
 
 class Regression:
-    """`weights[column, score]` are those of the design's columns."""
+    """Holds `weights[column, score]` for the design's columns, and improves them round by round."""
 
     def __init__(self, parts: Parts[Likelihood], p: Parameters) -> None:
         self._columns = columns = Columns(kept(parts, attrgetter("features")))
         self.clicks = kept(parts, lambda part: Clicks(part, Design(columns, part.features)))
-        self._count, self.weights = (
-            sum(mapped(parts, attrgetter("clicks"))),
-            columns.weights_of(p.effects),
-        )
+        self._count = sum(mapped(parts, attrgetter("clicks")))
+        self.weights = columns.weights_of(p.effects)
         self._moves_delay = np.zeros(columns.size, bool)
         for block in columns.blocks:
             self._moves_delay[block] = self.weights[block, 1:].any()
@@ -85,7 +85,7 @@ class Regression:
         return -float((_RIDGES * self.weights**2).sum()) / 2
 
     def recentred(self, p: Parameters) -> Parameters:
-        """With the bias at which the mean chance is about the conversion rate."""
+        """Return `p` with the bias at which the mean chance is about the conversion rate."""
         bias = wanted = float(logit(np.clip(p.rate, 1e-6, 0.5)))
         for _ in range(3):
             bias += wanted - float(logit(self._scaled(p, Effects(bias=bias)).effects.scale[0]))
@@ -93,74 +93,66 @@ class Regression:
         return self._scaled(p, replace(effects, bias=bias))
 
     def improved(self, p: Parameters) -> Parameters:
-        tilted, weights = (
-            p if self._moves_delay.any() else self._scaled(p, _with_tilts(p)),
-            self.weights,
-        )
-        costed = kept(self.clicks, lambda clicks: (clicks, clicks.likelihood.costs(p)))
-        by_rate, expected = summed(costed, partial(_by_rate, tilted, weights))
-        prices = by_rate / self._count
-        gradient, curvature = summed(costed, partial(_by_weight, tilted, weights, prices))
-        self._moves_delay |= self._stand_out(gradient, curvature + _RIDGES)
+        weights = self.weights
+        tilted = p if self._moves_delay.any() else self._scaled(p, _with_tilts(p))
+        parts = kept(self.clicks, lambda clicks: (clicks, clicks.likelihood.expected(p)))
+        by_rate, totals = summed(parts, partial(_by_rate, tilted, weights))
+        duals = by_rate / self._count
+        gradient, curvature = summed(parts, partial(_by_weight, tilted, weights, duals))
+        self._moves_delay |= self._significant(gradient, curvature + _RIDGES)
         if self._moves_delay.any():
             p = tilted
         else:
-            costed = kept(costed, lambda part: (part[0], part[1].sum(axis=1, keepdims=True)))
-            prices, expected = prices.sum(keepdims=True), expected.sum(keepdims=True)
+            parts = kept(parts, lambda part: (part[0], part[1].sum(axis=1, keepdims=True)))
+            duals, totals = duals.sum(keepdims=True), totals.sum(keepdims=True)
         free = np.column_stack([np.ones(len(curvature)), *[self._moves_delay] * (SCORES - 1)]) > 0
         # Common and rare features differ in curvature by orders of magnitude.
-        units = 1 / np.sqrt(np.append((curvature + _RIDGES)[free], expected + 1))
-        search = _Search(p, weights, free, units, prices)
-        point = Problem(search.loss, search.prior, 0 * units, _STEPS).solved(costed)
+        units = 1 / np.sqrt(np.append((curvature + _RIDGES)[free], totals + 1))
+        search = _Search(p, weights, free, units, duals)
+        point = Problem(search.loss, search.prior, 0 * units, _STEPS).solved(parts)
         self.weights = search.moved(point)[0]
         return self._scaled(p, p.effects)
 
-    def _stand_out(self, gradient: Floats, curvature: Floats) -> Bools:
-        """The columns of features whose tilts have a steeper gradient than chance would give."""
+    def _significant(self, gradient: Floats, curvature: Floats) -> Bools:
+        """Mark the columns of features whose tilts have a steeper gradient than chance gives."""
         chosen = np.zeros(len(gradient), bool)
         for columns in self._columns.blocks:
             ours = curvature[columns, 1:]
-            found, by_chance = (
-                (gradient[columns, 1:] ** 2 / ours).sum(),
-                (1 - _RIDGES[1:] / ours).sum(),
-            )
+            found = (gradient[columns, 1:] ** 2 / ours).sum()
+            by_chance = (1 - _RIDGES[1:] / ours).sum()
             chosen[columns] = found > by_chance + _SIGNIFICANT * (np.sqrt(2 * by_chance) + 1)
         return chosen
 
     def _scaled(self, p: Parameters, effects: Effects) -> Parameters:
-        """With the weights, and a mean lift of one."""
+        """Return `p` with `effects` at the current weights, scaled to a mean lift of one."""
         weights = self.weights
-        (total,) = summed(
-            self.clicks, lambda each: (each.unscaled(effects, weights)[1].sum(axis=0),)
-        )
+        (total,) = summed(self.clicks, lambda c: (c.unscaled(effects, weights)[1].sum(axis=0),))
         effects = replace(effects, scale=(total / self._count).clip(1e-100))
         return replace(p, effects=self._columns.with_weights(effects, weights))
 
 
 @dataclass(frozen=True)
 class _Search:
-    """A point is how far the `free` weights have moved, and then the log-lifts, in `units`."""
+    """A round's objective. A point is steps of the `free` weights, then log-lifts, in `units`."""
 
     p: Parameters
     weights: Floats
     free: Bools
     units: Floats
-    prices: Floats
+    duals: Floats
 
     def moved(self, point: Floats) -> tuple[Floats, Floats]:
-        (steps, levels), weights = (
-            np.split(point * self.units, [-len(self.prices)]),
-            self.weights.copy(),
-        )
+        steps, levels = np.split(point * self.units, [-len(self.duals)])
+        weights = self.weights.copy()
         weights[self.free] += steps
         return weights, levels
 
-    def loss(self, part: _Costed, point: Floats) -> tuple[float, Floats]:
-        (clicks, costs), (weights, levels), effects = part, self.moved(point), self.p.effects
-        p = replace(
-            self.p, effects=replace(effects, scale=effects.scale * np.exp(-levels.clip(-30, 30)))
-        )
-        value, by_score, by_rate = clicks.value(p, weights, costs, self.prices)
+    def loss(self, part: _Part, point: Floats) -> tuple[float, Floats]:
+        clicks, expected = part
+        weights, levels = self.moved(point)
+        scale = self.p.effects.scale * np.exp(-levels.clip(-30, 30))
+        p = replace(self.p, effects=replace(self.p.effects, scale=scale))
+        value, by_score, by_rate = clicks.value(p, weights, expected, self.duals)
         gradient = np.zeros_like(weights)
         gradient[:, : len(by_score)] = clicks.design.gradient(by_score)
         return -value, -np.append(gradient[self.free], by_rate) * self.units
@@ -171,28 +163,24 @@ class _Search:
         return float(value), np.append((_RIDGES * weights)[self.free], levels) * self.units
 
 
-def _by_rate(p: Parameters, weights: Floats, part: _Costed) -> tuple[Floats, Floats]:
-    """The gradient by the log-lifts, and about their curvature."""
+def _by_rate(p: Parameters, weights: Floats, part: _Part) -> tuple[Floats, Floats]:
+    """Return the gradient by each rate's log-lifts, and an estimate of the curvature."""
     return part[0].value(p, weights, part[1], 0.0)[2], part[1].sum(axis=0)
 
 
-def _by_weight(
-    p: Parameters, weights: Floats, prices: Floats, part: _Costed
-) -> tuple[Floats, Floats]:
-    (clicks, costs), design = part, part[0].design
-    by_score = clicks.value(p, weights, costs, prices)[1]
-    return design.gradient(by_score), design.curvatures(by_score)
+def _by_weight(p: Parameters, weights: Floats, duals: Floats, part: _Part) -> tuple[Floats, Floats]:
+    clicks, expected = part
+    by_score = clicks.value(p, weights, expected, duals)[1]
+    return clicks.design.gradient(by_score), clicks.design.curvatures(by_score)
 
 
 def _with_tilts(p: Parameters) -> Effects:
-    """Tilts along the logarithm of the timescale, measured from the middle of the present delay."""
+    """Return the effects with tilts along the log timescale, centred on the present delay."""
     mass = p.delay.sum(axis=0) / p.rate
     logs = -np.log(p.rates) + mass @ np.log(p.rates)
     along = (logs / max(np.sqrt(mass @ logs**2), 0.5)).clip(-_FURTHEST_TILT, _FURTHEST_TILT)
     shares = mass / p.effects.scale
-    return replace(
-        p.effects,
-        shares=(shares / shares.sum()).clip(1e-100),
-        tilts=np.stack([along, along**2 / 2]),
-        scale=p.effects.scale * np.ones(len(mass)),
-    )
+    shares = (shares / shares.sum()).clip(1e-100)
+    tilts = np.stack([along, along**2 / 2])
+    scale = p.effects.scale * np.ones(len(mass))
+    return replace(p.effects, shares=shares, tilts=tilts, scale=scale)

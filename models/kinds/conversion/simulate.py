@@ -19,7 +19,7 @@ def convert(
     features: Sequence[str],
     seconds: float,
 ) -> tuple[Simulated, Simulated]:
-    """`clicks` with ids and features, and their conversions before `seconds` with organic ones."""
+    """Give `clicks` ids and features, and draw conversions, organic too, up to `seconds`."""
     count, names = len(clicks.time), np.array(keys, object)
     ids = np.char.add(f"{rng.integers(1 << 32):08x}-", np.arange(count).astype(str)).astype(object)
     columns: dict[str, Array] = {"key": names[clicks.key], "id": ids}
@@ -35,9 +35,8 @@ def convert(
 
     lifts = p.effects.lifts(Features(np.column_stack(bins), np.hstack(numbers)))
     by_rate = lifts * p.delay.sum(axis=0)
-    parents = np.repeat(
-        np.arange(count), (by_rate.sum(axis=1) + rng.random(count)).astype(np.int64)
-    )
+    children = (by_rate.sum(axis=1) + rng.random(count)).astype(np.int64)
+    parents = np.repeat(np.arange(count), children)
     rate = Choices(by_rate[parents]).draw(rng, np.arange(len(parents)))
     order = Choices(p.delay.T).draw(rng, rate)
     organic = rng.poisson(p.organic * len(keys) * seconds)
@@ -49,7 +48,5 @@ def convert(
     link[: len(parents)][rng.random(len(parents)) >= p.attributed] = None
     shown = np.argsort(time)[: np.count_nonzero(time < seconds)]
     value = np.round(rng.exponential(max(p.mean_value, 0.0), len(shown)), 2)
-    conversions = Simulated(
-        time[shown], {"key": names[key[shown]], "link": link[shown], "value": value}
-    )
-    return Simulated(clicks.time, columns), conversions
+    converted = {"key": names[key[shown]], "link": link[shown], "value": value}
+    return Simulated(clicks.time, columns), Simulated(time[shown], converted)

@@ -12,10 +12,10 @@ from models.kinds.conversion.parameters import Parameters
 from models.numerics.arrays import Floats, ratio
 
 _PRIOR_EVENTS = 0.01
-"""For the delays together; more would give them a visible tail."""
+"""The prior's events for all delays together. More would give them a visible tail."""
 _LEAST_MATURITY = 0.2
 """No delay is extrapolated more than five-fold from the part of it that has been seen."""
-_DOUBT = 0.5
+_PRIOR_STRENGTH = 0.5
 """In standard errors. Under steady clicks, organic and very slow conversions look like any other,
 so they have to fit this much better."""
 
@@ -25,15 +25,17 @@ class Evidence:
     """The density of each conversion under each delay, `[conversion, order, rate]`."""
 
     named: Floats
-    """From the click that it names, lift included."""
+    """For conversions that name a click: from that click, times its lift."""
     held: Floats
-    """Of the others: from all held clicks, lifts included."""
+    """For the others: from all held clicks, times their lifts."""
     older: Floats
-    """Of the others: from clicks that are not held."""
+    """For the others: from clicks that are no longer held."""
 
 
 @dataclass(frozen=True)
 class Counts:
+    """The expected number of conversions by cause: the numerators of the MM step."""
+
     delay: Floats
     organic: float
     named: float
@@ -46,6 +48,8 @@ class Counts:
 
 @dataclass(frozen=True)
 class Exposure:
+    """What the delay's weights and the organic rate multiply in the compensator."""
+
     matured: Floats
     """`[order, rate]`: the lifts of the clicks that have come through each delay."""
     key_seconds: float
@@ -56,17 +60,17 @@ class Exposure:
 
 @dataclass(frozen=True)
 class Prior:
-    """Exposure that is added to the real one."""
+    """A Gamma prior, as exposure that is added to the observed exposure."""
 
     delay: Floats
     organic: float
 
     @classmethod
     def of(cls, exposure: Exposure, clicks: float, conversions: float) -> "Prior":
-        doubt = _DOUBT / np.sqrt(conversions + 1)
+        strength = _PRIOR_STRENGTH / np.sqrt(conversions + 1)
         unseen = (clicks - exposure.matured).clip(0)
         floor = (_LEAST_MATURITY * clicks - exposure.matured).clip(0)
-        return cls(1 + floor + doubt * unseen, 1 + doubt * exposure.key_seconds)
+        return cls(1 + floor + strength * unseen, 1 + strength * exposure.key_seconds)
 
     def log_density(self, p: Parameters) -> float:
         logs = np.log(p.delay).mean() + np.log([p.organic, p.attributed, 1 - p.attributed]).sum()
@@ -78,16 +82,15 @@ def unnamed_intensity(p: Parameters, held: Floats, older: Floats) -> Floats:
 
 
 def explain(p: Parameters, evidence: Evidence) -> tuple[float, Counts]:
-    """The sum of the conversions' log-intensities, and who is expected to have caused them."""
-    # A delay far beyond every timescale has no density at all, and so no say.
+    """Return the conversions' summed log-intensities and their expected causes (Tran 5.3.4)."""
+    # A delay far beyond every timescale has zero density, and must not affect the fit.
     named = np.maximum(p.attributed * _mixed(p, evidence.named), 1e-300)
     unnamed = unnamed_intensity(p, evidence.held, evidence.older)
     held = p.shown_delay * (1 - p.attributed) * np.tensordot(1 / unnamed, evidence.held, 1)
     others = p.attributed * np.tensordot(1 / named, evidence.named, 1)
     others += np.tensordot(1 / unnamed, evidence.older, 1)
-    counts = Counts(
-        held + p.shown_delay * others, p.organic * (1 / unnamed).sum(), len(named), held.sum()
-    )
+    organic = p.organic * (1 / unnamed).sum()
+    counts = Counts(held + p.shown_delay * others, organic, len(named), held.sum())
     return float(np.log(named).sum() + np.log(unnamed).sum()), counts
 
 
@@ -96,17 +99,14 @@ def compensator(p: Parameters, exposure: Exposure) -> float:
 
 
 def update(p: Parameters, counts: Counts, exposure: Exposure, prior: Prior) -> Parameters:
-    each = _PRIOR_EVENTS
-    return replace(
-        p,
-        delay=(counts.delay + _PRIOR_EVENTS / p.delay.size) / (exposure.matured + prior.delay),
-        organic=float((counts.organic + each) / (exposure.key_seconds + prior.organic)),
-        attributed=float((counts.named + each) / (counts.named + counts.unnamed + 2 * each)),
-    )
+    delay = (counts.delay + _PRIOR_EVENTS / p.delay.size) / (exposure.matured + prior.delay)
+    organic = (counts.organic + _PRIOR_EVENTS) / (exposure.key_seconds + prior.organic)
+    named = (counts.named + _PRIOR_EVENTS) / (counts.named + counts.unnamed + 2 * _PRIOR_EVENTS)
+    return replace(p, delay=delay, organic=float(organic), attributed=float(named))
 
 
 def guess(p: Parameters, exposure: Exposure, clicks: float, conversions: float) -> Parameters:
-    """From counts alone: every delay that has had time to show is as likely as the next."""
+    """Estimate from counts alone, giving equal weight to every delay that has had time to show."""
     if not clicks:
         return replace(p, organic=(conversions + _PRIOR_EVENTS) / max(exposure.key_seconds, 3_600))
     shape = ratio(exposure.matured, clicks).clip(1e-3, 1) ** 2

@@ -62,7 +62,7 @@ def test_the_backward_pass_gives_the_gradient(by_rate):
     model = arbitrary(window="5m")
     p, rng = model.parameters, np.random.default_rng(0)
     _, likelihood = likelihood_of(model, simulated(model, 3, 800, grid_s=1.0))
-    costs = likelihood.costs(p) if by_rate else likelihood.costs(p).sum(axis=1, keepdims=True)
+    costs = likelihood.expected(p) if by_rate else likelihood.expected(p).sum(axis=1, keepdims=True)
     lifts, direction = rng.uniform(0.5, 2, costs.shape), rng.normal(size=costs.shape)
 
     def value(step):
