@@ -1,4 +1,4 @@
-"""Climbing the likelihood of a window's messages: weights, shapes and blocks."""
+"""Maximises the likelihood of a window's messages over weights, kernel shapes and blocks."""
 
 from dataclasses import dataclass, replace
 from functools import cache
@@ -21,12 +21,14 @@ if TYPE_CHECKING:
     from models.kinds.pairs.settings import PairsSettings
 
 _TOLERANCE = 2e-5
-"""Log-likelihood per message and cycle."""
+"""The gain in log-likelihood per message and cycle at which to stop."""
 _CYCLES, _SWEEPS, _SHAPE_TRIALS = 6, 8, 30
 
 
 @dataclass(frozen=True)
-class _Moving:
+class _Variables:
+    """The arrays that MM steps change."""
+
     sizes: Floats
     """The weights, or their sums and the habit if kernels have a shape."""
     sending: Floats
@@ -37,6 +39,8 @@ class _Moving:
 
 @dataclass(frozen=True)
 class Ascent:
+    """The steps of a refit on one window's messages."""
+
     messages: Messages
     model: BlockModel
 
@@ -53,24 +57,25 @@ class Ascent:
     def converged(self, p: Parameters) -> Parameters:
         p = self._reshaped(p) if p.shape and p.weights.any() else p
 
-        def parts(q: Parameters) -> _Moving:
+        def parts(q: Parameters) -> _Variables:
             b, sizes = q.blocks, np.append(q.sizes, q.habit) if p.shape else q.weights
-            return _Moving(sizes, b.sending, b.receiving, b.between, b.loops)
+            return _Variables(sizes, b.sending, b.receiving, b.between, b.loops)
 
-        def whole(m: _Moving) -> Parameters:
+        def whole(m: _Variables) -> Parameters:
             blocks = Blocks(p.blocks.block, m.sending, m.receiving, m.between, m.loops)
             if p.shape:
                 return replace(p, blocks=blocks).shaped(p.shape, m.sizes[:-1], float(m.sizes[-1]))
             return replace(p, weights=m.sizes, blocks=blocks)
 
-        def step(moving: _Moving) -> tuple[float, _Moving]:
-            value, stepped = self.step(whole(moving))
+        def step(variables: _Variables) -> tuple[float, _Variables]:
+            value, stepped = self.step(whole(variables))
             return value, parts(stepped)
 
         start, tolerance = parts(p), _TOLERANCE * len(self.messages)
         return whole(converge_parts(step, start, list(vars(start)), tolerance, _CYCLES))
 
     def swept(self, blocks: Blocks, tallies: Tallies) -> Blocks:
+        """Move members between blocks until none moves, or for a few sweeps at most."""
         for _ in range(_SWEEPS):
             before, blocks = blocks.block, self.model.stepped(blocks, tallies, move=True)
             if (before == blocks.block).all():
@@ -78,16 +83,15 @@ class Ascent:
         return blocks
 
     def grouped(self, p: Parameters, groups: int | str) -> Blocks:
-        """From one block. The graph is read twice, since a few busy pairs can hide the rest."""
+        """Split one block into `groups`, from two graphs since busy pairs can hide the rest."""
         tallies, members = self.tallies(p), len(p.keys)
 
         @cache
         def best(count: int) -> tuple[float, float, Blocks]:
             tried = []
             for graph in tallies.sent.sqrt(), (tallies.sent + tallies.received).sqrt():
-                start = replace(
-                    p.blocks, block=spectral_groups(graph, count), between=np.ones((count,) * 2)
-                )
+                block = spectral_groups(graph, count)
+                start = replace(p.blocks, block=block, between=np.ones((count, count)))
                 blocks = self.swept(self.model.rated(start, tallies), tallies)
                 tried.append((*self.model.evidence(blocks, tallies), blocks))
             return max(tried, key=lambda each: each[0] - each[1])
@@ -100,24 +104,24 @@ class Ascent:
         return chosen(self.model.dispersion(chosen(1.0), tallies))
 
     def shaped(self, p: Parameters, settings: "PairsSettings") -> Parameters:
-        """With the likeliest of a few shapes, if the kernel is to have one."""
-        if (form := settings.kernel_form) == "mixture":
+        """Return `p` with the likeliest of a few initial shapes, if the kernel is to have one."""
+        if not settings.has_shapes:
             return p
         p = self.step(p)[1]
-        habit = float(p.sizes[SELF]) / 2 * (settings.method == "likelihood")
-        shapes = first_shapes(form, (1 / p.rates[1::2]).tolist())
+        habit = float(p.sizes[SELF]) / 2 if settings.method == "likelihood" else 0.0
+        shapes = first_shapes(settings.kernel_form, (1 / p.rates[1::2]).tolist())
         tried = (self.step(self.step(p.shaped(shape, habit=habit))[1])[1] for shape in shapes)
         return max(tried, key=lambda q: self.messages.explained(q)[0])
 
     def _reshaped(self, p: Parameters) -> Parameters:
-        """The excitation and the baseline are free to make room for the shape."""
+        """Optimise the kernel's shape, along with a scale for the excitation and the baseline."""
         shape = p.shape
         assert shape
 
         def moved(step: Floats) -> Parameters:
-            room = float(np.exp(step[3]))
-            q = p.shaped(shape.moved(step, p.rates), p.sizes * np.exp(step[2]), p.habit * room)
-            return replace(q, blocks=replace(p.blocks, between=p.blocks.between * room))
+            scale = float(np.exp(step[3]))
+            q = p.shaped(shape.moved(step, p.rates), p.sizes * np.exp(step[2]), p.habit * scale)
+            return replace(q, blocks=replace(p.blocks, between=p.blocks.between * scale))
 
         def loss(step: Floats) -> float:
             prior = shape.moved(step, p.rates).log_prior(p.rates)

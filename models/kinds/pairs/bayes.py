@@ -1,4 +1,4 @@
-"""Li's sampler: Gibbs steps, and adaptive Metropolis for the decay (§3.4, §5.5).
+"""Samples the posterior by Gibbs steps, and adaptive Metropolis for the decay (Li §3.4, §5.5).
 
 The decay moves with the causes integrated out, which mixes far better than given them. The
 excitation is exact and not on the grid, and starts from nothing at the window's start.
@@ -9,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from models.fitting.shapes import Shape
+from models.kinds.pairs.blocks import Blocks
 from models.kinds.pairs.diagnostics import effective_draws, r_hat
 from models.kinds.pairs.membership import BlockModel
 from models.kinds.pairs.messages import Messages
@@ -28,35 +29,28 @@ _PRIOR_CHILDREN = 0.5, 0.1
 def sampled(
     start: Parameters, messages: Messages, routes: list[int], activity: bool, draws: int
 ) -> Parameters:
-    """Posterior means, with their intervals. Each chain first discards half as many draws."""
+    """Return posterior means and credible intervals. Each chain has a burn-in of `draws // 2`."""
     chains = [_Chain(start, messages, routes, activity, seed) for seed in range(_CHAINS)]
     on_cores(lambda chain: chain.run(draws), chains)
     traced = {name: np.array([c.traces[name] for c in chains]) for name in chains[0].traces}
     between, size = traced.pop("between"), len(start.blocks.between)
     estimates = {name: _estimate(each) for name, each in traced.items()}
-    visits, sending, receiving, loops, caused = (
-        np.sum(each, axis=0) for each in zip(*(chain.sums for chain in chains), strict=True)
-    )
     total = _CHAINS * draws
-    blocks = replace(
-        start.blocks,
-        block=ints(visits.argmax(axis=1)),
-        sending=sending / total,
-        receiving=receiving / total,
-        between=between.mean(axis=(0, 1)),
-        loops=loops / total,
-    )
+    sums = zip(*(chain.sums for chain in chains), strict=True)
+    visits, sending, receiving, loops, caused = (np.sum(each, axis=0) / total for each in sums)
+    block = ints(visits.argmax(axis=1))
+    blocks = Blocks(block, sending, receiving, between.mean(axis=(0, 1)), loops)
     credible = Credible(
         estimates,
         tuple(tuple(_estimate(between[..., g, h]) for h in range(size)) for g in range(size)),
-        visits.max(axis=1)[:-1] / total,
+        visits.max(axis=1)[:-1],
         sum(chain.accepted for chain in chains) / total,
     )
     shape = Shape(1 / float(np.median(traced["decay_per_second"]))) if routes else start.shape
     assert shape
     # Draws with a slow decay have many children that are yet to come, so their mean would mislead.
     weights = np.zeros_like(start.weights)
-    weights[:2, 0] = stable(caused / total, _exposure(messages, 1 / shape.scale_s), len(messages))
+    weights[:2, 0] = stable(caused, _exposure(messages, 1 / shape.scale_s), len(messages))
     return replace(start, blocks=blocks, weights=weights, credible=credible).shaped(shape)
 
 
@@ -70,6 +64,8 @@ def _estimate(draws: Floats) -> Estimate:
 
 
 class _Chain:
+    """One Markov chain, with the traces and sums of its draws."""
+
     def __init__(
         self, start: Parameters, messages: Messages, routes: list[int], activity: bool, seed: int
     ) -> None:
@@ -84,66 +80,64 @@ class _Chain:
         assert start.shape
         self._decay = np.exp(rng.normal(0, 0.3)) / start.shape.scale_s
         self._children = start.weights[:2].sum(axis=1) * np.exp(rng.normal(0, 0.3, 2))
-        self._state, self._stride = self._state_at(self._decay), 0.3
+        self._state, self._step_size = self._state_at(self._decay), 0.3
         self.traces: dict[str, list[Floats | float]] = {}
         self.sums = [np.zeros(1)] * 5
-        """Of each member's visits to the blocks, its activities and loops, and of the children."""
+        """Over draws: each member's block visits, activities and loops, then the children."""
         self.accepted = 0
 
     def run(self, draws: int) -> None:
         for number in range(1, draws // 2 + 1):
             # Robbins and Monro: longer after an acceptance, and shorter after a rejection.
-            self._stride *= np.exp((self._step() - _ACCEPTANCE) * 2 / np.sqrt(number))
+            self._step_size *= np.exp((self._step() - _ACCEPTANCE) * 2 / np.sqrt(number))
         for _ in range(draws):
             self.accepted += self._step()
-            self._note()
+            self._record()
 
     def _step(self) -> bool:
-        """Returns whether the decay moved."""
+        """Draw every variable once, and return whether the decay's proposal was accepted."""
         baselines, rng = self._messages.baselines(self._blocks)[:, 0], self._rng
         moved = bool(self._routes) and self._move_decay(baselines)
         found, exposure = self._state
         bounds = np.cumsum(np.column_stack([baselines, found * self._children]), axis=1)
         cause = (bounds[:, :2] < (rng.random(len(bounds)) * bounds[:, 2])[:, None]).sum(axis=1)
         shapes = _PRIOR_CHILDREN[0] + np.bincount(cause, minlength=3)[1:]
-        self._children = (
-            rng.gamma(shapes) / (_PRIOR_CHILDREN[1] + exposure) * np.isin([0, 1], self._routes)
-        )
+        children = rng.gamma(shapes) / (_PRIOR_CHILDREN[1] + exposure)
+        self._children = children * np.isin([0, 1], self._routes)
         tallies = self._messages.tallies(self._blocks, np.outer(cause == 0, [1.0, 0.0, 0.0]))
         self._blocks = self._model.stepped(self._blocks, tallies, move=True)
         return moved
 
     def _move_decay(self, baselines: Floats) -> bool:
-        """Its prior is flat in the logarithm, over the range of the grid.
+        """Take a Metropolis step in the log decay, whose prior is flat over the grid's range.
 
-        The children move with it, to set off as many. A short history shows only that number.
+        The children are rescaled to cause as many messages, which is all a short history shows.
         """
 
         def log_posterior(children: Floats, found: Floats, exposure: float) -> float:
             shape, rate = _PRIOR_CHILDREN
-            logs = (
-                np.log(baselines + found @ children).sum()
-                + shape * np.log(children[self._routes]).sum()
-            )
+            logs = np.log(baselines + found @ children).sum()
+            logs += shape * np.log(children[self._routes]).sum()
             return logs - children.sum() * (exposure + rate)
 
-        proposal = self._decay * np.exp(self._stride * self._rng.normal())
+        proposal = self._decay * np.exp(self._step_size * self._rng.normal())
         if not self._rates[-1] <= proposal <= self._rates[0]:
             return False
         state = self._state_at(proposal)
         children = self._children * (self._state[1] + 1) / (state[1] + 1)
         gain = log_posterior(children, *state) - log_posterior(self._children, *self._state)
-        if moved := np.log(self._rng.random()) < gain:
+        accepted = bool(np.log(self._rng.random()) < gain)
+        if accepted:
             self._decay, self._children, self._state = proposal, children, state
-        return bool(moved)
+        return accepted
 
     def _state_at(self, decay: float) -> tuple[Floats, float]:
-        """What each message found of its own pair and of the reverse, and the exposure."""
+        """Return each message's excitation by its own pair and the reverse, and the exposure."""
         times, found = self._messages.times, np.empty((len(self._order), 2))
-        found[self._order] = decay * _found(times[self._order], self._ties, self._sides, decay)
+        found[self._order] = decay * _counts(times[self._order], self._ties, self._sides, decay)
         return found, _exposure(self._messages, decay)
 
-    def _note(self) -> None:
+    def _record(self) -> None:
         blocks = self._blocks
         values = {ROUTES[route]: self._children[route] for route in self._routes}
         values |= {"decay_per_second": self._decay} if self._routes else {}
@@ -157,8 +151,8 @@ class _Chain:
 
 
 @kernel
-def _found(times: Floats, ties: Ints, sides: Ints, decay: float) -> Floats:
-    """`[message, own or reverse]`, for messages ordered by tie. A side of zero is a loop."""
+def _counts(times: Floats, ties: Ints, sides: Ints, decay: float) -> Floats:
+    """Return decayed counts `[message, own or reverse]`, in order of tie. Side zero is a loop."""
     found, counts, fresh = np.empty((len(times), 2)), np.zeros(2), np.zeros(2)
     for i in range(len(times)):
         if i and (ties[i] != ties[i - 1] or times[i] > times[i - 1]):

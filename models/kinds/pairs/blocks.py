@@ -1,17 +1,18 @@
-"""Baselines of all pairs, through block totals and never a loop over the pairs."""
+"""Computes the baselines of all pairs from block totals, never by a loop over the pairs."""
 
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from models.numerics.arrays import Bools, Floats, Ints, floats, ratio, require, require_indices
+from models.numerics.arrays import Bools, Floats, Ints, ratio, require, require_indices, sum_by
 
 
 @dataclass(frozen=True)
 class Blocks:
-    """From member `i` to another `j`: `sending[i] * between[block[i], block[j]] * receiving[j]`.
+    """A block model of the baseline rates between members, each of which has a row.
 
+    From `i` to another `j` it is `sending[i] * between[block[i], block[j]] * receiving[j]`.
     The last row is for any member that is not known.
     """
 
@@ -37,7 +38,7 @@ class Blocks:
 
     @cached_property
     def sent(self) -> Floats:
-        """By row: the baseline to all others."""
+        """Each row's total baseline to all other members."""
         return self._to_others(self.sending, self.between, self.receiving)
 
     @cached_property
@@ -49,25 +50,23 @@ class Blocks:
         return float(self.sizes @ (self.sent + self.loops))
 
     def by_block(self, amounts: Floats) -> Floats:
-        return floats(np.bincount(self.block, self.sizes * amounts, len(self.between)))
+        return sum_by(self.block, self.sizes * amounts, len(self.between))
 
-    def pair_mass(
-        self, by_sender: Floats | float = 1.0, by_receiver: Floats | float = 1.0
-    ) -> Floats:
-        """`[block, block]`: the sum over pairs of `sending * receiving`, times those weights."""
+    def pair_mass(self, by_sender: Floats | float = 1, by_receiver: Floats | float = 1) -> Floats:
+        """Return `[block, block]`: the sum over pairs of `sending * receiving`, so weighted."""
         sending, receiving = self.sending * by_sender, self.receiving * by_receiver
         mass = np.outer(self.by_block(sending), self.by_block(receiving))
         return (mass - np.diag(self.by_block(sending * receiving))).clip(0)
 
     def of_pairs(self, senders: Ints, receivers: Ints, looped: Bools) -> Floats:
-        """`[n, 3]`: the baseline, and its shares of what the sender and the receiver have."""
+        """Return `[n, 3]`: the baseline, and its share of the sender's and receiver's totals."""
         between = self.between[self.block[senders], self.block[receivers]]
         apart = ~looped * self.sending[senders] * between * self.receiving[receivers]
         shares = ratio(apart, self.sent[senders]), ratio(apart, self.received[receivers])
         return np.column_stack([(apart + looped * self.loops[senders]).clip(1e-100), *shares])
 
     def take(self, rows: Ints) -> "Blocks":
-        """With those as its members."""
+        """Return the model with only those rows as its members."""
         rows = np.append(rows, len(self.block) - 1)
         members = self.block[rows], self.sending[rows], self.receiving[rows]
         return Blocks(*members, self.between, self.loops[rows])
@@ -76,9 +75,8 @@ class Blocks:
         count = len(self.between)
         require("between", self.between, (max(count, 1), count))
         require_indices("block", self.block, (members + 1,), 0, count)
-        require("sending", self.sending, (members + 1,))
-        require("receiving", self.receiving, (members + 1,))
-        require("loops", self.loops, (members + 1,))
+        for name in "sending", "receiving", "loops":
+            require(name, getattr(self, name), (members + 1,))
         require("crowd", [self.crowd], (1,))
 
     def _to_others(self, own: Floats, between: Floats, theirs: Floats) -> Floats:

@@ -1,4 +1,4 @@
-"""Sharing each message among its possible causes."""
+"""Shares each message among its possible causes: the E step."""
 
 from typing import NamedTuple
 
@@ -12,29 +12,29 @@ BASELINE, BY_SENDER, BY_RECEIVER = range(3)
 
 
 class Causes(NamedTuple):
+    """What the messages are expected to have been caused by."""
+
     logs: float
     """The sum of the log-intensities."""
     shared: Floats
-    """`[message, 3]`: the chances of the three causes that go by the pair's baseline."""
+    """`[message, 3]`: the chances of the three causes that scale with the pair's baseline."""
     counts: Floats
     """`[route, rate]`: how many messages each weight is expected to have caused."""
 
 
 def causes(p: Parameters, found: Array, baselines: Floats) -> Causes:
-    """`found` is from `Ties.add`, and `baselines` from `Blocks.of_pairs`."""
-    logs, shared, sums = _causes(found, baselines, firing := p.weights * p.rates)
-    return Causes(logs, shared, firing * sums)
+    """Attribute messages, given `found` from `Ties.add` and `baselines` from `Blocks.of_pairs`."""
+    jumps = p.weights * p.rates
+    logs, shared, sums = _causes(found, baselines, jumps)
+    return Causes(logs, shared, jumps * sums)
 
 
 @kernel
-def _causes(found: Array, baselines: Floats, firing: Floats) -> tuple[float, Floats, Floats]:
+def _causes(found: Array, baselines: Floats, jumps: Floats) -> tuple[float, Floats, Floats]:
     count, routes, size = found.shape
     shared, sums, parts = np.empty((count, 3)), np.zeros((routes, size)), np.empty(3)
-    rows, weights, totals = (
-        found.reshape(count, 3, 2 * size),
-        firing.reshape(3, -1),
-        sums.reshape(3, -1),
-    )
+    rows = found.reshape(count, 3, 2 * size)
+    weights, totals = jumps.reshape(3, -1), sums.reshape(3, -1)
     logs = 0.0
     for i in range(count):
         intensity = baselines[i, 0]

@@ -1,4 +1,4 @@
-"""Summaries of Markov chains."""
+"""Convergence diagnostics for Markov chains."""
 
 import numpy as np
 
@@ -6,14 +6,14 @@ from models.numerics.arrays import Floats
 
 
 def r_hat(draws: Floats) -> float:
-    """Of `draws[chain, n]`. Near one if the chains' halves agree with each other."""
+    """Return the split R-hat of `draws[chain, n]`, which is near one if all half-chains agree."""
     halves = _halves(draws)
     within = halves.var(axis=1, ddof=1).mean()
     return float(np.sqrt(_pooled(halves) / within)) if within > 0 else 1.0
 
 
 def effective_draws(draws: Floats) -> float:
-    """How many independent draws would tell as much of the mean."""
+    """Return how many independent draws would estimate the mean as precisely."""
     halves = _halves(draws)
     length, pooled = halves.shape[1], _pooled(halves)
     if pooled <= 0:

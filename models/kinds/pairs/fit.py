@@ -1,4 +1,4 @@
-"""A refit: accelerated MM, with the blocks and the kernel's shape chosen on the way."""
+"""Refits a `pairs` model by accelerated MM, choosing the blocks and the kernel's shape."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -20,7 +20,8 @@ if TYPE_CHECKING:
     from models.kinds.pairs.settings import PairsSettings
 
 _ROUNDS = 3
-_LOOSENING = 0.02
+_COLD_SHARE = 0.02
+"""How much of the cold start's weights a warm start gets, since MM cannot move a zero."""
 
 
 def fit(last: Parameters, settings: "PairsSettings", histories: Sequence[History]) -> Parameters:
@@ -31,16 +32,13 @@ def fit(last: Parameters, settings: "PairsSettings", histories: Sequence[History
     recipe += f" {settings.method}"
     founding = Founding(max(h.end for h in histories), len(messages), len(messages.keys), recipe)
     ascent = Ascent(messages, BlockModel(settings.activity))
-    p = replace(
-        _cold(messages, settings),
-        members=names_of(messages.keys, histories[-1].members),
-        founding=founding,
-    )
+    members = names_of(messages.keys, histories[-1].members)
+    p = replace(_cold_start(messages, settings), members=members, founding=founding)
     if last.founding and not last.founding.is_outlived_by(founding, settings.window):
         p = replace(
             p,
             blocks=last.blocks.take(last.rows(p.keys)),
-            weights=last.weights + _LOOSENING * (0 if last.shape else p.weights),
+            weights=last.weights + _COLD_SHARE * (0 if last.shape else p.weights),
             shape=last.shape,
             habit=last.habit,
             labels=last.labels,
@@ -56,7 +54,7 @@ def fit(last: Parameters, settings: "PairsSettings", histories: Sequence[History
     return p if p.founding is last.founding else replace(p, labels=_labels(last, p))
 
 
-def _cold(messages: Messages, settings: "PairsSettings") -> Parameters:
+def _cold_start(messages: Messages, settings: "PairsSettings") -> Parameters:
     rates, members, routes = settings.rates, len(messages.keys), settings.routes
     weights = np.zeros((len(ROUTES), len(rates)))
     weights[routes] = 0.5 / max(len(routes), 1) / len(rates)

@@ -1,4 +1,4 @@
-"""Expected messages per horizon, offspring included.
+"""Forecasts the messages within each horizon, offspring included.
 
 All messages together are a Hawkes process of one type. A member's are taken as two more, sent and
 received, which draw on the whole feed in proportion to the member's baselines.
@@ -40,14 +40,13 @@ class Forecast:
     def of_feed(self, baseline: float, counts: Floats) -> Floats:
         feed, clusters = _FEED_FOR_SENT, self.clusters
         children = counts * self.excitation[:, feed, feed]
-        return (
-            baseline * clusters.per_rate[feed, feed] + children @ clusters.per_child[feed, :, feed]
-        )
+        from_past = children @ clusters.per_child[feed, :, feed]
+        return baseline * clusters.per_rate[feed, feed] + from_past
 
     def of_members(
         self, blocks: Blocks, rows: Ints, own: Floats, feed: Floats
     ) -> tuple[Floats, Floats, Floats]:
-        """For what they send: the baseline, `[rate]` children to come, and `[horizon]` counts."""
+        """Return each sender's baseline, `[rate]` children to come, and `[horizon]` counts."""
         baselines = np.column_stack([blocks.sent[rows], blocks.received[rows]])
         baselines += blocks.loops[rows, None]
         counts = np.hstack([own, ratio(baselines, blocks.total)[:, :, None] * feed])
@@ -56,6 +55,6 @@ class Forecast:
         return baselines[:, 0], children[:, _SENT], means[:, _SENT]
 
     def dispersion(self, *, of_feed: bool) -> Floats:
-        """The square of a cluster's mean size."""
+        """Return the counts' variance over their mean: the square of a cluster's mean size."""
         kind = _FEED_FOR_SENT if of_feed else _SENT
         return (self.clusters.per_rate[kind, kind] / self.horizons_s) ** 2

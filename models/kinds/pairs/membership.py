@@ -1,4 +1,4 @@
-"""The block model's own steps. Each is a maximum, or with a generator a draw (Li §4.2, §5.5)."""
+"""Updates the members' blocks and activities, and the rates between blocks (Li §4.2, §5.5)."""
 
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -8,23 +8,25 @@ import numpy as np
 from models.fitting.grouping import Graph
 from models.kinds.pairs.blocks import Blocks
 from models.kinds.pairs.messages import Tallies
-from models.numerics.arrays import Array, Floats, Ints, floats, ints, ratio
+from models.numerics.arrays import Array, Floats, Ints, floats, ints, ratio, sum_by
 from models.numerics.kernels import inlined, kernel
 
 _PRIOR_ACTIVITY = 1.0
 _PRIOR_MESSAGES = 0.5
-"""Of a block pair, at the rate of the average pair."""
+"""The prior's messages for each pair of blocks, at the rate of the average pair."""
 _PRIOR_LOOPS = 0.2
-"""Of a member, at the rate of the average one. Below one, since few write to themselves."""
+"""The same for a member's loops, at the average member's rate. Below one, since few have any."""
 
 
 @dataclass(frozen=True)
 class BlockModel:
+    """Takes the block model's steps. Each is a maximum, or with an `rng` a Gibbs draw."""
+
     activity: bool
     rng: np.random.Generator | None = None
 
     def stepped(self, blocks: Blocks, tallies: Tallies, *, move: bool) -> Blocks:
-        """The members, who with `move` may change blocks, and then the rates between blocks."""
+        """Update the members, who with `move` may change blocks, and then the rates."""
         if move or self.activity:
             blocks = self._members(blocks, tallies, move)
         return self.rated(blocks, tallies)
@@ -39,24 +41,21 @@ class BlockModel:
     def log_prior(self, blocks: Blocks) -> float:
         sizes = np.append(blocks.sending[:-1], blocks.receiving[:-1])
         loops = ratio(blocks.loops[:-1], blocks.loops[:-1].mean(), 1.0).clip(1e-100)
-        return float(
-            _PRIOR_ACTIVITY * (np.log(sizes) - sizes).sum() + _PRIOR_LOOPS * np.log(loops).sum()
-        )
+        of_activities = _PRIOR_ACTIVITY * (np.log(sizes) - sizes).sum()
+        return float(of_activities + _PRIOR_LOOPS * np.log(loops).sum())
 
     def evidence(self, blocks: Blocks, tallies: Tallies) -> tuple[float, float]:
-        """The log-likelihood, and what it costs to state the blocks and their rates."""
+        """Return the log-likelihood, and a penalty for the number of blocks and their rates."""
         counts, exposure, _ = _sums(blocks, tallies)
         value = (counts * np.log(blocks.between) - exposure * blocks.between).sum()
         value += tallies.sent.sum(axis=1) @ np.log(blocks.sending)
         value += tallies.sent.sum(axis=0) @ np.log(blocks.receiving) + self.log_prior(blocks)
         sizes = blocks.by_block(np.ones(len(blocks.block)))
-        cost = counts.size / 2 * np.log(counts.sum() + 2) - sizes @ np.log(
-            (sizes + 1e-9) / sizes.sum()
-        )
-        return float(value), float(cost)
+        entropy = -sizes @ np.log((sizes + 1e-9) / sizes.sum())
+        return float(value), float(counts.size / 2 * np.log(counts.sum() + 2) + entropy)
 
     def dispersion(self, blocks: Blocks, tallies: Tallies) -> float:
-        """How much more the pairs' counts vary than the blocks allow. Sparse ones hardly can."""
+        """Return how over-dispersed the pairs' counts are. Sparse counts hardly can be."""
         edges = tallies.sent.tocoo()
         rates = blocks.of_pairs(edges.row, edges.col, edges.row == edges.col)[:, 0]
         seconds = tallies.seconds + tallies.of_senders[edges.row] + tallies.of_receivers[edges.col]
@@ -68,41 +67,32 @@ class BlockModel:
         odds = np.log(self._gamma(blocks.by_block(np.ones(size)) + 1))
         odds = odds + (self.rng.gumbel(size=(size, count)) if self.rng else np.zeros((size, 1)))
         block = blocks.block.copy()
-        sides = [
-            _Side(
-                *_edges(graph),
-                own.copy(),
-                floats(extra),
-                self._gamma(shape),
-                shape,
-                floats(between),
-            )
-            for graph, own, extra, between in (
-                (tallies.sent, blocks.sending, tallies.of_senders, blocks.between),
-                (tallies.received, blocks.receiving, tallies.of_receivers, blocks.between.T),
-            )
-            for shape in [_PRIOR_ACTIVITY + graph.sum(axis=1)]
-        ]
+        sides = (
+            self._side(tallies.sent, blocks.sending, tallies.of_senders, blocks.between),
+            self._side(tallies.received, blocks.receiving, tallies.of_receivers, blocks.between.T),
+        )
         logs = floats(np.log([side.between for side in sides]))
-        _sweep(block, (sides[0], sides[1]), logs, tallies.seconds, odds, move, self.activity)
+        _sweep(block, sides, logs, tallies.seconds, odds, move, self.activity)
         return replace(blocks, block=block, sending=sides[0].activity, receiving=sides[1].activity)
+
+    def _side(self, graph: Graph, activity: Floats, extra_s: Floats, between: Floats) -> "_Side":
+        edges = ints(graph.indptr), ints(graph.indices), floats(graph.data)
+        shape = _PRIOR_ACTIVITY + graph.sum(axis=1)
+        drawn = self._gamma(shape)
+        return _Side(*edges, activity.copy(), floats(extra_s), drawn, shape, floats(between))
 
     def _gamma(self, shape: Floats) -> Floats:
         return self.rng.gamma(shape) if self.rng else shape
 
 
 def _sums(blocks: Blocks, tallies: Tallies) -> tuple[Floats, Floats, float]:
-    """By block pair, the messages and the exposure. Then the rate of the average pair."""
+    """Return the messages and the exposure by pair of blocks, and the average pair's rate."""
     edges, count = tallies.sent.tocoo(), len(blocks.between)
     cells = blocks.block[edges.row] * count + blocks.block[edges.col]
-    counts = floats(np.bincount(cells, edges.data, count * count)).reshape(count, count)
+    counts = sum_by(cells, edges.data, count * count).reshape(count, count)
     exposure = blocks.pair_mass(tallies.seconds + tallies.of_senders)
     exposure += blocks.pair_mass(1.0, tallies.of_receivers)
     return counts, exposure, float((counts.sum() + 0.1) / (exposure.sum() + tallies.seconds))
-
-
-def _edges(graph: Graph) -> tuple[Ints, Ints, Floats]:
-    return ints(graph.indptr), ints(graph.indices), floats(graph.data)
 
 
 class _Side(NamedTuple):
@@ -115,21 +105,18 @@ class _Side(NamedTuple):
     extra_s: Floats
     drawn: Floats
     shape: Floats
-    """Of the activity's posterior. `drawn` is that, or a draw with it at a rate of one."""
+    """The Gamma shape of the activity's posterior. `drawn` is its mean or a draw, at rate one."""
     between: Floats
+
+
+_Sides = tuple[_Side, _Side]
 
 
 @kernel
 def _sweep(
-    block: Ints,
-    sides: tuple[_Side, _Side],
-    logs: Floats,
-    seconds: float,
-    odds: Array,
-    move: bool,
-    activity: bool,
+    block: Ints, sides: _Sides, logs: Floats, span_s: float, odds: Array, move: bool, activity: bool
 ) -> None:
-    """Give each member in turn its block, with its activities integrated out, and then those.
+    """Update each member's block, with its activities integrated out, and then its activities.
 
     The last row stands for a member who was there and silent, and is in no total.
     """
@@ -137,9 +124,9 @@ def _sweep(
     mass, extra = np.zeros((2, count)), np.zeros((2, count))
     expected, scores = np.empty((2, count)), np.empty(count)
     for i in range(last):
-        _enter(mass, extra, sides, i, block[i], 1.0)
+        _tally(mass, extra, sides, i, block[i], 1.0)
     for i in range(last + 1):
-        _enter(mass, extra, sides, i, block[i], -1.0 * (i < last))
+        _tally(mass, extra, sides, i, block[i], -1.0 * (i < last))
         first, end = (0, count) if move else (block[i], block[i] + 1)
         for g in range(first, end):
             scores[g] = odds[i, g]
@@ -148,7 +135,7 @@ def _sweep(
             for g in range(first, end):
                 total = 0.0
                 for h in range(count):
-                    exposure = (seconds + extra_s[i]) * mass[1 - s, h] + extra[1 - s, h]
+                    exposure = (span_s + extra_s[i]) * mass[1 - s, h] + extra[1 - s, h]
                     total += between[g, h] * max(exposure, 0.0)
                 expected[s, g] = total
                 scores[g] -= shape[i] * np.log(_PRIOR_ACTIVITY + total) if activity else total
@@ -159,13 +146,11 @@ def _sweep(
             block[i] = g if scores[g] > scores[block[i]] else block[i]
         for s in range(2 if activity else 0):
             sides[s].activity[i] = sides[s].drawn[i] / (_PRIOR_ACTIVITY + expected[s, block[i]])
-        _enter(mass, extra, sides, i, block[i], 1.0 * (i < last))
+        _tally(mass, extra, sides, i, block[i], 1.0 * (i < last))
 
 
 @inlined
-def _enter(
-    mass: Floats, extra: Floats, sides: tuple[_Side, _Side], i: int, block: int, sign: float
-) -> None:
+def _tally(mass: Floats, extra: Floats, sides: _Sides, i: int, block: int, sign: float) -> None:
     for s in range(2):
         mass[s, block] += sign * sides[s].activity[i]
         extra[s, block] += sign * sides[s].activity[i] * sides[s].extra_s[i]

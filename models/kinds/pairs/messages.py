@@ -1,4 +1,18 @@
-"""A window's messages, prepared once so that each pass over them is cheap."""
+"""The log-likelihood of a window's messages. For a message from member `i` to another `j`:
+
+    e[route]       = sum_k weights[route, k] * rates[k] * found[route, k]
+    intensity      = baseline[i, j] + e[SELF] + e[RECIPROCAL]
+                     + baseline[i, j] / sent[i] * (e[SENDER_SENT] + e[SENDER_RECEIVED])
+                     + baseline[i, j] / received[j] * (e[RECEIVER_SENT] + e[RECEIVER_RECEIVED])
+    log-likelihood = sum of log(intensity) - total * seconds - sum of weights * exposure
+
+`found` counts the route's earlier messages, decayed at `rates[k]`, and `exposure[k]` is how much of
+all messages' kernels at that rate falls in the window. `Blocks` has `sent`, `received` and `total`.
+
+`SELF` alone is the process of Zipkin et al. (eq. 1.1, 2.2), and `RECIPROCAL` alone that of Li
+(ch. 5, §5.2.4 and eq. 5.4.2). The other four routes, the members' activities, messages to oneself
+and the mixture over rates are additions, and all pairs share the weights, unlike in Zipkin.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -11,16 +25,16 @@ from models.kinds.pairs.blocks import Blocks
 from models.kinds.pairs.causes import BY_RECEIVER, BY_SENDER, Causes, causes
 from models.kinds.pairs.parameters import Parameters
 from models.kinds.pairs.ties import Ties
-from models.numerics.arrays import Array, Floats, Ints, floats, ints, ratio, sum_rows
+from models.numerics.arrays import Array, Floats, Ints, floats, ints, ratio, sum_by, sum_rows
 from models.numerics.intmap import numbered
 from models.process.totals import Totals
 
 
 class Tallies(NamedTuple):
-    """The messages that go by the baselines, which are then a Poisson block model.
+    """The messages whose causes scale with the baselines, as the data of a Poisson block model.
 
-    A pair's exposure is `seconds + of_senders[i] + of_receivers[j]`. The last two are tangents
-    to what the members' own excitation asks of the baselines.
+    A pair's exposure is `seconds + of_senders[i] + of_receivers[j]`. The last two come from
+    linearising the members' own excitation in the baselines.
     """
 
     sent: Graph
@@ -32,7 +46,10 @@ class Tallies(NamedTuple):
 
 
 class Messages:
-    """Members are numbered by their place in `keys`: first the `known` ones, then the others."""
+    """A window's messages, prepared once so that each pass over them is cheap.
+
+    Members are numbered by their place in `keys`: first the `known` ones, then the others.
+    """
 
     def __init__(
         self, rates: Floats, ttl_s: float, histories: Sequence[History], known: Ints
@@ -40,15 +57,13 @@ class Messages:
         events = [history.batch.events for history in histories]
         named = np.concatenate([known, *(each[f] for f in ("key", "peer") for each in events)])
         firsts, numbers = numbered(named)
-        self.keys, (self.senders, self.receivers) = (
-            named[firsts],
-            numbers[len(known) :].reshape(2, -1),
-        )
+        self.keys = named[firsts]
+        self.senders, self.receivers = numbers[len(known) :].reshape(2, -1)
         firsts, self.pair = numbered((self.senders + 1) << 32 | self.receivers)
         self.ends = self.senders[firsts], self.receivers[firsts]
         self.times = floats(np.concatenate([each["time"] for each in events]))
         self.until = np.repeat([history.end for history in histories], [*map(len, events)])
-        """By message: the end of the stretch that it is in."""
+        """For each message, the end of the history that it is in."""
         self.seconds = sum(history.end - history.start for history in histories)
         found, exposure = zip(*(_replayed(rates, ttl_s, h) for h in histories), strict=True)
         self._found = found[0] if len(found) == 1 else np.concatenate(found)
@@ -61,7 +76,7 @@ class Messages:
         return blocks.of_pairs(*self.ends, self.ends[0] == self.ends[1]).take(self.pair, 0)
 
     def explained(self, p: Parameters) -> tuple[float, Causes]:
-        """With the log-likelihood."""
+        """Return the log-likelihood, and the messages' expected causes."""
         found = causes(p, self._found, self.baselines(p.blocks))
         expected = p.blocks.total * self.seconds + p.weights.sum(axis=0) @ self.exposure
         return found.logs - float(expected), found
@@ -73,7 +88,7 @@ class Messages:
         return Tallies(
             graph,
             graph.T.tocsr(),
-            floats(np.bincount(senders, by_pair.sum(axis=1) * (senders == receivers), size)),
+            sum_by(senders, by_pair.sum(axis=1) * (senders == receivers), size),
             max(self.seconds, 1) + 3_600 / (1 + len(self)) ** 2,
             ratio(np.bincount(senders, by_pair[:, BY_SENDER], size), blocks.sent),
             ratio(np.bincount(receivers, by_pair[:, BY_RECEIVER], size), blocks.received),
@@ -81,13 +96,12 @@ class Messages:
 
 
 def _replayed(rates: Floats, ttl_s: float, history: History) -> tuple[Array, Floats]:
-    """What each message found, and the exposure at each rate."""
+    """Return the decayed counts that each message found, and the exposure at each rate."""
     batch, origin, only = history.batch, history.origin.copy(), np.zeros(1, np.int64)
     times, totals = floats(batch.events["time"]), Totals(origin, rates)
     assert batch.peer is not None
     found = Ties(origin, rates, ttl_s).add(ints(batch.slot), ints(batch.peer), times, read=True)
     totals.age(totals.types, history.start)
-    exposure = totals.add(only, np.zeros(len(times), np.int64), times) + totals.age(
-        only, history.end
-    )
+    exposure = totals.add(only, np.zeros(len(times), np.int64), times)
+    exposure += totals.age(only, history.end)
     return found, exposure[0].clip(0)

@@ -1,9 +1,7 @@
-"""The parameters of a `pairs` model. From member `i` to `j`:
+"""The parameters of a `pairs` model, whose intensity is written out in `messages.py`.
 
-    intensity = baseline[i, j] + sum over routes and k of weights[route, k] * rates[k] * x[route, k]
-
-Each `x` is a count of earlier messages, decayed at `rates[k]`: those from `i` to `j`, those from
-`j` to `i`, and all that `i` or `j` sent or received. The last four are shared among the member's
+A route is a way for earlier messages to excite one from `i` to `j`: those from `i` to `j`, from `j`
+to `i`, and all that `i` or `j` sent or received. The last four are shared among the member's
 pairs as its baseline is. So every message has the same number of children, the sum of the weights.
 """
 
@@ -34,7 +32,7 @@ ROUTES_OF: dict[Excitation, range] = {
 
 @dataclass(frozen=True)
 class Estimate:
-    """From posterior draws, with the 90% credible interval."""
+    """A posterior mean with its 90% credible interval and convergence diagnostics."""
 
     mean: float
     low: float
@@ -45,12 +43,14 @@ class Estimate:
 
 @dataclass(frozen=True)
 class Credible:
+    """What the sampler found besides the posterior means."""
+
     estimates: dict[str, Estimate]
     between: tuple[tuple[Estimate, ...], ...]
     certainty: Floats
     """By member: the share of draws that had it in its block."""
     acceptance: float
-    """Of proposals for the decay."""
+    """The share of proposals for the decay that were accepted."""
 
 
 @dataclass(frozen=True)
@@ -63,7 +63,7 @@ class Parameters:
     weights: Floats
     """`[route, rate]`"""
     shape: Shape | None = None
-    """That of all kernels, if they have a formula."""
+    """The shape that all kernels share, unless they are free mixtures."""
     labels: Labels = field(default_factory=Labels)
     founding: Founding | None = None
     credible: Credible | None = None
@@ -81,15 +81,13 @@ class Parameters:
 
     @property
     def sizes(self) -> Floats:
-        """Of each route's kernel."""
+        """The sum of each route's kernel, without the habit."""
         return self.weights.sum(axis=1) - self.habit * (np.arange(len(ROUTES)) == SELF)
 
     def shaped(self, shape: Shape, sizes: Floats | None = None, habit: float | None = None) -> Self:
-        """With every kernel of that shape, and as strong as it is unless that is given."""
-        sizes, habit = (
-            self.sizes if sizes is None else sizes,
-            self.habit if habit is None else habit,
-        )
+        """Give every kernel that shape, keeping the sizes and the habit unless they are given."""
+        sizes = self.sizes if sizes is None else sizes
+        habit = self.habit if habit is None else habit
         weights = np.outer(sizes.clip(0), shape.weights(self.rates))
         weights[SELF, -1] += habit
         return replace(self, weights=weights, shape=shape, habit=habit)

@@ -1,4 +1,4 @@
-"""Exact simulation by generations, at a cost that goes by the messages and not the pairs."""
+"""Simulates messages exactly, by generations, at a cost per message and not per pair."""
 
 import numpy as np
 
@@ -11,31 +11,33 @@ _REDRAWS = 20
 
 
 def simulate(p: Parameters, rng: np.random.Generator, seconds: float) -> tuple[Floats, Ints]:
-    """Times in order, and `[message, 2]`: the sender and the receiver."""
+    """Return the times in order, and `[message, 2]`: the sender and the receiver."""
     blocks, draw = p.blocks, _Partners(p.blocks, rng)
     rates = np.array([blocks.sizes * blocks.sent, blocks.sizes * blocks.loops]).reshape(1, -1)
     count = rng.poisson(bounded(blocks.total * seconds))
-    looped, senders = np.divmod(
-        Choices(rates).draw(rng, np.zeros(count, np.int64)), len(blocks.block)
-    )
+    drawn = Choices(rates).draw(rng, np.zeros(count, np.int64))
+    looped, senders = np.divmod(drawn, len(blocks.block))
     ends = np.column_stack([senders, np.where(looped, senders, draw.partners(senders, 1))])
-    generations, total = [(rng.uniform(0, seconds, count), ends)], float(count)
+    times = rng.uniform(0, seconds, count)
+    generations, total = [(times, ends)], float(count)
     routes = Choices(p.weights.clip(0).reshape(1, -1))
-    while len((last := generations[-1])[0]):
-        parents = np.repeat(np.arange(len(last[0])), rng.poisson(routes.totals[0], len(last[0])))
+    while len(times):
+        parents = np.repeat(np.arange(len(times)), rng.poisson(routes.totals[0], len(times)))
         total = bounded(total + len(parents))
         route, rate = np.divmod(routes.draw(rng, 0 * parents), len(p.rates))
-        delays_s, ends = rng.exponential(1 / p.rates[rate]), last[1][parents]
+        delays_s = rng.exponential(1 / p.rates[rate])
+        times, ends = times[parents] + delays_s, ends[parents]
         actors = ends[np.arange(len(ends)), route % 2]
         ends[route == RECIPROCAL] = ends[route == RECIPROCAL, ::-1]
         for side, first in enumerate((SENDER_SENT, RECEIVER_SENT)):
             its = route // 2 == first // 2
             ends[its, side], ends[its, 1 - side] = actors[its], draw.partners(actors[its], 1 - side)
-        kept = (times := last[0][parents] + delays_s) < seconds
+        kept = times < seconds
         if p.shape:  # Drawn from the positive weights alone, so thinned by the negative.
             parts = p.weights[route] * p.rates * np.exp(-np.outer(delays_s, p.rates))
             kept &= rng.random(len(kept)) * parts.clip(0).sum(axis=1) < parts.sum(axis=1)
-        generations.append((times[kept], ends[kept]))
+        times, ends = times[kept], ends[kept]
+        generations.append((times, ends))
     times, ends = (np.concatenate(each) for each in zip(*generations, strict=True))
     order = np.argsort(times)
     return times[order], ends[order]
@@ -45,16 +47,14 @@ class _Partners:
     def __init__(self, blocks: Blocks, rng: np.random.Generator) -> None:
         self._block, self._rng = blocks.block, rng
         within = (blocks.block == np.arange(len(blocks.between))[:, None]) * blocks.sizes
+        sides = (blocks.between.T, blocks.sending), (blocks.between, blocks.receiving)
         self._sides = [
             (Choices(between * blocks.by_block(activity)), Choices(within * activity))
-            for between, activity in (
-                (blocks.between.T, blocks.sending),
-                (blocks.between, blocks.receiving),
-            )
+            for between, activity in sides
         ]
 
     def partners(self, members: Ints, side: int) -> Ints:
-        """For each another member, as its sender (side 0) or its receiver, by the baselines."""
+        """Draw for each member another, as its sender (side 0) or receiver, by the baselines."""
         (of_block, within), partners = self._sides[side], members.copy()
         for _ in range(_REDRAWS):
             again = np.flatnonzero(partners == members)

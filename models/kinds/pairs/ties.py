@@ -1,4 +1,4 @@
-"""The recursive state: decayed counts for each member, and for each two that have spoken.
+"""The recursive state: decayed counts for each member and each tie, a pair that has been in touch.
 
 A row is `[time, fresh of two sides, the counts of one side, those of the other]`. A member's sides
 are what it sent and what it received, and a tie's are its two directions. Messages at exactly
@@ -20,7 +20,7 @@ _LEAST_SWEPT = 10_000
 
 
 class Ties:
-    """A tie that has been silent for `ttl_s` counts for nothing, whenever its row is swept."""
+    """Holds the counts. A tie silent for `ttl_s` counts as zero, even before its row is swept."""
 
     def __init__(self, tables: Tables, rates: Floats, ttl_s: float) -> None:
         self._rates, self._ttl_s = rates, ttl_s
@@ -31,23 +31,23 @@ class Ties:
         self._index()
 
     def add(self, senders: Ints, receivers: Ints, times: Floats, *, read: bool) -> Array:
-        """Count messages in. With `read`, returns `[message, route, rate]`: what each one found."""
+        """Add messages. With `read`, return `[message, route, rate]`: the counts before each."""
         rows, parties = self._rows(senders, receivers), np.append(senders, receivers)
         self._members.grow(int(parties.max(initial=-1)) + 1, self._blank)
         self._members.touch(parties)
         self._ties.touch(rows)
-        found = np.zeros((len(times) * read, len(ROUTES), len(self._rates)), np.float32)
+        found = np.zeros((len(times) if read else 0, len(ROUTES), len(self._rates)), np.float32)
         state = self._ties.rows, self._members.rows, self._rates, self._ttl_s
         _add(*state, rows, senders, receivers, times, found)
         return found
 
     def of_members(self, slots: Ints, now: float) -> Floats:
-        """`[slot, sent or received, rate]`"""
+        """Return the members' decayed counts, `[slot, sent or received, rate]`."""
         self._members.grow(int(slots.max(initial=-1)) + 1, self._blank)
         return _counts(self._members.rows, self._rates, slots, 0 * slots, now)
 
     def of_partners(self, slots: Ints, now: float) -> tuple[Ints, Ints, Floats]:
-        """For each live tie: its position in `slots`, the partner, and `[to or from it, rate]`."""
+        """Return each live tie's position in `slots`, partner, and counts `[to or from, rate]`."""
         bounds, nodes = self._lists.of(slots)
         owners = np.repeat(np.arange(len(slots)), np.diff(bounds))
         alive = now - self._ties.rows[nodes >> 1, _TIME] <= self._ttl_s
@@ -64,7 +64,7 @@ class Ties:
         self._lists.clear(slots)
 
     def sweep_if_due(self, now: float) -> None:
-        """Dropped rows stay in their partners' lists, so only this frees them."""
+        """Free the rows of expired and dropped ties, which until then stay in partners' lists."""
         if self._made > max(self._swept, _LEAST_SWEPT):
             self._drop(np.flatnonzero(now - self._ties.rows[:, _TIME] > self._ttl_s))
             self._index()
@@ -72,13 +72,14 @@ class Ties:
     def _rows(self, senders: Ints, receivers: Ints) -> Ints:
         ends = (np.minimum(senders, receivers) + 1) << 32 | np.maximum(senders, receivers)
         rows = self._row_of.get(ends)
-        if (absent := rows == MISSING).any():
+        absent = rows == MISSING
+        if absent.any():
             firsts, inverse = numbered(ends[absent])
             new = self._pool.take(len(firsts))
             for table, content in (self._ends, ends[absent][firsts]), (self._ties, self._blank):
                 table.grow(self._pool.size)
                 table.put(new, content)
-            self._enter(new)
+            self._register(new)
             rows[absent] = new[inverse]
         return rows
 
@@ -89,10 +90,10 @@ class Ties:
     def _index(self) -> None:
         self._pool, self._row_of, self._lists = Pool(self._ends.rows != 0), IntMap(), Lists()
         self._made = 0
-        self._enter(np.flatnonzero(self._ends.rows))
+        self._register(np.flatnonzero(self._ends.rows))
         self._swept, self._made = self._made, 0
 
-    def _enter(self, rows: Ints) -> None:
+    def _register(self, rows: Ints) -> None:
         self._row_of.put(self._ends.rows[rows], rows)
         low, high = self._slots(rows).T
         self._lists.add(ints(low), 2 * rows)
@@ -107,10 +108,10 @@ class Ties:
 
 
 @inlined
-def _reach(
+def _age(
     rows: Floats, row: int, time: float, rates: Floats, ttl_s: float, decays: Floats, n: int
 ) -> None:
-    """Age a row to `time`. If that is in its past, leave in `decays[n]` how far."""
+    """Age a row to `time`. If the row is already later, leave the decay since in `decays[n]`."""
     elapsed_s, size = time - rows[row, _TIME], len(rates)
     if elapsed_s != 0:
         fill_decays(decays, n, rates, np.inf if elapsed_s > ttl_s else abs(elapsed_s))
@@ -158,9 +159,9 @@ def _add(
         prefetch(members, senders[ahead])
         prefetch(members, receivers[ahead])
         row, sender, receiver, time = rows[i], senders[i], receivers[i], times[i]
-        _reach(ties, row, time, rates, ttl_s, decays, 0)
-        _reach(members, sender, time, rates, np.inf, decays, 1)
-        _reach(members, receiver, time, rates, np.inf, decays, 2)
+        _age(ties, row, time, rates, ttl_s, decays, 0)
+        _age(members, sender, time, rates, np.inf, decays, 1)
+        _age(members, receiver, time, rates, np.inf, decays, 2)
         if len(found):
             _read(ties, row, int(sender > receiver), found, i, 0)
             _read(ties, row, int(sender < receiver), found, i, 1)
@@ -174,7 +175,7 @@ def _add(
 
 @kernel
 def _counts(rows: Floats, rates: Floats, at: Ints, first: Ints, now: float) -> Floats:
-    """`[i, side, rate]`: those of `rows[at[i]]`, starting with the side `first[i]`."""
+    """Return `[i, side, rate]`: the counts of `rows[at[i]]` at `now`, side `first[i]` first."""
     size, decays = len(rates), np.empty((1, len(rates)))
     counts = np.empty((len(at), 2, size))
     for i in range(len(at)):

@@ -1,4 +1,4 @@
-"""One shard's members and ties: advancing them, and reading predictions off them."""
+"""Keeps one shard's members and ties up to date, and makes predictions from them."""
 
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
@@ -22,12 +22,12 @@ _ALL = np.zeros(1, np.int64)
 
 
 class PairsTracker:
+    """The `Tracker` of the `pairs` kind."""
+
     def __init__(self, tables: Tables, names: Names, model: "Pairs") -> None:
         self._names, rates = names, model.parameters.rates
-        self._ties, self._totals = (
-            Ties(tables, rates, model.settings.key_ttl),
-            Totals(tables, rates),
-        )
+        self._ties = Ties(tables, rates, model.settings.key_ttl)
+        self._totals = Totals(tables, rates)
         self._receivers: Receivers | None = None
         self._newest = -np.inf
         self.adopt(model)
@@ -39,28 +39,23 @@ class PairsTracker:
     def advance(self, batch: Batch, statistics: Statistics | None) -> None:
         if batch.peer is None or not len(batch.slot):
             return
-        p, times, self._receivers = self._model.parameters, floats(batch.events["time"]), None
-        learning, self._newest = bool(statistics and p.founding), max(self._newest, times[-1])
+        p, times = self._model.parameters, floats(batch.events["time"])
+        self._receivers, self._newest = None, max(self._newest, times[-1])
+        learning = bool(statistics and p.founding)
         found = self._ties.add(batch.slot, batch.peer, times, read=learning)
         self._ties.sweep_if_due(times[-1])
         exposure = self._totals.add(_ALL, 0 * batch.slot, times)
         if statistics:
             statistics.add_totals(exposure=exposure[0])
         if statistics and learning:
-            ends, looped = (
-                [p.rows(batch.events[f]) for f in ("key", "peer")],
-                batch.slot == batch.peer,
-            )
-            _, shared, counts = causes(p, found, p.blocks.of_pairs(ends[0], ends[1], looped))
+            senders, receivers = p.rows(batch.events["key"]), p.rows(batch.events["peer"])
+            looped = batch.slot == batch.peer
+            _, shared, counts = causes(p, found, p.blocks.of_pairs(senders, receivers, looped))
             count = len(p.blocks.between)
-            cells = ints(p.blocks.block[ends[0]] * count + p.blocks.block[ends[1]])
-            statistics.add_totals(
-                caused=counts,
-                looped=shared[looped, BASELINE].sum(),
-                shared=sum_rows(cells, shared * ~looped[:, None], count**2).reshape(
-                    count, count, -1
-                ),
-            )
+            cells = ints(p.blocks.block[senders] * count + p.blocks.block[receivers])
+            apart = sum_rows(cells, shared * ~looped[:, None], count**2).reshape(count, count, -1)
+            loops = shared[looped, BASELINE].sum()
+            statistics.add_totals(caused=counts, looped=loops, shared=apart)
 
     def hold(self, events: Events, slots: Ints, sign: int) -> None:
         """Nothing here is built from the window."""
@@ -86,9 +81,8 @@ class PairsTracker:
 
         time = float(first["time"])
         ahead = placed(self._newest if np.isfinite(self._newest) else time, False)
-        yield EventScores(
-            _ALL, None, ahead, placed(time, True) if thorough else None, "next_receiver"
-        )
+        at_once = placed(time, True) if thorough else None
+        yield EventScores(_ALL, None, ahead, at_once, "next_receiver")
 
     def receivers(self, now: float) -> Receivers:
         if self._receivers is None or self._receivers.now != now:

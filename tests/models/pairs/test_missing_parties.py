@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from models.kinds.pairs.missing.methods import Method
-from models.kinds.pairs.missing.sphere import climbed
+from models.kinds.pairs.missing.sphere import maximise
 from models.kinds.pairs.missing.timeline import Timeline
 from tests.support.references import pairs_log_likelihood
 from tests.support.worlds import past_of, shard_after, simulated
@@ -68,7 +68,7 @@ def test_a_record_without_either_party_gets_pairs(model):
 
 def test_the_search_ends_at_the_best_point_of_each_sphere():
     gradient, spheres = np.array([3.0, 4, -1, 1, -2]), np.array([0, 0, 0, 1, 1])
-    found = climbed(lambda x: (float(gradient @ x), gradient), np.ones(5), spheres)
+    found = maximise(lambda x: (float(gradient @ x), gradient), np.ones(5), spheres)
     assert found == pytest.approx([0.6, 0.8, 0, 1, 0], abs=1e-3)
 
 

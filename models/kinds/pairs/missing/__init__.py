@@ -1,1 +1,1 @@
-"""Who the missing sender or receiver of a message may have been (Zipkin et al., §3)."""
+"""Infers the missing sender or receiver of a message (Zipkin et al., §3)."""

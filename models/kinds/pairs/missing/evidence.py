@@ -1,4 +1,4 @@
-"""What the known messages say of a message that might have been."""
+"""Proposes parties for incomplete messages, and computes how each guess fits the known ones."""
 
 from collections.abc import Iterator
 from functools import cached_property
@@ -16,7 +16,7 @@ from models.numerics.intmap import numbered
 UNKNOWN = 0
 """The number of the missing party."""
 
-_PARTNERS, _PASSERS_BY, _BUSIEST = 96, 24, 32
+_PARTNERS, _NEARBY, _BUSIEST = 96, 24, 32
 _LATER_IN_PAIR, _LATER_OF_MEMBER = 30, 12
 
 
@@ -29,7 +29,7 @@ class Guesses(NamedTuple):
 
 
 class Evidence:
-    """Members are numbered by their place in `keys`."""
+    """Indexes messages by pair and by member. Members are numbered by their place in `keys`."""
 
     def __init__(self, p: Parameters, events: Events) -> None:
         named = np.concatenate([[NO_KEY], events["key"], events["peer"]])
@@ -38,41 +38,35 @@ class Evidence:
         self.senders, self.receivers = numbers[1:].reshape(2, -1)
         self._rows = p.rows(self.keys)
         self.pairs = Timeline(self.pair(self.senders, self.receivers), self.times, p.rates)
-        self._members = [
-            Timeline(each, self.times, p.rates) for each in (self.senders, self.receivers)
-        ]
+        ends = self.senders, self.receivers
+        self._members = [Timeline(members, self.times, p.rates) for members in ends]
 
     def pair(self, senders: Ints, receivers: Ints) -> Ints:
         return senders * len(self.keys) + receivers
 
     def guesses(self, messages: Ints) -> Guesses:
-        """The known party's partners and whoever was about, or else the pairs that were."""
+        """Propose the known party's partners and members active near the time, or else pairs."""
         parts = [np.zeros((3, 0), np.int64), *(np.array(part) for part in self._guessed(messages))]
         found = np.unique(np.hstack(parts), axis=1)
         return Guesses(*map(ints, found[:, (found[1:] != UNKNOWN).all(axis=0)]))
 
     def baselines(self, senders: Ints, receivers: Ints) -> Floats:
-        return self.p.blocks.of_pairs(
-            self._rows[senders], self._rows[receivers], senders == receivers
-        )
+        looped = senders == receivers
+        return self.p.blocks.of_pairs(self._rows[senders], self._rows[receivers], looped)
 
     def intensity(self, senders: Ints, receivers: Ints, times: Floats) -> Floats:
         weights, baselines = self.p.weights, self.baselines(senders, receivers)
-        total = baselines[:, 0] + self.pairs.excitation(
-            self.pair(senders, receivers), times, weights[SELF]
-        )
+        total = baselines[:, 0].copy()
+        total += self.pairs.excitation(self.pair(senders, receivers), times, weights[SELF])
         total += self.pairs.excitation(self.pair(receivers, senders), times, weights[RECIPROCAL])
-        for part, (members, route) in enumerate(
-            ((senders, SENDER_SENT), (receivers, RECEIVER_SENT)), 1
-        ):
+        for part, members, route in (1, senders, SENDER_SENT), (2, receivers, RECEIVER_SENT):
             for side, timeline in enumerate(self._members):
-                total += baselines[:, part] * timeline.excitation(
-                    members, times, weights[route + side]
-                )
+                excitation = timeline.excitation(members, times, weights[route + side])
+                total += baselines[:, part] * excitation
         return total
 
     def lifts(self, guesses: Guesses) -> tuple[Any, Floats, Floats]:
-        """What each guess would add to the intensities of later messages.
+        """Compute what each guess would add to the intensities of later messages.
 
         Returns that as a sparse `[guess, message]` for only the messages that it concerns, their
         intensities without it, and the part of its compensator that goes with them.
@@ -81,11 +75,9 @@ class Evidence:
         asked, lifted, values, _ = map(np.concatenate, zip(*parts, strict=True))
         events, columns = np.unique(lifted, return_inverse=True)
         shape = len(guesses.messages), len(events)
-        return (
-            scipy.sparse.csr_array((values, (asked, columns)), shape),
-            self.intensity(self.senders[events], self.receivers[events], self.times[events]),
-            np.sum([part.spent for part in parts], axis=0),
-        )
+        later = self.intensity(self.senders[events], self.receivers[events], self.times[events])
+        spent = np.sum([part.spent for part in parts], axis=0)
+        return scipy.sparse.csr_array((values, (asked, columns)), shape), later, spent
 
     def _lifts(self, guesses: Guesses) -> Iterator[Lifts]:
         (messages, *ends), weights = guesses, self.p.weights
@@ -96,9 +88,8 @@ class Evidence:
         for side, known in enumerate((self.senders, self.receivers)):
             members = np.where(known[messages] == UNKNOWN, ends[side], -1)
             for part, route in enumerate((SENDER_SENT, RECEIVER_SENT)):
-                lifts = self._members[part].lifts(
-                    members, times, weights[route + side], _LATER_OF_MEMBER
-                )
+                kernel = weights[route + side]
+                lifts = self._members[part].lifts(members, times, kernel, _LATER_OF_MEMBER)
                 shares = self.baselines(self.senders[lifts.events], self.receivers[lifts.events])
                 yield lifts._replace(values=lifts.values * shares[:, 1 + part])
 
@@ -107,17 +98,13 @@ class Evidence:
         by_member, overall, partners = self._mentions
         half = messages[(senders == UNKNOWN) != (receivers == UNKNOWN)]
         known = self.senders[half] + self.receivers[half]
-        for timeline, groups, most in (
-            (by_member, known, _PARTNERS),
-            (overall, 0 * known, _PASSERS_BY),
-        ):
+        searches = (by_member, known, _PARTNERS), (overall, 0 * known, _NEARBY)
+        for timeline, groups, most in searches:
             at, others = timeline.nearest(groups, self.times[half], partners, most)
-            ends = (
-                np.where(end[half[at]] == UNKNOWN, others, end[half[at]])
-                for end in (self.senders, self.receivers)
-            )
-            yield half[at], next(ends), next(ends)
-        if len(blank := messages[(senders == UNKNOWN) & (receivers == UNKNOWN)]):
+            ends = np.array([self.senders[half[at]], self.receivers[half[at]]])
+            yield half[at], *np.where(ends == UNKNOWN, others, ends)
+        blank = messages[(senders == UNKNOWN) & (receivers == UNKNOWN)]
+        if len(blank):
             firsts, pairs = numbered(self.pair(self.senders, self.receivers) + 1)
             at, near = overall.nearest(0 * blank, self.times[blank], np.repeat(pairs, 2), _PARTNERS)
             busiest = np.argsort(-np.bincount(pairs))[:_BUSIEST]
@@ -128,9 +115,8 @@ class Evidence:
 
     @cached_property
     def _mentions(self) -> tuple[Timeline, Timeline, Ints]:
-        """Each message once for each party: by that party, and all together. Then the others."""
+        """Both ends of every message: a timeline by member, one of all, and the opposite ends."""
         ends, times = np.column_stack([self.senders, self.receivers]), np.repeat(self.times, 2)
-        by_member, overall = (
-            Timeline(g, times, self.p.rates) for g in (ends.ravel(), 0 * ends.ravel())
-        )
+        by_member = Timeline(ends.ravel(), times, self.p.rates)
+        overall = Timeline(0 * ends.ravel(), times, self.p.rates)
         return by_member, overall, ends[:, ::-1].ravel()

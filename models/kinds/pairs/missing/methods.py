@@ -1,4 +1,4 @@
-"""Weights for the ways to complete a message: the paper's four methods, and the posterior."""
+"""Weighs the ways to complete a message, by the posterior or the four methods of Zipkin §3.1."""
 
 from collections.abc import Callable
 from typing import Any, Literal
@@ -8,7 +8,7 @@ import scipy
 
 from models.durations import DAY
 from models.kinds.pairs.missing.evidence import Evidence, Guesses
-from models.kinds.pairs.missing.sphere import climbed
+from models.kinds.pairs.missing.sphere import maximise
 from models.kinds.pairs.missing.timeline import Timeline
 from models.kinds.pairs.parameters import RECIPROCAL, SELF
 from models.numerics.arrays import Floats, Ints, floats
@@ -20,7 +20,7 @@ _LATER_GUESSES = 10
 
 
 def posterior(evidence: Evidence, guesses: Guesses) -> Floats:
-    """A guess's intensity, times its lift of later messages, times the chance of no others."""
+    """Weigh a guess by its intensity, its lift of later messages, and the chance of no others."""
     lifts, later, spent = evidence.lifts(guesses)
     lifts.data = np.log1p(lifts.data / later[lifts.indices])
     logs = np.log(_intensity(evidence, guesses)) + lifts.sum(axis=1) - spent
@@ -30,28 +30,30 @@ def posterior(evidence: Evidence, guesses: Guesses) -> Floats:
 
 
 def modes(evidence: Evidence, guesses: Guesses) -> Floats:
+    """Weigh a guess by how many messages its two members have exchanged."""
     return floats(np.add(*map(evidence.pairs.counts, _either_way(evidence, guesses))))
 
 
 def nearest(evidence: Evidence, guesses: Guesses) -> Floats:
+    """Weigh a guess by how near in time its two members' closest message is."""
     times = evidence.times[guesses.messages]
     own, reverse = (evidence.pairs.gaps_s(pair, times) for pair in _either_way(evidence, guesses))
     return 1 / (np.minimum(own, reverse * (1 + 1e-9)) + _SAME_TIME_S)
 
 
 def ssb(evidence: Evidence, guesses: Guesses) -> Floats:
-    """Stomakhin, Short and Bertozzi's sum of intensities, by its gradient (Zipkin 3.3)."""
+    """Maximise Stomakhin, Short and Bertozzi's sum of intensities (gradient: Zipkin eq. 3.3)."""
     known = _intensity(evidence, guesses) + evidence.lifts(guesses)[0].sum(axis=1)
     mutual = _mutual(evidence, guesses)
 
     def objective(x: Floats) -> tuple[float, Floats]:
         return float(x @ (known + mutual @ x)), known + mutual @ x + mutual.T @ x
 
-    return climbed(objective, nearest(evidence, guesses) + 1e-300, guesses.messages)
+    return maximise(objective, nearest(evidence, guesses) + 1e-300, guesses.messages)
 
 
 def mrl(evidence: Evidence, guesses: Guesses) -> Floats:
-    """The relaxed likelihood. It depends on the unit of time, which is a day as in the paper."""
+    """Maximise the relaxed likelihood. It depends on the unit of time: a day, as in the paper."""
     known, mutual = _intensity(evidence, guesses), _mutual(evidence, guesses)
     lifts, later, spent = evidence.lifts(guesses)
 
@@ -61,7 +63,7 @@ def mrl(evidence: Evidence, guesses: Guesses) -> Floats:
         gradient = direct + lifts @ (1 / others) + mutual @ (x / own)
         return float(x @ direct + np.log(others / later).sum()), gradient
 
-    return climbed(objective, nearest(evidence, guesses) + 1e-300, guesses.messages)
+    return maximise(objective, nearest(evidence, guesses) + 1e-300, guesses.messages)
 
 
 METHODS: dict[Method, Callable[[Evidence, Guesses], Floats]] = {
@@ -83,7 +85,7 @@ def _either_way(evidence: Evidence, guesses: Guesses) -> tuple[Ints, Ints]:
 
 
 def _mutual(evidence: Evidence, guesses: Guesses) -> Any:
-    """Sparse `[guess, later guess]`: what the one would add to the other's intensity."""
+    """Return a sparse `[guess, later guess]`: what the one would add to the other's intensity."""
     times, p, pairs = evidence.times[guesses.messages], evidence.p, _either_way(evidence, guesses)
     timeline, shape = Timeline(pairs[0], times, p.rates), (len(times),) * 2
     parts = (

@@ -1,4 +1,4 @@
-"""Incomplete messages with their ranked candidates, as JSON data."""
+"""Describes incomplete messages and their ranked candidates as JSON data."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -9,10 +9,10 @@ from models.core.events import Events, names_of
 from models.kinds.pairs.missing.evidence import UNKNOWN, Evidence, Guesses
 from models.kinds.pairs.missing.methods import METHODS, Method
 from models.kinds.pairs.parameters import Parameters
-from models.numerics.arrays import Ints, ratio
+from models.numerics.arrays import Array, Ints, ratio
 
 _AT_ONCE = 500
-"""So many neighbours in time are weighed together."""
+"""How many consecutive incomplete messages are weighed together."""
 
 
 def attributed(
@@ -33,33 +33,21 @@ def attributed(
         for message, (start, end) in zip(messages, spans, strict=True):
             best = order[start:end][:top]
             best = best[shares[best] > 0]
-            ranked = zip(
-                names[guesses.senders[best]],
-                names[guesses.receivers[best]],
-                shares[best].round(6).tolist(),
-                strict=True,
-            )
-            sender, receiver = evidence.senders[message], evidence.receivers[message]
-            record = _record(
-                None if sender == UNKNOWN else names[sender],
-                None if receiver == UNKNOWN else names[receiver],
-                list(ranked),
-            )
+            ends = names[guesses.senders[best]], names[guesses.receivers[best]]
+            ranked = list(zip(*ends, shares[best].round(6).tolist(), strict=True))
+            record = _record(names, evidence.senders[message], evidence.receivers[message], ranked)
             records.append({"time": float(evidence.times[message])} | record)
     return records
 
 
 def _record(
-    sender: str | None, receiver: str | None, ranked: list[tuple[str, str, float]]
+    names: Array, sender: int, receiver: int, ranked: list[tuple[str, str, float]]
 ) -> dict[str, Any]:
-    if receiver is not None:
+    if receiver != UNKNOWN:
         candidates = [{"name": name, "probability": share} for name, _, share in ranked]
-        return {"target": "sender", "receiver": receiver, "candidates": candidates}
-    if sender is not None:
+        return {"target": "sender", "receiver": names[receiver], "candidates": candidates}
+    if sender != UNKNOWN:
         candidates = [{"name": name, "probability": share} for _, name, share in ranked]
-        return {"target": "receiver", "sender": sender, "candidates": candidates}
-    fields = "sender", "receiver", "probability"
-    return {
-        "target": "pair",
-        "candidates": [dict(zip(fields, each, strict=True)) for each in ranked],
-    }
+        return {"target": "receiver", "sender": names[sender], "candidates": candidates}
+    candidates = [{"sender": s, "receiver": r, "probability": share} for s, r, share in ranked]
+    return {"target": "pair", "candidates": candidates}

@@ -4,21 +4,21 @@ from collections.abc import Callable
 
 import numpy as np
 
-from models.numerics.arrays import Floats, Ints, floats, ratio
+from models.numerics.arrays import Floats, Ints, ratio, sum_by
 
 Objective = Callable[[Floats], tuple[float, Floats]]
-"""Its value and gradient."""
+"""Returns the value and the gradient at a point."""
 
 _STEPS = 60
-_NORMAL = 1e-10
+_TOLERANCE = 1e-10
 _LEAST_STRIDE = 1e-4
 
 
-def climbed(objective: Objective, start: Floats, spheres: Ints) -> Floats:
-    """Entries with the same number in `spheres` have squares that sum to one."""
+def maximise(objective: Objective, start: Floats, spheres: Ints) -> Floats:
+    """Maximise over `x >= 0`, where entries of one number in `spheres` have a norm of one."""
 
     def summed(values: Floats) -> Floats:
-        return floats(np.bincount(spheres, values))[spheres]
+        return sum_by(spheres, values)[spheres]
 
     def on_spheres(values: Floats) -> Floats:
         return ratio(values, np.sqrt(summed(values**2)))
@@ -30,13 +30,13 @@ def climbed(objective: Objective, start: Floats, spheres: Ints) -> Floats:
         direction = on_spheres(gradient * ((x > 0) | (gradient > 0)))
         along = summed(direction * x)
         across = (summed(direction**2) - along**2).clip(0)
-        while across.max(initial=0.0) > _NORMAL and stride > _LEAST_STRIDE:
+        while across.max(initial=0.0) > _TOLERANCE and stride > _LEAST_STRIDE:
             forward = stride / (1 + (stride / 2) ** 2 * across)
-            moved = ((1 - (along + stride / 2 * across) * forward) * x + forward * direction).clip(
-                0
-            )
+            kept = 1 - (along + stride / 2 * across) * forward
+            moved = (kept * x + forward * direction).clip(0)
             moved = np.where(summed(moved) > 0, on_spheres(moved), x)
-            if (tried := objective(moved))[0] > value:
+            tried = objective(moved)
+            if tried[0] > value:
                 break
             stride /= 2
         else:

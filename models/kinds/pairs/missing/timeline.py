@@ -1,4 +1,4 @@
-"""Events by group, such as their pair, to be asked what came before and after a moment."""
+"""Looks up the events of a group, such as a pair, before and after a given moment."""
 
 from functools import cached_property
 from typing import NamedTuple
@@ -17,22 +17,22 @@ class Lifts(NamedTuple):
     events: Ints
     values: Floats
     spent: Floats
-    """By moment: how much of the kernel lies before the last event that was looked at."""
+    """For each moment, how much of the kernel lies before the last event that was looked at."""
 
 
 class Timeline:
+    """Sorts events by group. Their `times` must be in order."""
+
     def __init__(self, groups: Ints, times: Floats, rates: Floats) -> None:
-        """`times` are in order."""
         self._order, self._rates = np.argsort(groups, kind="stable"), rates
         self._groups, self._times = ints(groups[self._order]), floats(times[self._order])
 
     def counts(self, groups: Ints) -> Ints:
-        return np.searchsorted(self._groups, groups, "right") - np.searchsorted(
-            self._groups, groups
-        )
+        ends = np.searchsorted(self._groups, groups, "right")
+        return ends - np.searchsorted(self._groups, groups)
 
     def gaps_s(self, groups: Ints, times: Floats) -> Floats:
-        """To the group's nearest event, either way."""
+        """Return the time to the group's nearest event, earlier or later."""
         after, gaps_s = self._places(groups, times), np.full(len(groups), np.inf)
         for at in (after - 1).clip(0), after.clip(max=len(self._times) - 1):
             its = self._groups[at] == groups
@@ -40,34 +40,30 @@ class Timeline:
         return gaps_s
 
     def excitation(self, groups: Ints, times: Floats, weights: Floats) -> Floats:
-        """The intensity that the group's earlier events leave, by a kernel with those weights."""
+        """Return the intensity from the group's earlier events, by a kernel of those weights."""
         if not weights.any():
             return np.zeros(len(times))
         last = (self._places(groups, times) - 1).clip(0)
         gaps_s = times - self._times[last]
         gaps_s[(self._groups[last] != groups) | (gaps_s <= 0)] = np.inf
-        return _fired(self._states, last, gaps_s, self._rates, weights * self._rates).clip(0)
+        return _decayed(self._states, last, gaps_s, self._rates, weights * self._rates).clip(0)
 
     def lifts(self, groups: Ints, times: Floats, weights: Floats, most: int) -> Lifts:
-        """Of the group's next few events."""
+        """Return what an event at each time would add to the group's next `most` events."""
         first = self._places(groups, np.nextafter(times, np.inf))
         end = np.searchsorted(self._groups, groups, "right")
         sizes = np.minimum(end - first, most) * weights.any()
         asked = np.repeat(np.arange(len(groups)), sizes)
         at = np.arange(len(asked)) + np.repeat(first - np.cumsum(sizes) + sizes, sizes)
         ones, rates = np.ones((1, len(weights))), self._rates
-        values = _fired(ones, 0 * at, self._times[at] - times[asked], rates, weights * rates)
-        reach_s = (
-            np.where(
-                end - first > most, self._times[(first + sizes - 1).clip(0)], self._times.max()
-            )
-            - times
-        )
-        spent = weights.sum() - _fired(ones, 0 * first, reach_s.clip(0), rates, floats(weights))
+        values = _decayed(ones, 0 * at, self._times[at] - times[asked], rates, weights * rates)
+        last_seen = self._times[(first + sizes - 1).clip(0)]
+        reach_s = np.where(end - first > most, last_seen, self._times.max()) - times
+        spent = weights.sum() - _decayed(ones, 0 * first, reach_s.clip(0), rates, floats(weights))
         return Lifts(asked, self._order[at], values.clip(0), spent)
 
     def nearest(self, groups: Ints, times: Floats, values: Ints, most: int) -> tuple[Ints, Ints]:
-        """For each moment, up to `most` distinct `values` of the group's events, nearest first.
+        """Find for each moment up to `most` distinct `values` of the group's events, nearest first.
 
         Returns the moments' positions and the values, which are small numbers.
         """
@@ -80,7 +76,7 @@ class Timeline:
         return _states(self._groups, self._times, self._rates)
 
     def _places(self, groups: Ints, times: Floats) -> Ints:
-        """Of the group's first event at or after the time."""
+        """Return the position of the group's first event at or after each time."""
         return _places(self._groups, self._times, ints(groups), floats(times))
 
 
@@ -100,7 +96,7 @@ def _places(groups: Ints, times: Floats, wanted: Ints, moments: Floats) -> Ints:
 
 @kernel
 def _states(groups: Ints, times: Floats, rates: Floats) -> Floats:
-    """`[event, rate]`: its group's decayed counts just after it."""
+    """Return `[event, rate]`: the decayed counts of each event's group just after it."""
     states = np.ones((len(times), len(rates)))
     for i in range(1, len(times)):
         if groups[i] == groups[i - 1]:
@@ -111,28 +107,22 @@ def _states(groups: Ints, times: Floats, rates: Floats) -> Floats:
 
 
 @kernel
-def _fired(states: Floats, rows: Ints, gaps_s: Floats, rates: Floats, weights: Floats) -> Floats:
-    fired, decays = np.zeros(len(rows)), np.empty((1, len(rates)))
+def _decayed(states: Floats, rows: Ints, gaps_s: Floats, rates: Floats, weights: Floats) -> Floats:
+    sums, decays = np.zeros(len(rows)), np.empty((1, len(rates)))
     for n in range(len(rows)):
         fill_decays(decays, 0, rates, gaps_s[n])
         for k in range(len(rates)):
-            fired[n] += weights[k] * states[rows[n], k] * decays[0, k]
-    return fired
+            sums[n] += weights[k] * states[rows[n], k] * decays[0, k]
+    return sums
 
 
 @kernel
 def _nearest(
-    groups: Ints,
-    times: Floats,
-    values: Ints,
-    wanted: Ints,
-    moments: Floats,
-    places: Ints,
-    most: int,
+    groups: Ints, times: Floats, values: Ints, wanted: Ints, moments: Floats, first: Ints, most: int
 ) -> Ints:
     found, seen_for = np.full((len(wanted), most), -1), np.full(values.max() + 1, -1)
     for n in range(len(wanted)):
-        before, after, count = places[n] - 1, places[n], 0
+        before, after, count = first[n] - 1, first[n], 0
         while count < most and after - before < 50 * most:
             back = before >= 0 and groups[before] == wanted[n]
             on = after < len(groups) and groups[after] == wanted[n]
