@@ -1,4 +1,4 @@
-"""A refit: from the last groups, or from new ones that take over the old ones' numbers."""
+"""Refits the groups: from the last ones, or from new ones that take over the old ones' numbers."""
 
 from dataclasses import replace
 from typing import TYPE_CHECKING
@@ -15,21 +15,22 @@ from models.kinds.communities.inference import Inference
 from models.kinds.communities.posterior import PRIOR_SHAPE, Groups, Posterior, Weights
 from models.kinds.hawkes.fit import pace_offset_s
 from models.kinds.hawkes.update import with_turnover
-from models.numerics.arrays import Floats, ratio
+from models.numerics.arrays import ratio
 
 if TYPE_CHECKING:
     from models.kinds.communities.settings import CommunitiesSettings
 
 _CYCLES, _WARM_CYCLES, _ROUGH_CYCLES = 25, 10, 4
-_ELSEWHERE = 0.3
+_OUTSIDE_SHARE = 0.3
 """How much of a member's participation starts outside the group that it seems to be in."""
-_PRICE_OF_A_GROUP = 3.0, 2e-4
-"""In held-out log-likelihood: in all, and per event."""
+_GROUP_PENALTY = 3.0, 2e-4
+"""What a group must gain in held-out log-likelihood: a fixed part, and a part per event."""
 _LEAST_EVENTS = 500
 
 
 def fit(last: Posterior, settings: "CommunitiesSettings", histories: Histories) -> Posterior:
-    if not (outline := Outline.of(histories)).events:
+    outline = Outline.of(histories)
+    if not outline.events:
         raise NothingToLearnError
     last = last.extended(outline.types_beyond(last.frame.types))
     frame, old = replace(last.frame, pace_offset_s=pace_offset_s(outline)), last.groups
@@ -41,11 +42,12 @@ def fit(last: Posterior, settings: "CommunitiesSettings", histories: Histories) 
         start = old.weights.on_rates(inference.frame.rates, frame.rates)
         w, labels, founding = inference.converged(start, _WARM_CYCLES), old.labels, old.founding
     else:
-        w = _founded(inference, settings, histories)
+        w = _from_scratch(inference, settings, histories)
         labels = Labels().passed_on(np.zeros((0, len(w.shape.T))))
         if old:
             both = np.intersect1d(old.active, active)
-            labels = old.labels.passed_on(_main(old.weights)[both].T @ _main(w)[both])
+            was, now = (np.eye(len(x.shape.T))[x.main_groups[both]] for x in (old.weights, w))
+            labels = old.labels.passed_on(was.T @ now)
 
     exposure, sources = inference.exposure, inference.counts(w)[1].source
     given = ratio(sources, (exposure.state @ w.kernel)[:, None])
@@ -62,7 +64,7 @@ def fit(last: Posterior, settings: "CommunitiesSettings", histories: Histories) 
     return Posterior(frame, Groups(w, given, active, labels, founding))
 
 
-def _founded(
+def _from_scratch(
     inference: Inference, settings: "CommunitiesSettings", histories: Histories
 ) -> Weights:
     one = inference.as_one_group(habits=settings.keyed)
@@ -77,16 +79,17 @@ def _founded(
 
 
 def _best_count(whole: Inference, one: Weights, histories: Histories, most: int) -> int:
-    """By how well a fit of the window's older part foresees the rest."""
+    """Choose the number of groups by how well a fit of the older events predicts the rest."""
     split, held_out = held_out_split(histories)
     older = before(histories, split)
-    grid = whole.frame.on_rates(whole.grid)
-    (part := Inference(grid, older)).narrow(whole.frame.rates)
-    graph, price = _graph(whole, one, older), _PRICE_OF_A_GROUP[0] + _PRICE_OF_A_GROUP[1] * held_out
+    part = Inference(whole.frame.on_rates(whole.grid), older)
+    part.narrow(whole.frame.rates)
+    graph = _graph(whole, one, older)
+    penalty = _GROUP_PENALTY[0] + _GROUP_PENALTY[1] * held_out
 
     def score(count: int) -> float:
         w = part.converged(_split(one, graph, count), _ROUGH_CYCLES)
-        return whole.log_likelihood(w) - part.log_likelihood(w) - price * count
+        return whole.log_likelihood(w) - part.log_likelihood(w) - penalty * count
 
     return best_count(score, most)
 
@@ -103,14 +106,10 @@ def _graph(inference: Inference, one: Weights, histories: Histories) -> Graph:
 
 
 def _split(one: Weights, graph: Graph, count: int) -> Weights:
-    """One group as several, which together set off as much."""
-    seeming = np.eye(count)[spectral_groups(graph, count)] * (graph.sum(axis=1) > 0)[:, None]
-    shares = (1 - _ELSEWHERE) * seeming + _ELSEWHERE / count
+    """Split one group into `count`, which together set off as much."""
+    assigned = np.eye(count)[spectral_groups(graph, count)] * (graph.sum(axis=1) > 0)[:, None]
+    shares = (1 - _OUTSIDE_SHARE) * assigned + _OUTSIDE_SHARE / count
     means = one.means * shares
     means *= one.means.sum() / np.linalg.norm(means.sum(axis=0))
     shape = PRIOR_SHAPE + (one.shape + count) * shares
     return replace(one, shape=shape, rate=shape / means)
-
-
-def _main(w: Weights) -> Floats:
-    return np.eye(len(w.shape.T))[w.main_groups]

@@ -1,9 +1,7 @@
-"""What is known of the members. One post of `j` sets off this many of another member `i`:
+"""The posterior over members' participation in groups. `inference.py` has the model.
 
-    celebrity[j] * sum_g participation[i, g] * participation[j, g]
-
-Each participation has a Gamma posterior. That is a low-rank Hawkes process, whose `own` weights
-take back what a member would do to itself through its groups.
+It runs as a low-rank Hawkes process, whose `own` weights take back what a member would do to
+itself through its groups.
 """
 
 from collections.abc import Sequence
@@ -17,12 +15,12 @@ from models.kinds.hawkes.parameters import Parameters
 from models.numerics.arrays import Floats, Ints, ratio, require
 
 PRIOR_SHAPE = 0.3
-"""Of a participation. Below one, since a member belongs to few of the groups."""
+"""The shape of a participation's prior. Below one, since a member is in few of the groups."""
 
 
 @dataclass(frozen=True)
 class Weights:
-    """All that the inference moves."""
+    """The arrays that the inference updates."""
 
     baseline: Floats
     habit: Floats
@@ -30,10 +28,10 @@ class Weights:
     """`[member, rate]`"""
     shape: Floats
     rate: Floats
-    """Of the Gamma posteriors, `[member, group]`."""
+    """`[member, group]`: with `shape`, the Gamma posterior of each participation."""
     celebrity: Floats
     kernel: Floats
-    """By rate. It sums to one."""
+    """The share of the excitation between members at each rate. It sums to one."""
 
     @property
     def means(self) -> Floats:
@@ -41,7 +39,7 @@ class Weights:
 
     @property
     def geometric_means(self) -> Floats:
-        """By which events are shared among their causes (Tran 3.3.5)."""
+        """The participations by which events are shared among their causes (Tran 3.3.5)."""
         return np.exp(digamma(self.shape)) / self.rate
 
     @property
@@ -49,7 +47,7 @@ class Weights:
         return self.means.argmax(axis=1)
 
     def process(self, frame: Parameters, participation: Floats) -> Parameters:
-        """`frame` gives the names and all that has no bearing on the groups."""
+        """Build the Hawkes process. `frame` gives the names and all that is not of groups."""
         totals, source = participation.sum(axis=0), self.celebrity[:, None] * participation
         return replace(
             frame,
@@ -63,7 +61,7 @@ class Weights:
         )
 
     def extended(self, frame: Parameters) -> "Weights":
-        """With rows for the newcomers that `frame` ends with, who are alike in every group."""
+        """Add rows for the new members that `frame` ends with, who are alike in every group."""
         known, more = len(self.baseline), len(frame.types) - len(self.baseline)
 
         def grown(rows: Floats, new: Floats | float) -> Floats:
@@ -87,6 +85,8 @@ class Weights:
 
 @dataclass(frozen=True)
 class Groups:
+    """The fitted groups, and the stable numbers under which they are published."""
+
     weights: Weights
     given: Floats
     """`[member, group]`: the posts that the member set off, for each of its own."""
@@ -98,8 +98,10 @@ class Groups:
 
 @dataclass(frozen=True)
 class Posterior:
+    """All the parameters of a `communities` model."""
+
     frame: Parameters
-    """Without groups. Until the first fit, this is all there is."""
+    """The Hawkes parameters without groups. Until the first fit, this is all there is."""
     groups: Groups | None = None
 
     def process(self, *, geometric: bool = False) -> Parameters:
@@ -110,12 +112,11 @@ class Posterior:
 
     def extended(self, members: Sequence[str]) -> "Posterior":
         frame = self.frame.extended(members)
-        if not (groups := self.groups):
+        if not self.groups:
             return Posterior(frame)
-        given = np.pad(groups.given, ((0, len(members)), (0, 0)))
-        return Posterior(
-            frame, replace(groups, weights=groups.weights.extended(frame), given=given)
-        )
+        given = np.pad(self.groups.given, ((0, len(members)), (0, 0)))
+        weights = self.groups.weights.extended(frame)
+        return Posterior(frame, replace(self.groups, weights=weights, given=given))
 
     def verify(self, rates: Floats) -> None:
         self.frame.verify(rates)

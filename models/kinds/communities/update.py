@@ -13,8 +13,8 @@ from models.numerics.kernels import kernel
 
 _PRIOR_EVENTS = 1.0
 """How strongly a member's other weights are drawn to those of the average member."""
-_FAINT = 1e-6
-"""Of a whole kind of cause, so that none falls to zero."""
+_FLOOR = 1e-6
+"""A floor under each kind of cause as a whole, so that none falls to zero."""
 
 
 def counts_between(
@@ -23,7 +23,7 @@ def counts_between(
     rows: Ints | slice = slice(None),
     by_source: Floats | None = None,
 ) -> Counts:
-    """With all that a member did to itself under `own`, and only the rest under the groups."""
+    """Share events among causes, with all that a member did to itself under `own`."""
     counts, own = Counts.of(p, gradients, rows), p.rates * gradients.own
     loops, kernels = p.source[rows] * p.target[rows], np.einsum("kgg->kg", p.mixing)
     looped = loops * (own @ kernels)
@@ -44,26 +44,24 @@ def update(w: Weights, counts: Counts, exposure: Exposure) -> Weights:
     reach = (means * (means.sum(axis=0) - means)).sum(axis=1)
     celebrity = (counts.source.sum(axis=1) + _PRIOR_EVENTS) / (exposed * reach + _PRIOR_EVENTS)
     kernel = ratio(counts.mixing.sum(axis=(1, 2)), (celebrity * reach) @ exposure.state)
-    kernel = kernel + _FAINT * w.kernel
+    kernel = kernel + _FLOOR * w.kernel
 
     own_kernel = w.own.mean(axis=0)
-    sizes = _drawn_in(
-        ratio(w.own.sum(axis=1), own_kernel.sum()), counts.own.sum(1), exposure.state @ own_kernel
-    )
+    sizes = ratio(w.own.sum(axis=1), own_kernel.sum())
+    sizes = _shrunk(sizes, counts.own.sum(axis=1), exposure.state @ own_kernel)
     own = np.outer(sizes, ratio(counts.own.sum(axis=0), sizes @ exposure.state))
     habit = w.habit
     if exposure.paced and counts.habit is not None:
-        habit = _drawn_in(w.habit, counts.habit, exposure.paced)
-    baseline = _drawn_in(
-        w.baseline, counts.baseline + _FAINT, exposure.key_seconds + exposure.prior_seconds
-    )
+        habit = _shrunk(w.habit, counts.habit, exposure.paced)
+    seconds = exposure.key_seconds + exposure.prior_seconds
+    baseline = _shrunk(w.baseline, counts.baseline + _FLOOR, seconds)
     # The kernel's sum goes into the participations, whose prior has no scale.
     rate = rate / np.sqrt(np.clip(kernel.sum(), 0.1, 10.0))
     return Weights(baseline, habit, own, shape, rate, celebrity, kernel / kernel.sum())
 
 
 def log_prior(w: Weights) -> float:
-    """The expected one, plus the posteriors' entropy. Up to a constant."""
+    """Return the expected log-prior plus the posteriors' entropy, up to a constant."""
     logs = digamma(w.shape) - np.log(w.rate)
     total = PRIOR_SHAPE * (logs - np.log(w.means.mean(axis=0))).sum()
     total += (w.shape + gammaln(w.shape) - w.shape * digamma(w.shape)).sum()
@@ -73,28 +71,29 @@ def log_prior(w: Weights) -> float:
     return float(total)
 
 
-def _drawn_in(sizes: Floats, counts: Floats, exposure: Floats | float) -> Floats:
+def _shrunk(sizes: Floats, counts: Floats, exposure: Floats | float) -> Floats:
+    """Take the MM step, shrinking each member's size towards the mean."""
     mean = sizes.mean()
     drawn = mean * (counts + _PRIOR_EVENTS) / (mean * exposure + _PRIOR_EVENTS)
     # The prior has no scale, so the overall level can go straight to its best.
-    return drawn * ratio(counts.sum(), (drawn * exposure).sum(), 1.0).clip(_FAINT)
+    return drawn * ratio(counts.sum(), (drawn * exposure).sum(), 1.0).clip(_FLOOR)
 
 
 @kernel
-def _rates(shape: Floats, means: Floats, sway: Floats, prior: Floats) -> Floats:
-    """Each member in turn, given the others' newest `means`. All at once, they would oscillate.
+def _rates(shape: Floats, means: Floats, weight: Floats, prior: Floats) -> Floats:
+    """Update each member in turn from the others' newest `means`. All at once would oscillate.
 
-    `sway` is a member's celebrity times the exposure to its posts.
+    `weight` is a member's celebrity times the exposure to its posts.
     """
     members, groups = shape.shape
     rate = np.empty((members, groups))
     for g in range(groups):
-        swayed, total = 0.0, 0.0
+        weighted, total = 0.0, 0.0
         for i in range(members):
-            swayed, total = swayed + sway[i] * means[i, g], total + means[i, g]
+            weighted, total = weighted + weight[i] * means[i, g], total + means[i, g]
         for i in range(members):
-            swayed, total = swayed - sway[i] * means[i, g], total - means[i, g]
-            rate[i, g] = prior[g] + max(swayed, 0.0) + sway[i] * max(total, 0.0)
+            weighted, total = weighted - weight[i] * means[i, g], total - means[i, g]
+            rate[i, g] = prior[g] + max(weighted, 0.0) + weight[i] * max(total, 0.0)
             means[i, g] = shape[i, g] / rate[i, g]
-            swayed, total = swayed + sway[i] * means[i, g], total + means[i, g]
+            weighted, total = weighted + weight[i] * means[i, g], total + means[i, g]
     return rate

@@ -9,7 +9,7 @@ import scipy
 from models.fitting.squarem import converge
 from models.kinds.hawkes.likelihood import Likelihood
 from models.kinds.hawkes.parameters import Parameters
-from models.kinds.hawkes.timescales import best_factors, noise_gains, traded, worth_keeping
+from models.kinds.hawkes.timescales import best_factors, noise_gains, rescaled, worth_keeping
 from models.kinds.hawkes.update import free_weights, log_prior, update
 from models.numerics.arrays import Floats
 
@@ -17,12 +17,12 @@ _TOLERANCE = 1e-5
 """Log-likelihood per event and cycle."""
 _CYCLES = 3
 _NOISE_PER_FACTOR = 0.01
-_FAINT = 0.05
+_LEAST_FACTOR = 0.05
 _SHAPE_TRIALS = 40
 
 
 class Ascent:
-    """Parameters on their way up. Only `prune` gives up objective, for fewer weights."""
+    """Improves parameters `p` move by move. Only `prune` gives up objective, for fewer weights."""
 
     def __init__(self, likelihood: Likelihood, start: Parameters) -> None:
         self._likelihood = likelihood
@@ -32,9 +32,8 @@ class Ascent:
     def step(self, p: Parameters) -> tuple[float, Parameters]:
         """The objective at `p`, and the result of one plain MM step."""
         value, counts = self._likelihood.evaluate(p)
-        return value + log_prior(p, self._likelihood.exposure), update(
-            p, counts, self._likelihood.exposure
-        )
+        exposure = self._likelihood.exposure
+        return value + log_prior(p, exposure), update(p, counts, exposure)
 
     def stepped(self) -> Self:
         self.p = self.step(self.p)[1]
@@ -73,31 +72,31 @@ class Ascent:
             return -value * _TOLERANCE / self.tolerance
 
         options: Any = {"maxfun": _SHAPE_TRIALS, "eps": 1e-5, "ftol": _TOLERANCE / 100}
-        start, limits = np.zeros(len(free)), scipy.optimize.Bounds(-2.0, 2.0)
-        found = scipy.optimize.minimize(
-            loss, start, method="L-BFGS-B", bounds=limits, options=options
-        )
+        start, box = np.zeros(len(free)), scipy.optimize.Bounds(-2.0, 2.0)
+        found = scipy.optimize.minimize(loss, start, method="L-BFGS-B", bounds=box, options=options)
         self._try(moved(found.x))
 
     def rebalance(self) -> None:
-        trade = self._likelihood.against_baseline(self.p)
-        _, factors = best_factors(trade, np.diag(trade.curvature) > 0)
+        """Shift weight between timescales and the baseline by a Newton step, if that helps."""
+        tradeoff = self._likelihood.against_baseline(self.p)
+        _, factors = best_factors(tradeoff, np.diag(tradeoff.curvature) > 0)
         for length in 1.0, 0.3, 0.1:
             # No timescale is judged before its weights have had time to take shape.
-            if self._try(traded(self.p, trade, (1 + length * (factors - 1)).clip(_FAINT))):
+            damped = (1 + length * (factors - 1)).clip(_LEAST_FACTOR)
+            if self._try(rescaled(self.p, tradeoff, damped)):
                 return
 
     def prune(self) -> bool:
-        """Drop the parts that do not pay for their weights. True if there were any."""
-        trade = self._likelihood.against_baseline(self.p)
-        prices = noise_gains(self.p, self._likelihood.evaluate(self.p)[1])
-        kept = worth_keeping(trade, prices)
+        """Drop the parts that gain less than their penalty. True if there were any."""
+        tradeoff = self._likelihood.against_baseline(self.p)
+        penalties = noise_gains(self.p, self._likelihood.evaluate(self.p)[1])
+        kept = worth_keeping(tradeoff, penalties)
         if kept[:-1].all() and kept[-1] >= self.p.habit.any():
             self.rebalance()
             return False
-        for factors in best_factors(trade, kept)[1], kept.astype(float):
-            proposal = self.step(traded(self.p, trade, factors))[1]
-            if self._try(proposal, float(prices[~kept].sum())):
+        for factors in best_factors(tradeoff, kept)[1], kept.astype(float):
+            proposal = self.step(rescaled(self.p, tradeoff, factors))[1]
+            if self._try(proposal, float(penalties[~kept].sum())):
                 self._likelihood.narrow(np.flatnonzero(kept[:-1]))
                 self.p = self.p.on_rates(self.p.rates[kept[:-1]])
                 return True
@@ -120,8 +119,7 @@ class Ascent:
         start, arrays = len(self.p.baseline), {}
         for name, (weights, peers) in free_weights(self.p).items():
             like = peers.sizes(weights)
-            arrays[name] = peers.resized(
-                weights, point[start : start + like.size].reshape(like.shape)
-            )
+            sizes = point[start : start + like.size].reshape(like.shape)
+            arrays[name] = peers.resized(weights, sizes)
             start += like.size
         return replace(self.p, baseline=point[: len(self.p.baseline)]).with_weights(arrays)

@@ -13,37 +13,36 @@ from models.kinds.hawkes.parameters import Parameters
 from models.numerics.arrays import Bools, Floats
 
 BARRIERS = (3.0, 0.5, 0.1, 0.1)
-"""In events for each channel: how hard its kernel is kept from zero, as the fit goes on."""
+"""The barrier's strength at each stage of the fit, in events per channel."""
 
 _FASTER, _SLOWER = 3, 1
 """A delayed peak is made with negative weights at rates beyond those that a mixture keeps."""
 _LAGS_PER_HALVING = 8
 _MARGIN = 0.01
-"""Of a flat kernel of the same sum. It keeps a kernel positive between the lags as well."""
-_WEIGHT_DOUBT = 3.0
+"""A share of a flat kernel of the same sum, which keeps a kernel positive between the lags."""
+_PRIOR_SD = 3.0
 """The standard deviation of each weight's prior, over its channel's sum."""
 _NEWTON_STEPS = 6
-_TO_THE_EDGE = 0.9
+_FRACTION_TO_BOUNDARY = 0.9
 
 
 def rates_around(kept: Floats, grid: Floats) -> Bools:
     return (grid <= kept.max() * 2**_FASTER * 1.01) & (grid >= kept.min() / 2**_SLOWER / 1.01)
 
 
-def loosened(p: Parameters) -> Parameters:
-    """With a little weight on every rate, which is strictly inside the barrier."""
+def inside_barrier(p: Parameters) -> Parameters:
+    """Put a little weight on every rate, so that `p` is strictly inside the barrier."""
     weights = _channels(p)
     spread = 0.98 * weights + 0.02 * weights.mean(axis=1, keepdims=True)
     return replace(_with_channels(p, spread), tied=True)
 
 
 def reshaped(p: Parameters, likelihood: Likelihood, barrier: float, tolerance: float) -> Parameters:
+    """Take Newton steps on the kernels' weights, under a log barrier of that strength."""
     start, heights = _channels(p), _heights(p.rates)
     live = start.sum(axis=1) > 1e-12
-    ridge, strength = (
-        1 / (_WEIGHT_DOUBT * start[live].sum(axis=1, keepdims=True)) ** 2,
-        barrier / len(heights),
-    )
+    ridge = 1 / (_PRIOR_SD * start[live].sum(axis=1, keepdims=True)) ** 2
+    strength = barrier / len(heights)
 
     def objective(weights: Floats) -> tuple[float, Parameters]:
         start[live] = weights
@@ -56,23 +55,22 @@ def reshaped(p: Parameters, likelihood: Likelihood, barrier: float, tolerance: f
     value, p = objective(weights)
     for _ in range(_NEWTON_STEPS):
         slope, curvature = (x[live] for x in _derivatives(p, likelihood))
-        room = weights @ heights.T
-        slope += strength / room @ heights - ridge * weights
-        curvature += (heights.T * (strength / room**2)[:, None]) @ heights + ridge[
-            :, :, None
-        ] * np.eye(len(p.rates))
+        slack = weights @ heights.T
+        slope += strength / slack @ heights - ridge * weights
+        of_barrier = (heights.T * (strength / slack**2)[:, None]) @ heights
+        curvature += of_barrier + ridge[:, :, None] * np.eye(len(p.rates))
         move = np.linalg.solve(curvature, slope[:, :, None])[:, :, 0]
-        closing = (-(move @ heights.T) / room).max(axis=1, keepdims=True)
-        move /= np.maximum(closing / _TO_THE_EDGE, 1.0)
+        closing = (-(move @ heights.T) / slack).max(axis=1, keepdims=True)
+        move /= np.maximum(closing / _FRACTION_TO_BOUNDARY, 1.0)
         for length in 0.5 ** np.arange(8):
             higher, q = objective(weights + length * move)
             if higher > value:
                 break
         else:
             break
-        gain, value, weights, p = higher - value, higher, weights + length * move, q
-        if gain < tolerance:
-            break
+        if higher - value < tolerance:
+            return q
+        value, weights, p = higher, weights + length * move, q
     return p
 
 
@@ -84,7 +82,7 @@ def _heights(rates: Floats) -> Floats:
 
 
 def _channels(p: Parameters) -> Floats:
-    """`[channel, rate]`"""
+    """Stack all kernels' weights as `[channel, rate]`."""
     between = p.factors.between if p.factors else p.mixing
     return np.vstack([p.own, between.reshape(len(p.rates), -1).T])
 
@@ -99,11 +97,11 @@ def _with_channels(p: Parameters, weights: Floats) -> Parameters:
 
 def _derivatives(p: Parameters, likelihood: Likelihood) -> tuple[Floats, Floats]:
     """The log-likelihood's gradient `[channel, rate]`, and its Hessian's blocks, negated."""
-    (own, mixing), (own_bends, mixing_bends) = likelihood.second_order(p)
+    (own, mixing), (own_blocks, mixing_blocks) = likelihood.second_order(p)
     if p.factors and p.links is not None:
         mixing = p.factors.pull_back(p.links, mixing)
         squares = p.factors.source**2, p.links, p.factors.target**2
-        mixing_bends = np.einsum("vj,vu,ui,vukl->jikl", *squares, mixing_bends, optimize=True)
+        mixing_blocks = np.einsum("vj,vu,ui,vukl->jikl", *squares, mixing_blocks, optimize=True)
     size = len(p.rates)
     slope = np.vstack([own, mixing.reshape(size, -1).T])
-    return slope, np.concatenate([own_bends, mixing_bends.reshape(-1, size, size)])
+    return slope, np.concatenate([own_blocks, mixing_blocks.reshape(-1, size, size)])

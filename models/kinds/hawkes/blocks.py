@@ -1,4 +1,4 @@
-"""A window's events in blocks that a pass can go over apart, and their exposure.
+"""Splits a window's events into blocks that a pass can go over apart, and sums their exposure.
 
 A block that starts within a life is given that life's traces. They do not depend on the weights, so
 sums over blocks are exact.
@@ -6,7 +6,6 @@ sums over blocks are exact.
 
 from collections.abc import Iterator
 from itertools import pairwise
-from typing import NamedTuple
 
 import numpy as np
 
@@ -25,16 +24,14 @@ _LEAST_EVENTS = 20_000
 _EVENTS_PER_TYPE = 10
 """A block has sums of its own for every type, which must be worth adding up."""
 
-
-class Block(NamedTuple):
-    lives: Lives
-    carried: Carried
+Block = tuple[Lives, Carried]
 
 
 def prepare(p: Parameters, history: History) -> tuple[list[Block], Exposure]:
     batch, rows = history.batch, p.rows(history.types)
     times, local_types = floats(batch.events["time"]), ints(batch.events["type"])
-    traces, latest = Traces(origin := history.origin.copy(), p.rates), Latest(origin)
+    origin = history.origin.copy()
+    traces, latest = Traces(origin, p.rates), Latest(origin)
 
     def state_by_type(lives: Ints, at: Floats) -> Floats:
         bounds, found = traces.of(lives)
@@ -63,7 +60,7 @@ def prepare(p: Parameters, history: History) -> tuple[list[Block], Exposure]:
             traces.add(slots, local_types[span], times[span]),
             paces[span],
         )
-        blocks.append(Block(lives, Carried(bounds, rows[traces.types(brought)], counts)))
+        blocks.append((lives, Carried(bounds, rows[traces.types(brought)], counts)))
 
     events, arrived = floats(np.bincount(types, minlength=len(p.types))), types[batch.arrival]
     return blocks, Exposure(
@@ -76,12 +73,12 @@ def prepare(p: Parameters, history: History) -> tuple[list[Block], Exposure]:
         aged_seconds=aged_seconds(history.start, history.end, history.began),
         departures=len(departed),
         lost=state_by_type(departed, history.life_end).sum(axis=0),
-        paced=_paced(history, brought_in, latest.of(everyone), p.pace_offset_s),
+        paced=_pace_integral(history, brought_in, latest.of(everyone), p.pace_offset_s),
     )
 
 
 def _spans(later: Bools, types: int) -> Iterator[slice]:
-    """About equal ones, which never part events of one time."""
+    """Cut the events into about equal spans, never between events of one time."""
     size = len(later)
     count = int(np.clip(size // max(_LEAST_EVENTS, _EVENTS_PER_TYPE * types), 1, cores()))
     aims = (size * number // count for number in range(1, count))
@@ -91,15 +88,15 @@ def _spans(later: Bools, types: int) -> Iterator[slice]:
 
 @kernel
 def _decays(rates: Floats, gaps_s: Floats) -> Floats:
-    """`[gap, rate]`"""
+    """`[gap, rate]`: the share of a count that is left after each gap."""
     decays = np.empty((len(gaps_s), len(rates)))
     for i in range(len(gaps_s)):
         fill_decays(decays, i, rates, max(gaps_s[i], 0.0))
     return decays
 
 
-def _paced(history: History, brought_in: Floats, ended: Floats, offset_s: float) -> float:
-    """Each event adds what it counts for, over age plus offset, to its key's pace from then on."""
+def _pace_integral(history: History, brought_in: Floats, ended: Floats, offset_s: float) -> float:
+    """Integrate all keys' paces. An event adds its count over age plus offset from then on."""
     lives, first, in_all = history.batch.slot, ended[:, FIRST_TIME], counted(ended[:, EVENTS])
 
     def log_age(times: Floats, of: Ints | slice = slice(None)) -> Floats:

@@ -1,4 +1,4 @@
-"""What is known of a key at some moment: now, or just before one of its events."""
+"""A context is what is known of a key at some moment: now, or just before one of its events."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -19,7 +19,7 @@ from models.kinds.hawkes.latest import (
     paces,
 )
 from models.numerics.arrays import Bools, Floats, Ints, floats, ints, sum_rows
-from models.numerics.kernels import decayed, kernel
+from models.numerics.kernels import decayed, inlined, kernel
 from models.process.traces import Traces
 
 _ENTRIES_AT_ONCE = 200_000
@@ -35,28 +35,21 @@ class Contexts:
     totals: Floats
     """The counts without decay."""
     last_types: Ints
-    """`[n, 2]`: of the last event and the one before, or negative."""
+    """`[n, 2]`: the types of the last event and the one before, or negative."""
     last_gaps_s: Floats
-    """Between those two."""
+    """The time between those two events."""
     silences_s: Floats
-    """Since the last event."""
+    """The time since the last event."""
     ages_s: Floats
 
     @classmethod
     def of(cls, state: "_State", now: Floats | float) -> "Contexts":
         bounds, types, counts, totals, latest = state
         last = np.where(latest[:, LAST_TYPE] < 0, now, latest[:, LAST_TIME])
-        last_types, gaps_s = ints(latest[:, [LAST_TYPE, PRIOR_TYPE]]), last - latest[:, PRIOR_TIME]
-        return cls(
-            bounds,
-            types,
-            counts,
-            totals,
-            last_types,
-            gaps_s,
-            (now - last).clip(0),
-            (now - latest[:, FIRST_TIME]).clip(0),
-        )
+        last_types = ints(latest[:, [LAST_TYPE, PRIOR_TYPE]])
+        gaps_s = last - latest[:, PRIOR_TIME]
+        silences_s, ages_s = (now - last).clip(0), (now - latest[:, FIRST_TIME]).clip(0)
+        return cls(bounds, types, counts, totals, last_types, gaps_s, silences_s, ages_s)
 
     def __len__(self) -> int:
         return len(self.silences_s)
@@ -79,33 +72,21 @@ class Contexts:
         return entries
 
     def take(self, rows: Ints) -> "Contexts":
-        """`rows` are in rising order."""
-        entries, sizes = np.isin(self.owners, rows), np.diff(self.bounds)[rows]
+        """Select the contexts `rows`, which must be in rising order."""
+        entries = np.isin(self.owners, rows)
+        bounds = np.append(0, np.cumsum(np.diff(self.bounds)[rows]))
         by_entry = self.types[entries], self.counts[entries], self.totals[entries]
-        last_types, gaps_s = self.last_types[rows], self.last_gaps_s[rows]
-        bounds, times_s = np.append(0, np.cumsum(sizes)), (self.silences_s[rows], self.ages_s[rows])
-        return Contexts(bounds, *by_entry, last_types, gaps_s, *times_s)
+        times_s = self.last_gaps_s[rows], self.silences_s[rows], self.ages_s[rows]
+        return Contexts(bounds, *by_entry, self.last_types[rows], *times_s)
 
     def after(self, waits_s: Floats, rates: Floats) -> "Contexts":
-        decay = np.exp(-np.outer(waits_s, rates).clip(max=100))[self.owners]
-        return replace(
-            self,
-            counts=self.counts * decay,
-            silences_s=self.silences_s + waits_s,
-            ages_s=self.ages_s + waits_s,
-        )
+        counts = self.counts * np.exp(-np.outer(waits_s, rates).clip(max=100))[self.owners]
+        silences_s, ages_s = self.silences_s + waits_s, self.ages_s + waits_s
+        return replace(self, counts=counts, silences_s=silences_s, ages_s=ages_s)
 
     def renumbered(self, numbers: Ints) -> "Contexts":
         last_types = np.append(numbers, NO_TYPE)[self.last_types]
         return replace(self, types=numbers[self.types], last_types=last_types)
-
-
-class Moments(NamedTuple):
-    """Events, with what was known at their keys' previous ones."""
-
-    rows: Ints
-    contexts: Contexts
-    gaps_s: Floats
 
 
 def contexts_at(traces: Traces, latest: Latest, slots: Ints, now: float) -> Contexts:
@@ -114,32 +95,35 @@ def contexts_at(traces: Traces, latest: Latest, slots: Ints, now: float) -> Cont
 
 def moments_before(
     traces: Traces, latest: Latest, batch: Batch, chosen: Bools
-) -> Iterator[Moments]:
-    """For the `chosen` events of a batch that is yet to be added, a bounded number at a time."""
+) -> Iterator[tuple[Ints, Contexts, Floats]]:
+    """Yield (rows, contexts at the keys' previous events, seconds since) in bounded chunks.
+
+    They are for the `chosen` events of a batch that is yet to be added.
+    """
     involved = np.zeros(int(batch.slot.max(initial=0)) + 1, bool)
     involved[batch.slot[chosen]] = True
     rows = np.flatnonzero(involved[batch.slot])
     rows = rows[np.argsort(batch.slot[rows], kind="stable")]
     slots, firsts = np.unique(batch.slot[rows], return_index=True)
-    wanted, types, times = (
-        chosen[rows],
-        ints(batch.events["type"][rows]),
-        batch.events["time"][rows],
-    )
+    wanted = chosen[rows]
+    types, times = ints(batch.events["type"][rows]), batch.events["time"][rows]
 
     start = _state_of(traces, latest, slots, None)
     events = _Events(np.append(firsts, len(rows)), types, floats(times), wanted)
     vocabulary = int(max(types.max(initial=0), start.types.max(initial=0))) + 1
-    while len(left := np.flatnonzero(wanted)):
+    while wanted.any():
+        left = np.flatnonzero(wanted)
         first_key = int(np.searchsorted(firsts, left[0], "right")) - 1
         room = min(len(left) * vocabulary, max(_ENTRIES_AT_ONCE, vocabulary))
-        state = _walk(start, events, traces.rates, first_key, vocabulary, room)
+        state = _replay(start, events, traces.rates, first_key, vocabulary, room)
         done, since = left[: len(state.latest)], state.latest[:, LAST_TIME]
         wanted[done] = False
-        yield Moments(rows[done], Contexts.of(state, since), (times[done] - since).clip(0))
+        yield rows[done], Contexts.of(state, since), (times[done] - since).clip(0)
 
 
 class _State(NamedTuple):
+    """The fields of `Contexts` by entry, and each context's row of `Latest`."""
+
     bounds: Ints
     types: Ints
     counts: Floats
@@ -148,13 +132,16 @@ class _State(NamedTuple):
 
 
 def _state_of(traces: Traces, latest: Latest, slots: Ints, now: float | None) -> _State:
-    """As of `now`, or of each key's last event."""
-    last, (bounds, rows) = latest.of(slots), traces.of(slots)
+    """Read the keys' state as of `now`, or if that is None, as of each key's last event."""
+    last = latest.of(slots)
+    bounds, rows = traces.of(slots)
     times = np.repeat(last[:, LAST_TIME], np.diff(bounds)) if now is None else now
     return _State(bounds, traces.types(rows), traces.counts(rows, times), traces.totals(rows), last)
 
 
 class _Events(NamedTuple):
+    """A batch's events by key. Key `n` has `bounds[n] : bounds[n + 1]`."""
+
     bounds: Ints
     types: Ints
     times: Floats
@@ -162,7 +149,7 @@ class _Events(NamedTuple):
 
 
 @kernel
-def _walk(
+def _replay(
     start: _State, events: _Events, rates: Floats, first_key: int, vocabulary: int, room: int
 ) -> _State:
     """Copy out each key's state before its wanted events, until `room` entries are used."""
@@ -170,6 +157,7 @@ def _walk(
     bounds, latest = np.zeros(most + 1, np.int64), np.empty((most, 5))
     out_types, out_counts = np.empty(room, np.int64), np.empty((room, size))
     totals, out_totals = np.empty(vocabulary), np.empty(room)
+    out = _State(bounds, out_types, out_counts, out_totals, latest)
     types, counts = np.empty(vocabulary, np.int64), np.empty((vocabulary, size))
     place, as_of, decay = np.full(vocabulary, -1), np.empty(vocabulary), np.empty(size)
     made, age_s = 0, -1.0
@@ -186,13 +174,7 @@ def _walk(
             if events.wanted[i]:
                 used = bounds[made]
                 if used + known > room:
-                    return _State(
-                        bounds[: made + 1],
-                        out_types[:used],
-                        out_counts[:used],
-                        out_totals[:used],
-                        latest[:made],
-                    )
+                    return _first(out, made)
                 for e in range(known):
                     if last_time - as_of[e] != age_s:
                         age_s = last_time - as_of[e]
@@ -203,9 +185,8 @@ def _walk(
                         out_counts[used + e, k] = counts[e, k]
                     out_types[used + e], out_totals[used + e] = types[e], totals[e]
                     as_of[e] = last_time
-                for column, value in enumerate(
-                    (last_time, last_type, prior_time, prior_type, first_time)
-                ):
+                row = last_time, last_type, prior_time, prior_type, first_time
+                for column, value in enumerate(row):
                     latest[made, column] = value
                 made += 1
                 bounds[made] = used + known
@@ -226,7 +207,11 @@ def _walk(
             last_time, last_type, first_time = time, float(u), min(first_time, time)
         for e in range(known):
             place[types[e]] = -1
-    used = bounds[made]
-    return _State(
-        bounds[: made + 1], out_types[:used], out_counts[:used], out_totals[:used], latest[:made]
-    )
+    return _first(out, made)
+
+
+@inlined
+def _first(state: _State, count: int) -> _State:
+    bounds, types, counts, totals, latest = state
+    used = bounds[count]
+    return _State(bounds[: count + 1], types[:used], counts[:used], totals[:used], latest[:count])

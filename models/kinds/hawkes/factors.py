@@ -5,18 +5,20 @@ The mask breaks the shortcut through groups, so such a model runs at full rank, 
     mixing[k, v, u] = links[v, u] * sum_{j, i} source[v, j] * between[k, j, i] * target[u, i]
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from models.fitting.priors import Peers
-from models.numerics.arrays import Floats, ratio, sum_rows
+from models.numerics.arrays import Floats, Ints, ratio, sum_rows
 
 _SWEEPS = 3
 
 
 @dataclass(frozen=True)
 class Factors:
+    """The three factors of `mixing`, before the graph masks it."""
+
     source: Floats
     between: Floats
     target: Floats
@@ -30,50 +32,43 @@ class Factors:
         return links * (self.source @ self.between @ self.target.T)
 
     def pull_back(self, links: Floats, by_mixing: Floats) -> Floats:
-        """A gradient by `mixing`, as one by `between`."""
+        """Turn a gradient by `mixing` into one by `between`."""
         return self.source.T @ (links * by_mixing) @ self.target
 
     def stepped(
         self, links: Floats, counts: Floats, exposure: Floats, tied: int | None
     ) -> "Factors":
-        """MM steps towards `counts[k, v, u]` events from `exposure[k, v]`, one factor at a time."""
+        """Take MM steps, a factor at a time, for `counts[k, v, u]` from `exposure[k, v]`."""
         causes, effects = np.nonzero(links)
-        counts, exposure, factors = counts[:, causes, effects], exposure[:, causes], self
+        counts, exposure = counts[:, causes, effects], exposure[:, causes]
+        source, between, target = self.source, self.between, self.target
         source_peers, between_peers, target_peers = peers(tied)
 
-        def shares() -> tuple[Floats, Floats]:
-            """`[k, edge, i]` of what each edge's cause sends, and `[k, edge]` counts per weight."""
-            sent = factors.source[causes] @ factors.between
-            weights, found = (sent * factors.target[effects]).sum(axis=2), counts
+        def per_weight(sent: Floats) -> Floats:
+            """`[k, edge]`: counts over weights, where the edge's cause sends `sent[k, edge, i]`."""
+            weights, found = (sent * target[effects]).sum(axis=2), counts
             if tied is not None:
                 weights, found = weights.sum(axis=0), counts.sum(axis=0).clip(0)
-            return sent, ratio(found, weights) + 0 * exposure
+            return ratio(found, weights) + 0 * exposure
+
+        def summed(ends: Ints, by_edge: Floats, other: Floats) -> Floats:
+            return sum_rows(ends, np.einsum("ke,kei->ei", by_edge, other), len(links))
 
         for _ in range(_SWEEPS if tied is None else 1):
-            sent, per_weight = shares()
-            gain, cost = (
-                sum_rows(effects, np.einsum("ke,kei->ei", x, sent), len(links))
-                for x in (per_weight, exposure)
-            )
-            target = target_peers.stepped(factors.target, factors.target * gain, cost)
-            factors = replace(factors, target=target)
+            sent = source[causes] @ between
+            gain, cost = (summed(effects, x, sent) for x in (per_weight(sent), exposure))
+            target = target_peers.stepped(target, target * gain, cost)
 
-            taken, per_weight = target[effects] @ factors.between.transpose(0, 2, 1), shares()[1]
-            gain, cost = (
-                sum_rows(causes, np.einsum("ke,kej->ej", x, taken), len(links))
-                for x in (per_weight, exposure)
-            )
-            source = source_peers.stepped(factors.source, factors.source * gain, cost)
-            factors = replace(factors, source=source)
+            taken = target[effects] @ between.transpose(0, 2, 1)
+            gain, cost = (summed(causes, x, taken) for x in (per_weight(sent), exposure))
+            source = source_peers.stepped(source, source * gain, cost)
 
-            gain, cost = (
-                (source[causes].T * x[:, None]) @ target[effects] for x in (shares()[1], exposure)
-            )
-            between = between_peers.stepped(factors.between, factors.between * gain, cost)
-            factors = replace(factors, between=between)
-        return factors
+            by_edge = per_weight(source[causes] @ between), exposure
+            gain, cost = ((source[causes].T * x[:, None]) @ target[effects] for x in by_edge)
+            between = between_peers.stepped(between, between * gain, cost)
+        return Factors(source, between, target)
 
 
 def peers(tied: int | None) -> tuple[Peers, Peers, Peers]:
-    """Of `source`, `between` and `target`."""
+    """Return the priors' layouts for `source`, `between` and `target`."""
     return Peers(0), Peers((1, 2), tied), Peers(0)

@@ -1,4 +1,4 @@
-"""A refit: the rank, then accelerated MM, with the kernels' shapes chosen on the way."""
+"""Refits a Hawkes model: chooses the rank, then runs accelerated MM and shapes the kernels."""
 
 from dataclasses import replace
 
@@ -9,7 +9,7 @@ from models.core.events import Histories
 from models.fitting.outline import Outline
 from models.fitting.shapes import first_shapes
 from models.kinds.hawkes.ascent import Ascent
-from models.kinds.hawkes.barrier import BARRIERS, loosened, rates_around, reshaped
+from models.kinds.hawkes.barrier import BARRIERS, inside_barrier, rates_around, reshaped
 from models.kinds.hawkes.form import Form, Rank
 from models.kinds.hawkes.likelihood import Likelihood
 from models.kinds.hawkes.parameters import Parameters
@@ -17,15 +17,15 @@ from models.kinds.hawkes.rank import choose_rank
 from models.kinds.hawkes.start import is_outgrown, starting_point
 
 _OPEN_ROUNDS = 3
-"""With every timescale still in."""
+"""The first rounds, in which no timescale is dropped."""
 _ROUNDS = 12
 _ROUGH_ROUNDS = 2
 _PACE_OFFSET = 0.01
-"""Of the time for which the average key is observed."""
+"""As a share of the time for which the average key is observed."""
 
 
 def covering(p: Parameters, outline: Outline) -> Parameters:
-    """`p` with a row for every type of the window."""
+    """Extend `p` to have a row for every type of the window."""
     return p.extended(outline.types_beyond(p.types))
 
 
@@ -34,7 +34,8 @@ def pace_offset_s(outline: Outline) -> float:
 
 
 def fit(last: Parameters, form: Form, histories: Histories, window_s: float) -> Parameters:
-    if not (outline := Outline.of(histories)).events:
+    outline = Outline.of(histories)
+    if not outline.events:
         raise NothingToLearnError
     last = replace(covering(last, outline), pace_offset_s=pace_offset_s(outline))
     if form.rank == "auto" and form.graph is None:
@@ -47,7 +48,7 @@ def fit(last: Parameters, form: Form, histories: Histories, window_s: float) -> 
 def _automatic_rank(
     last: Parameters, form: Form, histories: Histories, outline: Outline, window_s: float
 ) -> tuple[Rank, Parameters]:
-    """It is chosen again once events or types have multiplied, or the window has turned over."""
+    """Keep the rank until events or types have multiplied, or the window has turned over."""
     events, now = outline.events, outline.end
     current: Rank = last.groups or "full"
     grown = is_outgrown(last, events) or last.recipe != form.recipe
@@ -82,7 +83,7 @@ def _fit(last: Parameters, form: Form, histories: Histories, rounds: int) -> Par
 
 
 def _with_formula(start: Parameters, form: Form, likelihood: Likelihood, rounds: int) -> Parameters:
-    """The shape is searched for on the whole likelihood. Tran's step 2.2.17 can lower that."""
+    """Fit a formula's shape on the whole likelihood, which Tran's step 2.2.17 can lower."""
     scales_s = [form.offset_s] if form.offset_s else (1 / start.rates[1::2]).tolist()
     shapes = first_shapes(form.kernel, scales_s) + ([start.shape] if start.shape else [])
     tried = (Ascent(likelihood, start.shaped(shape)).stepped() for shape in shapes)
@@ -97,12 +98,14 @@ def _with_formula(start: Parameters, form: Form, likelihood: Likelihood, rounds:
 
 
 def _signed(p: Parameters, histories: Histories) -> Parameters:
-    """From a fitted mixture. Newton steps shape the kernels, and MM moves all the rest."""
-    if not len(kept := p.rates[p.offspring().any(axis=0)]):
+    """Let a fitted mixture go negative. Newton steps shape the kernels, and MM moves the rest."""
+    grid, kept = p.rates, p.rates[p.offspring().any(axis=0)]
+    if not len(kept):
         return replace(p, tied=True)
-    grid, likelihood = p.rates, Likelihood(p, histories)
-    likelihood.narrow(around := np.flatnonzero(rates_around(kept, grid)))
-    p = loosened(p.on_rates(grid[around]))
+    around = np.flatnonzero(rates_around(kept, grid))
+    likelihood = Likelihood(p, histories)
+    likelihood.narrow(around)
+    p = inside_barrier(p.on_rates(grid[around]))
     for barrier in BARRIERS:
         ascent = Ascent(likelihood, p)
         ascent = Ascent(likelihood, reshaped(p, likelihood, barrier, ascent.tolerance))

@@ -22,13 +22,13 @@ class Forecast:
     """Expected events within each horizon, by what causes them."""
 
     per_count: Floats
-    """`[type, rate, horizon]`: from one unit of state."""
+    """`[type, rate, horizon]`: the events from one unit of state."""
     per_key: Floats
-    """From one key's baseline."""
+    """The events from one key's baseline."""
     per_pace: Floats
-    """From its habit, were its pace to stay at one."""
+    """The events from its habit, were its pace to stay at one."""
     from_arrivals: Floats
-    """From one shard's keys that are yet to come."""
+    """The events from one shard's keys that are yet to come."""
     dispersion: Floats
     """The variance over the mean."""
 
@@ -36,14 +36,14 @@ class Forecast:
 def forecast(
     p: Parameters, horizons_s: Floats, *, turnover: bool, effect: Transform | None = None
 ) -> Forecast:
-    """With `turnover`, keys come and expire as they did in the window.
+    """Work out the weights. With `turnover`, keys come and expire as they did in the window.
 
     With `effect`, count what each event brings about later instead of the event itself.
     """
     if not turnover:
         p = replace(p, departure=0.0, leak=p.leak * 0, arrivals=p.arrivals * 0)
     stable = _is_below(p, np.ones_like(p.rates), 1.0)
-    parts = [_within(p if stable else _tamed(p, h), h, effect) for h in horizons_s]
+    parts = [_within(p if stable else _stabilized(p, h), h, effect) for h in horizons_s]
     return Forecast(*(np.stack(part, axis=-1) for part in zip(*parts, strict=True)))
 
 
@@ -58,6 +58,7 @@ def branching_ratio(p: Parameters, weights: Floats | float = 1.0) -> float:
 
 
 def _within(p: Parameters, horizon_s: float, effect: Transform | None) -> tuple[Array, ...]:
+    """Return the fields of a `Forecast` for one horizon."""
     s, rule = inversion_rule(horizon_s)
     kernels = p.rates / (p.rates + p.leak + s[:, None])
     sizes = np.array([_cluster_sizes(p, kernel) for kernel in kernels])
@@ -68,18 +69,14 @@ def _within(p: Parameters, horizon_s: float, effect: Transform | None) -> tuple[
     per_count = p.own * (sizes.T @ firing).real + p.source @ through_groups.real
     from_key, from_pace = (sizes @ part / (s + p.departure) for part in (p.baseline, p.habit))
     from_start = (sizes - 1) @ (1 - p.real)
-    from_arrivals = (
-        sizes @ p.arrivals + p.arrivals.sum() * (from_key + p.mean_pace * from_pace + from_start)
-    ) / s
+    from_new_key = from_key + p.mean_pace * from_pace + from_start
+    from_arrivals = (sizes @ p.arrivals + p.arrivals.sum() * from_new_key) / s
 
     # For one type the long-run variance over the mean is the square of a cluster's mean size.
     mix = ratio(p.mean_baseline, p.mean_baseline.sum())
     mean_size = (rule @ (sizes @ mix / s**2)).real / horizon_s
-    return (
-        per_count,
-        *(counted @ np.column_stack([from_key, from_pace, from_arrivals])).real,
-        mean_size**2,
-    )
+    steady = (counted @ np.column_stack([from_key, from_pace, from_arrivals])).real
+    return per_count, *steady, mean_size**2
 
 
 def _cluster_sizes(p: Parameters, weights: Array) -> Array:
@@ -87,14 +84,13 @@ def _cluster_sizes(p: Parameters, weights: Array) -> Array:
     alone = 1 / (1 - p.own @ weights)
     mixing = np.tensordot(weights, p.mixing, 1)
     reached = p.target.T * alone
-    groups = np.linalg.solve(
-        np.eye(p.rank) - p.matmul(p.matmul(reached, p.source), mixing), reached.sum(axis=1)
-    )
+    feedback = p.matmul(p.matmul(reached, p.source), mixing)
+    groups = np.linalg.solve(np.eye(p.rank) - feedback, reached.sum(axis=1))
     return alone * (1 + p.source @ (mixing @ groups))
 
 
 def _is_below(p: Parameters, weights: Floats, radius: float) -> bool:
-    """The spectral radius is under one just when all cluster sizes come out positive."""
+    """Test if the spectral radius is under `radius`, which makes all cluster sizes positive."""
     if (p.own @ weights).max(initial=0.0) >= radius:
         return False
     try:
@@ -103,8 +99,8 @@ def _is_below(p: Parameters, weights: Floats, radius: float) -> bool:
         return False
 
 
-def _tamed(p: Parameters, horizon_s: float) -> Parameters:
-    """A supercritical process, weakened just enough to grow less than e-fold in the horizon."""
+def _stabilized(p: Parameters, horizon_s: float) -> Parameters:
+    """Weaken a supercritical process just enough to grow less than e-fold in the horizon."""
     discount = p.rates / (p.rates + p.leak + 1 / horizon_s)
     # First type by type, so that one runaway type does not damp all the others.
     excess = np.maximum(p.own @ discount / TAMED_BRANCHING, 1.0)

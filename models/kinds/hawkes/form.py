@@ -1,4 +1,4 @@
-"""What a fit is free to choose, and what the settings have settled."""
+"""The form of a model: what the settings fix, and what they leave to a fit."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -13,10 +13,12 @@ Kernel = Literal["mixture", "signed", "exponential", "power-law"]
 
 @dataclass(frozen=True)
 class Form:
+    """The rank, kernel, graph and kinds of baseline that a fit must keep to."""
+
     rank: Rank = "auto"
     kernel: Kernel = "mixture"
     offset_s: float | None = None
-    """Of a power law. Learned if None."""
+    """The power law's offset. It is learned if None."""
     graph: Edges | None = None
     """Pairs of types, the first of which may excite the second."""
     onset: bool = False
@@ -26,6 +28,6 @@ class Form:
 
     @cached_property
     def recipe(self) -> str:
-        """Parameters of another recipe are no place to start a fit from."""
+        """Name the kernel and graph. A fit starts only from parameters of the same recipe."""
         edges = "" if self.graph is None else hashed([repr(sorted(self.graph))])[0]
         return f"{self.kernel} {self.offset_s or ''} {edges}".strip()

@@ -1,4 +1,4 @@
-"""What faded counts cannot tell of a key: its last two events, its first, and its pace."""
+"""Tracks what decayed counts cannot tell of a key: its last two events, its first, its pace."""
 
 import numpy as np
 
@@ -11,7 +11,7 @@ LAST_TIME, LAST_TYPE, PRIOR_TIME, PRIOR_TYPE, FIRST_TIME, EVENTS, TIED = range(7
 NO_TYPE = -1
 _BLANK = (-np.inf, NO_TYPE, -np.inf, NO_TYPE, np.inf, 0.0, 0.0)
 _FIRST_EVENT = 0.3
-"""It mostly starts the clock. What it counts for is the shape of the Gamma prior."""
+"""A key's first event mostly starts the clock, and counts only as the Gamma prior's shape."""
 
 
 def counted(events: Floats) -> Floats:
@@ -24,24 +24,26 @@ def paces(events: Floats, ages_s: Floats, offset_s: float) -> Floats:
 
 
 class Latest:
+    """Keeps a row of the columns above for each key."""
+
     def __init__(self, tables: Tables) -> None:
         self._table = tables.open("latest", float, (len(_BLANK),))
 
     def add(self, slots: Ints, types: Ints, times: Floats, offset_s: float) -> Floats:
-        """Returns the pace that each event found."""
-        self._table.grow(int(slots.max(initial=-1)) + 1, _BLANK)
+        """Record events, and return the key's pace just before each."""
+        self._grow(slots)
         self._table.touch(slots)
         return paces(*_add(self._table.rows, slots, types, times), offset_s)
 
     def add_amounts(self, slots: Ints, times: Floats, amounts: Floats) -> None:
-        """For the pace alone, since counts have no order within their interval."""
-        self._table.grow(int(slots.max(initial=-1)) + 1, _BLANK)
+        """Record counts for the pace alone, since they have no order within their interval."""
+        self._grow(slots)
         self._table.touch(slots)
         np.add.at(self._table.rows[:, EVENTS], slots, amounts)
         np.minimum.at(self._table.rows[:, FIRST_TIME], slots, times)
 
     def of(self, slots: Ints) -> Floats:
-        self._table.grow(int(slots.max(initial=-1)) + 1, _BLANK)
+        self._grow(slots)
         return self._table.rows[slots]
 
     def total_pace(self, now: float, offset_s: float) -> float:
@@ -51,16 +53,19 @@ class Latest:
     def absorb(self, other: "Latest", theirs: Ints, ours: Ints, types: Ints) -> None:
         rows, columns = other.of(theirs), [LAST_TYPE, PRIOR_TYPE]
         rows[:, columns] = np.append(types, NO_TYPE)[rows[:, columns].astype(np.int64)]
-        self._table.grow(int(ours.max(initial=-1)) + 1, _BLANK)
+        self._grow(ours)
         self._table.put(ours, rows)
 
     def remove(self, slots: Ints) -> None:
         self._table.put(slots[slots < len(self._table)], _BLANK)
 
+    def _grow(self, slots: Ints) -> None:
+        self._table.grow(int(slots.max(initial=-1)) + 1, _BLANK)
+
 
 @kernel
 def _add(latest: Floats, slots: Ints, types: Ints, times: Floats) -> tuple[Floats, Floats]:
-    """For each event, the number of its key's earlier ones and the key's age.
+    """Record events. Returns for each the number of its key's earlier ones, and the key's age.
 
     Of equal times, the one that is added later is the last.
     """

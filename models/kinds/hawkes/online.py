@@ -29,21 +29,22 @@ _CACHED_BYTES = 64 << 20
 
 
 class Caches:
-    """Of the keys that have come up lately. When they fill their room, all are dropped."""
+    """Holds the group state of recently active keys. When it is full, all are dropped."""
 
     def __init__(self, p: Parameters) -> None:
         self.groups = Table.empty(float, (len(p.rates) + 1, whole_lanes(p.rank)))
         self.times = Table.empty()
         self._rates, self._source = p.rates, padded(p.source)
-        self._room = _CACHED_BYTES // (8 * (len(p.rates) + 1) * whole_lanes(p.rank) + 8)
+        self._capacity = _CACHED_BYTES // (8 * (len(p.rates) + 1) * whole_lanes(p.rank) + 8)
         self._row_of, self._used = Table.empty(np.int64), 0
 
     def rows(self, slots: Ints, traces: Traces, vocabulary: Vocabulary) -> Ints:
-        """Those that are missing are built from the keys' traces."""
+        """Return the keys' rows in the cache, building missing ones from their traces."""
         self._row_of.grow(int(slots.max()) + 1, MISSING)
-        if self._used > self._room:
+        if self._used > self._capacity:
             self._row_of.rows[:], self._used = MISSING, 0
-        if len(absent := np.unique(slots[self._row_of.rows[slots] == MISSING])):
+        absent = np.unique(slots[self._row_of.rows[slots] == MISSING])
+        if len(absent):
             new = self._row_of.rows[absent] = self._used + np.arange(len(absent))
             self._used += len(absent)
             self.groups.grow(self._used)
@@ -88,9 +89,8 @@ def advance_groups(
             for j in range(0, width, LANES):
                 landed = load(caches, (slot, fresh, j))
                 for k in range(fresh):
-                    store(
-                        caches, (slot, k, j), (load(caches, (slot, k, j)) + landed) * decays[0, k]
-                    )
+                    aged = (load(caches, (slot, k, j)) + landed) * decays[0, k]
+                    store(caches, (slot, k, j), aged)
                 store(caches, (slot, fresh, j), spread(0.0))
             cache_times[slot] = times[i]
 
@@ -117,9 +117,8 @@ def advance_groups(
                 store(caches, (slot, fresh, j), load(caches, (slot, fresh, j)) + own_part)
             else:
                 for k in range(fresh):
-                    store(
-                        caches, (slot, k, j), load(caches, (slot, k, j)) + own_part * decays[0, k]
-                    )
+                    total = load(caches, (slot, k, j)) + own_part * decays[0, k]
+                    store(caches, (slot, k, j), total)
 
 
 @kernel
@@ -155,7 +154,6 @@ def _rebuild(
                 part = load(source, (types[e], j))
                 if summed(part) != 0:
                     for k in range(fresh):
-                        store(
-                            caches, (slot, k, j), load(caches, (slot, k, j)) + part * counts[0, k]
-                        )
+                        total = load(caches, (slot, k, j)) + part * counts[0, k]
+                        store(caches, (slot, k, j), total)
                     store(caches, (slot, fresh, j), load(caches, (slot, fresh, j)) + part * waiting)

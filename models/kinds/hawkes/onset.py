@@ -11,11 +11,11 @@ from models.core.events import NO_NAME, Batch
 from models.numerics.arrays import Ints
 
 START = NO_NAME
-"""No type of a user's can be empty. Where it is in use, it is the type numbered zero."""
+"""The hidden type's name, which no user's type can have. Where used, it is type number zero."""
 
 
 def with_starts(batch: Batch) -> tuple[Batch, Ints]:
-    """The batch with a start before each arrival, and the row that each event comes from."""
+    """Insert a start before each arrival. Also returns each event's row in the old batch."""
     rows = np.repeat(np.arange(len(batch.slot)), 1 + batch.arrival)
     events = batch.events.take(rows)
     events["type"][:-1][rows[:-1] == rows[1:]] = 0

@@ -1,17 +1,4 @@
-"""The parameters of a Hawkes process.
-
-With `state[v, k]` the events of type `v` so far, each decayed at `rates[k]`:
-
-    intensity[u] = baseline[u] + habit[u] * pace
-                 + sum_k rates[k] * (own[u, k] * state[u, k] + sum_j reach[u, k, j] * groups[k, j])
-    groups[k, j]   = sum_v source[v, j] * state[v, k]
-    reach[u, k, j] = sum_i mixing[k, j, i] * target[u, i]
-
-`pace` is the key's own mean rate so far. A Gamma prior on each key's baseline leads to the same
-form, and without it keys of different sizes would pose as slow excitation.
-
-Weights are expected numbers of offspring. At full rank each type is a group of its own.
-"""
+"""The parameters of a Hawkes process. `likelihood.py` has the intensity that they define."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -34,7 +21,7 @@ _DENSE_RANK = 128
 
 
 class Weights(NamedTuple):
-    """What kernels need of the parameters, for some of the types. Groups fill whole lanes."""
+    """The arrays that kernels read, for some of the types. Groups are padded to SIMD lanes."""
 
     rates: Floats
     baseline: Floats
@@ -46,6 +33,8 @@ class Weights(NamedTuple):
 
 @dataclass(frozen=True)
 class Parameters:
+    """Weights are expected numbers of offspring. At full rank each type is a group of its own."""
+
     types: tuple[str, ...]
     rates: Floats
     baseline: Floats
@@ -70,17 +59,17 @@ class Parameters:
     mean_pace: float = 0.0
     recipe: str = "mixture"
     rank_chosen: tuple[int, float] | None = None
-    """Among how many types, and when, the rank was last chosen on held-out events."""
+    """The number of types and the time when the rank was last chosen on held-out events."""
     tied: bool = False
     """Each kernel keeps its shape between refits, and its weights may be negative."""
     shape: Shape | None = None
-    """That of all kernels, if they have a formula."""
+    """The shape that all kernels share, if they follow a formula."""
     links: Floats | None = None
     """`[group, group]` at full rank: one where a known graph allows excitation."""
     factors: Factors | None = None
     layer: Layer | None = None
     timed_layer: Layer | None = None
-    """For when the event's time is known."""
+    """The layer to use when the event's time is known."""
     training: Training | None = None
 
     @classmethod
@@ -104,7 +93,7 @@ class Parameters:
     def from_matrix(
         cls, types: Sequence[str], rates: Floats, baseline: Floats, excitation: Floats
     ) -> "Parameters":
-        """Full rank, from `excitation[rate, from type, to type]`."""
+        """Build full-rank parameters from `excitation[rate, from type, to type]`."""
         identity = np.eye(len(types))
         return replace(
             cls.without_groups(types, rates),
@@ -123,25 +112,25 @@ class Parameters:
     @property
     def groups(self) -> int | None:
         """The rank as a user sets it. None if full."""
-        return (
-            self.factors.source.shape[1] if self.factors else None if self.full_rank else self.rank
-        )
+        if self.factors:
+            return self.factors.source.shape[1]
+        return None if self.full_rank else self.rank
 
     @property
     def real(self) -> Floats:
-        """By type: one, but for the hidden start of a key's life."""
+        """One for each type, but zero for the hidden start of a key's life."""
         real = np.ones(len(self.types))
         real[:1] = self.types[:1] != (START,)
         return real
 
     @property
     def mean_baseline(self) -> Floats:
-        """Of the average key."""
+        """The baseline of the average key, its habit included."""
         return self.baseline + self.mean_pace * self.habit
 
     @property
     def rare_baseline(self) -> float:
-        """Of a type that has never been seen."""
+        """The baseline to give a type that has never been seen."""
         return max(1e-3 * float(self.mean_baseline.sum()) / max(len(self.types), 10), 1e-12)
 
     def verify(self, rates: Floats) -> None:
@@ -167,15 +156,15 @@ class Parameters:
 
     def rows(self, types: Sequence[str]) -> Ints:
         """Each type's row. Unknown ones get the row that `extended` would add next."""
-        row_of = self._row_of
-        return np.fromiter(map(row_of.get, types, repeat(len(row_of))), np.int64, len(types))
+        rows = map(self._row_of.get, types, repeat(len(self._row_of)))
+        return np.fromiter(rows, np.int64, len(types))
 
     @cached_property
     def _row_of(self) -> dict[str, int]:
         return dict(zip(self.types, range(len(self.types)), strict=True))
 
     def matmul(self, members: Array, other: Array) -> Array:
-        """With `source`, `target` or a part of one on the left. At full rank they are sparse."""
+        """Multiply by (a part of) `source` or `target` on the left, sparsely at full rank."""
         if self.full_rank and self.rank > _DENSE_RANK:
             return np.asarray(scipy.sparse.csr_array(members) @ other)
         return members @ other
@@ -207,7 +196,7 @@ class Parameters:
         return crossed + np.diag(self.own[rows].sum(axis=1))
 
     def extended(self, types: Sequence[str]) -> "Parameters":
-        """With rows for more types, which are rare and otherwise like the average one."""
+        """Add rows for more types, which are rare and otherwise like the average one."""
 
         def grown(rows: Array, new: Floats | float) -> Array:
             return np.concatenate([rows, np.broadcast_to(new, (len(types), *rows.shape[1:]))])
@@ -225,7 +214,7 @@ class Parameters:
         )
 
     def with_weights(self, arrays: Mapping[str, Any]) -> "Parameters":
-        """With other arrays. If there are factors, those that are named like theirs are theirs."""
+        """Replace the named arrays. If there are `factors`, their field names refer to them."""
         if not self.factors:
             return replace(self, **arrays)
         factors = Factors(**{name: arrays[name] for name in vars(self.factors)})
@@ -236,37 +225,36 @@ class Parameters:
         return replace(self, factors=factors, mixing=factors.mixing(self.links))
 
     def shaped(self, shape: Shape) -> "Parameters":
-        """With every kernel as strong as it is, and of that shape."""
+        """Give every kernel that shape, keeping its strength."""
         weights = shape.weights(self.rates)
         p = self._along_rates(np.tile(weights[:, None], len(weights)))
         return replace(p, shape=shape, tied=True)
 
     def uncaused_starts(self) -> "Parameters":
-        """Without the little that priors give to causing the hidden start."""
+        """Remove the little weight that priors give to causing the hidden start."""
         real = self.real
         own, target = self.own * real[:, None], self.target * real[:, None]
         mixing = self.mixing * (target.sum(axis=0) > 0)
         return replace(self, baseline=self.baseline * real, own=own, mixing=mixing, target=target)
 
     def scaled(self, factors: Floats | float) -> "Parameters":
-        """With the excitation at each rate multiplied by its factor."""
+        """Multiply the excitation at each rate by its factor."""
         return self._along_rates(np.diag(np.broadcast_to(factors, self.rates.shape)))
 
     def on_rates(self, rates: Floats) -> "Parameters":
-        """On a wider or narrower grid. Rates that are new to it have no weight."""
+        """Move to a wider or narrower grid of rates. New rates get no weight."""
         same = (rates[:, None] == self.rates).astype(float)
         return replace(self._along_rates(same), rates=rates, leak=same @ self.leak)
 
     def _along_rates(self, matrix: Floats) -> "Parameters":
-        """With each kernel's weights multiplied by `matrix[new rate, old rate]`."""
-        factors = self.factors and replace(
-            self.factors, between=np.tensordot(matrix, self.factors.between, 1)
-        )
+        """Multiply each kernel's weights by `matrix[new rate, old rate]`."""
+        old = self.factors
+        factors = old and replace(old, between=np.tensordot(matrix, old.between, 1))
         mixing = np.tensordot(matrix, self.mixing, 1)
         return replace(self, own=self.own @ matrix.T, mixing=mixing, factors=factors)
 
 
 def guessed_own(rates: Floats, longest_s: float = np.inf) -> Floats:
-    """Self-excitation for want of a fit: spread evenly over the timescales up to `longest_s`."""
+    """Guess self-excitation before any fit: even over the timescales up to `longest_s`."""
     used = rates >= min(1 / longest_s, rates[0])
     return _GUESSED_BRANCHING * used / used.sum()

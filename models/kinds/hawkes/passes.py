@@ -1,4 +1,4 @@
-"""The two passes over a window's events that make one MM iteration."""
+"""The passes over a window's events: forward and backward for MM, and one for Newton steps."""
 
 from typing import NamedTuple
 
@@ -12,43 +12,40 @@ from models.numerics.simd import LANES, load, spread, store, summed
 
 
 class Lives(NamedTuple):
-    """Events, ordered by life and then time."""
+    """A block's events, ordered by life and then time."""
 
     bounds: Ints
     """Life `n` has the events `bounds[n] : bounds[n + 1]`."""
     types: Ints
     arrivals: Bools
     later: Bools
-    """The event is later than the one before it, or first in its life."""
+    """Whether the event is later than the one before it, or first in its life."""
     decay: Floats
-    """`[event, rate]`: over the gap before the event."""
+    """`[event, rate]`: the decay over the gap before the event."""
     found: Floats
     """`[event, rate]`: the state of the event's own type just before it."""
     paces: Floats
 
 
 class Carried(NamedTuple):
-    """The traces that lives start with."""
+    """The decayed counts that each life carries into a block."""
 
     bounds: Ints
     types: Ints
     decayed: Floats
 
 
-class Trade(NamedTuple):
-    """The log-likelihood to second order, as each part is scaled at the baseline's expense.
-
-    The parts are the rates, and last the habit.
-    """
+class Tradeoff(NamedTuple):
+    """The log-likelihood to second order, as parts (rates, then habit) replace baseline."""
 
     level: Floats
     """`[type, part]`: the baseline that would cause as many events as the part does."""
     slope: Floats
     curvature: Floats
-    """While it is summed, in whole lanes, of which the lower triangle counts."""
+    """While it is summed, it is padded to SIMD lanes and only its lower triangle counts."""
 
 
-class Bends(NamedTuple):
+class Hessians(NamedTuple):
     """Sums over events of `x[k] x[l] / intensity**2`, where `x` is what a weight multiplies."""
 
     own: Floats
@@ -62,7 +59,7 @@ class Bends(NamedTuple):
 def forward(
     events: Lives, origin: Carried, weights: Weights, sums: Gradients
 ) -> tuple[float, Floats]:
-    """The sum of the log-intensities, and `1 / intensity` for each event, zero for arrivals.
+    """Return the sum of the log-intensities, and each event's `1 / intensity` (zero for arrivals).
 
     Adds to `sums`, unless they are empty.
     """
@@ -74,7 +71,7 @@ def forward(
     groups = np.empty((size + 1, width))
     state, state_sums = groups.reshape(-1), group_sums.reshape(len(group_sums), size * width)
     for n in range(len(lives) - 1):
-        _begin(groups, origin, n, source)
+        _start_life(groups, origin, n, source)
         for i in range(unsigned(lives[n]), unsigned(lives[n + 1])):
             u, moved, excited = unsigned(types[i]), 1.0 * later[i], spread(0.0)
             intensity = baseline[u] + habit[u] * paces[i]
@@ -105,24 +102,23 @@ def forward(
                 for k in range(size):
                     own_sums[u, k] += found[i, k] * inverse
                 for j in range(0, size * width, LANES):
-                    store(
-                        state_sums, (u, j), load(state_sums, (u, j)) + load(state, (j,)) * inverse
-                    )
+                    total = load(state_sums, (u, j)) + load(state, (j,)) * inverse
+                    store(state_sums, (u, j), total)
     return logs + np.log(product), inverses
 
 
 @kernel
 def second_order(
-    events: Lives, origin: Carried, weights: Weights, trade: Trade, bends: Bends
+    events: Lives, origin: Carried, weights: Weights, tradeoff: Tradeoff, hessians: Hessians
 ) -> None:
-    """Add to the slope and curvature of `trade`, and to `bends`, unless they are empty."""
+    """Add to the slope and curvature of `tradeoff`, and to `hessians`, unless they are empty."""
     lives, types, arrivals, later, decay, found, paces = events
     rates, baseline, habit, own, reach, source = weights
-    level, slope, curvature = trade
+    level, slope, curvature = tradeoff
     size, width = len(rates), source.shape[1]
     groups, parts = np.empty((size + 1, width)), np.zeros(curvature.shape[1] + size + 1)
     for n in range(len(lives) - 1):
-        _begin(groups, origin, n, source)
+        _start_life(groups, origin, n, source)
         for i in range(unsigned(lives[n]), unsigned(lives[n + 1])):
             u, moved = unsigned(types[i]), 1.0 * later[i]
             parts[size] = habit[u] * paces[i]
@@ -136,9 +132,8 @@ def second_order(
                 parts[k] = rates[k] * (own[u, k] * found[i, k] + summed(excited))
                 intensity += parts[k]
             for j in range(0, width, LANES):
-                store(
-                    groups, (size, j), load(groups, (size, j)) * (1 - moved) + load(source, (u, j))
-                )
+                waiting = load(groups, (size, j)) * (1 - moved)
+                store(groups, (size, j), waiting + load(source, (u, j)))
             if arrivals[i]:
                 continue
 
@@ -149,18 +144,18 @@ def second_order(
             for k in range(len(slope)):
                 for j in range(0, k + 1, LANES):
                     store(curvature, (k, j), load(curvature, (k, j)) + load(parts, (j,)) * parts[k])
-            if len(bends.own):
-                _bend(bends.own[u], found[i], inverse)
-                for group in range(len(bends.mixing)):
-                    for j in range(len(bends.mixing) if bends.target[u, group] > 0 else 0):
+            if len(hessians.own):
+                _add_outer(hessians.own[u], found[i], inverse)
+                for group in range(len(hessians.mixing)):
+                    for j in range(len(hessians.mixing) if hessians.target[u, group] > 0 else 0):
                         if reach[u, size - 1, j] != 0:
-                            scale = inverse * bends.target[u, group]
-                            _bend(bends.mixing[j, group], groups[:size, j], scale)
+                            scale = inverse * hessians.target[u, group]
+                            _add_outer(hessians.mixing[j, group], groups[:size, j], scale)
 
 
 @inlined
-def _begin(groups: Floats, origin: Carried, life: int, source: Floats) -> None:
-    """`groups[k, j]` as the life starts. Its last row is for events at the very time."""
+def _start_life(groups: Floats, origin: Carried, life: int, source: Floats) -> None:
+    """Set `groups[k, j]` for a life's start. Its last row is for events at the current time."""
     bounds, types, counts = origin
     for j in range(0, groups.shape[1], LANES):
         store(groups, (len(groups) - 1, j), spread(0.0))
@@ -172,7 +167,7 @@ def _begin(groups: Floats, origin: Carried, life: int, source: Floats) -> None:
 
 
 @inlined
-def _bend(sums: Floats, state: Floats, scale: float) -> None:
+def _add_outer(sums: Floats, state: Floats, scale: float) -> None:
     for k in range(len(state)):
         for other in range(len(state)):
             sums[k, other] += state[k] * state[other] * scale * scale
@@ -185,32 +180,26 @@ def backward(events: Lives, origin: Carried, weights: Weights, inverses: Floats)
     carried, carried_types, carried_counts = origin
     rates, reach = weights.rates, weights.reach
     size, width = len(rates), reach.shape[2]
-    sums, ahead, level = (
-        np.zeros_like(weights.source),
-        np.zeros((size, width)),
-        np.zeros((size, width)),
-    )
+    sums = np.zeros_like(weights.source)
+    ahead, same_time = np.zeros((size, width)), np.zeros((size, width))
     for n in range(len(lives) - 1):
         for i in range(lives[n + 1] - 1, lives[n] - 1, -1):
             u, moved = types[i], 1.0 * later[i]
             for j in range(0, width, LANES):
                 total = load(sums, (u, j))
                 for k in range(size):
-                    tied = load(level, (k, j)) + load(reach, (u, k, j)) * (rates[k] * inverses[i])
+                    added = load(reach, (u, k, j)) * (rates[k] * inverses[i])
+                    tied = load(same_time, (k, j)) + added
                     before, landed = load(ahead, (k, j)), tied * moved
                     total += before
                     store(ahead, (k, j), (before + landed) * decay[i, k])
-                    store(level, (k, j), tied - landed)
+                    store(same_time, (k, j), tied - landed)
                 store(sums, (u, j), total)
 
         for j in range(0, width, LANES):
             for k in range(size):
                 for e in range(carried[n], carried[n + 1]):
-                    v = carried_types[e]
-                    store(
-                        sums,
-                        (v, j),
-                        load(sums, (v, j)) + load(ahead, (k, j)) * carried_counts[e, k],
-                    )
+                    v, count = carried_types[e], carried_counts[e, k]
+                    store(sums, (v, j), load(sums, (v, j)) + load(ahead, (k, j)) * count)
                 store(ahead, (k, j), spread(0.0))
     return sums

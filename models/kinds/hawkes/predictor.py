@@ -1,4 +1,4 @@
-"""All that is worked out once from a set of parameters, so that predictions are cheap."""
+"""Works out once, for each set of parameters, what makes predictions cheap."""
 
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -15,12 +15,12 @@ from models.numerics.kernels import kernel
 
 
 def with_unknown_type(p: Parameters) -> Parameters:
-    """One more row, for every type that has appeared since the parameters were made."""
+    """Add one row, shared by all types that have appeared since the parameters were made."""
     return p.extended([NO_NAME])
 
 
 class Expectation(NamedTuple):
-    """With a row for each key."""
+    """The present intensity and the expected events, with a row for each key."""
 
     intensity: Floats
     events: Floats
@@ -31,15 +31,17 @@ class Expectation(NamedTuple):
 
 @dataclass(frozen=True)
 class Predictor:
+    """Turns keys' contexts into intensities and expected numbers of events."""
+
     p: Parameters
-    """With the row for unknown types."""
+    """The parameters, with the row for unknown types."""
     for_key: Forecast
     for_feed: Forecast
     next_types: NextTypes
     branching_ratio: float
     horizons_s: Floats
     plain: Forecast
-    """Of a key's own events, whatever the others count."""
+    """The forecast of a key's own events, even if the other two count their `effect`."""
 
     @classmethod
     def of(
@@ -50,19 +52,12 @@ class Predictor:
         effect: Transform | None = None,
     ) -> "Predictor":
         p = with_unknown_type(parameters.uncaused_starts())
-        known_only = p.baseline.copy()
-        known_only[-1] = 0.0
-        p = replace(p, baseline=known_only)
+        p = replace(p, baseline=np.append(p.baseline[:-1], 0.0))  # Only known types are predicted.
         plain = forecast(p, horizons_s, turnover=False)
-        return cls(
-            p,
-            forecast(p, horizons_s, turnover=False, effect=effect) if effect else plain,
-            forecast(p, horizons_s, turnover=True, effect=effect),
-            NextTypes.of(p, key_ttl_s),
-            branching_ratio(parameters),
-            horizons_s,
-            plain,
-        )
+        for_key = forecast(p, horizons_s, turnover=False, effect=effect) if effect else plain
+        for_feed = forecast(p, horizons_s, turnover=True, effect=effect)
+        next_types = NextTypes.of(p, key_ttl_s)
+        return cls(p, for_key, for_feed, next_types, branching_ratio(parameters), horizons_s, plain)
 
     def expect(self, contexts: Contexts) -> Expectation:
         p, weights = self.p, self.for_key
@@ -75,7 +70,7 @@ class Predictor:
         return Expectation(intensity, means, recent)
 
     def _mean_paces(self, paces: Floats, ages_s: Floats) -> Floats:
-        """`[key, horizon]`. A pace drifts towards the rate that it leads to, slower with age."""
+        """`[key, horizon]`: mean paces. Each drifts to the rate it leads to, slower with age."""
         pull = (1 - self.plain.per_pace / self.horizons_s).clip(1e-3, 1 - 1e-3)
         spans = self.horizons_s / (ages_s + self.p.pace_offset_s)[:, None]
         left = np.expm1((1 - pull) * np.log1p(spans)) / ((1 - pull) * spans)

@@ -1,4 +1,4 @@
-"""Choosing the rank: fit the window's older part at several, and see which foresees the rest."""
+"""Chooses the rank: fits the window's older part at several, and scores each on the rest."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -13,7 +13,7 @@ from models.kinds.hawkes.parameters import Parameters
 from models.kinds.hawkes.start import split_groups
 
 _ALWAYS_FULL = 6
-"""With so few types, groups have nothing to save."""
+"""With so few types, groups would save nothing."""
 _MOST_FULL = 128
 _RANKS = (2, 4, 8, 16, 32, 64)
 _LEAST_GAIN = 0.005
@@ -24,9 +24,11 @@ RoughFit = Callable[[Parameters, Rank, Histories], Parameters]
 
 
 def choose_rank(blank: Parameters, histories: Histories, fit: RoughFit) -> tuple[Rank, Parameters]:
-    """The rank, and parameters of that rank to start from. `blank` has a row for every type."""
-    by_type, (split, held_out) = events_by_type(blank, histories), held_out_split(histories)
-    events, types, older = int(by_type.sum()), np.count_nonzero(by_type), before(histories, split)
+    """Return a rank, and parameters of it to start from. `blank` has a row for every type."""
+    by_type = events_by_type(blank, histories)
+    events, types = int(by_type.sum()), np.count_nonzero(by_type)
+    split, held_out = held_out_split(histories)
+    older = before(histories, split)
     if types <= _ALWAYS_FULL or events - held_out < _LEAST_EVENTS:
         return "full" if types <= _MOST_FULL else _RANKS[0], blank
 
@@ -44,6 +46,8 @@ def choose_rank(blank: Parameters, histories: Histories, fit: RoughFit) -> tuple
         if wider_score < score + _LEAST_GAIN:
             break
         best, score, chosen = rank, wider_score, wider
-    if types <= _MOST_FULL and (full := tried(blank, "full"))[0] > score - _LEAST_GAIN:
-        best, chosen = "full", full[1]
+    if types <= _MOST_FULL:
+        full_score, full = tried(blank, "full")
+        if full_score > score - _LEAST_GAIN:
+            best, chosen = "full", full
     return best, replace(chosen, founded_on=events)

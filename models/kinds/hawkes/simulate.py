@@ -13,6 +13,8 @@ MAX_EVENTS = 50_000_000
 
 @dataclass(frozen=True)
 class Sample:
+    """Simulated events, as columns."""
+
     time: Floats
     key: Ints
     type: Ints
@@ -22,7 +24,7 @@ class Sample:
 
     @classmethod
     def joined(cls, parts: list["Sample"]) -> "Sample":
-        """In time order."""
+        """Merge samples into one, in time order."""
         time = np.concatenate([part.time for part in parts])
         order = np.argsort(time)
         keys = np.concatenate([part.key for part in parts])
@@ -44,7 +46,7 @@ class Choices:
 
 
 def simulate(p: Parameters, rng: np.random.Generator, keys: int, seconds: float) -> Sample:
-    """Events of `keys` average histories that start empty at time zero.
+    """Simulate the events of `keys` average keys, whose histories start empty at time zero.
 
     If the parameters have arrivals, each key also gets one. Cascades consist of little else.
     """
@@ -53,11 +55,8 @@ def simulate(p: Parameters, rng: np.random.Generator, keys: int, seconds: float)
     arriving = np.arange(keys if p.arrivals.any() else 0)
     causes = np.repeat([0, 1], [count, len(arriving)])
     types = Choices(np.stack([p.baseline, p.arrivals])).draw(rng, causes)
-    seeds = Sample(
-        rng.uniform(0, seconds, len(types)),
-        np.append(rng.integers(keys, size=count), arriving),
-        types,
-    )
+    times = rng.uniform(0, seconds, len(types))
+    seeds = Sample(times, np.append(rng.integers(keys, size=count), arriving), types)
     if not p.real.all():
         starts = Sample(seeds.time[count:], arriving, 0 * arriving)
         seeds = Sample.joined([seeds, starts])
@@ -66,7 +65,7 @@ def simulate(p: Parameters, rng: np.random.Generator, keys: int, seconds: float)
 
 
 def with_descendants(p: Parameters, rng: np.random.Generator, seeds: Sample, end: float) -> Sample:
-    """`seeds`, and all that they set off before `end`."""
+    """Return `seeds` and all the events that they set off before `end`."""
     size, rank = len(p.rates), p.rank
     # A child comes by one of its parent's own rates, or through one of its groups.
     own, mixing = p.own.clip(0), p.mixing.clip(0)
@@ -75,14 +74,16 @@ def with_descendants(p: Parameters, rng: np.random.Generator, seeds: Sample, end
     members = Choices(p.target.T)
 
     generations, total = [seeds], float(len(seeds.time))
-    while len((last := generations[-1]).time):
-        litters = rng.poisson(routes.totals[last.type])
-        total = bounded(total + litters.sum())
-        parents = np.repeat(np.arange(len(litters)), litters)
+    while len(generations[-1].time):
+        last = generations[-1]
+        offspring = rng.poisson(routes.totals[last.type])
+        total = bounded(total + offspring.sum())
+        parents = np.repeat(np.arange(len(offspring)), offspring)
         types = last.type[parents]
         rate = routes.draw(rng, types)
         kernels = p.own[types] if p.tied else None
-        if (crossing := rate >= size).any():
+        crossing = rate >= size
+        if crossing.any():
             cause = rate[crossing] - size
             rate[crossing], group = np.divmod(crossings.draw(rng, cause), rank)
             types[crossing] = members.draw(rng, group)
@@ -102,7 +103,7 @@ def with_descendants(p: Parameters, rng: np.random.Generator, seeds: Sample, end
 
 
 def _survives(p: Parameters, rng: np.random.Generator, types: Ints, rate: Ints) -> Bools:
-    """A negative `own` takes back that much of what a type does to itself through the groups."""
+    """Thin what a type does to itself through the groups, by as much as `own` is negative."""
     looped = np.einsum("uj,kji,ui->uk", p.source, p.mixing, p.target, optimize=True)
     return rng.random(len(types)) * looped[types, rate] >= -p.own[types, rate]
 

@@ -1,4 +1,4 @@
-"""Where a fit starts: the last parameters, reshaped for the window's types and loosened."""
+"""Builds a fit's starting point: cold, or warm from the last parameters."""
 
 from dataclasses import replace
 from typing import Any
@@ -15,7 +15,7 @@ from models.numerics.arrays import Floats, Ints, floats, largest, ratio
 
 _MOST_LINKED = 1_024
 _MOST_LINKED_SIGNED = 256
-_LOOSENING = 0.05
+_COLD_SHARE = 0.05
 _OUTGROWN = 4
 """Groups are found anew once the window has this many times the events that they came from."""
 
@@ -25,27 +25,21 @@ def is_outgrown(p: Parameters, events: float) -> bool:
 
 
 def starting_point(last: Parameters, form: Form, exposure: Exposure) -> Parameters:
-    """MM cannot move a zero, so a warm start gets a little of the cold one mixed in."""
+    """Start warm if possible, with a little of the cold start mixed in, as MM moves no zero."""
     events = exposure.events
-    cold = _explaining(_cold(last, form, events), exposure, form.habits)
-    warm = _fitted_to(last, cold) if last.founded_on and last.recipe == form.recipe else None
+    cold = _scaled_to_events(_cold(last, form, events), exposure, form.habits)
+    warm = _reshaped_like(last, cold) if last.founded_on and last.recipe == form.recipe else None
     has_groups = cold.factors or not cold.full_rank
     if warm is None or (has_groups and is_outgrown(last, events.sum())):
         return replace(cold, founded_on=int(events.sum()), training=None)
 
     def blend(one: Floats, other: Floats) -> Floats:
-        return (1 - _LOOSENING) * one.clip(0) + _LOOSENING * other
+        return (1 - _COLD_SHARE) * one.clip(0) + _COLD_SHARE * other
 
-    names = (
-        "baseline",
-        "habit",
-        "own",
-        "mixing",
-        *(() if cold.full_rank else ("source", "target")),
-    )
-    arrays: dict[str, Any] = {
-        name: blend(getattr(warm, name), getattr(cold, name)) for name in names
-    }
+    names = ["baseline", "habit", "own", "mixing"]
+    if not cold.full_rank:
+        names += ["source", "target"]
+    arrays: dict[str, Any] = {n: blend(getattr(warm, n), getattr(cold, n)) for n in names}
     p = replace(cold, **arrays, shape=last.shape)
     if warm.factors and cold.factors:
         pairs = zip(vars(warm.factors).values(), vars(cold.factors).values(), strict=True)
@@ -54,7 +48,7 @@ def starting_point(last: Parameters, form: Form, exposure: Exposure) -> Paramete
 
 
 def split_groups(p: Parameters) -> Parameters:
-    """At twice the rank: each group becomes two that differ a little."""
+    """Double the rank by splitting each group into two that differ a little."""
     rng = np.random.default_rng(p.rank)
     tilt = rng.uniform(-0.5, 0.5, p.source.shape)
     source, target = (np.hstack([x * (1 + tilt), x * (1 - tilt)]) for x in (p.source, p.target))
@@ -90,7 +84,8 @@ def _full_rank(last: Parameters, members: Ints) -> Parameters:
 
 
 def _links(members: list[str], graph: Edges) -> Floats:
-    number, links = {name: n for n, name in enumerate(members)}, np.zeros((len(members),) * 2)
+    number = {name: n for n, name in enumerate(members)}
+    links = np.zeros((len(members), len(members)))
     for cause, effect in graph:
         if cause in number and effect in number:
             links[number[cause], number[effect]] = 1.0
@@ -102,17 +97,12 @@ def _links(members: list[str], graph: Edges) -> Floats:
 def _low_rank(last: Parameters, rank: int, events: Floats) -> Parameters:
     drawn = Factors.drawn(len(events), rank, len(last.rates))
     target = drawn.target * (events[:, None] + 0.1)
-    return replace(
-        last,
-        source=drawn.source,
-        mixing=drawn.between,
-        target=target / target.sum(axis=0),
-        full_rank=False,
-    )
+    target /= target.sum(axis=0)
+    return replace(last, source=drawn.source, mixing=drawn.between, target=target, full_rank=False)
 
 
-def _fitted_to(last: Parameters, cold: Parameters) -> Parameters | None:
-    """`last` in the shapes of `cold`, if it has the same kind of groups."""
+def _reshaped_like(last: Parameters, cold: Parameters) -> Parameters | None:
+    """Bring `last` into the shapes of `cold`. None if their kinds of groups differ."""
     if last.full_rank != cold.full_rank or last.groups != cold.groups:
         return None
     if not cold.full_rank:
@@ -123,8 +113,8 @@ def _fitted_to(last: Parameters, cold: Parameters) -> Parameters | None:
     return replace(last, mixing=same @ last.mixing @ same.T, factors=factors)
 
 
-def _explaining(p: Parameters, exposure: Exposure, habits: bool) -> Parameters:
-    """Scaled so that the baseline, `own` and the groups each account for a third of the events."""
+def _scaled_to_events(p: Parameters, exposure: Exposure, habits: bool) -> Parameters:
+    """Scale so that the baseline, `own` and the groups each cause a third of the events."""
     caused = exposure.events - exposure.arrivals + 0.1
     share = caused.sum() / exposure.events.sum().clip(caused.sum()) / 3 / len(p.rates)
     if p.full_rank and not p.factors:

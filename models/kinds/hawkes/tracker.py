@@ -1,4 +1,4 @@
-"""One shard's Hawkes state: advancing it, and reading predictions off it."""
+"""Advances one shard's Hawkes state by events, and predicts from it."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -26,15 +26,19 @@ if TYPE_CHECKING:
     from models.kinds.hawkes.model import Hawkes
 
 _SUMMARY_TYPES = 10
-"""Times `top`: how many types each shard puts forward for the whole feed's ranking."""
+"""Each shard offers this many times `top` types for the whole feed's ranking."""
 
 
 class Tracked(Protocol):
+    """A model of any kind whose state is that of a Hawkes process."""
+
     @property
     def tracked(self) -> "Hawkes": ...
 
 
 class HawkesTracker:
+    """Holds one shard's decayed counts, and gathers MM statistics as events arrive."""
+
     def __init__(self, tables: Tables, types: Sequence[str], model: "Hawkes") -> None:
         self._types = types
         self._traces = Traces(tables, model.parameters.rates)
@@ -67,10 +71,8 @@ class HawkesTracker:
 
         p, rows = self._p, self._vocabulary.rows(types)
         sums = Gradients.zeros(len(types), p)
-        caches = self._caches.groups.rows, self._caches.times.rows
-        advance_groups(
-            *caches, cached, times, which, batch.arrival, found, paces, p.weights(rows), sums
-        )
+        caches = self._caches.groups.rows, self._caches.times.rows, cached
+        advance_groups(*caches, times, which, batch.arrival, found, paces, p.weights(rows), sums)
         counts = self._model.counts(p, sums, rows)
         statistics.add(
             types,
@@ -115,10 +117,11 @@ class HawkesTracker:
             batch, given = with_starts(batch)
         moments = moments_before(self._traces, self._latest, batch, chosen[given])
         for rows, contexts, gaps_s in moments:
-            if len(known := np.flatnonzero(contexts.last_types[:, 0] >= 0)):
+            known = np.flatnonzero(contexts.last_types[:, 0] >= 0)
+            if len(known):
                 rows, contexts = rows[known], contexts.take(known).renumbered(numbers)
                 actual = numbers[batch.events["type"][rows]]
-                yield self._verdicts(given[rows], contexts, gaps_s[known], actual, thorough)
+                yield self._event_scores(given[rows], contexts, gaps_s[known], actual, thorough)
 
     def predict(self, slots: Ints, now: float, *, volumes_only: bool = False) -> RawForecast:
         model, contexts, listed = self._model, self.contexts(slots, now), None
@@ -132,13 +135,12 @@ class HawkesTracker:
         return contexts.renumbered(self._vocabulary.numbers)
 
     def expect_all(self, now: float, keys: int, predictor: Predictor) -> Expectation:
-        """Of the shard as a whole, with the intensity by type."""
+        """Return the expectation for the whole shard, with the intensity by type."""
         p, feed, types = predictor.p, predictor.for_feed, self._totals.types
         rows, counts = self._vocabulary.rows(types), self._totals.counts(types, now)
         pace = self._latest.total_pace(now, p.pace_offset_s) if p.habit.any() else 0.0
-        means = (
-            np.tensordot(counts, feed.per_count[rows]) + keys * feed.per_key + pace * feed.per_pace
-        )
+        from_state = np.tensordot(counts, feed.per_count[rows])
+        means = from_state + keys * feed.per_key + pace * feed.per_pace
         firing = counts * p.rates
         intensity = np.zeros(len(self._vocabulary.names))
         through_groups = p.target @ np.tensordot(firing.T @ p.source[rows], p.mixing)
@@ -154,7 +156,7 @@ class HawkesTracker:
         by_type = intensity[best].astype(summary.by_type.dtype)
         return replace(summary, types=tuple(self._vocabulary.names[best]), by_type=by_type)
 
-    def _verdicts(
+    def _event_scores(
         self, rows: Ints, contexts: Contexts, gaps_s: Floats, actual: Ints, thorough: bool
     ) -> EventScores:
         model, next_types = self._model, self._model.predictor.next_types

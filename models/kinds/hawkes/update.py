@@ -13,15 +13,15 @@ from models.numerics.arrays import Floats, Ints, floats, ratio
 from models.numerics.simd import padded, whole_lanes
 
 _PRIOR_BASELINE_EVENTS = 0.5
-"""For all types together."""
+"""The baseline prior's strength, for all types together."""
 _PRIOR_TARGET_EVENTS = 1.0
-"""For each type, over all groups."""
+"""The `target` prior's strength for each type, over all groups."""
 _SMALLEST = 1e-30
 
 
 @dataclass(frozen=True)
 class Exposure:
-    """What the events had the chance to do. None of it depends on the weights."""
+    """The window's totals that the MM step divides by. None depends on the weights."""
 
     state: Floats
     """`[type, rate]`: the integral of `rate * state` over all keys' lives."""
@@ -51,7 +51,7 @@ class Exposure:
 
     @property
     def prior_seconds(self) -> float:
-        """A few events close together are no sign of a high rate. Many are."""
+        """The prior's exposure: a few events close together show no high rate, but many do."""
         return 1 + 3_600 / (1 + float((self.events - self.arrivals).sum())) ** 2
 
     def __add__(self, other: "Exposure") -> "Exposure":
@@ -59,16 +59,15 @@ class Exposure:
 
 
 class Gradients(NamedTuple):
-    """Sums over the events of each type `u` of `x / intensity`."""
+    """Sums of `x / intensity` over the events of each type `u`.
+
+    Field by field, `x` is 1, `pace`, `state[u, k]` and `groups[k, j]` (padded to SIMD lanes).
+    """
 
     baseline: Floats
-    """`x = 1`"""
     habit: Floats
-    """`x = pace`"""
     own: Floats
-    """`x = state[u, k]`"""
     groups: Floats
-    """`x = groups[k, j]`, in whole lanes"""
 
     @classmethod
     def zeros(cls, types: int, parameters: Parameters) -> "Gradients":
@@ -76,7 +75,7 @@ class Gradients(NamedTuple):
         return cls(np.zeros(types), np.zeros(types), np.zeros((types, k)), np.zeros((types, k, r)))
 
     def by_target(self, p: Parameters, target: Floats) -> Floats:
-        """`groups`, laid out as `mixing` is."""
+        """Sum `groups` over types, weighted by `target`, into the layout of `mixing`."""
         types, size, width = self.groups.shape
         summed = p.matmul(target.T, self.groups.reshape(types, size * width))
         return summed.T.reshape(size, width, p.rank)[:, : p.rank]
@@ -90,10 +89,10 @@ class Counts:
     own: Floats
     mixing: Floats
     target: Floats
-    """No columns at full rank, where the groups are fixed."""
+    """It has no columns at full rank, where the groups are fixed."""
     habit: Floats | None = None
     source: Floats | None = None
-    """Takes a backward pass, so only a refit has it."""
+    """It takes a backward pass, so only a refit has it."""
 
     @classmethod
     def summed(cls, sums: Sums) -> "Counts":
@@ -103,28 +102,25 @@ class Counts:
     @classmethod
     def of(cls, p: Parameters, gradients: Gradients, rows: Ints | slice = slice(None)) -> "Counts":
         target, mixing = p.target[rows], p.mixing * p.rates[:, None, None]
+        by_group = target[:, :0]
+        if not p.full_rank:
+            wide = padded(mixing.swapaxes(1, 2)).swapaxes(1, 2)
+            by_group = target * np.tensordot(gradients.groups, wide)
         return cls(
             baseline=p.baseline[rows] * gradients.baseline,
             habit=p.habit[rows] * gradients.habit,
             own=p.own[rows] * p.rates * gradients.own,
             mixing=mixing * gradients.by_target(p, target),
-            target=target[:, :0]
-            if p.full_rank
-            else target
-            * np.tensordot(gradients.groups, padded(mixing.swapaxes(1, 2)).swapaxes(1, 2)),
+            target=by_group,
         )
 
 
 def free_weights(p: Parameters) -> dict[str, tuple[Floats, Peers]]:
-    """What a fit moves, apart from the baseline."""
+    """List the arrays that a fit moves, apart from the baseline, each with its prior."""
     free = {"own": (p.own, Peers(0, 1 if p.tied else None)), "habit": (p.habit, Peers(0))}
     if p.factors:
-        return free | {
-            name: (weights, peers)
-            for (name, weights), peers in zip(
-                vars(p.factors).items(), factors.peers(_tied_axis(p)), strict=True
-            )
-        }
+        pairs = zip(vars(p.factors).values(), factors.peers(_tied_axis(p)), strict=True)
+        return free | dict(zip(vars(p.factors), pairs, strict=True))
     free["mixing"] = p.mixing, _mixing_peers(p)
     if not p.full_rank:
         free |= {"source": (p.source, SOURCES), "target": (p.target, Peers(0))}
@@ -132,7 +128,7 @@ def free_weights(p: Parameters) -> dict[str, tuple[Floats, Peers]]:
 
 
 def update(p: Parameters, counts: Counts, exposure: Exposure) -> Parameters:
-    """Parameters with an objective no lower than that of `p`, under which `counts` were made."""
+    """Take one MM step, which cannot lower the objective. `counts` were made under `p`."""
     group_exposure = (p.source.T @ exposure.state).T
     stepped = {"own": free_weights(p)["own"][1].stepped(p.own, counts.own, exposure.state)}
     stepped["habit"] = p.habit
@@ -155,7 +151,7 @@ def update(p: Parameters, counts: Counts, exposure: Exposure) -> Parameters:
 
 
 def guess(types: tuple[str, ...], rates: Floats, exposure: Exposure) -> Parameters:
-    """From counts alone: parameters that give the observed rates and favour a key's own past."""
+    """Guess parameters from totals alone, to give the observed rates and favour a key's past."""
     lives = max(exposure.arrivals.sum(), 1.0)
     own = guessed_own(rates, max(min(exposure.key_seconds / lives, exposure.seconds) / 4, 1e-9))
     caused = exposure.events - exposure.arrivals
@@ -175,10 +171,8 @@ def compensator(p: Parameters, exposure: Exposure) -> float:
 
 
 def log_prior(p: Parameters, exposure: Exposure) -> float:
-    total = (
-        _PRIOR_BASELINE_EVENTS * np.log(p.baseline).mean()
-        - exposure.prior_seconds * p.baseline.sum()
-    )
+    total = _PRIOR_BASELINE_EVENTS * np.log(p.baseline).mean()
+    total -= exposure.prior_seconds * p.baseline.sum()
     for name, (weights, peers) in free_weights(p).items():
         if name == "target" and not p.full_rank:
             total += _PRIOR_TARGET_EVENTS / p.rank * np.log(weights).sum()
@@ -188,14 +182,14 @@ def log_prior(p: Parameters, exposure: Exposure) -> float:
 
 
 def _baseline(counts: Floats, exposure: Exposure) -> Floats:
-    return (counts + _PRIOR_BASELINE_EVENTS / len(counts)) / (
-        exposure.key_seconds + exposure.prior_seconds
-    )
+    seconds = exposure.key_seconds + exposure.prior_seconds
+    return (counts + _PRIOR_BASELINE_EVENTS / len(counts)) / seconds
 
 
 def with_turnover(p: Parameters, exposure: Exposure) -> Parameters:
-    doubt_s = 1 + 3_600 / (1 + exposure.events.sum()) ** 2
-    rate = exposure.aged_arrivals / (exposure.aged_seconds + doubt_s**3) + _SMALLEST
+    """Estimate how fast keys arrive and expire, and how much state leaves with them."""
+    prior_s = 1 + 3_600 / (1 + exposure.events.sum()) ** 2
+    rate = exposure.aged_arrivals / (exposure.aged_seconds + prior_s**3) + _SMALLEST
     arrivals = exposure.arrivals * p.real
     return replace(
         p,
@@ -210,6 +204,6 @@ def _tied_axis(p: Parameters) -> int | None:
 
 
 def _mixing_peers(p: Parameters) -> Peers:
-    """At full rank the diagonal is `own`."""
+    """Lay out the prior of `mixing`. At full rank its diagonal is left to `own`."""
     support = ~np.eye(p.rank, dtype=bool) if p.links is None else p.links > 0
     return Peers((1, 2), _tied_axis(p), support if p.full_rank else True)

@@ -1,4 +1,4 @@
-"""From a shard's numbers for types to those of the parameters."""
+"""Translates a shard's type numbers into those of the parameters."""
 
 from collections.abc import Sequence
 
@@ -10,19 +10,16 @@ from models.numerics.arrays import Ints
 
 
 class Vocabulary:
-    """A type's number is its row of the parameters. Unknown ones share the next row, and are
-    numbered on from there.
-    """
+    """Numbers known types by their parameter row. Unknown ones come after the row they share."""
 
     def __init__(self, shard_types: Sequence[str], parameters: Parameters) -> None:
         self.names = np.array([*parameters.types, NO_NAME], object)
-        """By number."""
         self._shard_types, self._parameters = shard_types, parameters
         self._numbers = np.zeros(0, np.int64)
 
     @property
     def numbers(self) -> Ints:
-        """By the shard's number."""
+        """Our number for each of the shard's, which is also the type's index in `names`."""
         if new := list(self._shard_types[len(self._numbers) :]):
             numbers = self._parameters.rows(new)
             unknown = np.flatnonzero(numbers == len(self._parameters.types))

@@ -1,4 +1,4 @@
-"""What the softmax layer sees of a context, and of each candidate for the next type."""
+"""The softmax layer's inputs: features of a context, and traits of each candidate type."""
 
 import numpy as np
 
@@ -8,8 +8,8 @@ from models.numerics.arrays import Array, Floats, Ints
 from models.numerics.kernels import inlined, kernel
 
 TRAITS = 6
-"""Of a candidate: its log chance, whether the key has had it, whether it was the last or the one
-before, how often it follows the last, and whether it stands for many types."""
+"""A candidate's traits are its log chance, whether the key has had it, whether it was the last or
+the one before, how often it follows the last, and whether it stands for many types."""
 
 _RATES = 12
 _KNOTS = 13
@@ -22,18 +22,17 @@ def context_width(classes: int, rates: int) -> int:
 
 
 def context_features(contexts: Contexts, class_of: Ints) -> Array:
-    """`[n, feature]`. `class_of` ends with the class of unknown types, which is the last."""
+    """Build `[n, feature]`. `class_of` ends with the last class, that of unknown types."""
     c, classes, rates = contexts, int(class_of[-1]) + 1, contexts.counts.shape[1]
     features = np.zeros((len(c), context_width(classes, rates)), np.float32)
     entry_classes, last_classes = (_classes(class_of, types) for types in (c.types, c.last_types))
-    state = c.bounds, entry_classes, c.counts, c.totals
-    _fill_state(features, *state, classes, _stride(rates))
+    _fill_state(features, (c.bounds, entry_classes, c.counts, c.totals), classes, _stride(rates))
     _fill_latest(features, last_classes, c.last_gaps_s, c.silences_s, classes)
     return features
 
 
 def candidate_classes(listed: Shortlist, class_of: Ints) -> Ints:
-    """`[n, place]`, and `NONE` in places that are empty."""
+    """`[n, place]`: each candidate's class, or `NONE` in an empty place."""
     classes = _classes(class_of, listed.types)
     classes[:, -2:] = np.where(listed.chances[:, -2:] > 0, class_of[-1], NONE)
     return classes
@@ -41,7 +40,7 @@ def candidate_classes(listed: Shortlist, class_of: Ints) -> Ints:
 
 @kernel
 def candidate_traits(listed: Shortlist, last_types: Ints, follow: Ints, shares: Floats) -> Array:
-    """`[n, place, trait]`. The types `follow[n]` have followed the last one in these `shares`."""
+    """Build `[n, place, trait]`. The types `follow[n]` followed the last one in these `shares`."""
     types, chances, had = listed
     traits = np.zeros((*types.shape, TRAITS), np.float32)
     for n in range(len(types)):
@@ -70,20 +69,15 @@ def _classes(class_of: Ints, types: Ints) -> Ints:
 
 @kernel
 def _fill_state(
-    features: Array,
-    bounds: Ints,
-    of: Ints,
-    counts: Floats,
-    totals: Floats,
-    classes: int,
-    stride: int,
+    features: Array, entries: tuple[Ints, Ints, Floats, Floats], classes: int, stride: int
 ) -> None:
-    """For each class, and for all together: faded counts, the count, and how long ago."""
+    """Write decayed counts, the plain count and recency, for each class and for all together."""
+    bounds, class_of, counts, totals = entries
     size = len(range(0, counts.shape[1], stride))
     sums = np.zeros((classes + 1, size + 2))
     for n in range(len(features)):
         for e in range(bounds[n], bounds[n + 1]):
-            for c in of[e], classes:
+            for c in class_of[e], classes:
                 for k in range(size):
                     sums[c, k] += counts[e, k * stride]
                 sums[c, size] += totals[e]
@@ -108,13 +102,13 @@ def _fill_latest(
         for back in range(2):
             if last[n, back] != NONE:
                 features[n, at + back * classes + last[n, back]] = 1.0
-        _spread(features, n, at + 2 * classes, gaps_s[n])
-        _spread(features, n, at + 2 * classes + _KNOTS, silences_s[n])
+        _fill_knots(features, n, at + 2 * classes, gaps_s[n])
+        _fill_knots(features, n, at + 2 * classes + _KNOTS, silences_s[n])
         features[n, -1] = 1.0
 
 
 @inlined
-def _spread(features: Array, n: int, at: int, seconds: float) -> None:
+def _fill_knots(features: Array, n: int, at: int, seconds: float) -> None:
     position = min(np.log1p(seconds) / np.log(4.0), _KNOTS - 1.000001)
     knot = int(position)
     features[n, at + knot], features[n, at + knot + 1] = 1 + knot - position, position - knot

@@ -24,10 +24,12 @@ from models.numerics.kernels import kernel
 _SHORTLISTED = 32
 _TURNOVER = 0.2
 _SHIFT = 0.03
-"""The share of events that would have to change type."""
+"""A layer is stale once this share of events would have to change type to match it."""
 
 
 class Design(NamedTuple):
+    """The layer's inputs: each context's features, and its candidates' classes and traits."""
+
     features: Array
     classes: Ints
     traits: Array
@@ -39,10 +41,10 @@ class Training:
 
     as_of: float
     events: Floats
-    """By type."""
+    """The number of events of each type."""
 
     def is_stale(self, known: int, events: Floats) -> bool:
-        """For a window with so many `events` of each type, of which it has `known` some."""
+        """Test a window with `events` of each type, `known` of which training had seen."""
         then = np.pad(self.events, (0, len(events) - len(self.events)))
         kept = known / max(events.sum(), then.sum())
         shifted = np.abs(events / events.sum() - then / then.sum()).sum() / 2
@@ -51,8 +53,10 @@ class Training:
 
 @dataclass(frozen=True)
 class Layer:
+    """A trained softmax layer, with the Markov chain's counts that its traits need."""
+
     class_of: Ints
-    """By type, with one more entry for unknown types."""
+    """Each type's class, with one more entry for unknown types."""
     followers: Ints
     """`[type, few]`: the types that have most often come next, or `NONE`."""
     follower_shares: Floats
@@ -61,15 +65,13 @@ class Layer:
 
     def verify(self, types: int, rates: int) -> None:
         known, classes = self.class_of.size, self.weights.shape[-1]
-        require(
-            "the layer's weights", self.weights, (context_width(classes, rates), classes), -np.inf
-        )
+        shape = context_width(classes, rates), classes
+        require("the layer's weights", self.weights, shape, -np.inf)
         require("the layer's shared weights", self.shared, (TRAITS,), -np.inf)
-        require("the layer's shares", self.follower_shares, (known, self.followers.shape[-1]))
+        shape = known, self.followers.shape[-1]
+        require("the layer's shares", self.follower_shares, shape)
         require_indices("the layer's classes", self.class_of, (known,), 0, classes)
-        require_indices(
-            "the layer's followers", self.followers, self.follower_shares.shape, NONE, types
-        )
+        require_indices("the layer's followers", self.followers, shape, NONE, types)
         if not known or self.class_of[-1] != classes - 1:
             raise ValueError("the layer has no class for unknown types")
 
@@ -85,7 +87,7 @@ class Layer:
         top: int,
         following: tuple[Ints, Floats],
     ) -> tuple[Shortlist, Design]:
-        size = max(min(_SHORTLISTED, len(catalogue.pull) + 1), top)
+        size = max(min(_SHORTLISTED, len(catalogue.loadings) + 1), top)
         listed = shortlist(shares, catalogue, size, following[0])
         return listed, Design(
             context_features(contexts, self.class_of),
@@ -93,19 +95,14 @@ class Layer:
             candidate_traits(listed, contexts.last_types, *following),
         )
 
-    def corrected(
-        self, contexts: Contexts, shares: Shares, catalogue: Catalogue, top: int
-    ) -> tuple[Shortlist, Floats]:
-        listed, design = self.design(contexts, shares, catalogue, top, self.following(contexts))
-        return listed, softmax(design.features @ self.weights, *design[1:], self.shared)
-
 
 def next_chances(
     layer: Layer | None, contexts: Contexts, shares: Shares, catalogue: Catalogue, top: int
 ) -> tuple[Shortlist, Floats]:
-    """A shortlist of at least `top` types, and the final chance of each place in it."""
+    """Return a shortlist of at least `top` types, and the final chance of each place in it."""
     if layer:
-        return layer.corrected(contexts, shares, catalogue, top)
+        listed, design = layer.design(contexts, shares, catalogue, top, layer.following(contexts))
+        return listed, softmax(design.features @ layer.weights, *design[1:], layer.shared)
     listed = shortlist(shares, catalogue, top, np.zeros((len(contexts), 0), np.int64))
     return listed, listed.chances
 

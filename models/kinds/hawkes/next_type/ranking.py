@@ -1,4 +1,4 @@
-"""The types in order: the first few for publishing, and the place of the one that came."""
+"""Ranks next types: the top few for publishing, and the type that came for scoring."""
 
 import numpy as np
 
@@ -30,15 +30,15 @@ def placing(
     at_once: bool,
     ranked: bool,
 ) -> Placing:
-    """Ranking every type is slow where there are thousands, so it can be left out."""
+    """Score the `actual` types. Their ranks are slow among thousands, so only if `ranked`."""
     shares, catalogue = next_types.shares(contexts, at_once=at_once), next_types.catalogue
     layer = next_types.p.timed_layer if at_once else next_types.p.layer
     listed, chances = next_chances(layer, contexts, shares, catalogue, top)
     everyone, place = np.arange(len(actual)), places(listed, contexts, actual)
     scale = ratio(chances[:, -2:], listed.chances[:, -2:])
-    known, entries = actual < len(catalogue.pull), contexts.entries_of(actual)
+    known, entries = actual < len(catalogue.loadings), contexts.entries_of(actual)
     plain = np.zeros(len(actual))
-    plain[known] = (catalogue.pull[actual[known]] * shares.weights[known]).sum(axis=1)
+    plain[known] = (catalogue.loadings[actual[known]] * shares.weights[known]).sum(axis=1)
     plain[entries != NONE] = shares.chances[entries[entries != NONE]]
     unlisted = plain * scale[everyone, (entries == NONE).astype(int)]
     named = place < chances.shape[1] - 2
@@ -62,8 +62,8 @@ def _ranks(
     actual: Ints,
     probability: Floats,
 ) -> Ints:
-    """From one. Of equal chances, half count as ahead."""
-    known = len(catalogue.pull)
+    """Rank the actual types, counting from one. Of equal chances, half count as ahead."""
+    known = len(catalogue.loadings)
     width = max(known, int(shares.types.max(initial=0)) + 1, int(actual.max()) + 1) + 1
     ranks, step = np.zeros(len(actual), np.int64), max(_CELLS_AT_ONCE // width, 1)
     for start in range(0, len(actual), step):
@@ -72,7 +72,7 @@ def _ranks(
         owners = np.repeat(here, np.diff(bounds))
         # The last column takes the shortlist's empty places, and is left out.
         table = np.full((len(here), width), -1.0)
-        table[:, :known] = (shares.weights[rows] * scale[rows, 1:]) @ catalogue.pull.T
+        table[:, :known] = (shares.weights[rows] * scale[rows, 1:]) @ catalogue.loadings.T
         table[owners, shares.types[entries]] = shares.chances[entries] * scale[rows][owners, 0]
         table[here[:, None], listed.types[rows]] = chances[rows]
         table[here, actual[rows]] = -1.0

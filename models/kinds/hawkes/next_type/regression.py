@@ -1,4 +1,4 @@
-"""Fitting the layer's weights: a ridge regression whose strength is chosen on the newest events."""
+"""Fits the layer's weights by a ridge regression whose strength is chosen on the newest events."""
 
 from functools import partial
 from typing import NamedTuple
@@ -24,7 +24,7 @@ _SIGNIFICANT = 2.0
 
 
 class Examples(NamedTuple):
-    """In time order."""
+    """Training examples, in time order."""
 
     design: Design
     answers: Ints
@@ -40,12 +40,10 @@ class Weights(NamedTuple):
 
 
 def regress(examples: Parts[Examples], features: int, classes: int) -> Weights | None:
-    """None unless the result clearly beats the shares that it corrects."""
+    """Fit the weights. Returns None unless they clearly beat the shares that they correct."""
     earlier, later = (kept(examples, partial(_split, newest=newest)) for newest in (False, True))
-    plain, descent = (
-        Weights(np.zeros((features, classes)), np.eye(TRAITS)[0]),
-        Descent(examples, classes),
-    )
+    plain = Weights(np.zeros((features, classes)), np.eye(TRAITS)[0])
+    descent = Descent(examples, classes)
     best, ridge, gain, needed = plain, _RIDGES[0], -np.inf, 0.0
     for weaker in _RIDGES:
         weights = descent.run(earlier, best, weaker)
@@ -57,28 +55,23 @@ def regress(examples: Parts[Examples], features: int, classes: int) -> Weights |
     return descent.run(examples, best, ridge) if gain > needed else None
 
 
-def log_chances(examples: Examples, weights: Weights) -> Floats:
-    return np.log(_chances(examples, weights)[np.arange(len(examples.answers)), examples.answers])
-
-
 def loss(examples: Examples, weights: Weights) -> tuple[float, Weights]:
     """The negative log-likelihood, and its gradient."""
     features, classes, traits = examples.design
     by_class = np.zeros((len(classes), weights.by_class.shape[1]), features.dtype)
-    value, shared = _errors(
-        _chances(examples, weights), examples.answers, classes, traits, by_class
-    )
+    chances = _chances(examples, weights)
+    value, shared = _errors(chances, examples.answers, classes, traits, by_class)
     return value, Weights(features.T @ by_class, shared)
 
 
 def penalty(weights: Weights, ridge: float) -> tuple[float, Weights]:
-    pull = weights.shared - np.eye(TRAITS)[0]
-    value = (ridge * (weights.by_class**2).sum() + pull @ pull) / 2
-    return float(value), Weights(ridge * weights.by_class, pull)
+    offset = weights.shared - np.eye(TRAITS)[0]
+    value = (ridge * (weights.by_class**2).sum() + offset @ offset) / 2
+    return float(value), Weights(ridge * weights.by_class, offset)
 
 
 class Descent:
-    """On whitened features, since counts at neighbouring rates are nearly the same feature."""
+    """Minimises the loss on whitened features, as counts at close rates are nearly the same."""
 
     def __init__(self, examples: Parts[Examples], classes: int) -> None:
         def moments(part: Examples) -> tuple[int, Floats, Ints]:
@@ -87,18 +80,16 @@ class Descent:
             return size, (features.T @ features).astype(float), came
 
         size, squares, came = summed(examples, moments)
-        (variances, self._axes), shares = np.linalg.eigh(squares), came / size
+        variances, self._axes = np.linalg.eigh(squares)
+        shares = came / size
         self._curvature = np.outer(variances.clip(0), shares * (1 - shares) + _CURVATURE / 10) / 2
         self._trait_scale = 1 / np.sqrt(_CURVATURE * size)
 
     def run(
         self, examples: Parts[Examples], start: Weights, ridge: float, steps: int = _ITERATIONS
     ) -> Weights:
-        axes, trait_scale, scale = (
-            self._axes,
-            self._trait_scale,
-            1 / np.sqrt(self._curvature + ridge),
-        )
+        axes, trait_scale = self._axes, self._trait_scale
+        scale = 1 / np.sqrt(self._curvature + ridge)
 
         def unpack(point: Floats) -> Weights:
             by_class = axes @ (point[TRAITS:].reshape(scale.shape) * scale)
@@ -126,15 +117,15 @@ def _split(examples: Examples, *, newest: bool) -> Examples:
 
 
 def _gains(plain: Weights, weights: Weights, examples: Examples) -> tuple[int, float, float]:
-    gains = log_chances(examples, weights) - log_chances(examples, plain)
+    came = np.arange(len(examples.answers)), examples.answers
+    gains = np.log(_chances(examples, weights)[came]) - np.log(_chances(examples, plain)[came])
     return len(gains), float(gains.sum()), float(gains @ gains)
 
 
 def _chances(examples: Examples, weights: Weights) -> Floats:
     features, classes, traits = examples.design
-    return softmax(
-        features @ weights.by_class.astype(features.dtype), classes, traits, weights.shared
-    )
+    by_class = features @ weights.by_class.astype(features.dtype)
+    return softmax(by_class, classes, traits, weights.shared)
 
 
 @kernel

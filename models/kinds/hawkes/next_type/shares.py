@@ -14,7 +14,7 @@ from models.process.waiting import Wait
 
 @dataclass(frozen=True)
 class NextTypes:
-    """The last row of `p` stands for unknown types, which contexts number on from there."""
+    """Computes next-type chances. The last row of `p` stands for all types numbered from it on."""
 
     p: Parameters
     offspring: Floats
@@ -27,26 +27,27 @@ class NextTypes:
         return cls(p, p.offspring(), catalogue, Wait.of(p.rates, longest_wait_s))
 
     def shares(self, contexts: Contexts, *, at_once: bool = False) -> Shares:
-        """`at_once`: given that the event comes right now."""
+        """Return each type's chance of coming next, or with `at_once`, of coming right now."""
         p, children = self.p, self.children(contexts)
         paces = contexts.paces(p.pace_offset_s)
         baseline = p.baseline.sum() + p.habit.sum() * paces
         factors = self.wait.factors(children, baseline, at_once=at_once)
         factors = np.column_stack([factors, factors[:, -1] * paces])
         state = contexts.bounds, self._rows(contexts), contexts.counts
-        chances, weights = _shares(*state, factors, p.own, p.source, p.mixing, self.catalogue.pull)
-        return Shares(contexts.bounds, contexts.types, chances, weights)
+        found = _shares(*state, factors, p.own, p.source, p.mixing, self.catalogue.loadings)
+        return Shares(contexts.bounds, contexts.types, *found)
 
     def children(self, contexts: Contexts) -> Floats:
         """`[n, rate]`: the direct offspring that are still to come."""
         return contexts.totalled(contexts.counts * self.offspring[self._rows(contexts)])
 
     def chance_within(self, contexts: Contexts, waits_s: Floats) -> Floats:
-        """Of an event of any type."""
+        """Return the chance of an event of any type within each wait."""
         fired = -np.expm1(-np.outer(waits_s, self.p.rates))
         hazard = self.p.baseline.sum() * waits_s + (self.children(contexts) * fired).sum(axis=1)
         offset_s = self.p.pace_offset_s
-        paced = contexts.paces(offset_s) * (spans_s := contexts.ages_s + offset_s)
+        spans_s = contexts.ages_s + offset_s
+        paced = contexts.paces(offset_s) * spans_s
         return -np.expm1(-hazard - self.p.habit.sum() * paced * np.log1p(waits_s / spans_s))
 
     def _rows(self, contexts: Contexts) -> Ints:
@@ -62,7 +63,7 @@ def _shares(
     own: Floats,
     source: Floats,
     mixing: Floats,
-    pull: Floats,
+    loadings: Floats,
 ) -> tuple[Floats, Floats]:
     """The `chances` and `weights` of `Shares`."""
     rates, rank, _ = mixing.shape
@@ -84,7 +85,7 @@ def _shares(
         for e in range(bounds[n], bounds[n + 1]):
             for k in range(rates):
                 chances[e] += own[rows[e], k] * counts[e, k] * factors[n, k]
-            if rows[e] < len(pull):
+            if rows[e] < len(loadings):
                 for i in range(rank + 2):
-                    chances[e] += pull[rows[e], i] * weights[n, i]
+                    chances[e] += loadings[rows[e], i] * weights[n, i]
     return chances, weights

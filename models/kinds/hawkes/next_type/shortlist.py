@@ -1,4 +1,4 @@
-"""The few types that are worth a closer look, so that thousands of them cost little."""
+"""Shortlists the likeliest next types, so that thousands of types cost little."""
 
 from typing import NamedTuple
 
@@ -12,31 +12,35 @@ _BLOCK = 16
 
 
 class Shares(NamedTuple):
-    """Each type's chance. That of a type which the key has not had is `pull[type] @ weights[n]`."""
+    """Each type's chance. For a type that the key has not had, `loadings[type] @ weights[n]`."""
 
     bounds: Ints
     types: Ints
     chances: Floats
-    """Of the types that it has had."""
+    """The chances of the types that the key has had."""
     weights: Floats
 
 
 class Catalogue(NamedTuple):
-    pull: Floats
+    """All types, indexed so that a search for the likeliest can stop early."""
+
+    loadings: Floats
     """`[type]`: its `target` row, then its `baseline` and `habit`."""
     order: Ints
-    """Types that are strong in any column of `pull` first."""
+    """The types, starting with those that are strong in any column of `loadings`."""
     ceilings: Floats
-    """`[block]`: the largest `pull` from that block of `order` on."""
+    """`[block]`: the largest `loadings` from that block of `order` on."""
 
     @classmethod
-    def of(cls, pull: Floats) -> "Catalogue":
-        order = np.argsort(-(pull / pull.sum(axis=0).clip(1e-300)).max(axis=1), kind="stable")
-        return cls(pull, order, floats(np.maximum.accumulate(pull[order[::-1]])[::-1][::_BLOCK]))
+    def of(cls, loadings: Floats) -> "Catalogue":
+        shares = loadings / loadings.sum(axis=0).clip(1e-300)
+        order = np.argsort(-shares.max(axis=1), kind="stable")
+        ceilings = np.maximum.accumulate(loadings[order[::-1]])[::-1][::_BLOCK]
+        return cls(loadings, order, floats(ceilings))
 
 
 class Shortlist(NamedTuple):
-    """`[n, place]`. The last two places are for all other types: those had before, and new ones."""
+    """Types by `[n, place]`. The last two places are for the rest: those had, and new ones."""
 
     types: Ints
     chances: Floats
@@ -45,13 +49,13 @@ class Shortlist(NamedTuple):
 
 
 @kernel
-def shortlist(shares: Shares, catalogue: Catalogue, top: int, invited: Ints) -> Shortlist:
-    """The `top` likeliest types in order, and then those `invited[n]` that are not among them."""
-    bounds, types, chances, weights = shares.bounds, shares.types, shares.chances, shares.weights
-    pull, order, ceilings = catalogue.pull, catalogue.order, catalogue.ceilings
-    shape = len(weights), top + invited.shape[1] + 2
-    best, odds, had = np.full(shape, NONE), np.zeros(shape), np.zeros(shape)
-    size = len(pull)
+def shortlist(shares: Shares, catalogue: Catalogue, top: int, extra: Ints) -> Shortlist:
+    """List the `top` likeliest types in order, then those of `extra[n]` not among them."""
+    bounds, types, chances, weights = shares
+    loadings, order, ceilings = catalogue
+    shape = len(weights), top + extra.shape[1] + 2
+    best, kept, had = np.full(shape, NONE), np.zeros(shape), np.zeros(shape)
+    size = len(loadings)
     for u in types:
         size = max(size, u + 1)
     entry, listed_for = np.full(size, NONE), np.full(size, NONE)
@@ -60,29 +64,29 @@ def shortlist(shares: Shares, catalogue: Catalogue, top: int, invited: Ints) -> 
         for e in range(bounds[n], bounds[n + 1]):
             entry[types[e]] = e
             repeats += chances[e]
-            _keep_best(best, odds, n, top, types[e], chances[e])
+            _keep_best(best, kept, n, top, types[e], chances[e])
         for position in range(len(order)):
             block, within = divmod(position, _BLOCK)
-            if within == 0 and _dot(ceilings, block, weights, n) <= odds[n, top - 1]:
+            if within == 0 and _dot(ceilings, block, weights, n) <= kept[n, top - 1]:
                 break
             u = order[position]
             if entry[u] < bounds[n]:
-                _keep_best(best, odds, n, top, u, _dot(pull, u, weights, n))
+                _keep_best(best, kept, n, top, u, _dot(loadings, u, weights, n))
 
         others = 1.0 - repeats
         for place in range(shape[1] - 2):
-            u = best[n, place] if place < top else invited[n, place - top]
+            u = best[n, place] if place < top else extra[n, place - top]
             if u != NONE and listed_for[u] != n:
                 listed_for[u], best[n, place] = n, u
                 if entry[u] >= bounds[n]:
-                    odds[n, place], had[n, place] = chances[entry[u]], 1.0
-                    repeats -= odds[n, place]
+                    kept[n, place], had[n, place] = chances[entry[u]], 1.0
+                    repeats -= kept[n, place]
                 else:
-                    odds[n, place] = _dot(pull, u, weights, n)
-                    others -= odds[n, place]
-        odds[n, -2], had[n, -2] = repeats if repeats > 1e-9 else 0.0, 1.0
-        odds[n, -1] = others if others > 1e-9 else 0.0
-    return Shortlist(best, odds, had)
+                    kept[n, place] = _dot(loadings, u, weights, n)
+                    others -= kept[n, place]
+        kept[n, -2], had[n, -2] = repeats if repeats > 1e-9 else 0.0, 1.0
+        kept[n, -1] = others if others > 1e-9 else 0.0
+    return Shortlist(best, kept, had)
 
 
 @inlined
@@ -94,10 +98,10 @@ def _dot(matrix: Floats, row: int, vectors: Floats, n: int) -> float:
 
 
 @inlined
-def _keep_best(best: Ints, odds: Floats, n: int, top: int, candidate: int, chance: float) -> None:
+def _keep_best(best: Ints, kept: Floats, n: int, top: int, u: int, chance: float) -> None:
     place = top - 1
-    if chance > odds[n, place]:
-        while place > 0 and chance > odds[n, place - 1]:
-            best[n, place], odds[n, place] = best[n, place - 1], odds[n, place - 1]
+    if chance > kept[n, place]:
+        while place > 0 and chance > kept[n, place - 1]:
+            best[n, place], kept[n, place] = best[n, place - 1], kept[n, place - 1]
             place -= 1
-        best[n, place], odds[n, place] = candidate, chance
+        best[n, place], kept[n, place] = u, chance

@@ -1,4 +1,4 @@
-"""Training a layer on a sample of the window's events."""
+"""Trains the softmax layer on a sample of the window's events."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -24,11 +24,11 @@ _LEAST_EXAMPLES = 500
 _MOST_EXAMPLES = 100_000
 _MOST_NUMBERS = 50_000_000
 _SILENT_SHARE = 0.25
-"""Of the examples, those that are asked after a silence, as a quiet key's prediction is."""
+"""The share of examples that are predicted after a silence, as a quiet key is."""
 
 
 def train(next_types: NextTypes, histories: Histories, top: int, *, at_once: bool) -> Layer | None:
-    """None where a layer would not help."""
+    """Train a layer, or return None if it would not help."""
     transitions = _Transitions(next_types, histories)
     if transitions.events.sum() < _LEAST_EXAMPLES or np.count_nonzero(transitions.events) < 2:
         return None
@@ -38,7 +38,7 @@ def train(next_types: NextTypes, histories: Histories, top: int, *, at_once: boo
 
     def examples(local: Sequence[History]) -> list[Examples]:
         times, parts = [], []
-        for when, contexts, actual in _questions(next_types, local, share, at_once):
+        for when, contexts, actual in _sampled_events(next_types, local, share, at_once):
             shares = next_types.shares(contexts, at_once=at_once)
             following = transitions.without(layer, contexts, actual)
             listed, design = layer.design(contexts, shares, next_types.catalogue, top, following)
@@ -59,23 +59,22 @@ def train(next_types: NextTypes, histories: Histories, top: int, *, at_once: boo
 
 
 def places(listed: Shortlist, contexts: Contexts, types: Ints) -> Ints:
-    """Where each of `types` is in its shortlist: by name, or among the others."""
+    """Find each type's place in its shortlist: its own, or one of the two for all others."""
     named, width = listed.types == types[:, None], listed.types.shape[1]
     others = np.where(contexts.entries_of(types) == NONE, width - 1, width - 2)
     return np.where(named.any(axis=1), named.argmax(axis=1), others)
 
 
-def _questions(
+def _sampled_events(
     next_types: NextTypes, histories: Sequence[History], share: float, at_once: bool
 ) -> Iterator[tuple[Floats, Contexts, Ints]]:
-    """The times of some events, the contexts from which they are asked for, and their types."""
+    """Yield sampled events' times, the contexts to predict them from, and their types."""
     rng, rates = np.random.default_rng(0), next_types.p.rates
     for history in histories:
         batch, origin, rows = history.batch, history.origin.copy(), next_types.p.rows(history.types)
         chosen = ~batch.arrival & (rng.random(len(batch.slot)) < share)
-        for at, contexts, gaps_s in moments_before(
-            Traces(origin, rates), Latest(origin), batch, chosen
-        ):
+        moments = moments_before(Traces(origin, rates), Latest(origin), batch, chosen)
+        for at, contexts, gaps_s in moments:
             waits_s = gaps_s
             if not at_once:
                 # A wait must be drawn without a look at the gap, and then survive it.
@@ -83,15 +82,12 @@ def _questions(
                 asked = np.flatnonzero(waits_s <= gaps_s)
                 at, contexts, waits_s = at[asked], contexts.take(asked), waits_s[asked]
             events = batch.events[at]
-            yield (
-                events["time"],
-                contexts.renumbered(rows).after(waits_s, rates),
-                rows[events["type"]],
-            )
+            contexts = contexts.renumbered(rows).after(waits_s, rates)
+            yield events["time"], contexts, rows[events["type"]]
 
 
 def _in_time_order(times: list[Floats], parts: list[list[Array]]) -> list[Array]:
-    """The parts are let go one by one, so that the examples are never held twice."""
+    """Join the parts in time order, freeing each so that the examples are never held twice."""
     positions = np.argsort(np.argsort(np.concatenate(times), kind="stable"))
     columns = [np.empty((len(positions), *c.shape[1:]), c.dtype) for c in parts[0]]
     while parts:
@@ -103,7 +99,7 @@ def _in_time_order(times: list[Floats], parts: list[list[Array]]) -> list[Array]
 
 
 class _Transitions:
-    """How often each type has followed each other one."""
+    """Counts how often each type has followed each other one."""
 
     def __init__(self, next_types: NextTypes, histories: Histories) -> None:
         p, size = next_types.p, len(next_types.p.types)
@@ -117,9 +113,8 @@ class _Transitions:
         found, which = np.unique(pairs, return_inverse=True)
         self._counts = sum_by(ints(which), counts)
         self._from, self._to = np.divmod(found, size)
-        self.events, self._totals = (
-            np.bincount(x, self._counts, size) for x in (self._to, self._from)
-        )
+        self.events = np.bincount(self._to, self._counts, size)
+        self._totals = np.bincount(self._from, self._counts, size)
 
     def blank_layer(self, rates: int) -> Layer:
         size = len(self.events)
@@ -141,7 +136,7 @@ class _Transitions:
         return Layer(ints(class_of), ints(followers), shares, weights, np.eye(TRAITS)[0])
 
     def without(self, layer: Layer, contexts: Contexts, actual: Ints) -> tuple[Ints, Floats]:
-        """What `layer.following` would give had each example itself not been counted."""
+        """Return what `layer.following` would, had each example itself not been counted."""
         followers, shares = layer.following(contexts)
         totals = self._totals[contexts.last_types[:, :1]]
         counts = np.rint(shares * (totals + 1)) - (followers == actual[:, None])
