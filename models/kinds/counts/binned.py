@@ -1,6 +1,10 @@
-"""A fit on the counts themselves, whose cost does not depend on their size.
+"""Fits the counts themselves, at a cost that does not depend on their size. It is not in Tran.
 
-A count's mean is linear in the earlier ones, which gives the excitation from interval to interval.
+    mean = baseline[u] * interval_s + habit[u] * pace + sum_k (1 - exp(-rates[k] * interval_s))
+           * (own[u, k] * state[u, k] + sum_v cross[v, k, u] * state[v, k])
+    log-likelihood = sum over intervals and types u of count * log(mean) - mean
+
+`state` is as of the interval's start, so this gives the excitation from interval to interval.
 Excitation within an interval multiplies that mean by `1 / (1 - within)` and the variance over the
 mean by its square, which gives the rest. Who set off whom in there cannot be seen.
 """
@@ -23,21 +27,20 @@ VISIBLE = 2.0
 _SLOWEST = 8
 _MOST_LINKED, _MOST_STATES = 64, 20_000_000
 _CYCLES, _TRIAL_CYCLES = 20, 4
-_PRICE_OF_A_RATE = 4.0
+_RATE_PENALTY = 4.0
 _MOST_WITHIN = 0.95
 _PRIOR_EVENTS = 0.5
 
 
 def fit_binned(p: Parameters, parts: Sequence[Cells], habits: bool) -> Parameters:
-    """Of `p`, only the types, the rates and the pace's offset matter."""
+    """Fit from scratch. Of `p`, only the types, the rates and the pace's offset matter."""
     interval_s, span_s = parts[0].interval_s, max(c.history.end - c.history.start for c in parts)
     visible = np.flatnonzero(p.rates * interval_s <= max(VISIBLE, p.rates[-1] * interval_s))
     used = visible[p.rates[visible] >= min(_SLOWEST / (span_s + 1), p.rates[visible[0]])]
     events = np.sum([_by_type(p, cells) for cells in parts], axis=0)
-    room = _MOST_STATES // (
-        len(used) * sum(len(np.unique(c.lives + 1j * c.starts)) for c in parts) + 1
-    )
-    linked = np.sort(largest(events, min(_MOST_LINKED, room)))
+    intervals = sum(len(np.unique(c.lives + 1j * c.starts)) for c in parts)
+    most = min(_MOST_LINKED, _MOST_STATES // (len(used) * intervals + 1))
+    linked = np.sort(largest(events, most))
     linked = linked if len(linked) > 1 else linked[:0]
 
     regression = _Regression([Design(p, cells, linked, used) for cells in parts], linked)
@@ -46,7 +49,7 @@ def fit_binned(p: Parameters, parts: Sequence[Cells], habits: bool) -> Parameter
 
 
 def log_score(p: Parameters, cells: Cells) -> float:
-    """By a geometric distribution about each mean, so that large counts weigh like small ones."""
+    """Score counts as geometric about their means, so that large ones weigh like small ones."""
     linked, rates = np.flatnonzero(p.source.any(axis=1)), np.arange(len(p.rates))
     design, events = Design(p, cells, linked, rates), _by_type(p, cells)
     cross = np.einsum("vj,kji,ui->vku", p.source[linked], p.mixing, p.target[linked], optimize=True)
@@ -59,7 +62,7 @@ def log_score(p: Parameters, cells: Cells) -> float:
 
 
 class _Regression:
-    """Poisson, with weights that add up and none negative, so that MM applies."""
+    """A Poisson regression with additive weights, none negative, so that MM applies."""
 
     def __init__(self, designs: list[Design], linked: Ints) -> None:
         self.designs, self.linked = designs, linked
@@ -71,13 +74,10 @@ class _Regression:
     def cold(self, habits: bool) -> Terms:
         e, part = self.exposure, self.events / 4 + 0.1
         others = 1 - np.eye(len(self.linked))[:, None]
-        return Terms(
-            part / (e.baseline + 1),
-            habits * (part / (e.habit + 1)).clip(max=1),
-            (part / (e.own.sum(axis=1) + 1)).clip(max=0.25)[:, None] + 0 * e.own,
-            others * (part[self.linked] / ((e.cross * others).sum(axis=(0, 1)) + 1)).clip(max=0.25)
-            + 0 * e.cross,
-        )
+        habit = habits * (part / (e.habit + 1)).clip(max=1)
+        own = (part / (e.own.sum(axis=1) + 1)).clip(max=0.25)[:, None] + 0 * e.own
+        cross = (part[self.linked] / ((e.cross * others).sum(axis=(0, 1)) + 1)).clip(max=0.25)
+        return Terms(part / (e.baseline + 1), habit, own, others * cross + 0 * e.cross)
 
     def step(self, w: Terms) -> tuple[float, Terms]:
         value, sums = -float(self.exposure.by_type(w, self.linked).sum()), []
@@ -86,9 +86,7 @@ class _Regression:
             value += float(counts @ np.log(means))
             sums.append(design.sums(counts / means))
         parts = zip(*(vars(x).values() for x in (w, _added(sums), self.exposure)), strict=True)
-        stepped = Terms(
-            *(weight * (found + 1e-9) / (chances + 1) for weight, found, chances in parts)
-        )
+        stepped = Terms(*(old * (found + 1e-9) / (exposed + 1) for old, found, exposed in parts))
         floor = _PRIOR_EVENTS / len(w.baseline) / (self.exposure.baseline + 1)
         return value, replace(stepped, baseline=np.maximum(stepped.baseline, floor))
 
@@ -97,9 +95,9 @@ class _Regression:
         return converge_parts(self.step, w, list(vars(w)), tolerance, cycles)
 
     def pruned(self, w: Terms) -> Terms:
-        """Without the rates that explain no more than noise would, slowest first."""
+        """Drop the rates that explain no more than noise would, slowest first."""
         noise = max(float(self.dispersions(w) @ ratio(self.events, self.events.sum())), 1.0)
-        price = noise * (_PRICE_OF_A_RATE + (len(w.own) + len(self.linked) ** 2) / 4)
+        penalty = noise * (_RATE_PENALTY + (len(w.own) + len(self.linked) ** 2) / 4)
         for rate in reversed(range(w.own.shape[1])):
             kept = np.arange(w.own.shape[1]) != rate
             without = replace(w, own=w.own * kept, cross=w.cross * kept[:, None])
@@ -108,12 +106,12 @@ class _Regression:
             room = 1 + ratio(lost, plain)
             without = replace(without, baseline=w.baseline * room, habit=w.habit * room)
             without = self.converged(without, _TRIAL_CYCLES)
-            if self.step(without)[0] > self.step(w)[0] - price:
+            if self.step(without)[0] > self.step(w)[0] - penalty:
                 w = without
         return self.converged(w, _CYCLES)
 
     def dispersions(self, w: Terms) -> Floats:
-        """By type: the variance over the mean, less its standard error."""
+        """Estimate each type's variance over its mean, less the standard error."""
         sums = np.zeros((3, len(w.own)))
         for design in self.designs:
             means = design.means(w) * design.known
@@ -156,7 +154,7 @@ def _as_process(
 
 
 def _within(w: Terms, rates: Floats, interval_s: float, events: Floats, linked: Ints) -> Floats:
-    """By type: the share of its events that the same interval's set off, were `w` the process."""
+    """By type: the share of events set off within their own interval, were `w` the process."""
     soon = 1 - left_at_end(rates, interval_s)
     within = w.own @ soon
     within[linked] += np.einsum("v,vku,k->u", events[linked], w.cross, soon) / (events[linked] + 1)

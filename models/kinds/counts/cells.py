@@ -1,4 +1,4 @@
-"""A window as its final counts: corrections applied, and each key observed while it reported."""
+"""Reduces a window to its final counts: corrections applied, keys observed while they reported."""
 
 from dataclasses import dataclass, replace
 
@@ -12,12 +12,12 @@ _ENDED_INTERVALS = 3
 
 @dataclass(frozen=True)
 class Cells:
-    """Ordered by life, then start. An exact event is a cell of no length."""
+    """Counts by life, start and type, in that order. An exact event is a cell of no length."""
 
     history: History
     interval_s: float
     complete: bool
-    """Every interval that is known has a cell. If not, those without one were empty."""
+    """Whether every known interval has a cell. If not, those without one were empty."""
     lives: Ints
     starts: Floats
     types: Ints
@@ -50,20 +50,17 @@ class Cells:
         arrivals = history.batch.arrival[firsts] & (forms == EXACT)
         columns = lives, starts, ints(events["type"][firsts]), counts, forms, arrivals
         history = replace(history, life_end=ends, end=float(ends.max(initial=history.start)))
-        return cls(
-            history,
-            interval_s,
-            guessing and not silent.any(),
-            *(column[kept] for column in columns),
-        )
+        complete = guessing and not silent.any()
+        return cls(history, interval_s, complete, *(column[kept] for column in columns))
 
     @property
     def spans_s(self) -> Floats:
         return self.interval_s * (self.forms != EXACT)
 
     def binned(self) -> "Cells":
-        """With exact events counted too, in intervals that line up with their key's counts."""
-        if not (exact := self.forms == EXACT).any():
+        """Turn exact events into counts too, in intervals that line up with their key's counts."""
+        exact = self.forms == EXACT
+        if not exact.any():
             return self
         origin = self.history.life_start.copy()
         origin[self.lives[~exact]] = self.starts[~exact]
@@ -77,7 +74,7 @@ class Cells:
 
 
 def grouped(*columns: Array) -> tuple[Ints, Ints]:
-    """The first row of each distinct combination, in their order, and each row's combination."""
+    """Return the first row of each distinct combination, sorted, and each row's combination."""
     order = np.lexsort(columns[::-1])
     opens = np.ones(len(order), bool)
     opens[1:] = np.any([column[order][1:] != column[order][:-1] for column in columns], axis=0)

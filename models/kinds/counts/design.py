@@ -1,4 +1,4 @@
-"""What came before each count, as the terms of a linear model of its mean."""
+"""Turns what came before each count into the terms of a linear model of its mean."""
 
 from dataclasses import dataclass
 
@@ -13,8 +13,8 @@ from models.numerics.arrays import Array, Bools, Floats, Ints, floats, ints, sum
 from models.numerics.kernels import decayed, kernel
 from models.process.traces import Traces, left_at_end
 
-_NEARLY = 0.5
-"""Of an interval. One that ends this much into another still counts as before it."""
+_OVERLAP = 0.5
+"""An interval that reaches this share of the way into another still counts as before it."""
 
 
 @dataclass(frozen=True)
@@ -29,7 +29,7 @@ class Terms:
     """`[from, rate, to]`, among the linked types."""
 
     def by_type(self, weights: "Terms", linked: Ints) -> Floats:
-        """These sums, weighed."""
+        """Multiply these sums by `weights`, and total them for each type."""
         total = self.baseline * weights.baseline + self.habit * weights.habit
         total += (self.own * weights.own).sum(axis=1)
         total[linked] += (self.cross * weights.cross).sum(axis=(0, 1))
@@ -37,7 +37,7 @@ class Terms:
 
 
 class Design:
-    """Of one history. Empty intervals that have no cell enter through `exposure` alone."""
+    """One history's design matrix. Empty intervals without a cell enter only through `exposure`."""
 
     def __init__(self, p: Parameters, cells: Cells, linked: Ints, used: Ints) -> None:
         cells, history, self.interval_s = cells.binned(), cells.history, cells.interval_s
@@ -54,9 +54,8 @@ class Design:
         firsts, self._rows = grouped(cells.lives, cells.starts)
         self._cross = np.zeros((len(firsts), len(linked), len(rates)))
         for column, row in enumerate(linked):
-            self._cross[:, column] = fired * past.state(
-                cells.lives[firsts], row, cells.starts[firsts]
-            )
+            state = past.state(cells.lives[firsts], row, cells.starts[firsts])
+            self._cross[:, column] = fired * state
 
         self.exposure = self.sums(1.0 * self.known)
         if not cells.complete:
@@ -83,7 +82,7 @@ class Design:
 
 
 class _Past:
-    """All that went into the state: what each life brought along, and each count at its end."""
+    """Gives the state at any time, from what lives brought along and each count at its end."""
 
     def __init__(self, p: Parameters, cells: Cells, types: Ints, used: Ints) -> None:
         history, self._cells, self._size = cells.history, cells, len(p.types)
@@ -96,19 +95,17 @@ class _Past:
         left = np.outer(cells.counts, left_at_end(self._rates, cells.interval_s))
         self._amounts = np.vstack([traces.counts(rows, history.start)[:, used], left])
         # Complex numbers sort by one part and then the other: here by series, then time.
-        order = np.argsort(places := self._lives * self._size + self._types + 1j * self._times)
+        places = self._lives * self._size + self._types + 1j * self._times
+        order = np.argsort(places)
         self._places = np.append(-1, places[order])
         amounts = np.vstack([0 * self._rates, self._amounts[order]])
-        self._states = _running(
-            ints(self._places.real), floats(self._places.imag), amounts, self._rates
-        )
+        series, times = ints(self._places.real), floats(self._places.imag)
+        self._states = _running_states(series, times, amounts, self._rates)
 
     def state(self, lives: Ints, types: Ints | int, times: Floats) -> Floats:
         series = lives * self._size + types
-        at = (
-            np.searchsorted(self._places, series + 1j * (times + _NEARLY * self._cells.interval_s))
-            - 1
-        )
+        until = times + _OVERLAP * self._cells.interval_s
+        at = np.searchsorted(self._places, series + 1j * until) - 1
         ages_s = np.where(self._places.real[at] == series, times - self._places.imag[at], np.inf)
         return self._states[at] * np.exp(-np.outer(ages_s, self._rates).clip(-0.2, 100))
 
@@ -119,7 +116,7 @@ class _Past:
 
 
 def _paces(cells: Cells, offset_s: float) -> tuple[Floats, float, Bools]:
-    """Its key's mean count so far for each cell, their sum over all intervals, and the firsts."""
+    """Return each cell's pace, the paces' sum over all intervals, and which cells open a life."""
     history, lives = cells.history, cells.lives
     brought = Latest(history.origin.copy()).of(np.arange(len(history.life_end)))
     first = np.minimum(brought[:, FIRST_TIME], history.life_start)
@@ -128,18 +125,18 @@ def _paces(cells: Cells, offset_s: float) -> tuple[Floats, float, Bools]:
         return ((times - first[of]).clip(0) + offset_s) / cells.interval_s
 
     places, totals = lives + 1j * cells.starts, np.append(0, np.cumsum(cells.counts))
-    before = np.searchsorted(places, places - 1j * (1 - _NEARLY) * cells.interval_s)
+    before = np.searchsorted(places, places - 1j * (1 - _OVERLAP) * cells.interval_s)
     earlier: Array = brought[lives, EVENTS] + totals[before] - totals[np.searchsorted(lives, lives)]
     # A count adds itself over the age to each later interval, which makes a harmonic sum.
     ages, last = age(cells.starts, lives), digamma(age(history.life_end))
     paced = brought[:, EVENTS] @ (last - digamma(age(history.life_start)))
     paced += cells.counts @ (last[lives] - digamma(ages + 1)).clip(0)
-    return earlier / ages, float(paced), cells.starts < first[lives] + _NEARLY * cells.interval_s
+    return earlier / ages, float(paced), cells.starts < first[lives] + _OVERLAP * cells.interval_s
 
 
 @kernel
-def _running(series: Ints, times: Floats, amounts: Floats, rates: Floats) -> Floats:
-    """`[row, rate]`: its series' state just after it."""
+def _running_states(series: Ints, times: Floats, amounts: Floats, rates: Floats) -> Floats:
+    """`[row, rate]`: the state of each row's series just after that row."""
     states = amounts.copy()
     for i in range(1, len(times)):
         for k in range(len(rates) if series[i] == series[i - 1] else 0):

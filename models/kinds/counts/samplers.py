@@ -1,4 +1,4 @@
-"""Times for the events that a count stands for (Tran §4.4)."""
+"""Imputes times for the events that a count stands for (Tran §4.4)."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -9,15 +9,15 @@ from models.core.events import BASIC_FIELDS, EXACT, Batch, History
 from models.kinds.counts.cells import Cells, grouped
 from models.kinds.hawkes.latest import Latest
 from models.kinds.hawkes.parameters import Parameters
-from models.numerics.arrays import Array, Bools, Floats, Ints, floats, ints
+from models.numerics.arrays import Bools, Floats, Ints, floats, ints
 from models.numerics.kernels import decayed, inlined, kernel
 
 _TAIL = 24
-"""A move answers to so many events after its interval. For those beyond, it changes little."""
+"""A move is judged on this many events after its interval. For later ones it changes little."""
 
 
 class _Events(NamedTuple):
-    """Ordered by life and then by the start of their interval, wherever in it they are."""
+    """Events ordered by life and then by their interval's start, wherever in it they are."""
 
     lives: Ints
     starts: Floats
@@ -28,23 +28,18 @@ class _Events(NamedTuple):
 
 
 class Imputation:
-    """At first, uniformly random."""
+    """Holds a time for each counted event, at first uniformly random within its interval."""
 
     def __init__(self, cells: Cells, rng: np.random.Generator) -> None:
         self._history, self._interval_s, self._rng = cells.history, cells.interval_s, rng
-        columns: tuple[Array, ...] = (
-            cells.lives,
-            cells.starts,
-            cells.spans_s,
-            cells.types,
-            cells.arrivals,
-        )
-        lives, starts, spans_s, types, arrivals = (np.repeat(c, cells.counts) for c in columns)
+        of = np.repeat(np.arange(len(cells.counts)), cells.counts)
+        lives, starts = ints(cells.lives[of]), floats(cells.starts[of])
         # A guess starts a little late, and so may reach beyond its key's last count.
-        spans_s = np.minimum(spans_s, cells.history.life_end[lives] - starts)
+        spans_s = np.minimum(cells.spans_s[of], cells.history.life_end[lives] - starts)
         times = starts + spans_s * rng.random(len(starts))
-        self.events = _Events(ints(lives), floats(starts), spans_s, ints(types), arrivals, times)
-        self._exact = np.repeat(cells.forms == EXACT, cells.counts)
+        types, arrivals = ints(cells.types[of]), cells.arrivals[of]
+        self.events = _Events(lives, starts, spans_s, types, arrivals, times)
+        self._exact = cells.forms[of] == EXACT
 
     def history(self) -> History:
         e = self.events
@@ -56,7 +51,7 @@ class Imputation:
         self.events.times[:] = self.events.starts + self.events.spans_s / 2
 
     def space_equally(self) -> None:
-        """In a random order of the types."""
+        """Space each interval's events equally, in a random order of the types."""
         e = self.events
         which = grouped(e.lives, e.starts, self._exact)[1]
         order, sizes = np.lexsort((e.times, which)), np.bincount(which)
@@ -72,21 +67,22 @@ class Imputation:
         firing += np.eye(len(p.types))[:, :, None] * p.own[:, None, used]
         paces = Latest(history.origin.copy()).add(e.lives, e.types, e.starts, p.pace_offset_s)
         steady = p.baseline[rows[e.types]] + p.habit[rows[e.types]] * paces
-        process = _Process(
-            p.rates[used], floats(firing * p.rates[used]), floats(firing.sum(axis=1)), steady
-        )
+        rates = p.rates[used]
+        process = _Process(rates, floats(firing * rates), floats(firing.sum(axis=1)), steady)
         bounds = np.searchsorted(e.lives, np.arange(len(history.life_end) + 1))
         events = e._replace(types=rows[e.types])
         _sweep(events, bounds, history.life_end, process, self._interval_s, informed, self._rng)
 
 
 class _Process(NamedTuple):
+    """The parameters as the sampler reads them, at full rank."""
+
     rates: Floats
     firing: Floats
-    """`[from, to, rate]`"""
+    """`[from, to, rate]`: the intensity that one unit of state adds."""
     offspring: Floats
     steady: Floats
-    """By event: its intensity without excitation."""
+    """Each event's intensity without excitation."""
 
 
 @inlined
@@ -107,7 +103,7 @@ def _sweep(
     informed: bool,
     rng: np.random.Generator,
 ) -> None:
-    """Metropolis moves, by the ratio of the likelihoods (Algorithm 4.2).
+    """Make Metropolis moves, accepted by the ratio of the likelihoods (Algorithm 4.2).
 
     Events that are surely earlier than the one at hand are held as `state`. Those from `near` to
     `far` may be on either side of it. The first turn only finds every event's intensity.
@@ -123,10 +119,9 @@ def _sweep(
                 for k in range(len(rates) if j > bounds[life] and starts[j] > starts[j - 1] else 0):
                     state[:, k] *= decayed(rates[k] * (starts[j] - starts[j - 1]))
                 while starts[near] + interval_s <= starts[j] + 1e-6:
+                    age_s = max(starts[j] - times[near], 0.0)
                     for k in range(len(rates)):
-                        state[types[near], k] += decayed(
-                            rates[k] * max(starts[j] - times[near], 0.0)
-                        )
+                        state[types[near], k] += decayed(rates[k] * age_s)
                     near += 1
                 while far < stop and starts[far] + 1e-6 < starts[j] + interval_s:
                     far += 1
@@ -134,7 +129,8 @@ def _sweep(
                     continue
 
                 u, old = types[j], times[j]
-                new, intensity = starts[j] + spans_s[j] * rng.random() if turn else old, steady[j]
+                new = starts[j] + spans_s[j] * rng.random() if turn else old
+                intensity = steady[j]
                 for k in range(len(rates)):
                     left = decayed(rates[k] * (new - starts[j]))
                     for v in range(len(state)):
@@ -146,10 +142,8 @@ def _sweep(
                     continue
 
                 tail = min(far + _TAIL, stop) if informed else near
-                odds, until = (
-                    intensity / intensities[j],
-                    ends[life] if tail == stop else starts[tail],
-                )
+                until = ends[life] if tail == stop else starts[tail]
+                odds = intensity / intensities[j]
                 for i in range(near, tail):
                     changes[i] = _kernel_at(process, u, types[i], (times[i] - new) * (i != j))
                     changes[i] -= _kernel_at(process, u, types[i], (times[i] - old) * (i != j))
@@ -157,9 +151,8 @@ def _sweep(
                     odds *= 1.0 if arrivals[i] else 1 + changes[i] / intensities[i]
                 for k in range(len(rates) if informed else 0):
                     spared = decayed(rates[k] * max(until - new, 0.0))
-                    odds *= np.exp(
-                        offspring[u, k] * (spared - decayed(rates[k] * max(until - old, 0.0)))
-                    )
+                    spared -= decayed(rates[k] * max(until - old, 0.0))
+                    odds *= np.exp(offspring[u, k] * spared)
                 if rng.random() < odds:
                     times[j], intensities[j] = new, intensity
                     for i in range(near, tail):

@@ -1,4 +1,4 @@
-"""The state of `hawkes`, with each count spread evenly over its interval."""
+"""Tracks the state of `hawkes`, with each count spread evenly over its interval."""
 
 from collections.abc import Iterator
 
@@ -14,7 +14,8 @@ from models.process.traces import IntervalCounts
 
 class CountsTracker(HawkesTracker):
     def advance(self, batch: Batch, statistics: Statistics | None) -> None:
-        if not len(events := batch.events):
+        events = batch.events
+        if not len(events):
             return
         spans_s = spans_of(events, self._model.settings.interval_s)
         spread = IntervalCounts(floats(events["time"]), spans_s, floats(events["amount"]))

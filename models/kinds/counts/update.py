@@ -1,4 +1,4 @@
-"""Between refits, the baselines follow the window's totals. Excitation takes a refit."""
+"""Moves the baselines with the window's totals between refits. Excitation takes a refit."""
 
 from dataclasses import replace
 
@@ -9,7 +9,7 @@ from models.kinds.hawkes.update import Exposure
 
 
 def update(p: Parameters, exposure: Exposure) -> Parameters:
-    """The MM step as if each type's intensity had been at its mean throughout."""
+    """Take the MM step as if each type's intensity had been at its mean throughout."""
     state = exposure.state
     excited = (p.own * state).sum(axis=1) + p.target @ np.tensordot(state.T @ p.source, p.mixing)
     expected = excited + p.mean_baseline * exposure.key_seconds
