@@ -1,1 +1,1 @@
-"""Who will post about what, and which topics set off which (Pinto et al.)."""
+"""Predicts who will post about what, and which topics excite which. See `likelihood.py`."""

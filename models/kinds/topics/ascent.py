@@ -1,4 +1,4 @@
-"""Accelerated MM over a window's posts. These are Pinto's multiplicative updates without bins."""
+"""Maximises the posterior by accelerated MM: Pinto's updates (equation 4) without time bins."""
 
 from dataclasses import replace
 
@@ -8,18 +8,18 @@ from models.fitting.priors import Peers
 from models.fitting.squarem import converge_parts
 from models.kinds.topics.graphs import Penalty
 from models.kinds.topics.likelihood import Likelihood
-from models.kinds.topics.passes import BASELINE, OTHERS, OWN, Found
+from models.kinds.topics.passes import BASELINE, OTHERS, OWN, ForwardResult
 from models.kinds.topics.update import BETWEEN, Counts, with_strengths
 from models.kinds.topics.weights import BY_AUTHOR, Weights
 from models.numerics.arrays import Floats, Ints, floats, ratio, sum_by, sum_rows
 
 _TOLERANCE = 1e-4
-"""Log-likelihood per post and cycle."""
-_PRICE_OF_A_RATE = 4.0
-_MOVING = *BY_AUTHOR, "own", "target", "source", "between", "crossing", "kernel"
+"""A fit stops once a cycle gains less log-likelihood per post than this."""
+_RATE_PENALTY = 4.0
+_FITTED = *BY_AUTHOR, "own", "target", "source", "between", "crossing", "kernel"
 _BASELINES, _TARGETS, _SOURCES = Peers(0, events=0.5), Peers(2, events=0.5), Peers(2, events=1.0)
 _PRIOR_POSTS = {"taste": 2.0, "presence": 1.0, "seasons": 10.0, "appeal": 3.0, "sway": 1.0}
-"""How strongly an author is drawn to the ways of all."""
+"""The strength of the priors that shrink each author towards the average one."""
 
 
 class Ascent:
@@ -33,61 +33,61 @@ class Ascent:
             "presence": posts.networks[:, None],
             "seasons": posts.seasons[:, None],
         }
-        self.usual: dict[str, Floats] = {}
+        self._usual: dict[str, Floats] = {}
         for name, columns in self._columns.items():
             counts = self._by_author(getattr(w, name), columns, posts.shares).sum(axis=0) + 0.5
             if name == "seasons":  # One that the window lacks is taken to be average.
                 counts *= self._time_shares / (len(posts.times) * self._time_shares + 0.5)
-            self.usual[name] = counts / counts.sum()
+            self._usual[name] = counts / counts.sum()
 
     def converged(self, w: Weights, cycles: int) -> Weights:
         tolerance = _TOLERANCE * len(self.likelihood.posts.times)
-        return converge_parts(self.step, w, _MOVING, tolerance, cycles)
+        return converge_parts(self.step, w, _FITTED, tolerance, cycles)
 
-    def simplified(self, w: Weights) -> Weights:
-        """Without slow rates that explain no more than the baseline would. MM is slow to see it."""
+    def without_slow_rates(self, w: Weights) -> Weights:
+        """Drop slow rates that explain no more than the baseline would. MM is slow to do so."""
         value = self.step(w)[0]
         for name in "own", "kernel":
             while len(used := w.own_used if name == "own" else w.used) > 1:
                 kept = getattr(w, name) * (np.arange(len(w.rates)) != used[-1])
                 fewer = self.converged(replace(w, **{name: kept}), 1)
-                if (tried := self.step(fewer)[0]) < value - _PRICE_OF_A_RATE:
+                if (tried := self.step(fewer)[0]) < value - _RATE_PENALTY:
                     break
                 w, value = fewer, tried
         return w
 
     def step(self, w: Weights) -> tuple[float, Weights]:
-        """The graph's penalty shapes the factors. The strengths come last, and so escape it."""
+        """Return the objective at `w`, and the weights after one MM step."""
         window = self.likelihood
         value, found = window.forward(w)
         value += self._log_prior(w) - self._penalty.value(w)
         by_source, by_sway, _ = window.backward(w, found)
         w = self._with_sources(self._with_targets(w, found), by_source, by_sway)
+        # The strengths come last, so that the graph's penalty shapes only the factors.
         counts = Counts(found.own, found.caused, found.between)
         w = with_strengths(w, counts, window.own_exposure, window.exposure(w))
         return value, self._with_baselines(w, found)
 
-    def _with_baselines(self, w: Weights, found: Found) -> Weights:
-        steady, authors = found.causes[..., BASELINE], self.likelihood.posts.authors
-        counts = {"taste": steady, "seasons": steady, "presence": steady + found.causes[..., OWN]}
+    def _with_baselines(self, w: Weights, found: ForwardResult) -> Weights:
+        base, own = found.causes[..., BASELINE], found.causes[..., OWN]
+        counts = {"taste": base, "seasons": base, "presence": base + own}
         shares = {}
         for name, columns in self._columns.items():
             posts = self._by_author(getattr(w, name), columns, counts[name])
-            posts += _PRIOR_POSTS[name] * self.usual[name]
+            posts += _PRIOR_POSTS[name] * self._usual[name]
             shares[name] = posts / posts.sum(axis=1, keepdims=True)
         shares["seasons"] /= self._time_shares
-        caused = sum_by(authors, steady.sum(axis=1), len(w.baseline))
+        caused = sum_by(self.likelihood.posts.authors, base.sum(axis=1), len(w.baseline))
         baseline = _BASELINES.stepped(w.baseline, caused, np.full(1, self._seconds))
         return replace(w, baseline=baseline, **shares)
 
-    def _with_targets(self, w: Weights, found: Found) -> Weights:
+    def _with_targets(self, w: Weights, found: ForwardResult) -> Weights:
         window = self.likelihood
         exposed = (window.exposed * w.strength[window.cells[0]]).sum(axis=1)
         offered = window.into_groups(w, exposed) @ w.factors.between
         exposure = w.appeal @ offered.swapaxes(1, 2) + self._penalty.by_target(w)
-        target = _TARGETS.stepped(
-            w.target, *(w.pooled(x, w.target) for x in (found.target, exposure))
-        )
+        counts, exposure = w.pooled(found.target, w.target), w.pooled(exposure, w.target)
+        target = _TARGETS.stepped(w.target, counts, exposure)
         counts = self._by_author(w.appeal, window.posts.topics, found.causes[..., OTHERS])
         exposure = (w.by_channel(target) @ offered).sum(axis=0)
         appeal = (counts + _PRIOR_POSTS["appeal"]) / (exposure + _PRIOR_POSTS["appeal"])
@@ -104,10 +104,9 @@ class Ascent:
         source = _SOURCES.stepped(w.source, *(w.pooled(x, w.source) for x in (by_source, exposure)))
         if self._sways:
             expected = (reached * w.by_channel(source)[channels, authors]).sum(axis=1)
-            np.add.at(exposure := np.zeros_like(w.sway), (authors, topics), expected)
-            w = replace(
-                w, sway=(by_sway + _PRIOR_POSTS["sway"]) / (exposure + _PRIOR_POSTS["sway"])
-            )
+            exposure, prior = np.zeros_like(w.sway), _PRIOR_POSTS["sway"]
+            np.add.at(exposure, (authors, topics), expected)
+            w = replace(w, sway=(by_sway + prior) / (exposure + prior))
         scale = source.sum(axis=-1).mean()
         return replace(w, source=source / scale, crossing=w.crossing * scale)
 
@@ -120,15 +119,14 @@ class Ascent:
         total = _BASELINES.log_prior(w.baseline) + BETWEEN.log_prior(w.between)
         total += _TARGETS.log_prior(w.target) + _SOURCES.log_prior(w.source)
         for name, strength in _PRIOR_POSTS.items():
-            weights = getattr(w, name)
-            usual = self.usual.get(name)
+            weights, usual = getattr(w, name), self._usual.get(name)
             logs = np.log(weights) - weights if usual is None else np.log(weights) @ usual
             total += strength * float(logs.sum())
         return total
 
 
 def pruned(w: Weights, least: float) -> Weights:
-    """Without the rates that have less than that share of their kernel."""
+    """Drop the rates that have less than the share `least` of their kernel."""
     own = w.own * (w.own >= least * w.own.sum())
     kernel = w.kernel * (w.kernel >= least).any(axis=0)
     return replace(w, own=own, kernel=ratio(kernel, kernel.sum(axis=1, keepdims=True)))

@@ -1,4 +1,4 @@
-"""Plausible parameters: two cliques of twelve, and four topics that lead on to each other."""
+"""Example parameters: two cliques of twelve authors, and four topics that excite each other."""
 
 from dataclasses import replace
 

@@ -1,4 +1,4 @@
-"""A known follower graph, as a penalty on the influence between authors that it does not link."""
+"""Penalises influence between authors whom a known follower graph does not link (Pinto §3.1)."""
 
 from collections.abc import Sequence
 from itertools import product
@@ -18,20 +18,20 @@ Dated = Sequence[tuple[float, str | None, Edges]]
 
 
 def periods_of(graphs: Dated, start: float, end: float) -> Floats:
-    """When each of those in that span began."""
+    """Return the start times of the graphs' periods that overlap `start` to `end`."""
     changes = {since for since, *_ in graphs} | {0.0}
     first = max((since for since in changes if since <= start), default=0.0)
     return floats([first, *sorted(since for since in changes if start < since <= end)])
 
 
 def authors_in(graphs: Dated, p: Parameters) -> int:
-    """How many the graphs name. Few or none means that they spell them differently."""
+    """Count the authors that the graphs name. Few or none suggests different spellings."""
     names = {name for *_, edges in graphs for edge in edges for name in edge}
     return sum(author in names for author in p.authors)
 
 
 class Penalty:
-    """It is as if each post had `weight` further chances to set off those who do not follow."""
+    """Charges as if each post had `weight` further chances to excite those who do not follow."""
 
     def __init__(self, graphs: Dated, weight: float, p: Parameters, posts: Posts) -> None:
         count, size = len(p.periods) * len(p.networks), len(p.keys) + 1
@@ -40,19 +40,15 @@ class Penalty:
         self._links: dict[int, Any] = {}
         separate = p.weights.between.shape[1] > 1
         for channel, (began, network) in enumerate(product(p.periods, p.networks)):
-            held = {its: edges for since, its, edges in graphs if since <= began}
-            if held := {
-                its: e for its, e in held.items() if not separate or its in (None, network)
-            }:
-                names = [name for edges in held.values() for edge in edges for name in edge]
+            current = {name: edges for since, name, edges in graphs if since <= began}
+            if held := [e for n, e in current.items() if not separate or n in (None, network)]:
+                names = [name for edges in held for edge in edges for name in edge]
                 ends = p.author_rows(hashed(names)).reshape(-1, 2)
-                ends = ends[(ends < size - 1).all(axis=1)]
-                self._links[channel] = graph_of(
-                    ends[:, 0], ends[:, 1], np.ones(len(ends)), size
-                ).sign()
+                tails, heads = ends[(ends < size - 1).all(axis=1)].T
+                self._links[channel] = graph_of(tails, heads, np.ones(len(tails)), size).sign()
 
     def by_target(self, w: Weights) -> Floats:
-        """Its gradient."""
+        """Return the penalty's gradient with respect to `target`."""
         charged = self._scaled(w) * w.factors.source
         return self._unlinked(charged, {h: links.T for h, links in self._links.items()})
 
@@ -67,7 +63,7 @@ class Penalty:
 
     @staticmethod
     def _unlinked(values: Floats, links: dict[int, Any]) -> Floats:
-        """For each author, the sum of `values[channel, author, group]` over all but its links."""
+        """For each author, sum `values[channel, author, group]` over the unlinked others."""
         sums = np.zeros_like(values)
         for h, matrix in links.items():
             sums[h] = (values[h].sum(axis=0) - values[h] - matrix @ values[h]).clip(0)

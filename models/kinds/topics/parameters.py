@@ -1,4 +1,4 @@
-"""The weights, with what their rows stand for."""
+"""The stored parameters: the weights, and the authors, topics and networks that index them."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -11,15 +11,13 @@ from models.core.events import NO_NAME, Events
 from models.durations import DAY
 from models.fitting.grouping import Founding, Labels
 from models.kinds.topics.passes import Posts
-from models.kinds.topics.text.lexicon import Lexicon
+from models.kinds.topics.text.lexicon import MIX_PARTS, Lexicon, main_parts
 from models.kinds.topics.weights import Weights
 from models.numerics.arrays import (
-    Array,
     Floats,
     Ints,
     floats,
     ints,
-    largest,
     require,
     require_indices,
     require_rates,
@@ -27,33 +25,30 @@ from models.numerics.arrays import (
 from models.numerics.intmap import Rows
 from models.volume.local_time import QUARTER, week_seconds
 
-_PARTS = 4
-"""Of a post's mix. Smaller ones are left out."""
-
 
 @dataclass(frozen=True)
 class Parameters:
     weights: Weights
     flow: Floats
-    """`[channel, group, topic]`: what came into the shared state each second of the window."""
+    """`[channel, group, topic]`: the window's mean input to the shared state, per second."""
     volume: Floats
-    """Posts each second, by topic."""
+    """Posts per second, by topic."""
     topics: tuple[str, ...] = (NO_NAME,)
-    """Of labelled ones, the last has no name and stands for all others."""
+    """If topics are labelled, the last has no name and stands for all others."""
     keys: Ints = field(default_factory=lambda: ints([]))
     authors: tuple[str, ...] = ()
-    """Empty for those that had expired by the time of the fit."""
+    """A name is empty if its author had expired by the time of the fit."""
     networks: tuple[str, ...] = (NO_NAME,)
     network_bins: Ints = field(default_factory=lambda: ints([-1]))
     periods: Floats = field(default_factory=lambda: np.zeros(1))
-    """When each began."""
+    """The start time of each period of the follower graph."""
     lexicon: Lexicon | None = None
     labels: Labels = field(default_factory=Labels)
     founding: Founding | None = None
 
     @classmethod
     def of(cls, weights: Weights, topics: Sequence[str] = (NO_NAME,)) -> "Parameters":
-        """With no past to tell of."""
+        """Wrap weights that have not been fitted, so have no flow or volume."""
         flow = np.zeros_like(weights.reach)
         return cls(weights, flow, np.zeros(len(topics)), tuple(topics))
 
@@ -65,8 +60,8 @@ class Parameters:
         row_of = {name: row for row, name in enumerate(self.topics)}
         return ints([row_of.get(name, len(self.topics) - 1) for name in names])
 
-    def network_rows(self, bins: Array) -> Ints:
-        """One that is not known counts as the busiest."""
+    def network_rows(self, bins: Ints) -> Ints:
+        """Look up feature bins. An unknown network counts as the busiest."""
         return ints((bins[:, None] == self.network_bins).argmax(axis=1))
 
     def period_rows(self, times: Floats) -> Ints:
@@ -82,11 +77,11 @@ class Parameters:
 
     @property
     def parts(self) -> int:
-        """Of a post's mix."""
-        return min(_PARTS, len(self.topics)) if self.lexicon else 1
+        """How many topics a post's mix keeps."""
+        return min(MIX_PARTS, len(self.topics)) if self.lexicon else 1
 
     def mixes(self, events: Events, topic_rows: Ints) -> tuple[Ints, Floats]:
-        """`topic_rows` is by the events' type."""
+        """Return the posts' main topics and their shares. `topic_rows` is by event type."""
         if self.lexicon:
             return main_parts(self.lexicon.mixes(events["words"], self.author_rows(events["key"])))
         return topic_rows[events["type"]][:, None], np.ones((len(events), 1))
@@ -99,7 +94,7 @@ class Parameters:
         return Posts(times, ints(lives), authors, networks, channels, seasons, *mixes)
 
     def counts_posts_like(self, other: "Parameters") -> bool:
-        """Whether the same posts leave the same state."""
+        """Whether the same posts would leave the same cached state under `other`."""
 
         def parts(p: Parameters) -> list[Any]:
             w, named = p.weights, [p.topics, p.keys, p.network_bins, p.periods]
@@ -122,9 +117,3 @@ class Parameters:
         self.labels.verify(topics if self.lexicon else 0)
         if self.lexicon:
             self.lexicon.verify(authors + 1, topics)
-
-
-def main_parts(mixes: Floats) -> tuple[Ints, Floats]:
-    topics = ints(largest(mixes, _PARTS))
-    shares = np.take_along_axis(mixes, topics, 1)
-    return topics, shares / shares.sum(axis=1, keepdims=True)

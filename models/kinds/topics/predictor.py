@@ -1,4 +1,4 @@
-"""What is worked out once from the parameters, so that predictions are cheap.
+"""Quantities that are derived once from the parameters, so that predictions are cheap.
 
 The children of past posts are exact. Their descendants are taken to come from average authors.
 """
@@ -17,7 +17,7 @@ _AUTHOR, _FEED = range(2)
 
 
 def usual_rates(w: Weights, flow: Floats) -> Floats:
-    """`[2, author, topic]`: in the long run, at the baseline and set off by others."""
+    """Return long-run rates `[2, author, topic]`: from the baseline, and excited by others."""
     offered = (flow * w.strength.sum(axis=1)[:, None, None]) @ w.factors.between
     drawn = w.appeal * (w.factors.target @ offered).sum(axis=0)
     return np.array([w.baseline[:, None] * w.taste, drawn])
@@ -30,7 +30,7 @@ class Predictor:
 
     @cached_property
     def crossed(self) -> Floats:
-        """`[rate, from, to]`: the posts of others that the average post on a topic sets off."""
+        """`[rate, from, to]`: the mean number of others' posts that a post on a topic causes."""
         w, carried = self.p.weights, ratio(self.p.flow, self.p.volume)
         parts = carried, w.strength, w.factors.between, w.reach
         return np.einsum("hgc,hr,hck,hgk->rck", *parts, optimize=True)
@@ -49,7 +49,7 @@ class Predictor:
 
     @cached_property
     def baseline(self) -> Floats:
-        """Of all authors, by topic."""
+        """The baseline rate of all authors together, by topic."""
         return self.p.weights.sizes @ self.usual[0]
 
     @cached_property
@@ -58,7 +58,7 @@ class Predictor:
 
     @cached_property
     def by_author(self) -> Clusters:
-        """Of two types: an author's posts, and the author's share of everyone's."""
+        """Clusters of two types: an author's posts, and the author's share of everyone's."""
         w, volume = self.p.weights, self.p.volume
         crossed = self.crossed.sum(axis=2) @ ratio(volume, volume.sum())
         excitation = np.array([[w.own, 0 * w.own], [crossed, w.own + crossed]])
@@ -66,18 +66,18 @@ class Predictor:
 
     @cached_property
     def shares(self) -> Floats:
-        """Each author's, of the posts that others set off."""
+        """Each author's share of the posts that others cause."""
         drawn = self.usual[1].sum(axis=1)
         return ratio(drawn, self.p.weights.sizes @ drawn)
 
     def of_authors(self, rows: Ints, children: Floats, of_feed: Floats) -> Floats:
-        """`[author, horizon]`, from their `children[author, rate]` and those of the feed."""
+        """Expected posts `[author, horizon]`, given `children[author, rate]` and the feed's."""
         shares = self.shares[rows, None]
         baselines = np.hstack([self.p.weights.baseline[rows, None], shares * self.baseline.sum()])
         children = np.stack([children, shares * of_feed], axis=1)
         return self.by_author.expected(baselines, children)[:, _AUTHOR]
 
     def dispersion(self, *, of_feed: bool) -> Floats:
-        """The square of a cluster's mean size."""
+        """A count's variance over its mean: the square of a cluster's mean size."""
         kind = _FEED if of_feed else _AUTHOR
         return (self.by_author.per_rate[kind, kind] / self.horizons_s) ** 2

@@ -1,4 +1,4 @@
-"""Simulation by generations, in the graph's last period and without seasons."""
+"""Simulates posts generation by generation, in the graph's last period and without seasons."""
 
 import numpy as np
 
@@ -21,8 +21,9 @@ def simulate(p: Parameters, rng: np.random.Generator, seconds: float) -> Simulat
     seeds = np.repeat(np.arange(len(w.baseline)), rng.poisson(w.sizes * w.baseline * seconds))
     drawn = (Choices(shares).draw(rng, seeds) for shares in (w.taste, w.presence))
     generations: list[_Generation] = [(rng.uniform(0, seconds, len(seeds)), seeds, *drawn)]
-    while len((last := generations[-1])[0]):
-        children = zip(_own(w, last, rng), _of_others(w, last, rng), strict=True)
+    while len(generations[-1][0]):
+        last = generations[-1]
+        children = zip(_own_children(w, last, rng), _others_children(w, last, rng), strict=True)
         times, authors, topics, networks = map(np.concatenate, children)
         kept, total = times < seconds, bounded(total + len(times))
         generations.append((times[kept], authors[kept], topics[kept], networks[kept]))
@@ -36,7 +37,7 @@ def simulate(p: Parameters, rng: np.random.Generator, seconds: float) -> Simulat
     return Simulated(np.sort(times), columns | {"text": _texts(p.lexicon, topics, rng)})
 
 
-def _own(w: Weights, parents: _Generation, rng: np.random.Generator) -> _Generation:
+def _own_children(w: Weights, parents: _Generation, rng: np.random.Generator) -> _Generation:
     rows = np.repeat(np.arange(len(parents[0])), rng.poisson(w.own.sum(), len(parents[0])))
     delays_s = rng.exponential(1 / w.rates[Choices(w.own[None]).draw(rng, 0 * rows)])
     authors = parents[1][rows]
@@ -44,7 +45,7 @@ def _own(w: Weights, parents: _Generation, rng: np.random.Generator) -> _Generat
     return parents[0][rows] + delays_s, authors, parents[2][rows], networks
 
 
-def _of_others(w: Weights, parents: _Generation, rng: np.random.Generator) -> _Generation:
+def _others_children(w: Weights, parents: _Generation, rng: np.random.Generator) -> _Generation:
     (times, authors, topics, networks), f = parents, w.factors
     channels = len(w.strength) - len(w.crossing) + networks
     means = f.source[channels, authors] * w.offspring[channels, :, topics]

@@ -1,4 +1,4 @@
-"""Where a refit starts: rows for all that the window has, and any last weights on them."""
+"""The parameters that a refit starts from."""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -18,24 +18,25 @@ from models.numerics.arrays import ints
 if TYPE_CHECKING:
     from models.kinds.topics.settings import TopicsSettings
 
-_NETWORKS = 8
-_SLOWEST = 8
-"""A kernel that does not fit into the window this often cannot be told from the baseline."""
+_MOST_NETWORKS = 8
+_LEAST_TIMESCALES_IN_WINDOW = 8
+"""A slower kernel cannot be told from the baseline."""
 
 
-def framed(settings: "TopicsSettings", histories: Sequence[History]) -> Parameters:
-    """With rows for all that the window has, and weights that explain a third of it each."""
+def initial_parameters(settings: "TopicsSettings", histories: Sequence[History]) -> Parameters:
+    """Index the window. Baselines, own posts and others' posts each explain a third of it."""
     events = [history.batch.events for history in histories]
     keys, posted = np.unique(np.concatenate([each["key"] for each in events]), return_counts=True)
     start, end = min(h.start for h in histories), max(h.end for h in histories)
     topics, networks = _topics(settings, histories), _networks(histories)
     periods, rates = periods_of(settings.dated_graphs, start, end), settings.rates
 
-    used = rates >= min(_SLOWEST / (end - start + 1), rates[0])
+    used = rates >= min(_LEAST_TIMESCALES_IN_WINDOW / (end - start + 1), rates[0])
     activity, kernel = np.append(posted, 0.5), used / used.sum()
     taste = np.full((len(activity), len(topics)), 1 / len(topics))
     w = Weights.plain(rates, activity / 3 / (end - start + 1), taste, kernel / 3)
-    count, sets = len(networks), len(networks) if settings.networks == "separate" else 1
+    count = len(networks)
+    sets = count if settings.networks == "separate" else 1
     factor = np.ones((len(periods), sets, len(activity), 1))
     w = replace(
         w,
@@ -71,17 +72,16 @@ def _topics(settings: "TopicsSettings", histories: Sequence[History]) -> list[st
 
 
 def _networks(histories: Sequence[History]) -> dict[int, str]:
-    """The names of the busiest, by their bins."""
+    """Return the names of the busiest networks, by their feature bins."""
     named = {feature_bin(*value): value[1] for h in histories for value in h.feature_values}
     bins = np.concatenate([h.batch.events["features"].sum(axis=1) for h in histories])
-    return {
-        its: named.get(its, NO_NAME) for its, _ in Counter(bins.tolist()).most_common(_NETWORKS)
-    }
+    commonest = Counter(bins.tolist()).most_common(_MOST_NETWORKS)
+    return {number: named.get(number, NO_NAME) for number, _ in commonest}
 
 
-def carried(last: Parameters, p: Parameters) -> Weights:
+def carried_over(last: Parameters, p: Parameters) -> Weights:
+    """Rearrange the last fit's weights into the rows of `p`."""
     authors = np.append(last.author_rows(p.keys), len(last.keys))
     topics = np.arange(len(p.topics)) if last.lexicon else last.topic_rows(p.topics)
-    return last.weights.take(
-        authors, topics, last.network_rows(p.network_bins), last.period_rows(p.periods)
-    )
+    networks, periods = last.network_rows(p.network_bins), last.period_rows(p.periods)
+    return last.weights.take(authors, topics, networks, periods)

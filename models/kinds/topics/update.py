@@ -15,14 +15,14 @@ from models.numerics.arrays import Floats, ratio
 
 BETWEEN = Peers((2, 3), events=0.2)
 
-_DOUBT = 1.0
-"""Posts that had no children, so that a few close together do not make a runaway."""
-_FAINT = 1e-9
+_PRIOR_POSTS = 1.0
+"""Childless posts that are assumed, so that a few close together do not look explosive."""
+_TINY = 1e-9
 _GUESSED_BRANCHING = 0.3
 
 
 class Counts(NamedTuple):
-    """The expected ones, for the rates in use."""
+    """Expected counts for the rates in use, as in `ForwardResult`."""
 
     own: Floats
     caused: Floats
@@ -30,19 +30,18 @@ class Counts(NamedTuple):
 
 
 def with_strengths(w: Weights, counts: Counts, own_exposure: Floats, exposure: Floats) -> Weights:
-    """A step for all that belongs to no one author."""
+    """Take an MM step in the weights that belong to no single author."""
     own, used = np.zeros_like(w.own), w.used
-    own[w.own_used] = (counts.own + _FAINT) / (own_exposure[w.own_used] + _DOUBT)
+    own[w.own_used] = (counts.own + _TINY) / (own_exposure[w.own_used] + _PRIOR_POSTS)
 
     exposed = np.einsum("rhgc,hr,hgk->hck", exposure, w.strength[:, used], w.reach, optimize=True)
-    between = BETWEEN.stepped(
-        w.between, *(w.pooled(x, w.between) for x in (counts.between, exposed))
-    )
+    pooled = w.pooled(counts.between, w.between), w.pooled(exposed, w.between)
+    between = BETWEEN.stepped(w.between, *pooled)
     w = replace(w, own=own, between=between / between.sum(axis=-1).mean())
 
     like = w.crossing[None]
-    caused = w.pooled(counts.caused, like)[0] + _FAINT
-    exposed = w.pooled(np.einsum("rhgc,hgc->hr", exposure, w.offspring), like)[0] + _DOUBT
+    caused = w.pooled(counts.caused, like)[0] + _TINY
+    exposed = w.pooled(np.einsum("rhgc,hgc->hr", exposure, w.offspring), like)[0] + _PRIOR_POSTS
     crossing = caused.sum(axis=2) / (exposed @ w.kernel[:, used].T)
     kernel = np.zeros_like(w.kernel)
     kernel[:, used] = caused.sum(axis=0) / (crossing.T @ exposed)
@@ -51,22 +50,22 @@ def with_strengths(w: Weights, counts: Counts, own_exposure: Floats, exposure: F
 
 
 def update(w: Weights, sums: Sums) -> Weights:
-    """Authors move only in a refit, but for the level of all their baselines."""
+    """Step from the window's statistics. Of authors' weights, only the baselines' level moves."""
     counts = Counts(*(sums.total(name).clip(0) for name in Counts._fields))
-    steady = (w.sizes * w.baseline) @ w.seasons @ sums.total("seasons")
-    level = (sums.total("baseline") + _DOUBT) / (steady + _DOUBT)
+    expected = (w.sizes * w.baseline) @ w.seasons @ sums.total("seasons")
+    level = (sums.total("baseline") + _PRIOR_POSTS) / (expected + _PRIOR_POSTS)
     w = with_strengths(w, counts, sums.total("spent").clip(0), sums.total("exposure").clip(0))
     return replace(w, baseline=w.baseline * level)
 
 
 def busiest(names: Sequence[str], posts: Floats, most: int) -> list[str]:
-    """In the order of their names, and then the row for all others."""
+    """Return the `most` busiest topics in the order of their names, then one for all others."""
     ranked = sorted(zip(-posts, names, strict=True))[:most]
     return [*sorted(name for count, name in ranked if count), NO_NAME]
 
 
 def guess(rates: Floats, most_topics: int, sums: Sums) -> Parameters:
-    """From counts alone: parameters that give the observed rate and favour an author's own past."""
+    """Guess parameters that match the observed rate, with excitation by own posts only."""
     events, seconds = float(sums.total("events")), float(sums.total("seconds"))
     used = rates >= min(4 / (seconds + 1), rates[0])
     own = _GUESSED_BRANCHING * used / used.sum()
@@ -74,8 +73,9 @@ def guess(rates: Floats, most_topics: int, sums: Sums) -> Parameters:
     crowd = max(float(sums.total("key_seconds")) / (seconds + 1e-9), 1.0)
     baseline = left / (seconds + 1 + 3_600 / (1 + events) ** 2) / crowd
 
-    topics = busiest(sums.types, posts := sums.by_type["posts"], most_topics)
+    topics = busiest(sums.types, sums.by_type["posts"], most_topics)
     rows = [topics.index(name) if name in topics else -1 for name in sums.types]
-    np.add.at(taste := np.full(len(topics), 0.5), rows, posts)
+    taste = np.full(len(topics), 0.5)
+    np.add.at(taste, rows, sums.by_type["posts"])
     w = Weights.plain(rates, np.array([baseline]), ratio(taste, taste.sum())[None], own)
     return Parameters.of(replace(w, crowd=crowd), topics)

@@ -1,13 +1,7 @@
-"""All that the likelihood depends on. For author `i`, topic `k` and network `n`:
+"""The model's weights, which `likelihood.py` puts into a formula.
 
-    intensity = presence[i, n] * (baseline[i] * seasons[i, now] * taste[i, k] + own[rate] . x[i, k])
-              + appeal[i, k] * sum over earlier posts of j on topic c and network m of
-                  J[i, j] * sway[j, c] * between[c, k] * crossing[m, n] * (kernel[n] at their age)
-    J[i, j]   = sum over groups g of target[i, g] * source[j, g]
-
-`x` counts the author's own posts, decayed at each rate. A post with a mix of topics counts for
-each by its share. Its channel is its network in one period of the follower graph, and decides which
-`J` and `between` it acts by. The last author stands for any that is not known.
+A post's channel is its network in one period of the follower graph, and selects the `target`,
+`source` and `between` that it acts by. The last author stands for any unknown one.
 """
 
 from dataclasses import dataclass, replace
@@ -27,12 +21,12 @@ class Weights:
     baseline: Floats
     taste: Floats
     presence: Floats
-    """Like `taste`, it sums to one for each author."""
+    """`[author, network]`. Like `taste[author, topic]`, each row sums to one."""
     seasons: Floats
     own: Floats
     target: Floats
     source: Floats
-    """Both `[period, network, author, group]`. One network stands for all, if they share."""
+    """Like `target`, `[period, network, author, group]`. Networks that share have one entry."""
     appeal: Floats
     sway: Floats
     between: Floats
@@ -41,11 +35,11 @@ class Weights:
     kernel: Floats
     """`[network, rate]`. Each sums to one."""
     crowd: float = 0.0
-    """How many authors the last row counts for. Before the first fit, all."""
+    """How many authors the last row counts for: all of them, before the first fit."""
 
     @classmethod
     def plain(cls, rates: Floats, baseline: Floats, taste: Floats, own: Floats) -> "Weights":
-        """Of one network and one group, in which nobody sets another off."""
+        """Build weights for one network and one group, in which nobody excites anyone else."""
         authors, topics = taste.shape
         ones, factor = np.ones((authors, 1)), np.full((1, 1, authors, 1), 1 / authors)
         return cls(
@@ -95,7 +89,7 @@ class Weights:
 
     @cached_property
     def strength(self) -> Floats:
-        """`[channel, rate]`, on all networks together."""
+        """`[channel, rate]`: the excitation of all networks together."""
         return self.by_channel((self.crossing @ self.kernel)[None])
 
     @cached_property
@@ -109,27 +103,26 @@ class Weights:
         return self.reach @ self.factors.between.swapaxes(1, 2)
 
     def by_channel(self, array: Floats) -> Floats:
-        """From `[period, network, ...]`, where one may stand for all."""
+        """Reshape `[period, network, ...]` to `[channel, ...]`, broadcasting axes of one."""
         shape = len(self.target), len(self.crossing), *array.shape[2:]
         return floats(np.broadcast_to(array, shape)).reshape(shape[0] * shape[1], *shape[2:]).copy()
 
     def pooled(self, by_channel: Floats, like: Floats) -> Floats:
-        """The sums over the channels that share a part of `like`."""
+        """Sum over the channels that share an element of `like`."""
         split = by_channel.reshape(len(self.target), len(self.crossing), *by_channel.shape[1:])
         return split.sum(tuple(axis for axis in (0, 1) if like.shape[axis] == 1), keepdims=True)
 
     def take(self, authors: Ints, topics: Ints, networks: Ints, periods: Ints) -> "Weights":
-        """With those rows. They may repeat, so shares are left for the next step to put right."""
+        """Select rows. They may repeat, so shares are left for the next step to normalise."""
         separate = networks if self.between.shape[1] > 1 else networks[:1] * 0
         rows = {name: getattr(self, name)[authors] for name in BY_AUTHOR}
         rows |= {name: rows[name][:, topics] for name in ("taste", "appeal", "sway")}
-        rows |= {
-            name: getattr(self, name)[np.ix_(periods, separate, authors)]
-            for name in ("target", "source")
-        }
+        rows["presence"] = rows["presence"][:, networks]
         return replace(
             self,
-            **rows | {"presence": rows["presence"][:, networks]},
+            **rows,
+            target=self.target[np.ix_(periods, separate, authors)],
+            source=self.source[np.ix_(periods, separate, authors)],
             between=self.between[np.ix_(periods[:1] * 0, separate, topics, topics)],
             crossing=self.crossing[np.ix_(networks, networks)],
             kernel=self.kernel[networks],

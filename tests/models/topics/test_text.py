@@ -5,7 +5,7 @@ import pytest
 from scipy.special import digamma
 
 from models.kinds.topics.text.estimators import PRIOR_WORDS, Gibbs, infer
-from models.kinds.topics.text.learning import Learning
+from models.kinds.topics.text.learning import TopicLearner
 from models.numerics.tables import Tables
 from state.ingest.spellings import Spellings
 from state.ingest.words import words_of
@@ -127,7 +127,7 @@ def test_many_topics_without_a_shared_word_are_all_told_apart(seed):
     rng, topics = np.random.default_rng(seed), 10
     about = rng.integers(topics, size=2_000)
     words = 1 + 30 * about[:, None] + rng.integers(30, size=(2_000, 8))
-    learning = Learning(
+    learning = TopicLearner(
         settings_for("topics", topics=topics), words, rng.integers(20, size=2_000), None
     )
     assert len(set(zip(about, found := learning.mixes.argmax(axis=1), strict=True))) == topics

@@ -1,1 +1,1 @@
-"""Topics from raw text: the author-topic model, coupled to the times (Pinto §2.3, §3.2)."""
+"""Learns topics from text with the author-topic model, coupled to timing (Pinto §2.3, §3.2)."""

@@ -1,4 +1,4 @@
-"""Learning topics from a window's text.
+"""Learns topics from a window's text.
 
 A post's mix is drawn around its author's interests. How closely is learned too: at a high
 concentration this is the plain author-topic model, and at a low one each post has its own subject.
@@ -15,7 +15,7 @@ from scipy.special import digamma
 from models.core.events import NO_NAME, word_ids
 from models.fitting.grouping import graph_of, spectral_groups
 from models.kinds.topics.parameters import Parameters
-from models.kinds.topics.text.estimators import Estimator, Gibbs, Variational, word_shares
+from models.kinds.topics.text.estimators import Gibbs, Variational, word_shares
 from models.kinds.topics.text.lexicon import Lexicon, as_mixes, word_rows
 from models.numerics.arrays import Array, Floats, Ints, floats, ints, largest, sum_rows
 from models.numerics.intmap import Rows
@@ -24,17 +24,17 @@ if TYPE_CHECKING:
     from models.kinds.topics.settings import TopicsSettings
 
 _SWEEPS, _SWEPT_WORDS = (8, 60), 20_000_000
-"""From scratch: the least and the most, and between those as many as read so many words."""
+"""A fresh fit sweeps until it has read `_SWEPT_WORDS`, within the bounds `_SWEEPS`."""
 _COMMON, _MOST_COMMON = 0.2, 0.02
-"""Words in over that share of the posts tell little, and up to this share of all are left out."""
+"""Words in over `_COMMON` of posts say little. Up to `_MOST_COMMON` of words are dropped."""
 _PRIOR_POSTS = 2.0
-_LEANING = 5.0
+_CLUSTER_BOOST = 5.0
 _CONCENTRATIONS, _FIRST_CONCENTRATION, _SAMPLED_POSTS = (0.2, 1_000.0), 4.0, 5_000
-_ALIKE = 0.3
+_LEAST_OVERLAP = 0.3
 """The least overlap of two topics' words for one to take the other's number."""
 
 
-class Learning:
+class TopicLearner:
     def __init__(
         self, settings: "TopicsSettings", words: Array, authors: Ints, start: Lexicon | None
     ) -> None:
@@ -45,27 +45,27 @@ class Learning:
         if start:
             odds = np.vstack([start.shares, np.ones(len(odds.T))])[start.rows(self._words)]
         else:
-            odds *= 1 + _LEANING * _neighbourhoods(rows, *odds.shape)
+            odds *= 1 + _CLUSTER_BOOST * _word_clusters(rows, *odds.shape)
         by_word = posts * odds / odds.sum(axis=1, keepdims=True)
-        self._estimator: Estimator = Gibbs(rows, by_word)
+        self._estimator: Gibbs | Variational = Gibbs(rows, by_word)
         self._concentration = start.concentration if start else _FIRST_CONCENTRATION
         self.mixes = np.full((len(words), settings.topic_count), 1 / settings.topic_count)
         self._sweeps = int(np.clip(_SWEPT_WORDS // (posts.sum() + 1), *_SWEEPS))
         # From a random start, mean-field inference soon sticks with two topics in one.
         for _ in range(0 if start else self._sweeps // 2):
-            self._sweep(settled=False)
+            self._sweep(burnt_in=False)
         if settings.method == "variational":
             self._estimator = Variational(rows, self._estimator.by_word)
         for _ in range(2 if start else self._sweeps // 2):
-            self._sweep(settled=True)
+            self._sweep(burnt_in=True)
 
     def improve(self, before: Floats | float = 1.0, after: Floats | None = None) -> None:
-        """With what the times say of each post's topics: as odds, and as log-odds."""
+        """Sweep again, given odds of topics from earlier posts and log-odds from later ones."""
         for _ in range(self._sweeps // _SWEEPS[0]):
-            self._sweep(before, after, settled=True)
+            self._sweep(before, after, burnt_in=True)
 
-    def entered(self, p: Parameters, last: Parameters, spelled: Sequence[str]) -> Parameters:
-        """With the topics, each under the number of the last one that it is like."""
+    def with_topics(self, p: Parameters, last: Parameters, spelled: Sequence[str]) -> Parameters:
+        """Add the topics to `p`, each under the number of the topic in `last` that it resembles."""
         known = [*(last.lexicon.spellings if last.lexicon else ()), *spelled]
         spelling = dict(zip(word_ids(known).tolist(), known, strict=True))
         spellings = tuple(spelling.get(word, NO_NAME) for word in self._words.tolist())
@@ -73,23 +73,20 @@ class Learning:
         interests = posted / posted.sum(axis=1, keepdims=True)
         shares = word_shares(self._estimator.by_word)
         lexicon = Lexicon(self._words, spellings, shares, interests, self._concentration)
-        labels = last.labels.passed_on(_likeness(last.lexicon, lexicon))
+        labels = last.labels.passed_on(_overlap(last.lexicon, lexicon))
         return replace(p, lexicon=lexicon, labels=labels, topics=tuple(map(str, labels.numbers)))
 
     def _sweep(
-        self, before: Floats | float = 1.0, after: Floats | None = None, *, settled: bool
+        self, before: Floats | float = 1.0, after: Floats | None = None, *, burnt_in: bool
     ) -> None:
         # Without the post itself, or a lone one would confirm whatever it was first given.
-        priors = (self._posted(self._authors.max() + 1)[self._authors] - self.mixes).clip(
-            1e-6
-        ) * before
+        others = self._posted(self._authors.max() + 1)[self._authors] - self.mixes
+        priors = others.clip(1e-6) * before
         priors /= priors.sum(axis=1, keepdims=True)
-        pulls = (
-            np.zeros((0, 0)) if after is None else floats(after - after.max(axis=1, keepdims=True))
-        )
-        counts = self._estimator.sweep(self._concentration * priors, pulls.clip(-20))
+        timing = np.zeros((0, 0)) if after is None else after - after.max(axis=1, keepdims=True)
+        counts = self._estimator.sweep(self._concentration * priors, floats(timing).clip(-20))
         self.mixes = as_mixes(counts, priors)
-        if settled:
+        if burnt_in:
             some = slice(None, None, len(counts) // _SAMPLED_POSTS + 1)
             self._concentration = _concentration(self._concentration, counts[some], priors[some])
 
@@ -105,16 +102,15 @@ def _vocabulary(words: Array, most: int) -> Ints:
     return ints(np.sort(ids[ranked[common:][:most]]))
 
 
-def _neighbourhoods(rows: Array, words: int, topics: int) -> Floats:
-    """`[word, topic]`: words grouped by the posts that they share.
+def _word_clusters(rows: Array, words: int, topics: int) -> Floats:
+    """Cluster words by the posts that they share, as indicators `[word, topic]`.
 
     From a start that is merely random, two topics often stay in one while another is split.
     """
     some = rows[:: len(rows) // _SAMPLED_POSTS + 1]
     posts, places = np.nonzero(some < words)
-    used = scipy.sparse.csr_array(
-        (np.ones(len(posts)), (posts, some[posts, places])), (len(some), words)
-    )
+    entries = np.ones(len(posts)), (posts, some[posts, places])
+    used = scipy.sparse.csr_array(entries, (len(some), words))
     together = (used.T @ used).tocoo()
     graph = graph_of(ints(together.row), ints(together.col), together.data, words)
     return np.eye(topics)[spectral_groups(graph, min(topics, words))] * (graph.sum(1) > 0)[:, None]
@@ -127,10 +123,10 @@ def _concentration(last: float, counts: Floats, priors: Floats) -> float:
     return float(np.clip(last * (top + 1e-9) / (bottom + 1e-9), *_CONCENTRATIONS))
 
 
-def _likeness(old: Lexicon | None, new: Lexicon) -> Floats:
-    """`[old, new]`: the overlap of their words, where it is enough."""
+def _overlap(old: Lexicon | None, new: Lexicon) -> Floats:
+    """Return the overlap of topics' words `[old, new]`, or zero where it is too small."""
     if not old:
         return np.zeros((0, new.shares.shape[1]))
     carried = np.vstack([old.shares, np.zeros(old.shares.shape[1])])[old.rows(new.words)]
     overlap = np.sqrt(carried).T @ np.sqrt(new.shares)
-    return overlap * (overlap >= _ALIKE)
+    return overlap * (overlap >= _LEAST_OVERLAP)

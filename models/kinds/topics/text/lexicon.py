@@ -6,9 +6,11 @@ from functools import cached_property
 import numpy as np
 
 from models.kinds.topics.text.estimators import infer
-from models.numerics.arrays import Array, Floats, Ints, ints, require, require_indices
+from models.numerics.arrays import Array, Floats, Ints, ints, largest, require, require_indices
 from models.numerics.intmap import Rows
 
+MIX_PARTS = 4
+"""How many topics a post's mix keeps. Smaller parts are left out."""
 _TOP_WORDS = 12
 
 
@@ -17,7 +19,7 @@ class Lexicon:
     words: Ints
     spellings: tuple[str, ...]
     shares: Floats
-    """`[word, topic]`. Each topic's sum to one."""
+    """`[word, topic]`. Each topic's column sums to one."""
     interests: Floats
     """`[author, topic]`"""
     concentration: float
@@ -29,16 +31,15 @@ class Lexicon:
 
     @cached_property
     def top_words(self) -> list[list[str]]:
-        """By what they add to the topic's distance from the others, so that common words sink."""
+        """Each topic's words, ranked by how they set it apart, so that common words sink."""
         usual = self.shares @ self.interests.mean(axis=0)
         distinct = self.shares * np.log(self.shares / usual[:, None] + 0.01)
         ranked = np.argsort(-distinct, axis=0, kind="stable")[: 2 * _TOP_WORDS].T
-        return [
-            [*filter(None, (self.spellings[row] for row in rows))][:_TOP_WORDS] for rows in ranked
-        ]
+        spelled = ((self.spellings[row] for row in rows) for rows in ranked)
+        return [list(filter(None, words))[:_TOP_WORDS] for words in spelled]
 
     def mixes(self, words: Array, authors: Ints) -> Floats:
-        """`[post, topic]`"""
+        """Infer each post's shares of the topics, `[post, topic]`."""
         priors, nothing = self.interests[authors], np.zeros((0, 0))
         rows = word_rows(self.rows, words)
         counts = infer(rows, self.shares, self.concentration * priors, nothing, nothing)
@@ -52,13 +53,19 @@ class Lexicon:
 
 
 def word_rows(vocabulary: Rows, words: Array) -> Array:
-    """`[post, n]`. Most places are empty, and looking those up too would take a gigabyte."""
+    """Look up `words[post, n]`. Most places are empty, and including those would take a GB."""
     rows, used = np.full(words.shape, vocabulary(ints([0]))[0], np.int32), words > 0
     rows[used] = vocabulary(ints(words[used]))
     return rows
 
 
 def as_mixes(counts: Floats, priors: Floats) -> Floats:
-    """The prior counts for a little, so that a post without known words has a mix too."""
+    """Normalise counts. A little of the prior gives a mix to posts with no known words."""
     mixes = counts + 0.1 * priors
     return mixes / mixes.sum(axis=1, keepdims=True)
+
+
+def main_parts(mixes: Floats) -> tuple[Ints, Floats]:
+    topics = ints(largest(mixes, MIX_PARTS))
+    shares = np.take_along_axis(mixes, topics, 1)
+    return topics, shares / shares.sum(axis=1, keepdims=True)
