@@ -1,1 +1,1 @@
-"""Volume forecasts for any kind: its own expectation, a calendar and simple rules, blended."""
+"""Forecasts volumes for any kind, by blending its expectation, a calendar and simple rules."""

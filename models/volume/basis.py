@@ -1,4 +1,4 @@
-"""What a volume forecast is made from, and the candidate forecasts that come of it."""
+"""The inputs of a volume forecast, and the candidate forecasts that are made from them."""
 
 from dataclasses import dataclass
 
@@ -18,26 +18,26 @@ _BURST_CONTRAST = 64
 
 @dataclass(frozen=True)
 class Basis:
-    """A row for each forecast, of one input over one horizon."""
+    """The inputs of forecasts for one role and one horizon, with a row for each forecast."""
 
     horizon_s: float
     times: Floats
     ages_s: Floats
     """How long the key or the feed has been observed."""
     expected: Floats
-    """By the model. NaN before there was one."""
+    """The model's expected count, or NaN before there was a model."""
     rates: Floats
     recent: Floats
-    """`[row, rate]`: the events so far, faded."""
+    """`[row, rate]`: the decayed counts of the events so far."""
     rules: Floats
-    """`[row, rule]`. No columns for keys."""
+    """`[row, rule]`: the forecasts of the `RULES`. Keys have no columns."""
 
     def candidates(self, calendar: Calendar) -> Floats:
-        """`[row, candidate]`. A level is a recent rate, moved to the hours ahead."""
+        """Return forecasts `[row, candidate]`. A level is a recent rate, seasonally adjusted."""
         ahead_s = calendar.ahead(self.times, self.horizon_s)
         # A newcomer's first few events would otherwise make an enormous rate.
-        unborn_s = self.horizon_s / 4 * np.exp(-np.outer(self.ages_s, self.rates))
-        behind_s = calendar.behind(self.times, self.ages_s, self.rates) + unborn_s
+        prior_s = self.horizon_s / 4 * np.exp(-np.outer(self.ages_s, self.rates))
+        behind_s = calendar.behind(self.times, self.ages_s, self.rates) + prior_s
         levels = ratio(self.recent, behind_s) * ahead_s[:, None]
 
         rate = np.array([1 / self.horizon_s])
@@ -48,7 +48,7 @@ class Basis:
 
 
 def burst_scores(basis: Basis, calendar: Calendar, feed_age_s: float, usual_rate: float) -> Floats:
-    """By how many standard deviations the last horizon's events exceed what came before them.
+    """Score how far the last horizon's events exceed the earlier rate, in standard deviations.
 
     A key with little past is measured against `usual_rate`, that of the average key.
     """
@@ -61,11 +61,11 @@ def burst_scores(basis: Basis, calendar: Calendar, feed_age_s: float, usual_rate
 
 
 def burst_rates(rates: Floats, horizon_s: float) -> list[int]:
-    """The one at which counts tell of the last horizon, and one for the time before."""
+    """Return the indices of the rates that best measure the last horizon and the time before."""
     spans_s = horizon_s, _BURST_CONTRAST * horizon_s
     return [int(np.abs(np.log(rates * span_s)).argmin()) for span_s in spans_s]
 
 
 def standard_scores(recent: Floats, usual: Floats) -> Floats:
-    # The root steadies a Poisson count's variance at a quarter, and fading halves that.
+    # The root steadies a Poisson count's variance at a quarter, and decay halves that.
     return np.sqrt(8) * (np.sqrt(recent + 3 / 8) - np.sqrt(usual + 3 / 8))

@@ -6,15 +6,15 @@ from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 import numpy as np
 
 from models.durations import HOUR
-from models.numerics.arrays import Floats, Ints, floats, ratio, require
+from models.numerics.arrays import Floats, Ints, floats, ratio, require, sum_by
 from models.numerics.kernels import decayed, kernel
 from models.volume.local_time import QUARTER, WEEK_HOURS, week_hours, week_seconds
 
 _HOURS = np.arange(WEEK_HOURS)
 _WEEKEND = (_HOURS >= 5 * 24).astype(np.int64)
 _GROUPINGS = (_WEEKEND, _HOURS % 24, _HOURS // 24, _HOURS % 24 + 24 * _WEEKEND, _HOURS)
-"""From coarse to fine. Each corrects those before it, as far as the days agree. A second
-round mends what the first has forced on the fine ones."""
+"""Groupings of the hours, from coarse to fine. Each corrects those before it, as far as the days
+agree. A second round undoes what the first has forced on the fine ones."""
 
 _LEVEL_QUARTERS = 4 * WEEK_HOURS
 _HALF_LIFE_QUARTERS = 8 * _LEVEL_QUARTERS
@@ -28,7 +28,7 @@ _QUIET = 0.02
 class Calendar:
     zone: str
     factors: Floats
-    """From Monday's first hour on. Their mean is one."""
+    """A factor for each hour from Monday's first on. Their mean is one."""
 
     @classmethod
     def flat(cls) -> "Calendar":
@@ -38,9 +38,9 @@ class Calendar:
     def fitted(
         cls, zone: str, quarters: Ints, counts: Floats, expected: Floats | None = None
     ) -> "Calendar":
-        """From the `counts` in some of the epoch's quarter hours, which are in order.
+        """Fit to the `counts` in `quarters`: ascending quarter hours since the epoch.
 
-        With `expected`, of only that rhythm which it lacks.
+        With `expected`, fit only the rhythm that those counts lack.
         """
         factors = np.ones(WEEK_HOURS)
         if not counts.any():
@@ -55,9 +55,7 @@ class Calendar:
         for groups in 2 * _GROUPINGS:
             size = int(groups.max()) + 1
             cells, length = days * size + groups[hours], (int(days[-1]) + 1) * size
-            by_day = (
-                floats(np.bincount(cells, x, length)) for x in (observed, weights * factors[hours])
-            )
+            by_day = (sum_by(cells, x, length) for x in (observed, weights * factors[hours]))
             factors = factors * _corrections(*(x.reshape(-1, size) for x in by_day))[groups]
             factors = (factors / factors.mean()).clip(_LEAST_FACTOR)
         return cls(zone, factors / factors.mean())
@@ -73,7 +71,7 @@ class Calendar:
         return self.factors[week_hours(self.zone, (times // QUARTER).astype(np.int64))]
 
     def ahead(self, times: Floats, span_s: float) -> Floats:
-        """The integral of the factor from each time on, in seconds."""
+        """Integrate the factor over `span_s` from each time on, in seconds."""
         if not len(times):
             return times
         quarters = np.arange(times.min() // QUARTER, (times.max() + span_s) // QUARTER + 2)
@@ -82,16 +80,16 @@ class Calendar:
         return np.interp(times + span_s, edges, totals) - np.interp(times, edges, totals)
 
     def behind(self, times: Floats, ages_s: Floats, rates: Floats) -> Floats:
-        """`[time, rate]`: the integral of the factor over the last `ages_s`, faded at each rate."""
+        """Integrate the factor over the last `ages_s`, decayed at each rate: `[time, rate]`."""
         factors, week_s = (self.factors + _QUIET) / (1 + _QUIET), week_seconds(self.zone, times)
-        return _faded(factors, week_s, ages_s + np.zeros(len(times)), floats(rates))
+        return _decayed_integrals(factors, week_s, ages_s + np.zeros(len(times)), floats(rates))
 
 
 @kernel
-def _faded(factors: Floats, week_s: Floats, ages_s: Floats, rates: Floats) -> Floats:
+def _decayed_integrals(factors: Floats, week_s: Floats, ages_s: Floats, rates: Floats) -> Floats:
     integrals, on_the_hour = np.empty((len(week_s), len(rates))), np.empty(WEEK_HOURS)
     for k, rate in enumerate(rates):
-        # The faded mean as each hour starts. It is the same every week.
+        # The decayed mean as each hour starts. It is the same every week.
         kept, total, weight = decayed(rate * HOUR), 0.0, 0.0
         for factor in factors:
             total, weight = total * kept + factor, weight * kept + 1
@@ -111,17 +109,18 @@ def _faded(factors: Floats, week_s: Floats, ages_s: Floats, rates: Floats) -> Fl
 
 
 def _weekly_level(counts: Floats) -> Floats:
-    """The mean over the week around each count, which takes a trend out and leaves the rhythm."""
+    """Average over the week around each count. Dividing by it removes a trend, not the rhythm."""
     span, totals = min(_LEVEL_QUARTERS, len(counts)), np.cumsum(np.append(0.0, counts))
     firsts = (np.arange(len(counts)) - span // 2).clip(0, len(counts) - span)
     return (totals[firsts + span] - totals[firsts]) / span
 
 
 def _corrections(observed: Floats, expected: Floats) -> Floats:
-    """For each group, from sums `[day, group]`: their ratio, shrunk by its noise between days."""
+    """Return each group's ratio of sums `[day, group]`, shrunk by its noise between days."""
     weight = expected.sum(axis=0)
     days = ratio(weight**2, (expected**2).sum(axis=0))
-    if (known := days > 1.5).sum() < 2:
+    known = days > 1.5
+    if known.sum() < 2:
         return np.ones(len(weight))
     observed, expected, weight, days = (x[..., known] for x in (observed, expected, weight, days))
     ratios, mean = observed.sum(axis=0) / weight, observed.sum() / weight.sum()
@@ -129,8 +128,8 @@ def _corrections(observed: Floats, expected: Floats) -> Floats:
     pooled = (noise * weight).mean() / weight * ratios.clip(0.3)
     noise = (noise * days + pooled * _POOLED_DAYS) / (days + _POOLED_DAYS)
     # Chance alone makes the ratios differ, by about one standard error less than this asks for.
-    doubt = 1 + np.sqrt(2 / len(ratios))
-    signal = max(float(np.average((ratios - mean) ** 2 - doubt * noise, weights=weight)), 0.0)
+    margin = 1 + np.sqrt(2 / len(ratios))
+    signal = max(float(np.average((ratios - mean) ** 2 - margin * noise, weights=weight)), 0.0)
     corrections = np.ones(len(known))
     corrections[known] = ratio(mean + (ratios - mean) * ratio(signal, signal + noise), mean, 1.0)
     return corrections

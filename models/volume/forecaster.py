@@ -1,4 +1,4 @@
-"""What has been learned about a feed's volumes, and the forecasts that come of it."""
+"""Forecasts a feed's volumes from the calendars and blends that have been learned."""
 
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
@@ -17,7 +17,7 @@ _FRESH_DAYS = 2.0
 
 
 class Target(NamedTuple):
-    """What a blend is for."""
+    """Identifies what a blend forecasts: keys or the feed, one input, and one horizon."""
 
     of_keys: bool
     role: int
@@ -29,18 +29,21 @@ class Target(NamedTuple):
 
 @dataclass(frozen=True)
 class Volume:
+    """Forecast counts: their means, and how the real counts scatter around them."""
+
     mean: Floats
     spread: ForecastErrorModel
-    doubt: Floats | float = 0.0
+    mean_variance: Floats | float = 0.0
 
     def document(self) -> dict[str, Floats | Ints]:
-        low, high = self.spread.interval(self.mean, self.doubt)
+        low, high = self.spread.interval(self.mean, self.mean_variance)
         return {"mean": self.mean, "low": low, "high": high}
 
     def worth(self, mean: Floats, variance: Floats, signed: bool) -> dict[str, Floats]:
-        """The sum of the events' values, each of which has that mean and variance."""
+        """Forecast the sum of the events' values, each of which has that mean and variance."""
         total = self.mean * mean
-        variances = self.mean * variance + self.spread.variance(self.mean, self.doubt) * mean**2
+        count_variance = self.spread.variance(self.mean, self.mean_variance)
+        variances = self.mean * variance + count_variance * mean**2
         low, high = self.spread.bounds(total.clip(0), variances)
         if signed:
             low, high = total + np.outer(ndtri([TAIL, 1 - TAIL]), np.sqrt(variances))
@@ -49,12 +52,12 @@ class Volume:
 
 @dataclass(frozen=True)
 class Forecaster:
-    """With nothing learned, it passes on the model's own forecast and dispersion."""
+    """Forecasts volumes. Until it has learned, it uses the model's mean and dispersion."""
 
     calendars: tuple[Calendar, ...] = ()
-    """By role."""
+    """One calendar for each role."""
     blends: dict[str, Blend] = field(default_factory=dict)
-    """By target."""
+    """The keys are `str(target)`."""
     as_of: float = 0.0
 
     def calendar(self, role: int) -> Calendar:
@@ -68,19 +71,18 @@ class Forecaster:
     def forecast(self, target: Target, basis: Basis, dispersion: float) -> Volume:
         calendar = self.calendar(target.role)
         if blend := self.blends.get(str(target)):
-            # The stretch answers to the last few days, so pinned parameters must not keep it.
-            stale_days = max(
-                (float(basis.times.max(initial=self.as_of)) - self.as_of) / DAY - _FRESH_DAYS, 0.0
-            )
+            # The stretch reflects the last few days, so pinned parameters must not keep it.
+            age_s = float(basis.times.max(initial=self.as_of)) - self.as_of
+            stale_days = max(age_s / DAY - _FRESH_DAYS, 0.0)
             spread = replace(blend.spread, stretch=round(blend.spread.stretch * 0.5**stale_days, 1))
-            means, doubts = blended(basis.candidates(calendar), blend.weights)
-            return Volume(means, spread, doubts)
+            means, mean_variance = blended(basis.candidates(calendar), blend.weights)
+            return Volume(means, spread, mean_variance)
         factor = calendar.ahead(basis.times, basis.horizon_s) / basis.horizon_s
         spread = ForecastErrorModel(max(dispersion, 1.0), self._borrowed_quadratic(target))
         return Volume((basis.expected * factor).clip(0), spread)
 
     def _borrowed_quadratic(self, target: Target) -> float:
-        """Until a horizon has outcomes, its relative error is taken to be that of the others.
+        """Borrow the other horizons' relative error, for a horizon that has no outcomes yet.
 
         The model's own variance leaves out that its level may be wrong, which is most of it.
         """

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 import scipy
@@ -28,31 +29,32 @@ _INFORMATIVE_MEAN = 1.0
 
 @dataclass(frozen=True)
 class ForecastErrorModel:
-    """The variance is `linear * mean + quadratic * mean**2`."""
+    """Describes how counts scatter, with a variance of `linear * mean + quadratic * mean**2`."""
 
     linear: float
     quadratic: float = 0.0
     below: float = TAIL
     above: float = TAIL
-    """The Gamma's tails that leave out a tenth of the real counts."""
+    """With `below`, the Gamma's tail probabilities that leave out a tenth of the real counts."""
     stretch: float = 0.0
-    """Shrinks both tails by this many e-folds, to make up for how published intervals have done."""
+    """Both tails shrink by `exp(-stretch)`, to correct the coverage of published intervals."""
 
     @classmethod
     def fitted(
-        cls, means: Floats, actuals: Floats, weights: Floats, doubts: Floats | float = 0.0
+        cls, means: Floats, actuals: Floats, weights: Floats, mean_variance: Floats | float = 0.0
     ) -> "ForecastErrorModel":
-        """From past forecasts. `weights` add up to the number of independent ones."""
+        """Fit to past forecasts. `weights` add up to the number of independent ones."""
         means, outcomes = means.clip(1e-3), float(weights.sum())
         linear, quadratic = _likeliest_variance(means, actuals, weights).tolist()
         # The errors are few, and the blend has been fitted to them.
-        doubt = 1 + 3 / outcomes
-        spread = cls(1 + doubt * linear, doubt * quadratic)
+        inflation = 1 + 3 / outcomes
+        spread = cls(1 + inflation * linear, inflation * quadratic)
 
         weights = weights * (means >= _INFORMATIVE_MEAN)
-        if not (outcomes := float(weights.sum())):
+        outcomes = float(weights.sum())
+        if not outcomes:
             return spread
-        scales = spread.variance(means, doubts) / means
+        scales = spread.variance(means, mean_variance) / means
         # The least tails at which each count would fall outside.
         under = gammainc(means / scales, (actuals + 0.5) / scales)
         over = 1 - gammainc(means / scales, (actuals - 0.5).clip(0) / scales)
@@ -67,21 +69,19 @@ class ForecastErrorModel:
         missed = min(float(weights @ (under < below)) / outcomes, TAIL)
         return cls(spread.linear, spread.quadratic, below, tail(over, 2 * TAIL - missed))
 
-    def variance(self, means: Floats, doubts: Floats | float = 0.0) -> Floats:
-        """`doubts` is the variance of the means themselves."""
-        variances = means * (self.linear + self.quadratic * means) + doubts
+    def variance(self, means: Floats, mean_variance: Floats | float = 0.0) -> Floats:
+        """Return the counts' variance, given that of the `means` themselves."""
+        variances = means * (self.linear + self.quadratic * means) + mean_variance
         return np.minimum(variances, means * np.maximum(means / _LEAST_SHAPE, 1 / _LEAST_SHAPE**2))
 
     def bounds(self, means: Floats, variances: Floats) -> tuple[Floats, Floats]:
         shapes = np.log(ratio(means**2, variances).clip(1e-300))
-        low, high = (
-            means * np.interp(shapes, _LOG_SHAPES, _quantiles(share))
-            for share in (self._tail(self.below), 1 - self._tail(self.above))
-        )
-        return low, high
+        low = np.interp(shapes, _LOG_SHAPES, _quantiles(self._tail(self.below)))
+        high = np.interp(shapes, _LOG_SHAPES, _quantiles(1 - self._tail(self.above)))
+        return means * low, means * high
 
-    def interval(self, means: Floats, doubts: Floats | float = 0.0) -> tuple[Ints, Ints]:
-        low, high = self.bounds(means, self.variance(means, doubts))
+    def interval(self, means: Floats, mean_variance: Floats | float = 0.0) -> tuple[Ints, Ints]:
+        low, high = self.bounds(means, self.variance(means, mean_variance))
         return _whole(low), _whole(np.maximum(high, np.floor(means)))
 
     def _tail(self, tail: float) -> float:
@@ -89,11 +89,12 @@ class ForecastErrorModel:
 
 
 def restretched(stretch: float, means: Floats, missed: Bools, weight: float) -> float:
-    """After published intervals have `missed` or not, as in adaptive conformal inference.
+    """Adjust the stretch by how often intervals `missed`, as in adaptive conformal inference.
 
-    The errors that a spread is fitted to are old, and flattered by the fit. These are neither.
+    The errors that the model is fitted to are old and in-sample. Published ones are neither.
     """
-    if not (informative := means >= _INFORMATIVE_MEAN).any():
+    informative = means >= _INFORMATIVE_MEAN
+    if not informative.any():
         return stretch
     excess = missed[informative].mean() - 2 * TAIL
     return float(np.clip(stretch + _GAIN * excess * min(weight, _LARGEST_WEIGHT), *_STRETCHES))
@@ -105,12 +106,12 @@ def _whole(values: Floats) -> Ints:
 
 @lru_cache(maxsize=256)
 def _quantiles(share: float) -> Floats:
-    """Over the mean. Solving for one takes longer than all else in a prediction."""
+    """Tabulate a Gamma's quantile over its mean, since solving for it would slow predictions."""
     return gammaincinv(np.exp(_LOG_SHAPES), share) / np.exp(_LOG_SHAPES)
 
 
 def _likeliest_variance(means: Floats, actuals: Floats, weights: Floats) -> Floats:
-    """Of a negative binomial: the linear and the quadratic term beyond a Poisson's."""
+    """Fit a negative binomial. Return its linear and quadratic variance beyond a Poisson's."""
     typical = float(np.average(means, weights=weights * means))
     units, seen = np.array([1.0, 1 / typical]), actuals > 0
 
@@ -125,11 +126,7 @@ def _likeliest_variance(means: Floats, actuals: Floats, weights: Floats) -> Floa
 
     dispersion = np.average((actuals - means) ** 2 / means.clip(1), weights=weights)
     start = np.full(2, np.log(max(dispersion / 2, 0.1)))
-    found = scipy.optimize.minimize(
-        loss,
-        start,
-        method="Nelder-Mead",
-        bounds=[(-5, 30)] * 2,
-        options={"xatol": 0.1, "fatol": 1e-3, "initial_simplex": start + np.eye(3, 2)},
-    )
-    return np.exp(found.x) * units
+    bounds = [(-5, 30)] * 2
+    options: Any = {"xatol": 0.1, "fatol": 1e-3, "initial_simplex": start + np.eye(3, 2)}
+    fit = scipy.optimize.minimize(loss, start, method="Nelder-Mead", bounds=bounds, options=options)
+    return np.exp(fit.x) * units

@@ -1,4 +1,4 @@
-"""Where in the local week a moment falls."""
+"""Converts times to positions in the local week."""
 
 from datetime import UTC, datetime, timedelta
 from functools import lru_cache
@@ -19,7 +19,7 @@ _BLOCK = 2_048
 
 
 def week_seconds(zone: str, times: Floats) -> Floats:
-    """What the local clock shows, in seconds since Monday began."""
+    """Return the local clock time, in seconds since Monday began."""
     if not len(times):
         return times
     quarters = (times // QUARTER).astype(np.int64)
