@@ -12,7 +12,7 @@ _PART = re.compile(r"(\d+(?:\.\d+)?) ?(ms|[smhdw]) ?")
 
 
 def parse_duration(text: object) -> float:
-    """Seconds. Parts add up, as in `1h30m`."""
+    """Parse a duration into seconds. Parts add up, as in `1h30m`."""
     if text in (0, "0"):
         return 0.0
     if not isinstance(text, str) or not re.fullmatch(f"(?:{_PART.pattern})+", text.strip()):
@@ -21,7 +21,7 @@ def parse_duration(text: object) -> float:
 
 
 def format_duration(seconds: float) -> str:
-    """For reading, to three digits."""
+    """Format a duration for people to read, to three significant digits."""
     unit = next((unit for unit in "dhms" if seconds >= _UNITS[unit]), "ms")
     return f"{float(f'{seconds / _UNITS[unit]:.3g}'):g}{unit}"
 

@@ -15,24 +15,24 @@ Array = NDArray[Any]
 
 
 def ints(values: Any) -> Ints:
-    """`values` in the one layout that kernels are compiled for."""
+    """Convert to contiguous int64, the one layout that kernels are compiled for."""
     return np.ascontiguousarray(values, np.int64)
 
 
 def floats(values: Any) -> Floats:
-    """`values` in the one layout that kernels are compiled for."""
+    """Convert to contiguous float64, the one layout that kernels are compiled for."""
     return np.ascontiguousarray(values, np.float64)
 
 
 def ratio(top: Any, bottom: Any, otherwise: float = 0.0) -> Floats:
-    """`top / bottom` where `bottom` is positive."""
+    """Return `top / bottom` where `bottom` is positive, and `otherwise` elsewhere."""
     result = np.full(np.broadcast_shapes(np.shape(top), np.shape(bottom)), otherwise)
     return np.divide(top, bottom, out=result, where=np.asarray(bottom) > 0)
 
 
 @kernel
 def sum_rows(groups: Ints, rows: Floats, size: int) -> Floats:
-    """`total[g]`: the sum of `rows[i]` over the `i` with `groups[i] == g`."""
+    """Sum rows by group: row `g` of the result adds up the `rows[i]` with `groups[i] == g`."""
     total = np.zeros((size, rows.shape[1]))
     for i in range(len(groups)):
         for column in range(rows.shape[1]):
@@ -41,18 +41,18 @@ def sum_rows(groups: Ints, rows: Floats, size: int) -> Floats:
 
 
 def sum_by(groups: Ints, amounts: Any, size: int = 0) -> Floats:
-    """`sum_rows` for one column."""
+    """Sum `amounts` by group, into at least `size` groups."""
     return floats(np.bincount(groups, amounts, size))
 
 
 def distinct(numbers: Ints) -> tuple[Ints, Ints]:
-    """`np.unique` with its inverse, for small non-negative numbers. It needs no sorting."""
+    """Do as `np.unique` with its inverse, for small non-negative numbers, without sorting."""
     present = np.bincount(numbers) > 0
     return np.flatnonzero(present), (np.cumsum(present) - 1)[numbers]
 
 
 def largest(values: Array, count: int) -> Ints:
-    """The positions of so many along the last axis, in order. Of equals, the first come first."""
+    """Return the indices of the `count` largest on the last axis, descending. Ties keep order."""
     return np.argsort(-values, kind="stable")[..., :count]
 
 
@@ -62,7 +62,7 @@ def require_rates(ours: Floats, wanted: Floats) -> None:
 
 
 def require(name: str, values: Any, shape: tuple[int, ...], least: float = 0.0) -> None:
-    """Kernels check no bounds, so what comes from outside must be checked first."""
+    """Check the shape and range of floats that come from outside, as kernels check no bounds."""
     if np.shape(values) != shape or np.asarray(values).dtype != float:
         raise ValueError(f"{name} is not real numbers in the shape {shape}")
     if not (np.isfinite(values) & (np.asarray(values) >= least)).all():

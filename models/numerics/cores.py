@@ -1,4 +1,4 @@
-"""Running kernels on several cores. They release the GIL, so threads will do."""
+"""Runs kernels on several cores. They release the GIL, so threads will do."""
 
 import os
 from collections.abc import Callable, Sequence
@@ -19,7 +19,7 @@ def cores() -> int:
 
 
 def on_cores(work: Callable[[_In], _Out], parts: Sequence[_In]) -> list[_Out]:
-    """In the order of `parts`, so that sums of the results do not depend on who was first."""
+    """Map `work` over `parts` in threads. Results keep their order, so their sums repeat."""
     if len(parts) < 2 or cores() < 2:
         return list(map(work, parts))
     others = _pool(os.getpid()).map(work, parts[1:])
@@ -28,5 +28,5 @@ def on_cores(work: Callable[[_In], _Out], parts: Sequence[_In]) -> list[_Out]:
 
 @cache
 def _pool(process: int) -> ThreadPoolExecutor:
-    """One for each process, since a fork keeps a pool and loses its threads."""
+    """Return this process's own pool, since a fork keeps a pool but loses its threads."""
     return ThreadPoolExecutor(cores())

@@ -20,7 +20,7 @@ class IntMap:
         return self._size
 
     def get(self, keys: Array) -> Ints:
-        """Each key's value, or `MISSING`."""
+        """Return each key's value, or `MISSING`."""
         return _get(self._cells, ints(keys))
 
     def put(self, keys: Array, values: Array) -> None:
@@ -52,7 +52,7 @@ def _find(cells: Ints, key: int) -> int:
 
 
 @inlined
-def _look_ahead(cells: Ints, keys: Ints, i: int) -> None:
+def _prefetch_ahead(cells: Ints, keys: Ints, i: int) -> None:
     prefetch(cells, _home(keys[min(i + 12, len(keys) - 1)], len(cells) - 1))
 
 
@@ -60,7 +60,7 @@ def _look_ahead(cells: Ints, keys: Ints, i: int) -> None:
 def _get(cells: Ints, keys: Ints) -> Ints:
     values = np.empty(len(keys), np.int64)
     for i in range(len(keys)):
-        _look_ahead(cells, keys, i)
+        _prefetch_ahead(cells, keys, i)
         cell = _find(cells, keys[i])
         values[i] = MISSING if cells[cell, 0] == _EMPTY else cells[cell, 1]
     return values
@@ -70,7 +70,7 @@ def _get(cells: Ints, keys: Ints) -> Ints:
 def _put(cells: Ints, keys: Ints, values: Ints) -> int:
     added = 0
     for i in range(len(keys)):
-        _look_ahead(cells, keys, i)
+        _prefetch_ahead(cells, keys, i)
         cell = _find(cells, keys[i])
         added += cells[cell, 0] == _EMPTY
         cells[cell, 0], cells[cell, 1] = keys[i], values[i]
@@ -79,7 +79,7 @@ def _put(cells: Ints, keys: Ints, values: Ints) -> int:
 
 @kernel
 def numbered(keys: Ints) -> tuple[Ints, Ints]:
-    """`(firsts, numbers)`, such that `keys[firsts][numbers]` is `keys`, none of which is zero."""
+    """Number distinct non-zero keys as they appear, so that `keys[firsts][numbers] == keys`."""
     firsts, numbers = np.empty(len(keys), np.int64), np.empty(len(keys), np.int64)
     cells, count = np.zeros((1 << 10, 2), np.int64), 0
     for i in range(len(keys)):
@@ -101,7 +101,7 @@ def _remove(cells: Ints, keys: Ints) -> int:
     mask = len(cells) - 1
     removed = 0
     for i in range(len(keys)):
-        _look_ahead(cells, keys, i)
+        _prefetch_ahead(cells, keys, i)
         hole = _find(cells, keys[i])
         if cells[hole, 0] == _EMPTY:
             continue
@@ -118,7 +118,7 @@ def _remove(cells: Ints, keys: Ints) -> int:
 
 
 class Rows:
-    """Gives each key's place among some keys. Any other gets the place after the last."""
+    """Looks up each key's index among some known keys. Unknown keys get `len(keys)`."""
 
     def __init__(self, keys: Ints) -> None:
         self._row_of, self._size = IntMap(), len(keys)

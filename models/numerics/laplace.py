@@ -10,16 +10,10 @@ from scipy.special import binom
 from models.numerics.arrays import Complexes, Floats
 
 _TERMS = 10
-
-
-def _rule() -> tuple[Complexes, Floats]:
-    index = np.arange(2 * _TERMS + 1)
-    taper = np.cumsum(binom(_TERMS, np.arange(_TERMS)))[::-1] / 2**_TERMS
-    weights = np.concatenate([[0.5], np.ones(_TERMS), taper]) * (-1.0) ** index
-    return _TERMS * np.log(10) / 3 + 1j * np.pi * index, weights * 10 ** (_TERMS / 3)
-
-
-_NODES, _WEIGHTS = _rule()
+_INDEX = np.arange(2 * _TERMS + 1)
+_TAPER = np.cumsum(binom(_TERMS, np.arange(_TERMS)))[::-1] / 2**_TERMS
+_NODES = _TERMS * np.log(10) / 3 + 1j * np.pi * _INDEX
+_WEIGHTS = np.concatenate([[0.5], np.ones(_TERMS), _TAPER]) * (-1.0) ** _INDEX * 10 ** (_TERMS / 3)
 
 
 def inversion_rule(time: float) -> tuple[Complexes, Floats]:

@@ -1,4 +1,4 @@
-"""For each slot, a list of rows that are linked through one array."""
+"""Linked lists of row numbers, one for each slot, all held in one array."""
 
 import numpy as np
 
@@ -14,13 +14,13 @@ class Lists:
         self._first, self._next = Table.empty(np.int64), Table.empty(np.int64)
 
     def add(self, slots: Ints, rows: Ints) -> None:
-        """No row may be in a list already."""
+        """Add each row to its slot's list. No row may be in a list already."""
         self._first.grow(int(slots.max(initial=-1)) + 1, _END)
         self._next.grow(int(rows.max(initial=-1)) + 1)
         _link(self._first.rows, self._next.rows, slots, rows)
 
     def of(self, slots: Ints) -> tuple[Ints, Ints]:
-        """`(bounds, rows)`: those of `slots[n]` are `rows[bounds[n] : bounds[n + 1]]`."""
+        """Return `(bounds, rows)`. The list of `slots[n]` is `rows[bounds[n] : bounds[n + 1]]`."""
         self._first.grow(int(slots.max(initial=-1)) + 1, _END)
         return _walk(self._first.rows, self._next.rows, slots)
 

@@ -1,4 +1,4 @@
-"""A column of names that stays bytes. Most names are only ever hashed."""
+"""A column of names kept as bytes, since most names are only ever hashed."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -28,7 +28,8 @@ class Texts:
         rows: Any = names.tolist() if isinstance(names, np.ndarray) else names
         text = "".join(rows)
         parts = rows if text.isascii() else map(str.encode, rows)
-        ends = np.cumsum(sizes := np.fromiter(map(len, parts), np.int64, len(rows)))
+        sizes = np.fromiter(map(len, parts), np.int64, len(rows))
+        ends = np.cumsum(sizes)
         return cls(text.encode(), ends - sizes, ends)
 
     def __len__(self) -> int:
@@ -43,7 +44,7 @@ class Texts:
 
     @cached_property
     def hashes(self) -> Ints:
-        """As `hashed` gives them."""
+        """Each name's XXH3 hash, the same as `models.core.events.hashed` gives."""
         hashes = hash_spans(np.frombuffer(self.data, np.uint8), self.starts, self.ends)
         for row in np.flatnonzero(self.ends - self.starts > LONGEST).tolist():
             hashes[row] = xxh3_64_intdigest(self.data[self.starts[row] : self.ends[row]])
@@ -51,18 +52,19 @@ class Texts:
 
     def strings(self) -> list[str]:
         lines = _lines(np.frombuffer(self.data, np.uint8), self.starts, self.ends)
-        if len(strings := str(lines.data, "utf-8").split("\n")[:-1]) == len(self):
+        strings = str(lines.data, "utf-8").split("\n")[:-1]
+        if len(strings) == len(self):
             return strings
         return [self.data[a:b].decode() for a, b in zip(self.starts, self.ends, strict=True)]
 
     def firsts(self, rows: Ints) -> Ints:
-        """Those of `rows` whose name no earlier one of them has."""
+        """Keep the first of `rows` that has each name."""
         return rows[np.sort(np.unique(self.hashes[rows], return_index=True)[1])]
 
 
 @kernel
 def _lines(data: Array, starts: Ints, ends: Ints) -> Array:
-    """Each span and then a newline. Splitting one string is far quicker than making many."""
+    """Join the spans, each with a newline. Splitting one string is faster than making many."""
     size = len(starts)
     for row in range(len(starts)):
         size += ends[row] - starts[row]

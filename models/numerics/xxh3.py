@@ -8,7 +8,7 @@ from models.numerics.arrays import Array, Ints
 from models.numerics.kernels import helper, kernel, unsigned, wide_product, word_at
 
 LONGEST = 128
-"""In bytes. Longer texts are left to the library."""
+"""The longest text, in bytes, that the kernel hashes. Longer ones are left to the library."""
 
 _SECRET = np.frombuffer(
     bytes.fromhex(
@@ -30,36 +30,34 @@ def hash_spans(data: Array, starts: Ints, ends: Ints) -> Array:
         start, end = starts[row], ends[row]
         size = end - start
         if size == 0:
-            hashes[row] = _scrambled(_SECRET[7] ^ _SECRET[8])
+            hashes[row] = _xxh64_avalanche(_SECRET[7] ^ _SECRET[8])
         elif size < 4:
             packed = data[start] << 16 | data[start + size // 2] << 24 | data[end - 1] | size << 8
-            hashes[row] = _scrambled(
-                unsigned(packed) ^ unsigned(np.uint32(_shifted(_SECRET[0], 32)))
-            )
+            bitflip = unsigned(np.uint32(_xorshift(_SECRET[0], 32)))
+            hashes[row] = _xxh64_avalanche(unsigned(packed) ^ bitflip)
         elif size <= 8:
             first, last = word_at(data, start, np.uint32), word_at(data, end - 4, np.uint32)
             x = (first << unsigned(32) | last) ^ _SECRET[1] ^ _SECRET[2]
             x = (x ^ _rotated(x, 49) ^ _rotated(x, 24)) * _MIXERS[1]
             x = (x ^ ((x >> unsigned(35)) + unsigned(size))) * _MIXERS[1]
-            hashes[row] = _shifted(x, 28)
+            hashes[row] = _xorshift(x, 28)
         elif size <= 16:
             low = word_at(data, start, np.uint64) ^ _SECRET[3] ^ _SECRET[4]
             high = word_at(data, end - 8, np.uint64) ^ _SECRET[5] ^ _SECRET[6]
-            hashes[row] = _finished(
-                unsigned(size) + _reversed(low) + high + wide_product(low, high)
-            )
+            x = unsigned(size) + _byteswap(low) + high + wide_product(low, high)
+            hashes[row] = _avalanche(x)
         elif size <= LONGEST:
             x = unsigned(size) * _PRIMES[0]
             for part in range(2 * ((size + 31) // 32)):
                 at = end - 8 * (part + 1) if part % 2 else start + 8 * part
                 low = word_at(data, at, np.uint64) ^ _SECRET[2 * part]
                 x += wide_product(low, word_at(data, at + 8, np.uint64) ^ _SECRET[2 * part + 1])
-            hashes[row] = _finished(x)
+            hashes[row] = _avalanche(x)
     return hashes
 
 
 @helper
-def _shifted(x: Any, bits: int) -> Any:
+def _xorshift(x: Any, bits: int) -> Any:
     return x ^ (x >> unsigned(bits))
 
 
@@ -69,7 +67,7 @@ def _rotated(x: Any, bits: int) -> Any:
 
 
 @helper
-def _reversed(x: Any) -> Any:
+def _byteswap(x: Any) -> Any:
     result = unsigned(0)
     for byte in range(8):
         result = result << unsigned(8) | x >> unsigned(8 * byte) & unsigned(0xFF)
@@ -77,10 +75,10 @@ def _reversed(x: Any) -> Any:
 
 
 @helper
-def _scrambled(x: Any) -> Any:
-    return _shifted(_shifted(_shifted(x, 33) * _PRIMES[1], 29) * _PRIMES[2], 32)
+def _xxh64_avalanche(x: Any) -> Any:
+    return _xorshift(_xorshift(_xorshift(x, 33) * _PRIMES[1], 29) * _PRIMES[2], 32)
 
 
 @helper
-def _finished(x: Any) -> Any:
-    return _shifted(_shifted(x, 37) * _MIXERS[0], 32)
+def _avalanche(x: Any) -> Any:
+    return _xorshift(_xorshift(x, 37) * _MIXERS[0], 32)

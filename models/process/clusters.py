@@ -13,18 +13,18 @@ TAMED_BRANCHING = 0.99
 @dataclass(frozen=True)
 class Clusters:
     per_child: Floats
-    """`[from, rate, to, horizon]`: from one event that earlier ones have yet to set off."""
+    """`[from, rate, to, horizon]`: the expected count per child that is still to come."""
     per_rate: Floats
-    """`[from, to, horizon]`: from a baseline of one."""
+    """`[from, to, horizon]`: the expected count per unit of baseline."""
 
     @classmethod
     def of(cls, excitation: Floats, rates: Floats, horizons_s: Floats) -> "Clusters":
-        """From `excitation[rate, from, to]`."""
+        """Solve for each horizon, given `excitation[rate, from, to]`."""
         parts = [_within(excitation, rates, horizon_s) for horizon_s in horizons_s]
         return cls(*(np.stack(each, axis=-1) for each in zip(*parts, strict=True)))
 
     def expected(self, baselines: Floats, children: Floats) -> Floats:
-        """`[..., to, horizon]`, from `baselines[..., from]` and `children[..., from, rate]`."""
+        """Counts `[..., to, horizon]`, from `baselines[..., from]`, `children[..., from, rate]`."""
         return np.tensordot(baselines, self.per_rate, 1) + np.tensordot(children, self.per_child)
 
 

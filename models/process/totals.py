@@ -1,4 +1,4 @@
-"""The state of all keys together, by type. It gives exposure without a visit to each key.
+"""Decayed counts of all keys together, by type, which give exposure without visiting each key.
 
 An event's count starts at one, and whatever has decayed away since has been exposure.
 """
@@ -22,7 +22,7 @@ from models.process.traces import (
 
 
 class Totals:
-    """Each method returns the exposure `[type, rate]` that it has accounted for."""
+    """Keeps one trace per type. `add`, `age` and `remove` return exposure `[type, rate]`."""
 
     def __init__(self, tables: Tables, rates: Floats) -> None:
         self._rates = rates
@@ -46,9 +46,8 @@ class Totals:
         else:
             add_events(rows, self._rates, types[which], events)
         self._traces.touch(types)
-        return (
-            before + np.bincount(which, amounts, len(types))[:, None] - stored_counts(rows[types])
-        )
+        added = np.bincount(which, amounts, len(types))
+        return before + added[:, None] - stored_counts(rows[types])
 
     def age(self, types: Ints, until: float) -> Floats:
         rows = self._traces.rows
@@ -69,12 +68,12 @@ class Totals:
         return exposure - sum_rows(which, floats(counts - left), len(types))
 
     def absorb(self, traces: Traces, rows: Ints, now: float) -> None:
-        """Take in those traces, with nothing of their past as exposure."""
+        """Add the `rows` of `traces`, without counting their past as exposure."""
         if len(rows):
             types, time = traces.types(rows), float(traces.times(rows).max(initial=now))
             self._traces.grow(int(types.max()) + 1, blank_trace(self._rates))
-            self.age(self.types, time := float(self._traces.rows[:, TIME].max(initial=time)))
-            self._traces.rows[:, COUNTS:] += sum_rows(
-                types, traces.counts(rows, time), len(self._traces)
-            )
+            time = float(self._traces.rows[:, TIME].max(initial=time))
+            self.age(self.types, time)
+            counts = traces.counts(rows, time)
+            self._traces.rows[:, COUNTS:] += sum_rows(types, counts, len(self._traces))
             self._traces.touch()

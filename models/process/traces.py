@@ -19,7 +19,7 @@ TIME, FRESH, TOTAL, COUNTS = range(4)
 
 
 class IntervalCounts(NamedTuple):
-    """Amounts of events that came evenly over spans of time."""
+    """Counts of events, each taken to have come evenly over its span of time."""
 
     starts: Floats
     spans_s: Floats
@@ -27,7 +27,7 @@ class IntervalCounts(NamedTuple):
 
 
 def left_at_end(rates: Floats, span_s: float) -> Floats:
-    """Of one event at any time in the span."""
+    """Return the mean decayed count, at a span's end, of one event at any time within it."""
     return -np.expm1(-rates * span_s) / (rates * span_s)
 
 
@@ -41,30 +41,29 @@ def stored_counts(traces: Floats) -> Floats:
 
 
 class Traces:
-    """A trace for each pair of key and type that has had an event."""
+    """Keeps a trace for each pair of key and type that has had an event."""
 
     def __init__(self, tables: Tables, rates: Floats) -> None:
         self.rates = rates
         self.values = tables.open("traces", float, (COUNTS + len(rates),))
         self._pairs = tables.open("pairs", np.int64)
-        used = np.flatnonzero(self._pairs.rows)
         self._pool = Pool(self._pairs.rows != 0)
-        self._index = IntMap()
-        self._lists = Lists()
-        self._enter(used)
+        self._index, self._lists = IntMap(), Lists()
+        self._register(np.flatnonzero(self._pairs.rows))
 
     def find(self, slots: Ints, types: Ints) -> Ints:
-        """The trace of each pair, which is created if need be."""
+        """Return the row of each pair's trace, which is created if need be."""
         pairs = (slots + 1) << 32 | types
         rows = self._index.get(pairs)
         if (absent := rows == MISSING).any():
-            firsts, inverse = numbered(missing := pairs[absent])
+            missing = pairs[absent]
+            firsts, inverse = numbered(missing)
             new_pairs = missing[firsts]
             new_rows = self._pool.take(len(new_pairs))
             for table, content in (self._pairs, new_pairs), (self.values, blank_trace(self.rates)):
                 table.grow(self._pool.size)
                 table.put(new_rows, content)
-            self._enter(new_rows)
+            self._register(new_rows)
             rows[absent] = new_rows[inverse]
         return rows
 
@@ -74,10 +73,10 @@ class Traces:
         self.values.touch(rows)
         return add_events(self.values.rows, self.rates, rows, times)
 
-    def add_counts(self, slots: Ints, types: Ints, spread: "IntervalCounts") -> None:
+    def add_counts(self, slots: Ints, types: Ints, intervals: IntervalCounts) -> None:
         rows = self.find(slots, types)
         self.values.touch(rows)
-        add_counts(self.values.rows, self.rates, rows, spread)
+        add_counts(self.values.rows, self.rates, rows, intervals)
 
     def of(self, slots: Ints) -> tuple[Ints, Ints]:
         """`(bounds, rows)`: the traces of `slots[n]` are `rows[bounds[n] : bounds[n + 1]]`."""
@@ -97,7 +96,7 @@ class Traces:
         return counts_at(self.values.rows, self.rates, rows, floats(times + np.zeros(len(rows))))
 
     def absorb(self, other: "Traces", theirs: Ints, ours: Ints, types: Ints) -> Ints:
-        """Returns the new traces."""
+        """Copy the traces of slots `theirs` to slots `ours`, and return their new rows."""
         bounds, rows = other.of(theirs)
         new = self.find(np.repeat(ours, np.diff(bounds)), types[other.types(rows)])
         self.values.put(new, other.values.rows[rows])
@@ -111,7 +110,7 @@ class Traces:
         self._pool.give_back(rows.tolist())
         self._lists.clear(slots)
 
-    def _enter(self, rows: Ints) -> None:
+    def _register(self, rows: Ints) -> None:
         pairs = self._pairs.rows[rows]
         self._index.put(pairs, rows)
         self._lists.add(ints((pairs >> 32) - 1), rows)
@@ -132,7 +131,8 @@ def add_events(traces: Floats, rates: Floats, rows: Ints, times: Floats) -> Floa
         else:
             fill_decays(found, i, rates, abs(elapsed_s))
             if elapsed_s > 0:
-                fresh, traces[row, TIME], traces[row, FRESH] = traces[row, FRESH], times[i], 1.0
+                fresh = traces[row, FRESH]
+                traces[row, TIME], traces[row, FRESH] = times[i], 1.0
                 for k in range(len(rates)):
                     count = (traces[row, COUNTS + k] + fresh) * found[i, k]
                     traces[row, COUNTS + k] = found[i, k] = count
@@ -145,9 +145,9 @@ def add_events(traces: Floats, rates: Floats, rows: Ints, times: Floats) -> Floa
 
 
 @kernel
-def add_counts(traces: Floats, rates: Floats, rows: Ints, spread: IntervalCounts) -> None:
+def add_counts(traces: Floats, rates: Floats, rows: Ints, intervals: IntervalCounts) -> None:
     """Count amounts into `traces[rows[i]]`, which moves to the end of their span."""
-    starts, spans_s, amounts = spread
+    starts, spans_s, amounts = intervals
     for i in range(len(rows)):
         row, end = rows[i], starts[i] + spans_s[i]
         time = max(traces[row, TIME], end)

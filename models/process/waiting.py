@@ -1,4 +1,4 @@
-"""Which cause fires first, whenever the next event comes.
+"""Computes the chance that each cause produces the next event, whenever that comes.
 
 Until then the state only decays, so a cause's chance is the integral of its intensity times the
 chance of silence so far. That is linear in the state, with one factor for each rate.
@@ -29,7 +29,7 @@ class Wait:
         return cls(rates, np.diff(edges), np.diff(-np.expm1(-np.outer(edges, rates)), axis=0))
 
     def factors(self, children: Floats, baseline: Floats, *, at_once: bool = False) -> Floats:
-        """`[n, rate]`, then a column for the baseline: the chance per unit that it fires first.
+        """Return `[n, rate]` and a baseline column: the chance per unit of firing first.
 
         `children[n, rate]` are still to come. `at_once`: given that the event comes right now.
         """
@@ -39,15 +39,15 @@ class Wait:
 
 
 @kernel
-def _factors(offspring: Floats, baseline: Floats, spans_s: Floats, fired: Floats) -> Floats:
-    keys, rates = offspring.shape
+def _factors(children: Floats, baseline: Floats, spans_s: Floats, fired: Floats) -> Floats:
+    keys, rates = children.shape
     factors = np.zeros((keys, rates + 1))
     for n in range(keys):
         silent = 1.0
         for span in range(len(spans_s)):
             hazard = baseline[n] * spans_s[span]
             for k in range(rates):
-                hazard += offspring[n, k] * fired[span, k]
+                hazard += children[n, k] * fired[span, k]
             ends = -silent * np.expm1(-hazard)
             share = ends / hazard if hazard > 0 else 0.0
             for k in range(rates):
@@ -58,7 +58,7 @@ def _factors(offspring: Floats, baseline: Floats, spans_s: Floats, fired: Floats
                 break
         total = factors[n, rates] * baseline[n]
         for k in range(rates):
-            total += factors[n, k] * offspring[n, k]
+            total += factors[n, k] * children[n, k]
         for k in range(rates + 1):
             factors[n, k] = factors[n, k] / total if total > 0 else 0.0
     return factors
