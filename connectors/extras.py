@@ -7,7 +7,7 @@ from connectors.errors import SourceError
 
 
 @contextmanager
-def needing(extra: str, what: str) -> Iterator[None]:
+def requires_extra(extra: str, what: str) -> Iterator[None]:
     try:
         yield
     except ImportError as error:

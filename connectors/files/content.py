@@ -21,7 +21,7 @@ from xxhash import xxh3_64_intdigest
 from connectors.columns import read_text
 from connectors.decoder import WHOLE_RECORD, JsonDecoder
 from connectors.errors import SourceError
-from connectors.extras import needing
+from connectors.extras import requires_extra
 from connectors.fields import ROW, with_value
 from connectors.files.cells import CellNormalizer
 from connectors.files.table import Table, read_table
@@ -88,7 +88,7 @@ def _parse(data: bytes, path: Path, reading: Reading) -> Content:
     if data.startswith(_WORKBOOKS):
         raise SourceError(f"{path} is a workbook or a zip archive. Save or unpack it as CSV.")
     if data.startswith(b"PAR1"):
-        with needing("parquet", f"Reading {path}"):
+        with requires_extra("parquet", f"Reading {path}"):
             from connectors.files.parquet import parquet_records
         return _from_json(parquet_records(data, str(path)))
     setting = f', or set {reading.place}encoding, such as "cp1251"' if reading.place else ""

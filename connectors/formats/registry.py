@@ -11,7 +11,7 @@ from urllib.parse import quote
 import msgspec
 
 from connectors.errors import BadValueError, SourceError, UnavailableError
-from connectors.extras import needing
+from connectors.extras import requires_extra
 
 MAGIC = b"\0"
 """The first byte of such a record. Four with the schema's id follow it."""
@@ -79,7 +79,7 @@ class Registry:
         kind = schema.schema_type
         if kind == "JSON":
             return msgspec.json.decode
-        with needing(kind.lower(), f"Schema {number} is {kind.title()}, which"):
+        with requires_extra(kind.lower(), f"Schema {number} is {kind.title()}, which"):
             if kind == "PROTOBUF":
                 from connectors.formats.protobuf import reader
             else:

@@ -62,7 +62,7 @@ class Labels:
     numbers: Ints = field(default_factory=lambda: np.zeros(0, np.int64))
     used: int = 0
 
-    def passed_on(self, likeness: Floats) -> "Labels":
+    def matched(self, likeness: Floats) -> "Labels":
         """Give each new group the best-matching old label by `likeness[old, new]`, or a new one."""
         numbers = np.full(likeness.shape[1], -1)
         old, new = scipy.optimize.linear_sum_assignment(likeness, maximize=True)
@@ -91,7 +91,7 @@ class Founding:
         """A string that identifies this founding. It is stored, so its format must not change."""
         return f"{self.time:.6f} {self.events} {self.members} {self.recipe}"
 
-    def is_outlived_by(self, now: "Founding", window_s: float) -> bool:
+    def is_stale(self, now: "Founding", window_s: float) -> bool:
         grown = now.events > 4 * self.events or now.members > 2 * self.members
         return grown or now.recipe != self.recipe or now.time - self.time >= window_s
 

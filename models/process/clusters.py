@@ -7,7 +7,7 @@ import numpy as np
 from models.numerics.arrays import Floats
 from models.numerics.laplace import inversion_rule
 
-TAMED_BRANCHING = 0.99
+MAX_BRANCHING = 0.99
 
 
 @dataclass(frozen=True)
@@ -36,7 +36,7 @@ def _within(excitation: Floats, rates: Floats, horizon_s: float) -> tuple[Floats
     # A supercritical process is weakened just enough to grow less than e-fold in the horizon.
     if spectral_radius(excitation.sum(axis=0)) >= 1:
         discounted = np.tensordot(rates / (rates + 1 / horizon_s), excitation, 1)
-        excitation = excitation / max(spectral_radius(discounted) / TAMED_BRANCHING, 1)
+        excitation = excitation / max(spectral_radius(discounted) / MAX_BRANCHING, 1)
     s, rule = inversion_rule(horizon_s)
     kernels = rates / (rates + s[:, None])
     sizes = np.linalg.inv(np.eye(excitation.shape[1]) - np.tensordot(kernels, excitation, 1))

@@ -21,7 +21,7 @@ _SHORTEST_LEVEL = 0.5
 
 
 @dataclass(frozen=True)
-class Record:
+class PastForecasts:
     """The inputs of past forecasts, with the counts that followed."""
 
     basis: Basis
@@ -38,7 +38,7 @@ class Blend:
     spread: ForecastErrorModel
 
     @classmethod
-    def fitted(cls, record: Record, calendar: Calendar, *, of_keys: bool) -> "Blend | None":
+    def fitted(cls, record: PastForecasts, calendar: Calendar, *, of_keys: bool) -> "Blend | None":
         """Fit the weights and the errors. Return None if the record is too short."""
         if (outcomes := float(record.weights.sum())) < _LEAST_OUTCOMES:
             return None
@@ -70,7 +70,7 @@ def blended(candidates: Floats, weights: Floats) -> tuple[Floats, Floats]:
     return means, total * (candidates - means[:, None] / total) ** 2 @ weights
 
 
-def _precision(means: Floats, record: Record, power: float) -> Floats:
+def _precision(means: Floats, record: PastForecasts, power: float) -> Floats:
     """Weigh outcomes whose variance grows as a `power` of the mean. One keeps the sum unbiased."""
     typical = float(np.average(means, weights=record.weights)) + 1e-3
     shape = (means + typical / 10) ** power

@@ -39,7 +39,7 @@ class Volume:
         low, high = self.spread.interval(self.mean, self.mean_variance)
         return {"mean": self.mean, "low": low, "high": high}
 
-    def worth(self, mean: Floats, variance: Floats, signed: bool) -> dict[str, Floats]:
+    def total_value(self, mean: Floats, variance: Floats, signed: bool) -> dict[str, Floats]:
         """Forecast the sum of the events' values, each of which has that mean and variance."""
         total = self.mean * mean
         count_variance = self.spread.variance(self.mean, self.mean_variance)

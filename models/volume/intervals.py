@@ -88,7 +88,7 @@ class ForecastErrorModel:
         return min(tail * math.exp(-self.stretch), _LARGEST_TAIL)
 
 
-def restretched(stretch: float, means: Floats, missed: Bools, weight: float) -> float:
+def adjusted_stretch(stretch: float, means: Floats, missed: Bools, weight: float) -> float:
     """Adjust the stretch by how often intervals `missed`, as in adaptive conformal inference.
 
     The errors that the model is fitted to are old and in-sample. Published ones are neither.

@@ -8,10 +8,10 @@ import numpy as np
 from models.core.settings import ModelSettings
 from models.numerics.arrays import Array, Bools, Floats
 from models.volume.basis import MODEL_CANDIDATES, RULES
-from models.volume.blend import Blend, Record
+from models.volume.blend import Blend, PastForecasts
 from models.volume.calendar import Calendar
 from models.volume.forecaster import Forecaster, Target
-from models.volume.intervals import restretched
+from models.volume.intervals import adjusted_stretch
 from models.volume.local_time import QUARTER
 from state.forecasts.log import ForecastLog
 from state.forecasts.track import Track
@@ -47,7 +47,7 @@ def learn_forecaster(
         weights = _weights(track, entries["time"][:, 0])
         for role, calendar in enumerate(calendars):
             actuals = entries["actual"][:, role].astype(float)
-            record = Record(track.basis(entries[:, role]), actuals, weights)
+            record = PastForecasts(track.basis(entries[:, role]), actuals, weights)
             target = str(Target(track.of_keys, role, track.horizon_s))
             if blend := Blend.fitted(record, calendar, of_keys=track.of_keys):
                 blends[target] = blend
@@ -96,7 +96,7 @@ def _stretch(stretch: float, track: Track, news: Array) -> float:
     missed = (news["actual"] < news["low"]) | (news["actual"] > news["high"])
     ticks = len(np.unique(news["time"][~np.isnan(news["mean"])]))
     weight = ticks / max(track.horizon_s / track.spacing_s, _TICKS_PER_STRETCH)
-    return restretched(stretch, news["mean"], missed, weight)
+    return adjusted_stretch(stretch, news["mean"], missed, weight)
 
 
 def _clear_of(ignored: Periods, starts: Array, span_s: float) -> Bools:

@@ -13,7 +13,7 @@ from streamer.evaluation.events import Columns
 from streamer.output.charts.axes import number_axis, share_axis
 from streamer.output.charts.markup import STYLE, Markup, document, tag
 from streamer.output.charts.parameters import figure, parameter_figures
-from streamer.output.charts.plots import Plot, fan
+from streamer.output.charts.plots import Plot, fan_chart
 
 _MOST_POINTS = 600
 _GROUPS = 10
@@ -66,7 +66,7 @@ def _forecasts(series: Outcomes, zone: str) -> Markup:
     title = f"{series.target.capitalize()} in the next {series.horizon}."
     count = len(columns["mean"])
     shown = f" The last {count} forecasts." * (count < len(series.columns["mean"]))
-    chart = fan(columns["as_of"], columns, series.target, zone, width=1000.0).svg(title)
+    chart = fan_chart(columns["as_of"], columns, series.target, zone, width=1000.0).svg(title)
     return figure(title, f"Forecast against actual.{shown}", chart, wide=True)
 
 

@@ -22,7 +22,7 @@ from models.numerics.texts import Texts
 from state.errors import StateError
 from state.store.pipeline import PipelineStore
 from streamer.commands.spacing import Spacing
-from streamer.config.credentials import reveal
+from streamer.config.credentials import read_secret
 from streamer.config.pipeline import Config
 from streamer.engine.mapping import Mapped, Mapper
 from streamer.errors import RunError
@@ -49,7 +49,7 @@ class Checker:
     async def run(self) -> None:
         """Goes on after a server has failed, so that one run shows all that is wrong."""
         config = self._config
-        reveal(config.http.token, config.http.token_file, "http.token")
+        read_secret(config.http.token, config.http.token_file, "http.token")
         self._console.print("ok      The settings are valid.")
         await self._try(self._redis())
         if config.schema_registry:

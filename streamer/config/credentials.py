@@ -37,7 +37,7 @@ class Tls(Section):
         return context
 
     def password(self, place: str) -> str | None:
-        return reveal(self.key_password, self.key_password_file, f"{place}.key_password")
+        return read_secret(self.key_password, self.key_password_file, f"{place}.key_password")
 
 
 class Sasl(Section):
@@ -53,7 +53,7 @@ class Sasl(Section):
         return self
 
 
-def reveal(secret: SecretStr | None, file: Path | None, setting: str) -> str | None:
+def read_secret(secret: SecretStr | None, file: Path | None, setting: str) -> str | None:
     """Return a secret that is given directly, or else in the file that `setting`_file names."""
     if secret is not None:
         text = secret.get_secret_value()

@@ -18,7 +18,7 @@ from state.store.listings import ListingStore
 from state.store.parameters import ParameterStore
 from state.store.predictions import PredictionStore
 from state.store.shards import ShardStore
-from streamer.config.credentials import reveal
+from streamer.config.credentials import read_secret
 from streamer.config.pipeline import Config, suggestion
 from streamer.config.sections import Redis
 from streamer.errors import RunError, UsageError
@@ -79,7 +79,7 @@ def model_stores(store: Store, config: Config, name: str | None) -> list[ModelSt
 def kafka_cluster(config: Config) -> Cluster:
     kafka, login = config.kafka, None
     if sasl := kafka.sasl:
-        password = reveal(sasl.password, sasl.password_file, "kafka.sasl.password")
+        password = read_secret(sasl.password, sasl.password_file, "kafka.sasl.password")
         login = Login(sasl.mechanism, sasl.username, password or "")
     return Cluster(
         kafka.bootstrap_servers, kafka.tls.context("kafka.tls") if kafka.tls else None, login
@@ -90,7 +90,7 @@ def schema_registry(config: Config) -> Registry | None:
     settings = config.schema_registry
     if not settings:
         return None
-    password = reveal(settings.password, settings.password_file, "schema_registry.password")
+    password = read_secret(settings.password, settings.password_file, "schema_registry.password")
     tls = settings.tls.context("schema_registry.tls") if settings.tls else None
     login = (settings.username, password or "") if settings.username else None
     return Registry(RegistryAddress(settings.url, tls, login))
@@ -130,7 +130,7 @@ async def connected(config: Config) -> AsyncIterator[Store]:
 @contextmanager
 def _address(config: Config) -> Iterator[Address]:
     if redis := config.redis:
-        secret = reveal(
+        secret = read_secret(
             redis.sentinel_password, redis.sentinel_password_file, "redis.sentinel_password"
         )
         url = redis.url.get_secret_value()
@@ -143,7 +143,7 @@ def _address(config: Config) -> Iterator[Address]:
 
 def _options(redis: Redis) -> dict[str, str]:
     options: dict[str, object] = {"username": redis.username}
-    options["password"] = reveal(redis.password, redis.password_file, "redis.password")
+    options["password"] = read_secret(redis.password, redis.password_file, "redis.password")
     if tls := redis.tls:
         tls.context("redis.tls")  # The client would find a bad file only on connecting.
         options |= {"ssl_ca_certs": tls.ca_file, "ssl_certfile": tls.cert_file}

@@ -13,7 +13,7 @@ from models.durations import DAY, HOUR
 from state.forecasts.outcomes import ESTIMATES, Outcomes
 from streamer.output.charts.markup import Markup, tag
 from streamer.output.charts.parameters import figure
-from streamer.output.charts.plots import bars, fan
+from streamer.output.charts.plots import bars, fan_chart
 
 Document = Mapping[str, Any]
 
@@ -91,7 +91,7 @@ def fans(outcomes: Iterable[Outcomes], feed: Document, zone: str) -> Iterator[Ma
         if np.isnan(columns["mean"][known]).all():
             for estimate in ESTIMATES:
                 columns[estimate][known[-1]] = columns["actual"][known[-1]]
-        plot = fan(columns["time"], columns, series.target, zone, 480.0)
+        plot = fan_chart(columns["time"], columns, series.target, zone, 480.0)
         plot.dots(columns["time"][-1:], np.nan_to_num(columns["mean"][-1:]), "model")
         yield figure(title, "Each forecast, and what then came.", plot.svg(title))
 

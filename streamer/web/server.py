@@ -11,7 +11,7 @@ from aiohttp.typedefs import Handler, Middleware
 
 from state.errors import StateError
 from state.store.connection import REDIS_ERRORS
-from streamer.config.credentials import reveal
+from streamer.config.credentials import read_secret
 from streamer.config.sections import Http
 from streamer.errors import RunError, UsageError
 
@@ -25,7 +25,7 @@ class NotFoundError(Exception):
 @asynccontextmanager
 async def serving(settings: Http, routes: Iterable[web.RouteDef]) -> AsyncIterator[None]:
     application = web.Application(middlewares=[_errors_as_json])
-    if token := reveal(settings.token, settings.token_file, "http.token"):
+    if token := read_secret(settings.token, settings.token_file, "http.token"):
         application.middlewares.insert(0, _requiring(token))
     application.add_routes(routes)
     runner = web.AppRunner(application, access_log=None, shutdown_timeout=1.0)

@@ -21,8 +21,8 @@ def lives(inputs, ttl_s):
 
 def excitation(p):
     """`[from type, to type, rate]`"""
-    crossed = np.einsum("vj,kji,ui->vuk", p.source, p.mixing, p.target)
-    return crossed + np.eye(len(p.types))[:, :, None] * p.own[:, None, :]
+    cross_excitation = np.einsum("vj,kji,ui->vuk", p.source, p.mixing, p.target)
+    return cross_excitation + np.eye(len(p.types))[:, :, None] * p.own[:, None, :]
 
 
 def hawkes_log_likelihood(p, inputs, ttl_s, start, end):

@@ -37,17 +37,17 @@ def fit(last: Posterior, settings: "CommunitiesSettings", histories: Histories) 
     inference = Inference(frame, histories)
     active = np.flatnonzero(inference.exposure.events)
     founding = Founding(outline.end, outline.events, len(active), str(settings.groups))
-    if old and not old.founding.is_outlived_by(founding, settings.window):
+    if old and not old.founding.is_stale(founding, settings.window):
         inference.narrow(frame.rates[old.weights.kernel > 0])
         start = old.weights.on_rates(inference.frame.rates, frame.rates)
         w, labels, founding = inference.converged(start, _WARM_CYCLES), old.labels, old.founding
     else:
         w = _from_scratch(inference, settings, histories)
-        labels = Labels().passed_on(np.zeros((0, len(w.shape.T))))
+        labels = Labels().matched(np.zeros((0, len(w.shape.T))))
         if old:
             both = np.intersect1d(old.active, active)
             was, now = (np.eye(len(x.shape.T))[x.main_groups[both]] for x in (old.weights, w))
-            labels = old.labels.passed_on(was.T @ now)
+            labels = old.labels.matched(was.T @ now)
 
     exposure, sources = inference.exposure, inference.counts(w)[1].source
     given = ratio(sources, (exposure.state @ w.kernel)[:, None])

@@ -39,7 +39,7 @@ _TAIL_GAIN = 2.5
 """The log-likelihood that the slowest tenth of the delay must gain to stay."""
 
 
-class Funnel:
+class WindowLikelihood:
     """The window's likelihoods, one for each place, with their totals."""
 
     def __init__(self, rates: Floats, keyed: bool, histories: Histories) -> None:
@@ -51,7 +51,7 @@ class Funnel:
 
 
 def fit(last: Parameters, settings: ModelSettings, histories: Histories) -> Parameters:
-    funnel = Funnel(last.rates, settings.keyed, histories)
+    funnel = WindowLikelihood(last.rates, settings.keyed, histories)
     if not funnel.clicks:
         raise NothingToLearnError("the window holds no clicks; it may be shorter than the delay")
     p = _with_hours(last, Hours(settings.timezone, last.rates, histories), funnel)
@@ -69,7 +69,7 @@ def _totals(part: Likelihood) -> tuple[int, int, Floats, Exposure]:
     return part.clicks, part.conversions, values, part.plain_exposure
 
 
-def _with_hours(p: Parameters, hours: Hours, funnel: Funnel) -> Parameters:
+def _with_hours(p: Parameters, hours: Hours, funnel: WindowLikelihood) -> Parameters:
     """A calendar must explain what delays cannot. Once it does, it starts with all the credit."""
 
     def ascended(start: Parameters) -> Parameters:
@@ -84,7 +84,7 @@ def _with_hours(p: Parameters, hours: Hours, funnel: Funnel) -> Parameters:
     return ascended(hours.fitted(p, given_delays=True))
 
 
-def log_likelihood(p: Parameters, funnel: Funnel) -> float:
+def log_likelihood(p: Parameters, funnel: WindowLikelihood) -> float:
     def of_one(part: Likelihood) -> tuple[float]:
         lifts = p.effects.lifts(part.features)
         value = explain(p, part.evidence(lifts))[0] - compensator(p, part.exposure(lifts))
@@ -93,7 +93,7 @@ def log_likelihood(p: Parameters, funnel: Funnel) -> float:
     return summed(funnel.parts, of_one)[0]
 
 
-def ascend(last: Parameters, funnel: Funnel) -> Iterator[tuple[float, Parameters]]:
+def ascend(last: Parameters, funnel: WindowLikelihood) -> Iterator[tuple[float, Parameters]]:
     """Yield the objective and the parameters after each round."""
     regression = Regression(funnel.parts, last)
     p, best = regression.recentred(_loosened(last, funnel)), -np.inf
@@ -107,7 +107,7 @@ def ascend(last: Parameters, funnel: Funnel) -> Iterator[tuple[float, Parameters
         best, p = value, regression.improved(p)
 
 
-def _loosened(last: Parameters, funnel: Funnel) -> Parameters:
+def _loosened(last: Parameters, funnel: WindowLikelihood) -> Parameters:
     """MM is slow to move what is near zero, so a warm start gets some of the cold one."""
     weight = _LOOSENING if last.fitted else 1.0
     exposure, conversions = funnel.exposure, funnel.conversions
@@ -124,7 +124,7 @@ def _loosened(last: Parameters, funnel: Funnel) -> Parameters:
 class _Delays:
     """The fit of all but the features' weights, which stay those of `p`."""
 
-    def __init__(self, p: Parameters, funnel: Funnel) -> None:
+    def __init__(self, p: Parameters, funnel: WindowLikelihood) -> None:
         def lifted(part: Likelihood) -> tuple[Evidence, Exposure]:
             lifts = p.effects.lifts(part.features)
             return part.evidence(lifts), part.exposure(lifts)

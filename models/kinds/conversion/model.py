@@ -30,7 +30,7 @@ from models.core.settings import ModelSettings
 from models.core.statistics import Layout, Sums
 from models.kinds.conversion.description import describe
 from models.kinds.conversion.effects import SCORES, Effects, Features
-from models.kinds.conversion.fit import Funnel, fit, log_likelihood
+from models.kinds.conversion.fit import WindowLikelihood, fit, log_likelihood
 from models.kinds.conversion.parameters import CLICK, CONVERSION, Level, Parameters
 from models.kinds.conversion.predictor import Predictor
 from models.kinds.conversion.simulate import convert
@@ -111,7 +111,7 @@ class Conversion(Base[ModelSettings, Parameters]):
 
     def log_likelihood(self, histories: Histories) -> float:
         p = self.parameters
-        conversions = log_likelihood(p, Funnel(p.rates, self.settings.keyed, histories))
+        conversions = log_likelihood(p, WindowLikelihood(p.rates, self.settings.keyed, histories))
         return self.clicks.log_likelihood(_of_clicks(histories)) + conversions
 
     def predict_feed(self, summary: Sums) -> RawForecast:
@@ -158,7 +158,9 @@ class Conversion(Base[ModelSettings, Parameters]):
         sizes = ratio(means, p.mean_value * (not p.signed_values), 1.0).clip(0.1, 10)
         moments = means, p.value_variance * sizes**2, p.signed_values
         return {
-            "value": {h: volume.worth(*moments) for h, volume in volumes["conversions"].items()}
+            "value": {
+                h: volume.total_value(*moments) for h, volume in volumes["conversions"].items()
+            }
         }
 
     def score_click(self, event: Events, age_s: float) -> dict[str, Any]:

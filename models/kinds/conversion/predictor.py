@@ -27,9 +27,9 @@ class Predictor:
     """Gives the conversions due within each horizon, which is a last axis."""
     in_time: Floats
     """`[rate, horizon]`: how the conversions of clicks within a horizon share out over rates."""
-    lately: Floats
+    recent: Floats
     """Gives the expected decayed count of past conversions."""
-    lately_by_lift: Floats
+    recent_by_lift: Floats
     """`[rate]`: gives the rest of that count from the lifts of recent clicks."""
 
     @classmethod
@@ -46,11 +46,11 @@ class Predictor:
         shares = gammainc(orders, spans) - orders / spans * gammainc(orders + 1, spans)
         in_time = np.einsum("sk,skh->kh", p.delay, shares.clip(1e-100))
         future_clicks = ClickPredictor.of(p.clicks, horizons_s, settings.key_ttl, p.transform)
-        lately = _lately(p, memory_of(settings))
-        return cls(future_clicks, pending, due, ratio(in_time, in_time.sum(axis=0)), *lately)
+        recent = _lately(p, recent_rate_index(settings))
+        return cls(future_clicks, pending, due, ratio(in_time, in_time.sum(axis=0)), *recent)
 
 
-def memory_of(settings: ModelSettings) -> int:
+def recent_rate_index(settings: ModelSettings) -> int:
     """Return the index of the rate at which counts of recent events decay."""
     return int(np.abs(np.log(settings.rates * settings.window / _MEMORIES_PER_WINDOW)).argmin())
 

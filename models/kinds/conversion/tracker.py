@@ -13,7 +13,7 @@ from models.kinds.conversion.chains import ALL, HELD, LIFTED, ORDERS, densities,
 from models.kinds.conversion.effects import Features
 from models.kinds.conversion.funnels import WHOLE_SHARD, Funnels
 from models.kinds.conversion.parameters import CLICK, CONVERSION
-from models.kinds.conversion.predictor import memory_of, own_factor
+from models.kinds.conversion.predictor import own_factor, recent_rate_index
 from models.kinds.conversion.update import Evidence, explain
 from models.kinds.conversion.values import KeyValues, value_sums
 from models.kinds.hawkes.predictor import Expectation
@@ -50,7 +50,7 @@ class ConversionTracker:
     def __init__(self, tables: Tables, names: Names, model: "Conversion") -> None:
         self._model = model
         self._clicks = model.clicks.track(tables.within("clicks"), names)
-        rates, self._memory = model.parameters.rates, memory_of(model.settings)
+        rates, self._memory = model.parameters.rates, recent_rate_index(model.settings)
         self._funnels = Funnels(tables, rates, self._memory)
         self._converted = Traces(tables.within("conversions"), rates)
         self._values = KeyValues(tables, rates[-1])
@@ -140,7 +140,7 @@ class ConversionTracker:
         converted = np.zeros_like(clicks.recent)
         converted[np.diff(bounds) > 0] = self._converted.counts(rows, now)
         observed = converted[:, self._memory]
-        expected = np.tensordot(chain, predictor.lately) + lifted @ predictor.lately_by_lift
+        expected = np.tensordot(chain, predictor.recent) + lifted @ predictor.recent_by_lift
         expected = expected.clip(0)
         # How long the key has lived is not known here, so its organic part is only bounded.
         organic = p.organic / p.rates[self._memory]

@@ -65,10 +65,10 @@ class Design:
             self.exposure = Terms(*((part - gaps).clip(0) for part, gaps in pairs))
 
     def means(self, w: Terms) -> Floats:
-        crossed = np.pad(np.tensordot(self._cross, w.cross), ((0, 0), (0, 1)))
+        cross_excitation = np.pad(np.tensordot(self._cross, w.cross), ((0, 0), (0, 1)))
         steady = w.baseline[self.types] * self.interval_s + w.habit[self.types] * self._paces
         own = np.einsum("nk,nk->n", w.own[self.types], self._own)
-        return steady + own + crossed[self._rows, self._columns[self.types]]
+        return steady + own + cross_excitation[self._rows, self._columns[self.types]]
 
     def sums(self, by_cell: Floats) -> Terms:
         table = np.zeros((len(self._cross), len(self._linked) + 1))

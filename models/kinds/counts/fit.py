@@ -80,8 +80,8 @@ def _without_zeros(p: Parameters, interval_s: float) -> Parameters:
     by_rate = own.mean(axis=0) + p.mixing.sum(axis=(1, 2)) / len(own)
     by_rate[np.abs(np.log(p.rates * interval_s / VISIBLE)).argmin()] += 0.1
     flat = _FLAT_SHARE * by_rate / (1 + (p.rank > 0))
-    crossed = flat[:, None, None] * (1 - np.eye(p.rank)) / max(p.rank, 1)
-    mixing = (1 - _FLAT_SHARE) * p.mixing + crossed
+    cross_excitation = flat[:, None, None] * (1 - np.eye(p.rank)) / max(p.rank, 1)
+    mixing = (1 - _FLAT_SHARE) * p.mixing + cross_excitation
     return replace(p, own=(1 - _FLAT_SHARE) * own + flat, mixing=mixing)
 
 

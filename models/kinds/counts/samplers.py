@@ -63,12 +63,16 @@ class Imputation:
         """Offer each event a new time. Unless `informed`, only earlier intervals decide."""
         e, history, rows = self.events, self._history, p.rows(self._history.types)
         used = p.offspring().any(axis=0)
-        firing = np.einsum("vj,kji,ui->vuk", p.source, p.mixing[used], p.target, optimize=True)
-        firing += np.eye(len(p.types))[:, :, None] * p.own[:, None, used]
+        peak_intensity = np.einsum(
+            "vj,kji,ui->vuk", p.source, p.mixing[used], p.target, optimize=True
+        )
+        peak_intensity += np.eye(len(p.types))[:, :, None] * p.own[:, None, used]
         paces = Latest(history.origin.copy()).add(e.lives, e.types, e.starts, p.pace_offset_s)
         steady = p.baseline[rows[e.types]] + p.habit[rows[e.types]] * paces
         rates = p.rates[used]
-        process = _Process(rates, floats(firing * rates), floats(firing.sum(axis=1)), steady)
+        process = _Process(
+            rates, floats(peak_intensity * rates), floats(peak_intensity.sum(axis=1)), steady
+        )
         bounds = np.searchsorted(e.lives, np.arange(len(history.life_end) + 1))
         events = e._replace(types=rows[e.types])
         _sweep(events, bounds, history.life_end, process, self._interval_s, informed, self._rng)
@@ -78,7 +82,7 @@ class _Process(NamedTuple):
     """The parameters as the sampler reads them, at full rank."""
 
     rates: Floats
-    firing: Floats
+    peak_intensity: Floats
     """`[from, to, rate]`: the intensity that one unit of state adds."""
     offspring: Floats
     steady: Floats
@@ -89,7 +93,7 @@ class _Process(NamedTuple):
 def _kernel_at(process: _Process, cause: int, effect: int, lag_s: float) -> float:
     value = 0.0
     for k in range(len(process.rates) if lag_s > 0 else 0):
-        value += process.firing[cause, effect, k] * decayed(process.rates[k] * lag_s)
+        value += process.peak_intensity[cause, effect, k] * decayed(process.rates[k] * lag_s)
     return value
 
 
@@ -109,7 +113,7 @@ def _sweep(
     `far` may be on either side of it. The first turn only finds every event's intensity.
     """
     _, starts, spans_s, types, arrivals, times = events
-    rates, firing, offspring, steady = process
+    rates, peak_intensity, offspring, steady = process
     intensities, changes = np.empty(len(times)), np.empty(len(times))
     for turn in range(2):
         for life in range(len(ends)):
@@ -134,7 +138,7 @@ def _sweep(
                 for k in range(len(rates)):
                     left = decayed(rates[k] * (new - starts[j]))
                     for v in range(len(state)):
-                        intensity += firing[v, u, k] * state[v, k] * left
+                        intensity += peak_intensity[v, u, k] * state[v, k] * left
                 for i in range(near, far if informed else near):
                     intensity += _kernel_at(process, types[i], u, (new - times[i]) * (i != j))
                 if not turn:

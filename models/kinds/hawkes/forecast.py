@@ -12,7 +12,7 @@ import numpy as np
 from models.kinds.hawkes.parameters import Parameters
 from models.numerics.arrays import Array, Complexes, Floats, ratio
 from models.numerics.laplace import inversion_rule
-from models.process.clusters import TAMED_BRANCHING
+from models.process.clusters import MAX_BRANCHING
 
 Transform = Callable[[Complexes], Complexes]
 
@@ -64,9 +64,11 @@ def _within(p: Parameters, horizon_s: float, effect: Transform | None) -> tuple[
     sizes = np.array([_cluster_sizes(p, kernel) for kernel in kernels])
     counted = rule / s * (effect(s) if effect else 1)
 
-    firing = counted[:, None] * kernels
-    through_groups = np.einsum("nk,kji,ni->jk", firing, p.mixing, sizes @ p.target, optimize=True)
-    per_count = p.own * (sizes.T @ firing).real + p.source @ through_groups.real
+    peak_intensity = counted[:, None] * kernels
+    through_groups = np.einsum(
+        "nk,kji,ni->jk", peak_intensity, p.mixing, sizes @ p.target, optimize=True
+    )
+    per_count = p.own * (sizes.T @ peak_intensity).real + p.source @ through_groups.real
     from_key, from_pace = (sizes @ part / (s + p.departure) for part in (p.baseline, p.habit))
     from_start = (sizes - 1) @ (1 - p.real)
     from_new_key = from_key + p.mean_pace * from_pace + from_start
@@ -103,6 +105,6 @@ def _stabilized(p: Parameters, horizon_s: float) -> Parameters:
     """Weaken a supercritical process just enough to grow less than e-fold in the horizon."""
     discount = p.rates / (p.rates + p.leak + 1 / horizon_s)
     # First type by type, so that one runaway type does not damp all the others.
-    excess = np.maximum(p.own @ discount / TAMED_BRANCHING, 1.0)
+    excess = np.maximum(p.own @ discount / MAX_BRANCHING, 1.0)
     p = replace(p, own=p.own / excess[:, None])
-    return p.scaled(1 / max(branching_ratio(p, discount) / TAMED_BRANCHING, 1.0))
+    return p.scaled(1 / max(branching_ratio(p, discount) / MAX_BRANCHING, 1.0))

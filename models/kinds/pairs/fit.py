@@ -34,7 +34,7 @@ def fit(last: Parameters, settings: "PairsSettings", histories: Sequence[History
     ascent = Ascent(messages, BlockModel(settings.activity))
     members = names_of(messages.keys, histories[-1].members)
     p = replace(_cold_start(messages, settings), members=members, founding=founding)
-    if last.founding and not last.founding.is_outlived_by(founding, settings.window):
+    if last.founding and not last.founding.is_stale(founding, settings.window):
         p = replace(
             p,
             blocks=last.blocks.take(last.rows(p.keys)),
@@ -68,4 +68,4 @@ def _labels(last: Parameters, p: Parameters) -> Labels:
     rows = last.rows(p.keys)
     known = rows < len(last.keys)
     np.add.at(shared, (last.blocks.block[rows[known]], p.blocks.block[:-1][known]), 1.0)
-    return last.labels.passed_on(shared)
+    return last.labels.matched(shared)

@@ -87,12 +87,16 @@ def describe(predictor: Predictor) -> dict[str, Any]:
         "branching_ratio": predictor.branching_ratio,
         "self_excitation": float(w.own.sum()),
         "baseline_per_second": float(predictor.baseline.sum()),
-        "timescales": timescales(w.rates, w.own + shares @ predictor.crossed.sum(axis=2).T),
+        "timescales": timescales(
+            w.rates, w.own + shares @ predictor.cross_excitation.sum(axis=2).T
+        ),
         "seasons": ratio((w.sizes * w.baseline) @ w.seasons, w.sizes @ w.baseline).tolist(),
         **({"concentration": p.lexicon.concentration} if p.lexicon else {}),
         **({"networks": networks} if len(networks) > 1 else {}),
         "topics": [topics[row] | {"share": float(shares[row])} for row in real],
-        "excitation": _table(p.topics, real, predictor.crossed.sum(axis=0)[np.ix_(real, real)]),
+        "excitation": _table(
+            p.topics, real, predictor.cross_excitation.sum(axis=0)[np.ix_(real, real)]
+        ),
         "influencers": influencers(p, _DESCRIBED_AUTHORS),
         "author_excitation": _table(p.authors, busiest, _between_authors(p, busiest)),
     }

@@ -13,7 +13,7 @@ from models.fitting.grouping import spectral_groups
 from models.fitting.outline import held_out_split
 from models.kinds.topics.ascent import Ascent, pruned
 from models.kinds.topics.graphs import Penalty
-from models.kinds.topics.likelihood import Likelihood, Stretches
+from models.kinds.topics.likelihood import JoinedHistories, Likelihood
 from models.kinds.topics.parameters import Parameters
 from models.kinds.topics.predictor import usual_rates
 from models.kinds.topics.start import carried_over, initial_parameters
@@ -42,7 +42,7 @@ def fit(
         raise NothingToLearnError
     p = initial_parameters(settings, histories)
     assert p.founding
-    warm = bool(last.founding and not last.founding.is_outlived_by(p.founding, settings.window))
+    warm = bool(last.founding and not last.founding.is_stale(p.founding, settings.window))
     fitting, text, mixes = _Fitting(settings, p, histories), None, None
     if settings.from_text:
         events, start = fitting.stretches.events, last.lexicon if warm else None
@@ -74,7 +74,7 @@ class _Fitting:
         self, settings: "TopicsSettings", p: Parameters, histories: Sequence[History]
     ) -> None:
         self._settings, self._p, self._histories = settings, p, histories
-        self.stretches = Stretches.of(p, histories)
+        self.stretches = JoinedHistories.of(p, histories)
 
     def ascent(self, mixes: tuple[Ints, Floats] | None) -> Ascent:
         settings, p = self._settings, self._p

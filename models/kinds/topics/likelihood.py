@@ -29,7 +29,7 @@ from models.kinds.topics.weights import Weights
 from models.numerics.arrays import Floats, Ints, floats, ints, sum_rows
 
 
-class Stretches(NamedTuple):
+class JoinedHistories(NamedTuple):
     """The posts of several histories, end to end. Each history starts with no excitation."""
 
     events: Events
@@ -60,7 +60,7 @@ class Stretches(NamedTuple):
 class Likelihood:
     """Prepares a window's posts once, so that each pass over them is cheap."""
 
-    def __init__(self, p: Parameters, stretches: Stretches, posts: Posts, zone: str) -> None:
+    def __init__(self, p: Parameters, stretches: JoinedHistories, posts: Posts, zone: str) -> None:
         self.posts, w, spans = posts, p.weights, stretches.spans
         self.seconds = np.sum([p.season_seconds(zone, a, b) for _, a, b in spans], axis=0)
         """The window's length, by season."""

@@ -23,7 +23,7 @@ from models.kinds.topics.description import describe, influencers, named, trendi
 from models.kinds.topics.example import example
 from models.kinds.topics.fit import fit
 from models.kinds.topics.graphs import authors_in
-from models.kinds.topics.likelihood import Likelihood, Stretches
+from models.kinds.topics.likelihood import JoinedHistories, Likelihood
 from models.kinds.topics.parameters import Parameters
 from models.kinds.topics.predictor import Predictor
 from models.kinds.topics.simulate import simulate
@@ -51,7 +51,11 @@ class Topics(Base["TopicsSettings", Parameters]):
         p, w, f = self.parameters, self.parameters.weights, self.parameters.weights.factors
         shapes, name = {"spent": w.rates.shape}, "guessed"
         if p.founding:
-            shapes |= {"own": f.own_firing.shape, "caused": f.firing.shape, "baseline": ()}
+            shapes |= {
+                "own": f.own_peak_intensity.shape,
+                "caused": f.peak_intensity.shape,
+                "baseline": (),
+            }
             shapes |= {"between": f.between.shape, "exposure": (len(f.rates), *w.reach.shape)}
             shapes |= {"seasons": w.seasons.shape[1:]}
             parts = shapes, p.topics, p.networks, p.periods.tolist(), p.founding.mark
@@ -102,7 +106,7 @@ class Topics(Base["TopicsSettings", Parameters]):
     def log_likelihood(self, histories: Histories) -> float:
         """With text it scores only who posted when, since two fits' topics do not compare."""
         p, zone = self.parameters, self.settings.timezone
-        stretches = Stretches.of(p, at_hand(histories))
+        stretches = JoinedHistories.of(p, at_hand(histories))
         window = Likelihood(p, stretches, stretches.posts(p, zone), zone)
         value, found = window.forward(p.weights, topics=self.settings.from_text)
         if not self.settings.from_text:

@@ -31,9 +31,9 @@ class Factors(NamedTuple):
     """The weights as kernels take them: by channel, and for only the rates in use."""
 
     own_rates: Floats
-    own_firing: Floats
+    own_peak_intensity: Floats
     rates: Floats
-    firing: Floats
+    peak_intensity: Floats
     """`[channel, network, rate]`: `crossing * kernel * rates`, the intensity at age zero."""
     target: Floats
     source: Floats
@@ -86,8 +86,8 @@ class ForwardResult(NamedTuple):
         return cls(
             np.zeros((*posts.topics.shape, 3)),
             np.zeros(posts.topics.shape),
-            np.zeros_like(f.own_firing),
-            np.zeros_like(f.firing),
+            np.zeros_like(f.own_peak_intensity),
+            np.zeros_like(f.peak_intensity),
             np.zeros_like(f.between),
             np.zeros_like(f.target if authors else f.target[:0]),
             np.zeros((len(posts.times) if topics else 0, f.taste.shape[1])),
@@ -149,7 +149,7 @@ def forward(
                 received[h, c], gradient[h, c] = 0.0, 0.0
             for r in range(size):
                 for g in range(rank):
-                    weight = f.firing[h, network, r] * f.target[h, i, g]
+                    weight = f.peak_intensity[h, network, r] * f.target[h, i, g]
                     for c in range(width):
                         received[h, c] += weight * state[r, h, g, c]
 
@@ -159,7 +159,7 @@ def forward(
             k = topics[e, n] if n >= 0 else n + width
             itself, others = 0.0, 0.0
             for r in range(len(f.own_rates)):
-                itself += f.own_firing[r] * own.counts[life, r, k]
+                itself += f.own_peak_intensity[r] * own.counts[life, r, k]
             for h in range(count):
                 for c in range(width):
                     others += received[h, c] * f.between[h, c, k]
@@ -173,7 +173,7 @@ def forward(
             for cause in range(3):
                 found.causes[e, n, cause] = parts[cause] * inverse
             for r in range(len(f.own_rates)):
-                found.own[r] += present * inverse * f.own_firing[r] * own.counts[life, r, k]
+                found.own[r] += present * inverse * f.own_peak_intensity[r] * own.counts[life, r, k]
             inverse = found.inverses[e, n] = inverse * f.appeal[i, k]
             for h in range(count):
                 for c in range(width):
@@ -186,7 +186,7 @@ def forward(
                     caused = 0.0
                     for c in range(width):
                         caused += gradient[h, c] * state[r, h, g, c]
-                    caused *= f.firing[h, network, r] * f.target[h, i, g]
+                    caused *= f.peak_intensity[h, network, r] * f.target[h, i, g]
                     found.caused[h, network, r] += caused
                     if len(found.target):
                         found.target[h, i, g] += caused
@@ -222,7 +222,7 @@ def backward(posts: Posts, f: Factors, inverses: Floats, lifts: Floats) -> tuple
                             gradient[h, c] += inverses[later, n] * f.between[h, c, topics[later, n]]
                     for r in range(size):
                         for g in range(rank):
-                            weight = f.firing[h, network, r] * f.target[h, i, g]
+                            weight = f.peak_intensity[h, network, r] * f.target[h, i, g]
                             for c in range(width):
                                 future[r, h, g, c] += weight * gradient[h, c]
             counted, flat = e + 1, future.reshape(size, count * rank * width)

@@ -29,7 +29,7 @@ class Predictor:
     horizons_s: Floats
 
     @cached_property
-    def crossed(self) -> Floats:
+    def cross_excitation(self) -> Floats:
         """`[rate, from, to]`: the mean number of others' posts that a post on a topic causes."""
         w, carried = self.p.weights, ratio(self.p.flow, self.p.volume)
         parts = carried, w.strength, w.factors.between, w.reach
@@ -37,7 +37,9 @@ class Predictor:
 
     @cached_property
     def excitation(self) -> Floats:
-        return self.crossed + self.p.weights.own[:, None, None] * np.eye(len(self.p.topics))
+        return self.cross_excitation + self.p.weights.own[:, None, None] * np.eye(
+            len(self.p.topics)
+        )
 
     @cached_property
     def branching_ratio(self) -> float:
@@ -60,8 +62,8 @@ class Predictor:
     def by_author(self) -> Clusters:
         """Clusters of two types: an author's posts, and the author's share of everyone's."""
         w, volume = self.p.weights, self.p.volume
-        crossed = self.crossed.sum(axis=2) @ ratio(volume, volume.sum())
-        excitation = np.array([[w.own, 0 * w.own], [crossed, w.own + crossed]])
+        cross_excitation = self.cross_excitation.sum(axis=2) @ ratio(volume, volume.sum())
+        excitation = np.array([[w.own, 0 * w.own], [cross_excitation, w.own + cross_excitation]])
         return Clusters.of(excitation.transpose(2, 0, 1), w.rates, self.horizons_s)
 
     @cached_property

@@ -68,7 +68,9 @@ class Plot:
         return " ".join(map("{:.1f},{:.1f}".format, self._x_pixels(xs), self._y_pixels(ys)))
 
 
-def fan(times: Floats, columns: Mapping[str, Array], what: str, zone: str, width: float) -> Plot:
+def fan_chart(
+    times: Floats, columns: Mapping[str, Array], what: str, zone: str, width: float
+) -> Plot:
     """Plot forecasts with their interval against the actual values, leaving out any NaN."""
     mean, low, high, actual = (columns[n].astype(float) for n in ("mean", "low", "high", "actual"))
     made, known = ~np.isnan(mean), ~np.isnan(actual)

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any, Generic, TypeVar
 
-from connectors.extras import needing
+from connectors.extras import requires_extra
 from models.core.parts import Remote
 from models.core.settings import ModelSettings
 from models.numerics.tables import Tables
@@ -114,7 +114,7 @@ async def distribute_to_dask(
 
 def _joined(scheduler: str) -> tuple[Any, list[str]]:
     """Connect to the cluster. Returns a client and the workers' addresses."""
-    with needing("dask", "refits.dask"):
+    with requires_extra("dask", "refits.dask"):
         import distributed
     try:
         client = distributed.Client(scheduler, timeout=_PATIENCE_S, set_as_default=False)

@@ -106,9 +106,9 @@ def test_members_who_ignore_each_other_are_one_group():
 
 
 def test_a_number_is_never_given_to_another_group():
-    merged = Labels(np.arange(3), 3).passed_on(np.array([[0.0, 5], [4, 0], [3, 0]]))
+    merged = Labels(np.arange(3), 3).matched(np.array([[0.0, 5], [4, 0], [3, 0]]))
     assert merged.numbers.tolist() == [1, 0]
-    assert merged.passed_on(np.array([[2.0, 1, 0], [0, 0, 5]])).numbers.tolist() == [1, 3, 0]
+    assert merged.matched(np.array([[2.0, 1, 0], [0, 0, 5]])).numbers.tolist() == [1, 3, 0]
 
 
 @pytest.mark.parametrize("peak", [1, 2, 5, 7, 11, 32])

@@ -8,9 +8,9 @@ from scipy.stats import kstest
 
 from models.core.errors import NothingToLearnError
 from models.core.events import NO_NAME
-from models.kinds.conversion.fit import Funnel, ascend
+from models.kinds.conversion.fit import WindowLikelihood, ascend
 from models.kinds.conversion.likelihood import Likelihood
-from models.kinds.conversion.predictor import memory_of
+from models.kinds.conversion.predictor import recent_rate_index
 from models.kinds.conversion.update import compensator, explain, update
 from state.shard import Shard
 from state.versions import Version, VersionInfo
@@ -78,7 +78,7 @@ def test_the_backward_pass_gives_the_gradient(by_rate):
 def test_mm_never_lowers_the_objective():
     model = arbitrary()
     history, likelihood = likelihood_of(model, simulated(model, 5, 3_000))
-    funnel = Funnel(model.parameters.rates, True, [history])
+    funnel = WindowLikelihood(model.parameters.rates, True, [history])
     p, prior, values = model.settings.model().parameters, funnel.prior, []
     rounds = [value for value, _ in ascend(p, funnel)]
     evidence, exposure = (
@@ -145,15 +145,15 @@ def test_pending_and_recent_conversions_are_sums_over_clicks():
     pending = (lifts @ p.delay.sum(axis=0) - references.delay_distribution(p, ages_s, lifts)).sum()
     assert of_feed(shard, now)["pending"][0] == pytest.approx(pending, rel=1e-9)
 
-    fade, x = p.rates[memory_of(model.settings)], p.rates * 100
+    fade, x = p.rates[recent_rate_index(model.settings)], p.rates * 100
     chain = np.array(
         [np.exp(-x) * x**s / factorial for s, factorial in enumerate([1, 1, 2, 6, 24])]
     )
     faded = quad(
         lambda t: np.exp(-fade * (100 - t)) * references.delay_density(p, np.array([t]))[0], 0, 100
     )
-    rest = np.exp(-fade * 100) * model.predictor.lately_by_lift.sum()
-    assert (chain * model.predictor.lately).sum() + rest == pytest.approx(faded[0], rel=1e-6)
+    rest = np.exp(-fade * 100) * model.predictor.recent_by_lift.sum()
+    assert (chain * model.predictor.recent).sum() + rest == pytest.approx(faded[0], rel=1e-6)
 
 
 def test_forecasts_match_simulated_futures():

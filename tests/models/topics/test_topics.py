@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from models.core.events import feature_bin
-from models.kinds.topics.likelihood import Likelihood, Stretches
+from models.kinds.topics.likelihood import JoinedHistories, Likelihood
 from models.kinds.topics.weights import BY_AUTHOR
 from tests.support.references import topic_intensities, topics_log_likelihood
 from tests.support.worlds import (
@@ -77,7 +77,7 @@ def tangled():
     w = replace(w, **{n: getattr(w, n) * rng.uniform(0.5, 1.5, getattr(w, n).shape) for n in names})
     p = replace(p, weights=w, periods=np.array([0, START + 300]), flow=np.tile(p.flow, (2, 1, 1)))
     shard = shard_after(model.with_parameters(p), inputs, batches=5)
-    stretches = Stretches.of(p, [past_of(shard).history()])
+    stretches = JoinedHistories.of(p, [past_of(shard).history()])
     return shard, w, Likelihood(p, stretches, stretches.posts(p, "UTC"), "UTC")
 
 

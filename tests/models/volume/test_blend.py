@@ -6,10 +6,10 @@ from scipy.stats import nbinom
 
 from models.durations import DAY, HOUR
 from models.volume.basis import MODEL_CANDIDATES, Basis, burst_scores
-from models.volume.blend import Blend, Record
+from models.volume.blend import Blend, PastForecasts
 from models.volume.calendar import Calendar
 from models.volume.forecaster import Forecaster, Target, Volume
-from models.volume.intervals import ForecastErrorModel, restretched
+from models.volume.intervals import ForecastErrorModel, adjusted_stretch
 
 RATES = 1 / 4.0 ** np.arange(11)
 
@@ -55,7 +55,7 @@ def test_stretching_brings_wrong_intervals_to_nine_in_ten(true_dispersion):
     )
     for _ in range(300):
         inside = covered(spread, means, rng.normal(means, np.sqrt(true_dispersion * means)))
-        spread = replace(spread, stretch=restretched(spread.stretch, means, ~inside, 1.0))
+        spread = replace(spread, stretch=adjusted_stretch(spread.stretch, means, ~inside, 1.0))
         shares.append(inside.mean())
     assert np.mean(shares[50:]) == pytest.approx(0.9, abs=0.01)
 
@@ -71,14 +71,14 @@ def test_the_weight_goes_to_whichever_has_been_right(model_is_right):
     truth, wrong = rng.gamma(4, 25, (2, 500))
     basis = basis_of(truth, wrong) if model_is_right else basis_of(wrong, truth)
     blend = Blend.fitted(
-        Record(basis, rng.poisson(truth), np.ones(500)), Calendar.flat(), of_keys=False
+        PastForecasts(basis, rng.poisson(truth), np.ones(500)), Calendar.flat(), of_keys=False
     )
     assert blend.weights[:MODEL_CANDIDATES].sum() == pytest.approx(float(model_is_right), abs=0.03)
 
 
 def test_a_record_from_before_any_model_still_gives_a_blend():
     truth = np.random.default_rng(3).gamma(4, 25, 500)
-    record = Record(basis_of(truth * np.nan, truth), truth, np.ones(500))
+    record = PastForecasts(basis_of(truth * np.nan, truth), truth, np.ones(500))
     blend = Blend.fitted(record, Calendar.flat(), of_keys=False)
     forecaster = Forecaster(blends={str(target := Target(False, 0, HOUR)): blend})
     np.testing.assert_allclose(
@@ -100,7 +100,7 @@ def test_the_interval_of_a_sum_of_values_covers_nine_in_ten(mean):
     rng = np.random.default_rng(4)
     totals = [(rng.exponential(40, n) - 40 + mean).sum() for n in rng.poisson(30, 5_000)]
     volume = Volume(np.array([30.0]), ForecastErrorModel(1.0))
-    worth = volume.worth(np.array([mean]), np.array([1_600.0]), signed=mean < 40)
+    worth = volume.total_value(np.array([mean]), np.array([1_600.0]), signed=mean < 40)
     assert np.mean((worth["low"] <= totals) & (totals <= worth["high"])) == pytest.approx(
         0.9, abs=0.015
     )

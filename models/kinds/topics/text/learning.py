@@ -73,7 +73,7 @@ class TopicLearner:
         interests = posted / posted.sum(axis=1, keepdims=True)
         shares = word_shares(self._estimator.by_word)
         lexicon = Lexicon(self._words, spellings, shares, interests, self._concentration)
-        labels = last.labels.passed_on(_overlap(last.lexicon, lexicon))
+        labels = last.labels.matched(_overlap(last.lexicon, lexicon))
         return replace(p, lexicon=lexicon, labels=labels, topics=tuple(map(str, labels.numbers)))
 
     def _sweep(
