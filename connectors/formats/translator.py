@@ -14,9 +14,9 @@ from connectors.errors import BadValueError
 from connectors.fields import KAFKA, ROW, with_value
 from connectors.files.table import named_columns, split_row
 from connectors.formats.registry import MAGIC, Registry
-from connectors.formats.values import text_of
 from connectors.reading import Reading
 from connectors.records import Envelope, Records, with_fields
+from connectors.values import text_of
 
 _encode = msgspec.json.Encoder(enc_hook=str).encode
 

@@ -40,7 +40,7 @@ class JoinedHistories(NamedTuple):
     """Each history's rows, start and end."""
 
     @classmethod
-    def of(cls, p: Parameters, histories: Sequence[History]) -> "Stretches":
+    def of(cls, p: Parameters, histories: Sequence[History]) -> "JoinedHistories":
         parts, spans, types = [], list[tuple[slice, float, float]](), list[str]()
         for history in histories:
             events = history.batch.events.copy()
