@@ -38,7 +38,9 @@ class Broker:
 
     def topic(self, partitions=1, name=None):
         name, admin = name or f"test-{uuid.uuid4().hex[:10]}", self.admin()
-        admin.create_topics([NewTopic(name, partitions, 1)])[name].result(30)
+        # Retention goes by the records' own timestamps, which a test may set years back.
+        topic = NewTopic(name, partitions, 1, config={"retention.ms": "-1"})
+        admin.create_topics([topic])[name].result(30)
         wait_for(lambda: name in admin.list_topics(timeout=10).topics, "the topic")
         return name
 
@@ -102,6 +104,9 @@ class LocalBroker(Broker):
             "broker.session.timeout.ms": 3000,
             "broker.heartbeat.interval.ms": 500,
             "log.cleaner.enable": "false",
+            # What retention would take from a test, it takes every time and not by chance.
+            "log.initial.task.delay.ms": 0,
+            "log.retention.check.interval.ms": 500,
             **(settings or {}),
         }
         self._file, self._log = folder / "kafka.properties", folder / "kafka.log"

@@ -1,13 +1,17 @@
 """`init` and `check` on topics, and payloads that only Kafka can carry."""
 
 import json
+import uuid
 
 import pytest
+from confluent_kafka import TopicPartition
+from confluent_kafka.admin import NewTopic, OffsetSpec
 from confluent_kafka.schema_registry import SchemaRegistryClient
 from confluent_kafka.schema_registry.avro import AvroSerializer
 from confluent_kafka.serialization import MessageField, SerializationContext
 
 from streamer.config.file import load_config
+from tests.support.kafka import LocalBroker
 from tests.support.logs import visits
 from tests.support.ports import unused_port
 from tests.support.posts import seen_by_key
@@ -28,6 +32,28 @@ def send_avro(kafka, registry, topic, rows):
         envelope = {"key": f"u{user}", "timestamp": int(time * 1000), "headers": {"shop": "eu"}}
         producer.produce(topic, encode({"page": page}, context), **envelope)
     assert producer.flush(30) == 0
+
+
+def test_the_tests_topics_keep_records_that_are_dated_long_ago(kafka):
+    if not isinstance(kafka, LocalBroker):
+        pytest.skip("another broker may take minutes to apply retention")
+    admin, producer = kafka.admin(), kafka.producer()
+    kept, usual = kafka.topic(), f"usual-{uuid.uuid4().hex[:10]}"
+    admin.create_topics([NewTopic(usual, 1, 1)])[usual].result(30)
+
+    def send_old(topic):
+        producer.produce(topic, "old", timestamp=int(ROWS[0][0] * 1000))
+        assert producer.flush(30) == 0
+
+    def start_of(topic):
+        (answer,) = admin.list_offsets({TopicPartition(topic, 0): OffsetSpec.earliest()}).values()
+        return answer.result(30).offset
+
+    send_old(kept)
+    for count in 1, 2:  # By the second, a whole round of retention has passed.
+        send_old(usual)
+        wait_for(lambda n=count: start_of(usual) == n, "retention")
+    assert start_of(kept) == 0
 
 
 def test_init_and_check_read_an_avro_topic_whose_time_and_key_are_kafkas(streamer, kafka, tmp_path):
