@@ -55,11 +55,20 @@ def run_faults(folder, broker, partitioning, count, seed, redis="one"):
         stormy.catch_up()
         calm.catch_up()  # Only now, or Redis would have expired its predictions.
         compare(calm, stormy, expected)
-        all_letters, letters = (
-            {*p.command("dead-letters").stdout.splitlines()} for p in (calm, stormy)
-        )
-        assert letters == all_letters if storm.keeps_letters else letters <= all_letters
+        compare_letters(calm, stormy, all_kept=storm.keeps_letters)
         return made, expected
+
+
+def compare_letters(calm, stormy, *, all_kept):
+    """Model by model: a letter that a cluster lost returns only for those that read it again."""
+    theirs, ours = _refusals(calm), _refusals(stormy)
+    assert not ours - theirs, f"Only with faults: {sorted(ours - theirs)}"
+    assert not (all_kept and theirs - ours), f"Only without faults: {sorted(theirs - ours)}"
+
+
+def _refusals(made):
+    letters = map(json.loads, made.command("dead-letters").stdout.splitlines())
+    return {json.dumps(each | {"models": [model]}) for each in letters for model in each["models"]}
 
 
 def compare(calm, stormy, expected):

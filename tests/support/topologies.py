@@ -98,10 +98,10 @@ class Cluster(Replicated):
 
         return wait_for(lambda: [*filter(answers, self.primaries)], f"the node of {key}")[0]
 
-    def move_slot(self, key):
+    def move_slot(self, key, target=None):
         """To another primary, as `redis-cli --cluster reshard` does."""
         source, slot = self.primary_of(key), self.client.keyslot(key)
-        target = next(node for node in self.primaries if node is not source)
+        target = target or next(node for node in self.primaries if node is not source)
         target.client.execute_command("CLUSTER SETSLOT", slot, "IMPORTING", _id(source))
         source.client.execute_command("CLUSTER SETSLOT", slot, "MIGRATING", _id(target))
         while keys := source.client.execute_command("CLUSTER GETKEYSINSLOT", slot, 5):

@@ -1,5 +1,6 @@
 """Crashes and outages. The end state is compared with that of a run that had none."""
 
+import json
 import os
 import signal
 from collections import Counter
@@ -8,9 +9,10 @@ import psutil
 import pytest
 
 from connectors.kafka.embedded import embedded_kafka
-from tests.support.faults import run_faults
+from tests.support.faults import compare_letters, pin_examples, run_faults
 from tests.support.kafka import EmbeddedBroker
 from tests.support.posts import history, post, seen_by_key
+from tests.support.topologies import Cluster
 from tests.support.waiting import wait_for
 from tests.support.worlds import EXAMPLES, assert_same_predictions
 
@@ -26,6 +28,36 @@ def test_a_storm_of_faults_loses_and_doubles_nothing_of_any_kind(tmp_path, kafka
 def test_workers_by_key_lose_nothing_when_a_primary_is_killed(tmp_path, kafka, redis, faults):
     made, _ = run_faults(tmp_path, kafka, "by-key", faults, seed=1, redis=redis)
     assert made.total() == faults and made["kill_primary"]
+
+
+def test_a_letter_lost_in_a_failover_returns_for_the_models_that_went_back(pipeline, tmp_path):
+    (rows := tmp_path / "rows").write_text(post("u")[1] + "\n")
+    models = dict.fromkeys(["lost", "kept"], EXAMPLES["hawkes"])
+    with Cluster(tmp_path) as cluster:
+        calm, made = (
+            pin_examples(
+                pipeline(redis=cluster, sources={"posts": {"file": "rows"}}, models=models)
+            )
+            for _ in range(2)
+        )
+        calm.catch_up()  # A row's offset depends on when it was added.
+        made.catch_up()
+        lost, kept = (f"{made.name}:shard:{{{made.name}:{model}:0}}:head" for model in models)
+        dying = cluster.primary_of(f"{made.name}:dead-letters")
+        if cluster.primary_of(lost) is not dying:
+            cluster.move_slot(lost, dying)
+        if cluster.primary_of(kept) is dying:
+            cluster.move_slot(kept)
+        rows.write_text(rows.read_text() + "junk\n")
+        with cluster.failing_over(dying):
+            made.catch_up()
+            assert json.loads(made.command("dead-letters").stdout)["models"] == ["lost", "kept"]
+        made.catch_up()
+        calm.catch_up()
+        assert json.loads(made.command("dead-letters").stdout)["models"] == ["lost"]
+        compare_letters(calm, made, all_kept=False)
+        with pytest.raises(AssertionError):
+            compare_letters(made, calm, all_kept=False)
 
 
 STEPS = {
