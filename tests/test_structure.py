@@ -11,7 +11,7 @@ NAMING_KINDS = (
     ROOT / "streamer/guessing",
     ROOT / "streamer/commands/init.py",
 )
-"""They write configurations."""
+"""They write configurations, and hold no shard of the daemon's."""
 
 
 def nodes(*packages, but=()):
@@ -24,7 +24,7 @@ def nodes(*packages, but=()):
 def test_nothing_outside_state_reaches_a_shards_tables():
     reaching = [
         place
-        for place, node in nodes("streamer")
+        for place, node in nodes("streamer", but=NAMING_KINDS)
         if isinstance(node, ast.Attribute)
         and node.attr in ("tables", "_tables", "_tracker", "table")
         and not (isinstance(node.value, ast.Call) and node.attr == "table")

@@ -30,6 +30,7 @@ OWN_BOOKKEEPING = "commit", "published_at"
 
 def configured(kind, folder):
     model = EXAMPLES[kind] | {"window": "20m", "horizons": ["1m"], "timescales": ["1s", "1m"]}
+    model |= {"topics": 3} if kind == "topics" else {}  # Unused topics tie, in any order.
     sources = {name: {"file": folder / f"{name}.jsonl"} for name in sources_of({"m": model})}
     config = Config(sources=sources, models={"m": model})
     for name, rows in records(config, "m", config.models["m"].model().example(), 6, 1_800).items():

@@ -2,7 +2,7 @@ from models.core.document import Part
 from models.kinds.hawkes.document import HawkesPrediction
 
 
-class Influencer(Part):
+class GroupMember(Part):
     member: str
     influence: float
     """The posts that one of its posts sets off through the group."""
@@ -11,7 +11,7 @@ class Influencer(Part):
 class Group(Part):
     group: int
     size: int
-    members: list[Influencer]
+    members: list[GroupMember]
     """The most influential first."""
 
 
