@@ -4,10 +4,13 @@ BIN := .venv/bin
 # Packages are compiled on first use. With this set, every process would compile them again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint install dev
+.PHONY: demo quick test lint install dev
 
 demo: install
 	$(BIN)/streamer demo $(ARGS)
+
+quick: lint
+	$(BIN)/pytest --numprocesses=logical --maxprocesses=4 --dist=worksteal -m "not servers" $(ARGS)
 
 test: .venv/.dev
 	$(BIN)/pytest --numprocesses=auto --maxprocesses=4 --dist=worksteal $(ARGS)

@@ -9,6 +9,7 @@ import pytest
 from hypothesis import settings
 
 from state.store.connection import Address, Store
+from streamer.tuning import collect_garbage_rarely
 from tests.support.kafka import any_broker
 from tests.support.pipeline import Pipeline, in_process
 from tests.support.redis import RedisServer
@@ -24,8 +25,15 @@ def pytest_xdist_auto_num_workers():
 
 
 def pytest_sessionstart():
-    """Refits give way to other work, so beside busy tests they would starve. Now all are level."""
-    os.nice(19)
+    os.nice(19)  # Refits give way to other work, so beside busy tests they would starve.
+    collect_garbage_rarely()  # As the command does. Compiling kernels makes many objects.
+
+
+def pytest_collection_modifyitems(items):
+    """Marks the tests that need servers, which `make quick` leaves out."""
+    for item in items:
+        if {"redis", "broker", "need"} & {*item.fixturenames} or item.path.parent.name == "system":
+            item.add_marker("servers")
 
 
 @pytest.fixture(scope="session")
