@@ -22,7 +22,7 @@ ROWS = FRESH + 1
 ALL, HELD, LIFTED = 0, 1, 2
 """A key's three layers: the chains of all clicks, of those in the window, and of those by lift."""
 
-_MAX_AGE_S = 1e18
+MAX_AGE_S = 1e18
 """Stands in for an infinite age, since infinity times zero is NaN."""
 
 
@@ -60,7 +60,7 @@ def _fill_stages(cells: Floats, rates: Floats, age_s: float) -> None:
     fill_decays(cells, 0, rates, age_s)
     for s in range(1, FRESH):
         for k in range(len(rates)):
-            cells[s, k] = cells[s - 1, k] * (rates[k] * (min(age_s, _MAX_AGE_S) / s))
+            cells[s, k] = cells[s - 1, k] * (rates[k] * (min(age_s, MAX_AGE_S) / s))
 
 
 @helper
@@ -97,7 +97,7 @@ def _column(by_rate: Floats, k: int) -> int:
 def aged(chains: Floats, rates: Floats, elapsed_s: Floats) -> Floats:
     """Return each `chains[n, layer]` aged by `elapsed_s[n]`, where that is positive."""
     chains = padded(chains)
-    _age(chains, padded(rates), elapsed_s.clip(0, _MAX_AGE_S))
+    _age(chains, padded(rates), elapsed_s.clip(0, MAX_AGE_S))
     return chains[..., : len(rates)]
 
 
@@ -135,7 +135,7 @@ def advance(
         elapsed_s = times[i] - chain_times[n]
         chain_times[n] = max(chain_times[n], times[i])
         for k in range(0, size, LANES):
-            shares = _shares(load(rates, (k,)) * min(abs(elapsed_s), _MAX_AGE_S))
+            shares = _shares(load(rates, (k,)) * min(abs(elapsed_s), MAX_AGE_S))
             lift = load(lifts, (i, k)) if lifts.shape[1] > 1 else spread(lifts[i, 0])
             for layer in range(layers):
                 if elapsed_s > 0:
@@ -206,7 +206,7 @@ def gather(rates: Floats, gaps: Gaps, lifts: Floats) -> Floats:
     chain, cells = np.zeros((1, 1, ROWS, len(filled))), np.empty((FRESH, size))
     for j in range(len(gaps_s)):
         for k in range(0, size, LANES):
-            _move(chain, 0, 0, k, _shares(load(filled, (k,)) * min(gaps_s[j], _MAX_AGE_S)))
+            _move(chain, 0, 0, k, _shares(load(filled, (k,)) * min(gaps_s[j], MAX_AGE_S)))
         for i in range(bounds[j], bounds[j + 1]):
             _fill_stages(cells, rates, leads_s[i])
             for s in range(ORDERS):

@@ -11,6 +11,7 @@ from models.kinds.hawkes.description import describe as describe_clicks
 
 _QUANTILES = (0.1, 0.25, 0.5, 0.75, 0.9)
 _CURVE_POINTS = 40
+_OF_CLICKS = "branching_ratio", "habit", "new_keys_per_second", "timescales"
 
 _FEATURES = Listing(
     "features",
@@ -31,6 +32,7 @@ def describe(p: Parameters) -> dict[str, Any]:
         described = {"share": level.share, "rate": level.rate, "mean_delay_seconds": level.delay_s}
         features.setdefault(level.feature, {})[level.value] = described
     clicks = describe_clicks(p.clicks)
+    of_clicks = {name: clicks[name] for name in _OF_CLICKS}
     ages_s = np.linspace(0, p.delay_quantile_s(0.98), _CURVE_POINTS).tolist()
     return {
         "rate": p.rate,
@@ -40,13 +42,7 @@ def describe(p: Parameters) -> dict[str, Any]:
         "organic_per_second": p.organic,
         "mean_value": p.mean_value,
         "features": features,
-        "clicks": {
-            "baseline_per_second": sum(clicks["baseline"].values()),
-            **{
-                n: clicks[n]
-                for n in ("branching_ratio", "habit", "new_keys_per_second", "timescales")
-            },
-        },
+        "clicks": {"baseline_per_second": sum(clicks["baseline"].values()), **of_clicks},
         "delay_curve": [{"seconds": age_s, "share": p.converted_by(age_s)} for age_s in ages_s],
         "diagnostics": {
             "delay_depends_on_features": p.effects.scale.size > 1,

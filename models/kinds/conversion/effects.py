@@ -95,8 +95,9 @@ class Effects:
         curves = {curve.feature: curve for curve in self.curves}
         for feature, bins in enumerate(features.bins.T):
             if curve := curves.get(feature):
-                line = floats(features.numbers[:, feature]), curve.knots, floats(curve.weights)
-                _add_curve(scores, self.dense_weights, ints(bins), *line, curve.alone)
+                numbers = floats(features.numbers[:, feature])
+                line = curve.knots, floats(curve.weights), curve.alone
+                _add_curve(scores, self.dense_weights, ints(bins), numbers, line)
             else:
                 scores += self.dense_weights.take(bins, axis=1)
         return scores
@@ -116,15 +117,10 @@ class Effects:
 
 @kernel
 def _add_curve(
-    scores: Floats,
-    by_bin: Floats,
-    bins: Ints,
-    numbers: Floats,
-    knots: Floats,
-    weights: Floats,
-    alone: bool,
+    scores: Floats, by_bin: Floats, bins: Ints, numbers: Floats, curve: tuple[Floats, Floats, bool]
 ) -> None:
     """Add to `scores[score, click]` what a `Curve`'s feature gives, as a number and a category."""
+    knots, weights, alone = curve
     for i in range(len(bins)):
         is_number = not np.isnan(numbers[i])
         if is_number:

@@ -17,15 +17,7 @@ from models.kinds.conversion.levels import levels
 from models.kinds.conversion.likelihood import Likelihood
 from models.kinds.conversion.parameters import Parameters
 from models.kinds.conversion.regression import Regression
-from models.kinds.conversion.update import (
-    Evidence,
-    Exposure,
-    Prior,
-    compensator,
-    explain,
-    guess,
-    update,
-)
+from models.kinds.conversion.update import Evidence, Exposure, Prior, explain, guess, update
 from models.kinds.conversion.values import value_sums
 from models.numerics.arrays import Floats
 
@@ -57,11 +49,8 @@ def fit(last: Parameters, settings: ModelSettings, histories: Histories) -> Para
     p = _with_hours(last, Hours(settings.timezone, last.rates, histories), funnel)
     p = _Delays(p, funnel).without_idle_tail(p, funnel.prior)
     named = chain.from_iterable(mapped(histories, attrgetter("feature_values")))
-    return replace(
-        p.with_values(funnel.values),
-        levels=levels(p, funnel.parts, settings.features, [*dict.fromkeys(named)]),
-        fitted=True,
-    )
+    found = levels(p, funnel.parts, settings.features, [*dict.fromkeys(named)])
+    return replace(p.with_values(funnel.values), levels=found, fitted=True)
 
 
 def _totals(part: Likelihood) -> tuple[int, int, Floats, Exposure]:
@@ -87,7 +76,7 @@ def _with_hours(p: Parameters, hours: Hours, funnel: WindowLikelihood) -> Parame
 def log_likelihood(p: Parameters, funnel: WindowLikelihood) -> float:
     def of_one(part: Likelihood) -> tuple[float]:
         lifts = p.effects.lifts(part.features)
-        value = explain(p, part.evidence(lifts))[0] - compensator(p, part.exposure(lifts))
+        value = explain(p, part.evidence(lifts))[0] - part.exposure(lifts).compensator(p)
         return (value + float(np.log(p.calendar.at(part.times)).sum() if p.calendar else 0.0),)
 
     return summed(funnel.parts, of_one)[0]
@@ -102,7 +91,7 @@ def ascend(last: Parameters, funnel: WindowLikelihood) -> Iterator[tuple[float, 
         value += regression.log_prior
         yield value, p
         gain = value - best
-        if not (left and regression.has_weights) or gain < 100 * _TOLERANCE * funnel.conversions:
+        if not (left and regression.weights.size) or gain < 100 * _TOLERANCE * funnel.conversions:
             return
         best, p = value, regression.improved(p)
 
@@ -144,7 +133,7 @@ class _Delays:
         def step(point: Floats) -> tuple[float, Floats]:
             q = unpack(point)
             value, counts = summed(self._parts, lambda part: explain(q, part[0]))
-            objective = value - compensator(q, self._exposure) + prior.log_density(q)
+            objective = value - self._exposure.compensator(q) + prior.log_density(q)
             return objective, pack(update(q, counts, self._exposure, prior))
 
         value, point = converge(step, pack(p), self._tolerance, _CYCLES)

@@ -3,9 +3,8 @@
 import numpy as np
 
 from models.kinds.conversion.chains import ALL, ROWS, advance, aged, stages, waiting, weighted
-from models.kinds.conversion.decayed import DecayedSums
 from models.numerics.arrays import Array, Bools, Floats, Ints, floats, ints
-from models.numerics.kernels import kernel, prefetch
+from models.numerics.kernels import decayed, kernel, prefetch
 from models.numerics.simd import padded
 from models.numerics.tables import Table, Tables
 
@@ -16,6 +15,9 @@ WHOLE_SHARD = _SHARD - 1
 """Pass this in place of slots to read that sum."""
 _ARRIVING, _HOLDING = np.array([1.0, 1.0, 1.0]), np.array([0.0, 1.0, 1.0])
 """What a click adds to each layer."""
+
+Funnel = tuple[Floats, Floats, Floats]
+"""By key: the chain at its lifts, the decayed count of clicks, and `[rate]` that of their lifts."""
 
 
 def open_chains(tables: Tables, rates: Floats) -> Table:
@@ -69,8 +71,7 @@ class Funnels:
 
     def release_all(self) -> None:
         self._layers.rows[:, ALL + 1 :] = 0.0
-        table = Table.empty(float, (1 + len(self._rates),))
-        self._excess = DecayedSums(table, self._rates[self._memory])
+        self._excess = _DecayedSums(len(self._rates), self._rates[self._memory])
 
     def forget(self, slots: Ints, times: Floats) -> Floats:
         exposure = self.settle(float(times.max()))
@@ -104,10 +105,11 @@ class Funnels:
         self._grow(slots + 1)
         return aged(self._layers.rows[slots + 1], self._rates, times - self._times.rows[slots + 1])
 
-    def recent(self, slots: Ints, now: float, layers: Floats) -> tuple[Floats, Floats]:
-        """Return the keys' decayed counts of clicks, and `[key, rate]` the same of their lifts."""
+    def read(self, slots: Ints, now: float) -> Funnel:
+        layers = self.at(slots, now)
         clicks = stages(layers[:, ALL])[:, 0, self._memory].clip(0)
-        return clicks, (clicks[:, None] + self._excess.at(slots + 1, now)).clip(0)
+        lifted = (clicks[:, None] + self._excess.at(slots + 1, now)).clip(0)
+        return stages(weighted(layers)).clip(0), clicks, lifted
 
     def _add_excess(self, slots: Ints, times: Floats, excess: Floats) -> None:
         self._excess.add(slots + 1, times, excess)
@@ -139,6 +141,40 @@ class Funnels:
         self._stored.grow(len(self._times), (-np.inf, 0.0))
         _copy_out(self._layers.rows, self._times.rows, rows, self._stored.rows)
         self._stored.touch(rows)
+
+
+class _DecayedSums:
+    """Sums that all decay at one rate. A row is a time, then `width` sums at that time."""
+
+    def __init__(self, width: int, rate: float) -> None:
+        self._table, self._rate = Table.empty(float, (1 + width,)), rate
+        self._blank = np.append(-np.inf, np.zeros(width))
+
+    def add(self, rows: Ints, times: Floats, amounts: Floats) -> None:
+        """Add `amounts[i]`, with an entry for each sum or one for all, to `rows[i]`."""
+        self._table.grow(int(rows.max(initial=-1)) + 1, self._blank)
+        _add_decayed(self._table.rows, self._rate, ints(rows), floats(times), floats(amounts))
+
+    def at(self, rows: Ints, times: Floats | float) -> Floats:
+        self._table.grow(int(rows.max(initial=-1)) + 1, self._blank)
+        found = self._table.rows[rows]
+        return found[:, 1:] * np.exp(-self._rate * (times - found[:, 0]).clip(0))[:, None]
+
+    def remove(self, rows: Ints) -> None:
+        self._table.put(rows[rows < len(self._table)], self._blank)
+
+
+@kernel
+def _add_decayed(table: Floats, rate: float, rows: Ints, times: Floats, amounts: Floats) -> None:
+    for i in range(len(rows)):
+        prefetch(table, rows[min(i + 8, len(rows) - 1)])
+        row, elapsed_s = rows[i], times[i] - table[rows[i], 0]
+        decay = decayed(rate * abs(elapsed_s))
+        kept, added = (decay, 1.0) if elapsed_s > 0 else (1.0, decay)
+        table[row, 0] = max(table[row, 0], times[i])
+        for column in range(table.shape[1] - 1):
+            amount = amounts[i, column if amounts.shape[1] > 1 else 0]
+            table[row, column + 1] = table[row, column + 1] * kept + amount * added
 
 
 @kernel

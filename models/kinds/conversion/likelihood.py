@@ -22,16 +22,13 @@ import numpy as np
 
 from models.core.events import Batch, History, joined
 from models.kinds.conversion import chains
-from models.kinds.conversion.chains import ORDERS, ROWS, Gaps
+from models.kinds.conversion.chains import MAX_AGE_S, ORDERS, ROWS, Gaps
 from models.kinds.conversion.effects import Features
 from models.kinds.conversion.funnels import open_chains
 from models.kinds.conversion.parameters import CLICK, CONVERSION, Parameters
 from models.kinds.conversion.update import Evidence, Exposure, unnamed_intensity
 from models.numerics.arrays import Bools, Floats, Ints, floats, ints
 from models.numerics.intmap import IntMap
-
-_NEVER = 1e18
-"""A gap so long that every chain decays to zero."""
 
 
 class Likelihood:
@@ -104,7 +101,7 @@ class _Older:
         found, elapsed_s = np.zeros((len(lives), 1, ROWS, len(self._rates))), np.zeros(len(lives))
         old = np.isin(lives, self.lives)
         rows = self._rows[np.searchsorted(self.lives, lives[old])]
-        found[old, 0], elapsed_s[old] = rows["chain"], (times[old] - rows["time"]).clip(0, _NEVER)
+        found[old, 0], elapsed_s[old] = rows["chain"], times[old] - rows["time"]
         return chains.aged(found, self._rates, elapsed_s)[:, 0]
 
 
@@ -135,6 +132,6 @@ def _gaps(clicks: Batch, lives: Ints, times: Floats) -> tuple[Gaps, Ints]:
     # Complex numbers sort by one part and then the other: here by life, then time.
     following = np.searchsorted(lives + 1j * times, clicks.slot + 1j * click_times, "right")
     followed = np.flatnonzero(np.append(lives, -1)[following] == clicks.slot)
-    since_last_s = np.where(np.diff(lives, prepend=-1) == 0, np.diff(times, prepend=0), _NEVER)
+    since_last_s = np.where(np.diff(lives, prepend=-1) == 0, np.diff(times, prepend=0), MAX_AGE_S)
     bounds = ints(np.searchsorted(following[followed], np.arange(len(times) + 1)))
     return Gaps(since_last_s, bounds, times[following[followed]] - click_times[followed]), followed

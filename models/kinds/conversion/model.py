@@ -9,22 +9,8 @@ import numpy as np
 from scipy.special import expit, logit
 
 from models.core.base import Base
-from models.core.contract import (
-    ExtraOutputs,
-    FinalVolumes,
-    Names,
-    Outcome,
-    Predictions,
-    RawForecast,
-)
-from models.core.events import (
-    MAX_VALUE,
-    Events,
-    Fields,
-    Histories,
-    Simulated,
-    feature_bin,
-)
+from models.core.contract import ExtraOutputs, Names, Outcome, Predictions, RawForecast
+from models.core.events import MAX_VALUE, Events, Fields, Histories, Simulated, feature_bin
 from models.core.parts import kept
 from models.core.settings import ModelSettings
 from models.core.statistics import Layout, Sums
@@ -32,7 +18,7 @@ from models.kinds.conversion.description import describe
 from models.kinds.conversion.effects import SCORES, Effects, Features
 from models.kinds.conversion.fit import WindowLikelihood, fit, log_likelihood
 from models.kinds.conversion.parameters import CLICK, CONVERSION, Level, Parameters
-from models.kinds.conversion.predictor import Predictor
+from models.kinds.conversion.predictor import Predictor, value_forecasts
 from models.kinds.conversion.simulate import convert
 from models.kinds.conversion.tracker import ConversionTracker, Prospects, mean_lift
 from models.kinds.conversion.update import Counts, Exposure, Prior, guess, update
@@ -65,7 +51,7 @@ class Conversion(Base[ModelSettings, Parameters]):
 
     @cached_property
     def predictor(self) -> Predictor:
-        return Predictor.of(self.parameters, self.settings)
+        return Predictor(self.parameters, self.settings)
 
     @property
     def branching_ratio(self) -> float:
@@ -116,20 +102,14 @@ class Conversion(Base[ModelSettings, Parameters]):
 
     def predict_feed(self, summary: Sums) -> RawForecast:
         columns = Prospects(*(summary.totals[name] for name in Prospects._fields))
-        return self.raw_forecast(
-            columns,
-            self.clicks.predictor.for_feed.dispersion,
-            np.full(1, self.parameters.mean_value),
-        )
+        dispersion = self.clicks.predictor.for_feed.dispersion
+        return self.raw_forecast(columns, dispersion, np.full(1, self.parameters.mean_value))
 
     def observed(self, seen: Ints) -> Predictions:
         clicks, conversions = seen.T
-        return {
-            "events_seen": clicks + conversions,
-            "clicks_seen": clicks,
-            "conversions_seen": conversions,
-            "rate_observed": ratio(conversions, clicks),
-        }
+        apart = {"clicks_seen": clicks, "conversions_seen": conversions}
+        observed = ratio(conversions, clicks)
+        return {"events_seen": clicks + conversions, **apart, "rate_observed": observed}
 
     def outcomes(self, events: Events) -> dict[str, Outcome]:
         return {}
@@ -150,18 +130,7 @@ class Conversion(Base[ModelSettings, Parameters]):
         if not self.settings.inputs[CONVERSION].value:
             return forecast
         fields["pending_value"] = prospects.pending * values
-        return replace(forecast, derived=partial(self._value_forecasts, values))
-
-    def _value_forecasts(self, means: Floats, volumes: FinalVolumes) -> Predictions:
-        p = self.parameters
-        # A key whose values are larger has a spread to match.
-        sizes = ratio(means, p.mean_value * (not p.signed_values), 1.0).clip(0.1, 10)
-        moments = means, p.value_variance * sizes**2, p.signed_values
-        return {
-            "value": {
-                h: volume.total_value(*moments) for h, volume in volumes["conversions"].items()
-            }
-        }
+        return replace(forecast, derived=partial(value_forecasts, p, values))
 
     def score_click(self, event: Events, age_s: float) -> dict[str, Any]:
         """As in Chapelle's model, the longer a click has not converted, the less likely it is."""
@@ -209,8 +178,7 @@ class Conversion(Base[ModelSettings, Parameters]):
         self, rng: np.random.Generator, keys: Sequence[str], seconds: float
     ) -> Sequence[Simulated]:
         clicks = simulate(self.parameters.clicks, rng, len(keys), seconds)
-        features = self.settings.features
-        return convert(self.parameters, rng, clicks, keys, features, seconds)
+        return convert(self.parameters, rng, clicks, keys, self.settings.features, seconds)
 
 
 def _of_clicks(histories: Histories) -> Histories:

@@ -22,6 +22,7 @@ from models.numerics.arrays import Complexes, Floats, ratio, require
 from models.volume.calendar import Calendar
 
 CLICK, CONVERSION = 0, 1
+_STAGES = np.arange(1, ORDERS + 1)[:, None]
 
 
 @dataclass(frozen=True)
@@ -60,8 +61,7 @@ class Parameters:
 
     @classmethod
     def blank(cls, clicks: HawkesParameters) -> "Parameters":
-        delay = np.full((ORDERS, len(clicks.rates)), 1e-9)
-        return cls(clicks, delay, 1e-12, 0.5)
+        return cls(clicks, np.full((ORDERS, len(clicks.rates)), 1e-9), 1e-12, 0.5)
 
     @property
     def rates(self) -> Floats:
@@ -106,7 +106,7 @@ class Parameters:
 
     def converted_by(self, age_s: float) -> float:
         """The share of a click's conversions that have come by then."""
-        return float((self._mixture * gammainc(_STAGES, self.rates * age_s)).sum())
+        return float((ratio(self.delay, self.rate) * gammainc(_STAGES, self.rates * age_s)).sum())
 
     def delay_quantile_s(self, share: float) -> float:
         longest_s = 50 / self.rates[-1]
@@ -117,16 +117,9 @@ class Parameters:
         return _STAGES / self.rates
 
     def mean_delay_s(self) -> float:
-        return float((self._mixture * self.component_means_s).sum())
+        return float((ratio(self.delay, self.rate) * self.component_means_s).sum())
 
     def transform(self, s: Complexes) -> Complexes:
         """The Laplace transform of an average click's conversions."""
         stage = self.rates / (self.rates + s[:, None, None])
         return (self.delay * stage**_STAGES).sum(axis=(1, 2))
-
-    @property
-    def _mixture(self) -> Floats:
-        return ratio(self.delay, self.rate)
-
-
-_STAGES = np.arange(1, ORDERS + 1)[:, None]

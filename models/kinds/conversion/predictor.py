@@ -1,10 +1,9 @@
 """Weights that turn a key's chain into predictions, worked out once per set of parameters."""
 
-from dataclasses import dataclass
-
 import numpy as np
 from scipy.special import gammainc
 
+from models.core.contract import FinalVolumes, Predictions
 from models.core.settings import ModelSettings
 from models.kinds.conversion.chains import FRESH, ORDERS
 from models.kinds.conversion.parameters import Parameters
@@ -16,38 +15,26 @@ _SIGNIFICANT = 2.5
 """How many standard errors a key must stray from the fit before its own record counts."""
 
 
-@dataclass(frozen=True)
 class Predictor:
     """Linear weights on a key's chain, `[stage, rate]` unless stated otherwise."""
 
-    future_clicks: ClickPredictor
-    """Forecasts the conversions of clicks that are yet to come."""
-    pending: Floats
-    due: Floats
-    """Gives the conversions due within each horizon, which is a last axis."""
-    in_time: Floats
-    """`[rate, horizon]`: how the conversions of clicks within a horizon share out over rates."""
-    recent: Floats
-    """Gives the expected decayed count of past conversions."""
-    recent_by_lift: Floats
-    """`[rate]`: gives the rest of that count from the lifts of recent clicks."""
-
-    @classmethod
-    def of(cls, p: Parameters, settings: ModelSettings) -> "Predictor":
+    def __init__(self, p: Parameters, settings: ModelSettings) -> None:
         horizons_s = settings.horizon_seconds
-        pending = np.zeros((FRESH, len(p.rates)))
-        due = np.zeros((*pending.shape, len(horizons_s)))
+        self.future_clicks = ClickPredictor.of(p.clicks, horizons_s, settings.key_ttl, p.transform)
+        """Forecasts the conversions of clicks that are yet to come."""
+        self.pending = np.zeros((FRESH, len(p.rates)))
+        self.due = np.zeros((*self.pending.shape, len(horizons_s)))
+        """Gives the conversions due within each horizon, which is a last axis."""
+        spans, orders = np.outer(p.rates, horizons_s), np.arange(1, ORDERS + 1)[:, None, None]
         for order in range(ORDERS):
             for stage in range(order + 1):
-                pending[stage] += p.delay[order]
-                through = gammainc(order - stage + 1, np.outer(p.rates, horizons_s))
-                due[stage] += p.delay[order, :, None] * through
-        spans, orders = np.outer(p.rates, horizons_s), np.arange(1, ORDERS + 1)[:, None, None]
+                self.pending[stage] += p.delay[order]
+                self.due[stage] += p.delay[order, :, None] * gammainc(order - stage + 1, spans)
         shares = gammainc(orders, spans) - orders / spans * gammainc(orders + 1, spans)
         in_time = np.einsum("sk,skh->kh", p.delay, shares.clip(1e-100))
-        future_clicks = ClickPredictor.of(p.clicks, horizons_s, settings.key_ttl, p.transform)
-        recent = _lately(p, recent_rate_index(settings))
-        return cls(future_clicks, pending, due, ratio(in_time, in_time.sum(axis=0)), *recent)
+        self.in_time = ratio(in_time, in_time.sum(axis=0))
+        """`[rate, horizon]`: how the conversions of a horizon's clicks share out over rates."""
+        self.recent, self.recent_by_lift = _lately(p, recent_rate_index(settings))
 
 
 def recent_rate_index(settings: ModelSettings) -> int:
@@ -66,7 +53,15 @@ def own_factor(observed: Floats, expected: Floats) -> Floats:
     return 1 + shrinkage.clip(0) * gap / (expected + 1)
 
 
+def value_forecasts(p: Parameters, means: Floats, volumes: FinalVolumes) -> Predictions:
+    # A key whose values are larger has a spread to match.
+    sizes = ratio(means, p.mean_value * (not p.signed_values), 1.0).clip(0.1, 10)
+    moments = means, p.value_variance * sizes**2, p.signed_values
+    return {"value": {h: each.total_value(*moments) for h, each in volumes["conversions"].items()}}
+
+
 def _lately(p: Parameters, memory: int) -> tuple[Floats, Floats]:
+    """Weigh a chain, and recent lifts `[rate]`, into the expected decayed count of conversions."""
     weights, by_lift = np.zeros((FRESH, len(p.rates))), np.zeros(len(p.rates))
     for k, rate in enumerate(p.rates):
         if k == memory:

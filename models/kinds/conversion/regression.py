@@ -77,10 +77,6 @@ class Regression:
             self._moves_delay[block] = self.weights[block, 1:].any()
 
     @property
-    def has_weights(self) -> bool:
-        return self._columns.size > 0
-
-    @property
     def log_prior(self) -> float:
         return -float((_RIDGES * self.weights**2).sum()) / 2
 

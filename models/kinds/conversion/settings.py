@@ -52,10 +52,8 @@ class ConversionSettings(ModelSettings):
 
     @property
     def mappings(self) -> tuple[Input, ...]:
-        return (
-            *Input.each_of("clicks", 0, self.clicks),
-            *Input.each_of("conversions", 1, self.conversions, link="click_id"),
-        )
+        clicks = Input.each_of("clicks", 0, self.clicks)
+        return *clicks, *Input.each_of("conversions", 1, self.conversions, link="click_id")
 
     def model(self) -> Conversion:
         return Conversion.blank(self)

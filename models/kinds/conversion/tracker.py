@@ -9,9 +9,9 @@ import numpy as np
 from models.core.contract import EventScores, Names, RawForecast
 from models.core.events import Batch, Events
 from models.core.statistics import Statistics, Sums
-from models.kinds.conversion.chains import ALL, HELD, LIFTED, ORDERS, densities, stages, weighted
+from models.kinds.conversion.chains import ALL, HELD, LIFTED, ORDERS, densities
 from models.kinds.conversion.effects import Features
-from models.kinds.conversion.funnels import WHOLE_SHARD, Funnels
+from models.kinds.conversion.funnels import WHOLE_SHARD, Funnel, Funnels
 from models.kinds.conversion.parameters import CLICK, CONVERSION
 from models.kinds.conversion.predictor import own_factor, recent_rate_index
 from models.kinds.conversion.update import Evidence, explain
@@ -40,12 +40,6 @@ class Prospects(NamedTuple):
     """Recent clicks, and the same at their lifts."""
 
 
-class _Funnel(NamedTuple):
-    chain: Floats
-    clicked: Floats
-    lifted: Floats
-
-
 class ConversionTracker:
     def __init__(self, tables: Tables, names: Names, model: "Conversion") -> None:
         self._model = model
@@ -67,14 +61,13 @@ class ConversionTracker:
     def advance(self, batch: Batch, statistics: Statistics | None) -> None:
         events, conversions = batch.events, batch.only(CONVERSION)
         self._clicks.advance(batch.only(CLICK), statistics)
-        self._converted.add(
-            conversions.slot, 0 * conversions.slot, floats(conversions.events["time"])
-        )
+        slots, times = conversions.slot, floats(conversions.events["time"])
+        self._converted.add(slots, 0 * slots, times)
 
         valued = np.flatnonzero(np.isfinite(conversions.events["value"]))
-        values, times = (conversions.events[name][valued] for name in ("value", "time"))
+        values = conversions.events["value"][valued]
         if len(valued):
-            self._values.add(conversions.slot[valued], times, values, np.ones(len(valued)))
+            self._values.add(slots[valued], times[valued], values, np.ones(len(valued)))
 
         p, is_click = self._model.parameters, events["role"] == CLICK
         delays_s = events["time"] - events["linked_time"]
@@ -94,12 +87,8 @@ class ConversionTracker:
         older = (found[:, ALL] - found[:, HELD]).clip(0)
         evidence = Evidence(densities(p.rates, delays_s[named]), found[:, LIFTED].clip(0), older)
         _, counts = explain(p, evidence)
-        statistics.add_totals(
-            **vars(counts),
-            matured=exposure,
-            conversions=len(conversions.slot),
-            value_sums=value_sums(values),
-        )
+        statistics.add_totals(**vars(counts), matured=exposure)
+        statistics.add_totals(conversions=len(conversions.slot), value_sums=value_sums(values))
 
     def hold(self, events: Events, slots: Ints, sign: int) -> None:
         is_click = events["role"] == CLICK
@@ -134,7 +123,7 @@ class ConversionTracker:
         contexts = self._clicks.contexts(slots, now)
         clicks = model.clicks.predictor.expect(contexts)
         future = predictor.future_clicks.expect(contexts).events
-        chain, clicked, lifted = self._funnel(slots, now)
+        chain, clicked, lifted = self._funnels.read(slots, now)
 
         bounds, rows = self._converted.of(slots)
         converted = np.zeros_like(clicks.recent)
@@ -146,7 +135,7 @@ class ConversionTracker:
         organic = p.organic / p.rates[self._memory]
         factor = own_factor(observed - (observed - expected).clip(0, organic), expected)[:, None]
 
-        funnel = _Funnel(chain * factor[:, None], clicked, lifted * factor)
+        funnel = chain * factor[:, None], clicked, lifted * factor
         prospects = self._prospects(clicks, converted, funnel, future, 1)
         count, total = self._values.at(slots, now, p.value_limit)
         values = (total + _PRIOR_VALUES * p.mean_value) / (count + _PRIOR_VALUES)
@@ -156,16 +145,12 @@ class ConversionTracker:
         intensity, events, recent = self._clicks.expect_all(now, keys, self._model.clicks.predictor)
         clicks = Expectation(intensity.sum(keepdims=True), events[None], recent[None])
         future = self._clicks.expect_all(now, keys, self._model.predictor.future_clicks).events
-        funnel = self._funnel(WHOLE_SHARD, now)
+        funnel = self._funnels.read(WHOLE_SHARD, now)
         prospects = self._prospects(clicks, 0 * clicks.recent, funnel, future[None], keys)
         return Sums.of_totals(**{name: column[0] for name, column in prospects._asdict().items()})
 
-    def _funnel(self, slots: Ints, now: float) -> _Funnel:
-        layers = self._funnels.at(slots, now)
-        return _Funnel(stages(weighted(layers)).clip(0), *self._funnels.recent(slots, now, layers))
-
     def _prospects(
-        self, clicks: Expectation, converted: Floats, funnel: _Funnel, future: Floats, keys: int
+        self, clicks: Expectation, converted: Floats, funnel: Funnel, future: Floats, keys: int
     ) -> Prospects:
         """`future` has the conversions of clicks to come, if those are average clicks."""
         p, predictor = self._model.parameters, self._model.predictor

@@ -57,6 +57,9 @@ class Exposure:
     def __add__(self, other: "Exposure") -> "Exposure":
         return Exposure(self.matured + other.matured, self.key_seconds + other.key_seconds)
 
+    def compensator(self, p: Parameters) -> float:
+        return float((p.delay * self.matured).sum() + p.organic * self.key_seconds)
+
 
 @dataclass(frozen=True)
 class Prior:
@@ -78,13 +81,14 @@ class Prior:
 
 
 def unnamed_intensity(p: Parameters, held: Floats, older: Floats) -> Floats:
-    return p.organic + (1 - p.attributed) * _mixed(p, held) + _mixed(p, older)
+    delay = p.shown_delay
+    return p.organic + (1 - p.attributed) * np.tensordot(held, delay) + np.tensordot(older, delay)
 
 
 def explain(p: Parameters, evidence: Evidence) -> tuple[float, Counts]:
     """Return the conversions' summed log-intensities and their expected causes (Tran 5.3.4)."""
     # A delay far beyond every timescale has zero density, and must not affect the fit.
-    named = np.maximum(p.attributed * _mixed(p, evidence.named), 1e-300)
+    named = np.maximum(p.attributed * np.tensordot(evidence.named, p.shown_delay), 1e-300)
     unnamed = unnamed_intensity(p, evidence.held, evidence.older)
     held = p.shown_delay * (1 - p.attributed) * np.tensordot(1 / unnamed, evidence.held, 1)
     others = p.attributed * np.tensordot(1 / named, evidence.named, 1)
@@ -92,10 +96,6 @@ def explain(p: Parameters, evidence: Evidence) -> tuple[float, Counts]:
     organic = p.organic * (1 / unnamed).sum()
     counts = Counts(held + p.shown_delay * others, organic, len(named), held.sum())
     return float(np.log(named).sum() + np.log(unnamed).sum()), counts
-
-
-def compensator(p: Parameters, exposure: Exposure) -> float:
-    return float((p.delay * exposure.matured).sum() + p.organic * exposure.key_seconds)
 
 
 def update(p: Parameters, counts: Counts, exposure: Exposure, prior: Prior) -> Parameters:
@@ -112,7 +112,3 @@ def guess(p: Parameters, exposure: Exposure, clicks: float, conversions: float) 
     shape = ratio(exposure.matured, clicks).clip(1e-3, 1) ** 2
     rate = (conversions + 0.5) / ((shape * exposure.matured).sum() / shape.sum() + 1)
     return replace(p, delay=rate * shape / shape.sum(), organic=1e-12)
-
-
-def _mixed(p: Parameters, densities: Floats) -> Floats:
-    return np.tensordot(densities, p.shown_delay)

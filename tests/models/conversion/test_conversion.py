@@ -11,7 +11,7 @@ from models.core.events import NO_NAME
 from models.kinds.conversion.fit import WindowLikelihood, ascend
 from models.kinds.conversion.likelihood import Likelihood
 from models.kinds.conversion.predictor import recent_rate_index
-from models.kinds.conversion.update import compensator, explain, update
+from models.kinds.conversion.update import explain, update
 from state.shard import Shard
 from state.versions import Version, VersionInfo
 from tests.support import references
@@ -67,7 +67,7 @@ def test_the_backward_pass_gives_the_gradient(by_rate):
 
     def value(step):
         at = lifts * np.exp(step * direction)
-        return explain(p, likelihood.evidence(at))[0] - compensator(p, likelihood.exposure(at))
+        return explain(p, likelihood.evidence(at))[0] - likelihood.exposure(at).compensator(p)
 
     gradient = likelihood.by_lifts(p, lifts, costs)[1]
     assert np.vdot(gradient, direction) == pytest.approx(
@@ -87,7 +87,7 @@ def test_mm_never_lowers_the_objective():
     )
     for _ in range(200):
         value, counts = explain(p, evidence)
-        values.append(value - compensator(p, exposure) + prior.log_density(p))
+        values.append(value - exposure.compensator(p) + prior.log_density(p))
         p = update(p, counts, exposure, prior)
     for path in values, rounds:
         assert len(path) > 1 and all(after >= before - 1e-9 for before, after in pairwise(path))
