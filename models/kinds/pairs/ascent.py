@@ -2,23 +2,19 @@
 
 from dataclasses import dataclass, replace
 from functools import cache
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import scipy
 
 from models.fitting.grouping import best_count, spectral_groups
-from models.fitting.shapes import first_shapes
 from models.fitting.squarem import converge_parts
 from models.kinds.pairs.blocks import Blocks
 from models.kinds.pairs.membership import BlockModel
 from models.kinds.pairs.messages import Messages, Tallies
-from models.kinds.pairs.parameters import SELF, Parameters
+from models.kinds.pairs.parameters import Parameters
 from models.kinds.pairs.update import with_weights
 from models.numerics.arrays import Floats
-
-if TYPE_CHECKING:
-    from models.kinds.pairs.settings import PairsSettings
 
 _TOLERANCE = 2e-5
 """The gain in log-likelihood per message and cycle at which to stop."""
@@ -102,16 +98,6 @@ class Ascent:
         if isinstance(groups, int):
             return best(min(groups, members))[2]
         return chosen(self.model.dispersion(chosen(1.0), tallies))
-
-    def shaped(self, p: Parameters, settings: "PairsSettings") -> Parameters:
-        """Return `p` with the likeliest of a few initial shapes, if the kernel is to have one."""
-        if not settings.has_shapes:
-            return p
-        p = self.step(p)[1]
-        habit = float(p.sizes[SELF]) / 2 if settings.method == "likelihood" else 0.0
-        shapes = first_shapes(settings.kernel_form, (1 / p.rates[1::2]).tolist())
-        tried = (self.step(self.step(p.shaped(shape, habit=habit))[1])[1] for shape in shapes)
-        return max(tried, key=lambda q: self.messages.explained(q)[0])
 
     def _reshaped(self, p: Parameters) -> Parameters:
         """Optimise the kernel's shape, along with a scale for the excitation and the baseline."""

@@ -10,7 +10,6 @@ import numpy as np
 
 from models.fitting.shapes import Shape
 from models.kinds.pairs.blocks import Blocks
-from models.kinds.pairs.diagnostics import effective_draws, r_hat
 from models.kinds.pairs.membership import BlockModel
 from models.kinds.pairs.messages import Messages
 from models.kinds.pairs.parameters import ROUTES, Credible, Estimate, Parameters
@@ -40,12 +39,9 @@ def sampled(
     visits, sending, receiving, loops, caused = (np.sum(each, axis=0) / total for each in sums)
     block = ints(visits.argmax(axis=1))
     blocks = Blocks(block, sending, receiving, between.mean(axis=(0, 1)), loops)
-    credible = Credible(
-        estimates,
-        tuple(tuple(_estimate(between[..., g, h]) for h in range(size)) for g in range(size)),
-        visits.max(axis=1)[:-1],
-        sum(chain.accepted for chain in chains) / total,
-    )
+    cells = tuple(tuple(_estimate(between[..., g, h]) for h in range(size)) for g in range(size))
+    acceptance = sum(chain.accepted for chain in chains) / total
+    credible = Credible(estimates, cells, visits.max(axis=1)[:-1], acceptance)
     shape = Shape(1 / float(np.median(traced["decay_per_second"]))) if routes else start.shape
     assert shape
     # Draws with a slow decay have many children that are yet to come, so their mean would mislead.
@@ -61,6 +57,34 @@ def _exposure(messages: Messages, decay: float) -> float:
 def _estimate(draws: Floats) -> Estimate:
     low, high = np.quantile(draws, [TAIL, 1 - TAIL]).tolist()
     return Estimate(float(draws.mean()), low, high, r_hat(draws), effective_draws(draws))
+
+
+def r_hat(draws: Floats) -> float:
+    """Return the split R-hat of `draws[chain, n]`, which is near one if all half-chains agree."""
+    halves = _halves(draws)
+    within = halves.var(axis=1, ddof=1).mean()
+    return float(np.sqrt(_pooled(halves) / within)) if within > 0 else 1.0
+
+
+def effective_draws(draws: Floats) -> float:
+    """Return how many independent draws would estimate the mean as precisely."""
+    halves = _halves(draws)
+    length, pooled = halves.shape[1], _pooled(halves)
+    if pooled <= 0:
+        return float(halves.size)
+    spectrum = np.abs(np.fft.rfft(halves - halves.mean(axis=1, keepdims=True), 2 * length)) ** 2
+    covariances = np.fft.irfft(spectrum)[:, : length // 2 * 2].mean(axis=0) / length
+    pairs = (1 - (covariances[0] - covariances) / pooled).reshape(-1, 2).sum(axis=1)
+    # Beyond the first negative pair, correlations are only noise.
+    return float(halves.size / max(2 * pairs[np.cumprod(pairs > 0) > 0].sum() - 1, 1.0))
+
+
+def _halves(draws: Floats) -> Floats:
+    return draws[:, : draws.shape[1] // 2 * 2].reshape(2 * len(draws), -1)
+
+
+def _pooled(halves: Floats) -> float:
+    return float(halves.var(axis=1).mean() + halves.mean(axis=1).var(ddof=1))
 
 
 class _Chain:

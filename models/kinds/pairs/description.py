@@ -7,16 +7,15 @@ import numpy as np
 
 from models.core.describing import GROUPS, KERNEL, Chart, Listing, Presentation, cells, timescales
 from models.durations import DAY
-from models.kinds.pairs.parameters import ROUTES, Credible, Parameters
+from models.kinds.pairs.parameters import ROUTES, Parameters
 from models.numerics.arrays import Array, Ints, largest
 
 _AGREEING = 1.1
 """The most R-hat of chains that count as converged."""
 _LISTED = 10
 
-_BETWEEN = Listing(
-    "between", ("from group", "to group", "baseline messages per second and pair"), cells
-)
+_BY_GROUPS = "from group", "to group", "baseline messages per second and pair"
+_BETWEEN = Listing("between", _BY_GROUPS, cells)
 _SENDING = Listing(
     "sending",
     ("member", "group", "activity as a receiver", "as a sender"),
@@ -63,7 +62,9 @@ def describe(p: Parameters, form: str) -> dict[str, Any]:
     }
     if credible := p.credible:
         between = by_blocks([[asdict(each) for each in row] for row in credible.between])
-        described["posterior"] = _posterior(credible) | {"between": between}
+        estimates = {name: asdict(each) for name, each in credible.estimates.items()}
+        converged = all(each.r_hat <= _AGREEING for each in credible.estimates.values())
+        described["posterior"] = {"converged": converged, **estimates, "between": between}
         described["certainty"] = by_member(credible.certainty)
         described["diagnostics"] = {"acceptance": credible.acceptance}
     return described
@@ -75,15 +76,6 @@ def _groups(p: Parameters, named: Ints) -> list[dict[str, Any]]:
         rows = named[p.blocks.block[named] == block]
         busiest = rows[largest(sending[rows], _LISTED)]
         members = [{"member": p.members[row], "sending": float(sending[row])} for row in busiest]
-        groups.append(
-            {"group": int(p.labels.numbers[block]), "size": len(rows), "members": members}
-        )
+        number = int(p.labels.numbers[block])
+        groups.append({"group": number, "size": len(rows), "members": members})
     return sorted(groups, key=lambda group: group["group"])
-
-
-def _posterior(credible: Credible) -> dict[str, Any]:
-    estimates = credible.estimates
-    return {
-        "converged": all(each.r_hat <= _AGREEING for each in estimates.values()),
-        **{name: asdict(each) for name, each in estimates.items()},
-    }

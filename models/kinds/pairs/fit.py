@@ -9,12 +9,13 @@ import numpy as np
 from models.core.errors import NothingToLearnError
 from models.core.events import History, names_of
 from models.fitting.grouping import Founding, Labels
+from models.fitting.shapes import first_shapes
 from models.kinds.pairs.ascent import Ascent
 from models.kinds.pairs.bayes import sampled
 from models.kinds.pairs.blocks import Blocks
 from models.kinds.pairs.membership import BlockModel
 from models.kinds.pairs.messages import Messages
-from models.kinds.pairs.parameters import ROUTES, Parameters
+from models.kinds.pairs.parameters import ROUTES, SELF, Parameters
 
 if TYPE_CHECKING:
     from models.kinds.pairs.settings import PairsSettings
@@ -32,20 +33,14 @@ def fit(last: Parameters, settings: "PairsSettings", histories: Sequence[History
     recipe += f" {settings.method}"
     founding = Founding(max(h.end for h in histories), len(messages), len(messages.keys), recipe)
     ascent = Ascent(messages, BlockModel(settings.activity))
-    members = names_of(messages.keys, histories[-1].members)
-    p = replace(_cold_start(messages, settings), members=members, founding=founding)
+    names = names_of(messages.keys, histories[-1].members)
+    p = replace(_cold_start(messages, settings), members=names, founding=founding)
     if last.founding and not last.founding.is_stale(founding, settings.window):
-        p = replace(
-            p,
-            blocks=last.blocks.take(last.rows(p.keys)),
-            weights=last.weights + _COLD_SHARE * (0 if last.shape else p.weights),
-            shape=last.shape,
-            habit=last.habit,
-            labels=last.labels,
-            founding=last.founding,
-        )
+        blocks = last.blocks.take(last.rows(p.keys))
+        weights = last.weights + _COLD_SHARE * (0 if last.shape else p.weights)
+        p = replace(last, keys=p.keys, members=names, blocks=blocks, weights=weights, credible=None)
     else:
-        p = ascent.converged(ascent.shaped(p, settings))
+        p = ascent.converged(_shaped(ascent, p, settings) if settings.has_shapes else p)
         p = replace(p, blocks=ascent.grouped(p, settings.groups))
     for _ in range(_ROUNDS):
         p = ascent.converged(replace(p, blocks=ascent.swept(p.blocks, ascent.tallies(p))))
@@ -61,6 +56,15 @@ def _cold_start(messages: Messages, settings: "PairsSettings") -> Parameters:
     rate = len(messages) / 2 / (messages.seconds + 1) / members**2
     blocks = replace(Blocks.alike(members, rate), loops=np.full(members + 1, rate))
     return Parameters(messages.keys, (), blocks, rates, weights)
+
+
+def _shaped(ascent: Ascent, p: Parameters, settings: "PairsSettings") -> Parameters:
+    """Return `p` with the likeliest of a few initial shapes."""
+    p = ascent.step(p)[1]
+    habit = float(p.sizes[SELF]) / 2 if settings.method == "likelihood" else 0.0
+    shapes = first_shapes(settings.kernel_form, (1 / p.rates[1::2]).tolist())
+    tried = (ascent.step(ascent.step(p.shaped(shape, habit=habit))[1])[1] for shape in shapes)
+    return max(tried, key=lambda q: ascent.messages.explained(q)[0])
 
 
 def _labels(last: Parameters, p: Parameters) -> Labels:

@@ -4,8 +4,6 @@ All messages together are a Hawkes process of one type. A member's are taken as 
 received, which draw on the whole feed in proportion to the member's baselines.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from models.kinds.pairs.blocks import Blocks
@@ -16,26 +14,20 @@ from models.process.clusters import Clusters
 _SENT, _RECEIVED, _FEED_FOR_SENT, _FEED_FOR_RECEIVED = range(4)
 
 
-@dataclass(frozen=True)
 class Forecast:
-    clusters: Clusters
-    excitation: Floats
-    """`[rate, from, to]`"""
-    horizons_s: Floats
-
-    @classmethod
-    def of(cls, p: Parameters, horizons_s: Floats) -> "Forecast":
+    def __init__(self, p: Parameters, horizons_s: Floats) -> None:
         own, reciprocal, sender_sent, sender_received, receiver_sent, receiver_received = p.weights
         total, nothing = p.weights.sum(axis=0), 0 * own
-        excitation = np.array(
-            [
-                [own + sender_sent, reciprocal + receiver_sent, nothing, nothing],
-                [reciprocal + sender_received, own + receiver_received, nothing, nothing],
-                [receiver_sent + receiver_received, nothing, total, nothing],
-                [nothing, sender_sent + sender_received, nothing, total],
-            ]
-        ).transpose(2, 0, 1)
-        return cls(Clusters.of(excitation, p.rates, horizons_s), excitation, horizons_s)
+        by_type = [
+            [own + sender_sent, reciprocal + receiver_sent, nothing, nothing],
+            [reciprocal + sender_received, own + receiver_received, nothing, nothing],
+            [receiver_sent + receiver_received, nothing, total, nothing],
+            [nothing, sender_sent + sender_received, nothing, total],
+        ]
+        self.excitation = np.array(by_type).transpose(2, 0, 1)
+        """`[rate, from, to]`"""
+        self.clusters = Clusters.of(self.excitation, p.rates, horizons_s)
+        self.horizons_s = horizons_s
 
     def of_feed(self, baseline: float, counts: Floats) -> Floats:
         feed, clusters = _FEED_FOR_SENT, self.clusters

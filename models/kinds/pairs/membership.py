@@ -67,13 +67,11 @@ class BlockModel:
         odds = np.log(self._gamma(blocks.by_block(np.ones(size)) + 1))
         odds = odds + (self.rng.gumbel(size=(size, count)) if self.rng else np.zeros((size, 1)))
         block = blocks.block.copy()
-        sides = (
-            self._side(tallies.sent, blocks.sending, tallies.of_senders, blocks.between),
-            self._side(tallies.received, blocks.receiving, tallies.of_receivers, blocks.between.T),
-        )
-        logs = floats(np.log([side.between for side in sides]))
-        _sweep(block, sides, logs, tallies.seconds, odds, move, self.activity)
-        return replace(blocks, block=block, sending=sides[0].activity, receiving=sides[1].activity)
+        sent = self._side(tallies.sent, blocks.sending, tallies.of_senders, blocks.between)
+        got = self._side(tallies.received, blocks.receiving, tallies.of_receivers, blocks.between.T)
+        logs = floats(np.log([sent.between, got.between]))
+        _sweep(block, (sent, got), logs, tallies.seconds, odds, move, self.activity)
+        return replace(blocks, block=block, sending=sent.activity, receiving=got.activity)
 
     def _side(self, graph: Graph, activity: Floats, extra_s: Floats, between: Floats) -> "_Side":
         edges = ints(graph.indptr), ints(graph.indices), floats(graph.data)

@@ -22,12 +22,25 @@ import numpy as np
 from models.core.events import History
 from models.fitting.grouping import Graph, graph_of
 from models.kinds.pairs.blocks import Blocks
-from models.kinds.pairs.causes import BY_RECEIVER, BY_SENDER, Causes, causes
 from models.kinds.pairs.parameters import Parameters
 from models.kinds.pairs.ties import Ties
 from models.numerics.arrays import Array, Floats, Ints, floats, ints, ratio, sum_by, sum_rows
 from models.numerics.intmap import numbered
+from models.numerics.kernels import kernel
 from models.process.totals import Totals
+
+BASELINE, BY_SENDER, BY_RECEIVER = range(3)
+
+
+class Causes(NamedTuple):
+    """What the messages are expected to have been caused by."""
+
+    logs: float
+    """The sum of the log-intensities."""
+    shared: Floats
+    """`[message, 3]`: the chances of the three causes that scale with the pair's baseline."""
+    counts: Floats
+    """`[route, rate]`: how many messages each weight is expected to have caused."""
 
 
 class Tallies(NamedTuple):
@@ -85,14 +98,11 @@ class Messages:
         (senders, receivers), size = self.ends, len(blocks.block)
         by_pair = sum_rows(self.pair, shared, len(senders))
         graph = graph_of(senders, receivers, by_pair.sum(axis=1), size)
-        return Tallies(
-            graph,
-            graph.T.tocsr(),
-            sum_by(senders, by_pair.sum(axis=1) * (senders == receivers), size),
-            max(self.seconds, 1) + 3_600 / (1 + len(self)) ** 2,
-            ratio(np.bincount(senders, by_pair[:, BY_SENDER], size), blocks.sent),
-            ratio(np.bincount(receivers, by_pair[:, BY_RECEIVER], size), blocks.received),
-        )
+        looped = sum_by(senders, by_pair.sum(axis=1) * (senders == receivers), size)
+        seconds = max(self.seconds, 1) + 3_600 / (1 + len(self)) ** 2
+        of_senders = ratio(np.bincount(senders, by_pair[:, BY_SENDER], size), blocks.sent)
+        of_receivers = ratio(np.bincount(receivers, by_pair[:, BY_RECEIVER], size), blocks.received)
+        return Tallies(graph, graph.T.tocsr(), looped, seconds, of_senders, of_receivers)
 
 
 def _replayed(rates: Floats, ttl_s: float, history: History) -> tuple[Array, Floats]:
@@ -105,3 +115,34 @@ def _replayed(rates: Floats, ttl_s: float, history: History) -> tuple[Array, Flo
     exposure = totals.add(only, np.zeros(len(times), np.int64), times)
     exposure += totals.age(only, history.end)
     return found, exposure[0].clip(0)
+
+
+def causes(p: Parameters, found: Array, baselines: Floats) -> Causes:
+    """Take the E step, given `found` from `Ties.add` and `baselines` from `Blocks.of_pairs`."""
+    jumps = p.weights * p.rates
+    logs, shared, sums = _causes(found, baselines, jumps)
+    return Causes(logs, shared, jumps * sums)
+
+
+@kernel
+def _causes(found: Array, baselines: Floats, jumps: Floats) -> tuple[float, Floats, Floats]:
+    count, routes, size = found.shape
+    shared, sums, parts = np.empty((count, 3)), np.zeros((routes, size)), np.empty(3)
+    rows = found.reshape(count, 3, 2 * size)
+    weights, totals = jumps.reshape(3, -1), sums.reshape(3, -1)
+    logs = 0.0
+    for i in range(count):
+        intensity = baselines[i, 0]
+        for part in range(3):
+            excited = 0.0
+            for k in range(2 * size):
+                excited += weights[part, k] * rows[i, part, k]
+            parts[part] = max(excited, 0.0) * (baselines[i, part] if part else 1.0)
+            intensity += parts[part]
+        logs += np.log(intensity)
+        for part in range(3):
+            shared[i, part] = (parts[part] if part else baselines[i, 0]) / intensity
+            scale = (baselines[i, part] if part else 1.0) / intensity
+            for k in range(2 * size):
+                totals[part, k] += scale * rows[i, part, k]
+    return logs, shared, sums

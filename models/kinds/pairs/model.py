@@ -23,7 +23,7 @@ from models.kinds.pairs.parameters import ROUTES, Parameters
 from models.kinds.pairs.simulate import simulate
 from models.kinds.pairs.tracker import PairsTracker
 from models.kinds.pairs.update import guess, update
-from models.numerics.arrays import Array, Bools, Floats, Ints
+from models.numerics.arrays import Array, Bools, Floats, Ints, ints
 from models.numerics.tables import Tables
 from models.process.waiting import Wait
 
@@ -35,8 +35,8 @@ if TYPE_CHECKING:
 class Pairs(Base["PairsSettings", Parameters]):
     @classmethod
     def blank(cls, settings: "PairsSettings") -> Self:
-        weights = np.zeros((len(ROUTES), len(settings.rates)))
-        return cls(settings, Parameters.guessed(settings.rates, weights, Blocks.alike(0, 0.0)))
+        blocks, weights = Blocks.alike(0, 0.0), np.zeros((len(ROUTES), len(settings.rates)))
+        return cls(settings, Parameters(ints([]), (), blocks, settings.rates, weights))
 
     @cached_property
     def layout(self) -> Layout:
@@ -52,7 +52,7 @@ class Pairs(Base["PairsSettings", Parameters]):
 
     @cached_property
     def forecast(self) -> Forecast:
-        return Forecast.of(self.parameters, self.settings.horizon_seconds)
+        return Forecast(self.parameters, self.settings.horizon_seconds)
 
     @cached_property
     def wait(self) -> Wait:
@@ -130,17 +130,14 @@ class Pairs(Base["PairsSettings", Parameters]):
         """Three blocks of eight, who mostly write within their own."""
         rates, rows = self.settings.rates, np.arange(25)
         members = tuple(f"member{row}" for row in rows[:-1])
-        activity = (
-            np.append(0.5 + rows[:-1] / 23, 0.1) if self.settings.activity else 0.0 * rows + 1
-        )
+        activity = np.append(0.5 + rows[:-1] / 23, 0.1) if self.settings.activity else np.ones(25)
         blocks = Blocks(rows % 3, activity, activity, 2e-5 + 4e-4 * np.eye(3), 2e-5 * activity)
         weights = np.zeros((len(ROUTES), len(rates)))
         weights[:, min(2, len(rates) - 1)] = 0.15, 0.3, 0.04, 0.04, 0.02, 0.02
         weights *= np.isin(np.arange(len(ROUTES)), self.settings.routes)[:, None]
         labels = Labels(np.arange(3), 3)
-        return self.with_parameters(
-            Parameters(hashed(members), members, blocks, rates, weights, None, labels, Founding())
-        )
+        p = Parameters(hashed(members), members, blocks, rates, weights, None, labels, Founding())
+        return self.with_parameters(p)
 
     def simulate(
         self, rng: np.random.Generator, keys: Sequence[str], seconds: float

@@ -17,17 +17,11 @@ from models.kinds.pairs.blocks import Blocks
 from models.numerics.arrays import Floats, Ints, require, require_indices, require_rates
 from models.numerics.intmap import Rows
 
-ROUTES = (
-    *("self", "reciprocal"),
-    *("sender_sent", "sender_received", "receiver_sent", "receiver_received"),
-)
+_OF_MEMBERS = "sender_sent", "sender_received", "receiver_sent", "receiver_received"
+ROUTES = "self", "reciprocal", *_OF_MEMBERS
 SELF, RECIPROCAL, SENDER_SENT, SENDER_RECEIVED, RECEIVER_SENT, RECEIVER_RECEIVED = range(6)
 Excitation = Literal["self", "reciprocal", "members"]
-ROUTES_OF: dict[Excitation, range] = {
-    "self": range(1),
-    "reciprocal": range(1, 2),
-    "members": range(2, 6),
-}
+ROUTES_OF: dict[Excitation, list[int]] = {"self": [0], "reciprocal": [1], "members": [2, 3, 4, 5]}
 
 
 @dataclass(frozen=True)
@@ -70,10 +64,6 @@ class Parameters:
     habit: float = 0.0
     """With a shape: what `SELF` has beyond it at the slowest rate. It stands for a pair's own
     baseline, which would otherwise pass for a slow decay."""
-
-    @classmethod
-    def guessed(cls, rates: Floats, weights: Floats, blocks: Blocks) -> "Parameters":
-        return cls(np.zeros(0, np.int64), (), blocks, rates, weights)
 
     @cached_property
     def rows(self) -> Rows:

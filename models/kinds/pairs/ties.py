@@ -17,6 +17,7 @@ from models.numerics.tables import Pool, Tables
 
 _TIME, _FRESH, _COUNTS = 0, 1, 3
 _LEAST_SWEPT = 10_000
+_Messages = tuple[Ints, Ints, Ints, Floats]
 
 
 class Ties:
@@ -38,7 +39,7 @@ class Ties:
         self._ties.touch(rows)
         found = np.zeros((len(times) if read else 0, len(ROUTES), len(self._rates)), np.float32)
         state = self._ties.rows, self._members.rows, self._rates, self._ttl_s
-        _add(*state, rows, senders, receivers, times, found)
+        _add(*state, (rows, senders, receivers, times), found)
         return found
 
     def of_members(self, slots: Ints, now: float) -> Floats:
@@ -142,16 +143,9 @@ def _read(rows: Floats, row: int, side: int, found: Array, i: int, route: int) -
 
 @kernel
 def _add(
-    ties: Floats,
-    members: Floats,
-    rates: Floats,
-    ttl_s: float,
-    rows: Ints,
-    senders: Ints,
-    receivers: Ints,
-    times: Floats,
-    found: Array,
+    ties: Floats, members: Floats, rates: Floats, ttl_s: float, messages: _Messages, found: Array
 ) -> None:
+    rows, senders, receivers, times = messages
     decays = np.empty((3, len(rates)))
     for i in range(len(times)):
         ahead = min(i + 4, len(times) - 1)

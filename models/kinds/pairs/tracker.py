@@ -8,7 +8,7 @@ import numpy as np
 from models.core.contract import EventScores, Names, Placing, Predictions, Ranking, RawForecast
 from models.core.events import NO_KEY, Batch, Events
 from models.core.statistics import Statistics, Sums
-from models.kinds.pairs.causes import BASELINE, causes
+from models.kinds.pairs.messages import BASELINE, causes
 from models.kinds.pairs.receivers import Receivers
 from models.kinds.pairs.ties import Ties
 from models.numerics.arrays import Bools, Floats, Ints, floats, ints, sum_rows
@@ -22,8 +22,6 @@ _ALL = np.zeros(1, np.int64)
 
 
 class PairsTracker:
-    """The `Tracker` of the `pairs` kind."""
-
     def __init__(self, tables: Tables, names: Names, model: "Pairs") -> None:
         self._names, rates = names, model.parameters.rates
         self._ties = Ties(tables, rates, model.settings.key_ttl)

@@ -7,9 +7,9 @@ import scipy
 
 from models.core.statistics import Sums
 from models.kinds.pairs.blocks import Blocks
-from models.kinds.pairs.causes import BASELINE, BY_RECEIVER, BY_SENDER
+from models.kinds.pairs.messages import BASELINE, BY_RECEIVER, BY_SENDER
 from models.kinds.pairs.parameters import RECIPROCAL, ROUTES, SELF, Parameters
-from models.numerics.arrays import Floats, floats, ratio
+from models.numerics.arrays import Floats, floats, ints, ratio
 
 _PRIOR_STRENGTH = 1.0
 """The prior's childless messages, so that a few close together do not make the fit explosive."""
@@ -75,4 +75,4 @@ def guess(rates: Floats, routes: list[int], sums: Sums) -> Parameters:
     left = max(events - weights.sum(axis=0) @ sums.total("exposure"), events / 4)
     members = max(float(sums.total("key_seconds")) / (seconds + 1e-9), 2.0)
     rate = left / (seconds + 1 + 3_600 / (1 + events) ** 2) / members / (members - 1)
-    return Parameters.guessed(rates, weights, Blocks.alike(0, rate, members))
+    return Parameters(ints([]), (), Blocks.alike(0, rate, members), rates, weights)

@@ -4,8 +4,7 @@ from typing import get_args
 import numpy as np
 import pytest
 
-from models.kinds.pairs.missing.methods import Method
-from models.kinds.pairs.missing.sphere import maximise
+from models.kinds.pairs.missing.methods import Method, maximise
 from models.kinds.pairs.missing.timeline import Timeline
 from tests.support.references import pairs_log_likelihood
 from tests.support.worlds import past_of, shard_after, simulated

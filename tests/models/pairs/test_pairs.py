@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from models.fitting.shapes import Shape
-from models.kinds.pairs.diagnostics import effective_draws, r_hat
+from models.kinds.pairs.bayes import effective_draws, r_hat
 from models.kinds.pairs.parameters import RECIPROCAL, SELF
 from tests.support.references import pair_intensities, pairs_log_likelihood
 from tests.support.worlds import (

@@ -8,15 +8,16 @@ import scipy
 
 from models.durations import DAY
 from models.kinds.pairs.missing.evidence import Evidence, Guesses
-from models.kinds.pairs.missing.sphere import maximise
 from models.kinds.pairs.missing.timeline import Timeline
 from models.kinds.pairs.parameters import RECIPROCAL, SELF
-from models.numerics.arrays import Floats, Ints, floats
+from models.numerics.arrays import Floats, Ints, floats, ratio, sum_by
 
 Method = Literal["posterior", "modes", "nearest", "ssb", "mrl"]
+_Objective = Callable[[Floats], tuple[float, Floats]]
 
 _SAME_TIME_S = 1e-3
 _LATER_GUESSES = 10
+_STEPS, _TOLERANCE, _LEAST_STRIDE = 60, 1e-10, 1e-4
 
 
 def posterior(evidence: Evidence, guesses: Guesses) -> Floats:
@@ -66,13 +67,7 @@ def mrl(evidence: Evidence, guesses: Guesses) -> Floats:
     return maximise(objective, nearest(evidence, guesses) + 1e-300, guesses.messages)
 
 
-METHODS: dict[Method, Callable[[Evidence, Guesses], Floats]] = {
-    "posterior": posterior,
-    "modes": modes,
-    "nearest": nearest,
-    "ssb": ssb,
-    "mrl": mrl,
-}
+METHODS = {"posterior": posterior, "modes": modes, "nearest": nearest, "ssb": ssb, "mrl": mrl}
 
 
 def _intensity(evidence: Evidence, guesses: Guesses) -> Floats:
@@ -93,3 +88,37 @@ def _mutual(evidence: Evidence, guesses: Guesses) -> Any:
         for route, pair in zip((SELF, RECIPROCAL), pairs, strict=True)
     )
     return sum(scipy.sparse.csr_array((x.values, (x.asked, x.events)), shape) for x in parts)
+
+
+def maximise(objective: _Objective, start: Floats, spheres: Ints) -> Floats:
+    """Maximise over `x >= 0`, where entries of one number in `spheres` have a norm of one.
+
+    This is Wen and Yin's curvilinear search (Zipkin §3.2). `objective` gives value and gradient.
+    """
+
+    def summed(values: Floats) -> Floats:
+        return sum_by(spheres, values)[spheres]
+
+    def on_spheres(values: Floats) -> Floats:
+        return ratio(values, np.sqrt(summed(values**2)))
+
+    x, stride = on_spheres(start), 1.0
+    value, gradient = objective(x)
+    for _ in range(_STEPS):
+        # Each sphere's gradient has a length of one, so that one stride suits them all.
+        direction = on_spheres(gradient * ((x > 0) | (gradient > 0)))
+        along = summed(direction * x)
+        across = (summed(direction**2) - along**2).clip(0)
+        while across.max(initial=0.0) > _TOLERANCE and stride > _LEAST_STRIDE:
+            forward = stride / (1 + (stride / 2) ** 2 * across)
+            kept = 1 - (along + stride / 2 * across) * forward
+            moved = (kept * x + forward * direction).clip(0)
+            moved = np.where(summed(moved) > 0, on_spheres(moved), x)
+            tried = objective(moved)
+            if tried[0] > value:
+                break
+            stride /= 2
+        else:
+            break
+        x, (value, gradient), stride = moved, tried, min(2 * stride, 1.0)
+    return x

@@ -26,6 +26,8 @@ class Timeline:
     def __init__(self, groups: Ints, times: Floats, rates: Floats) -> None:
         self._order, self._rates = np.argsort(groups, kind="stable"), rates
         self._groups, self._times = ints(groups[self._order]), floats(times[self._order])
+        # Complex numbers sort by one part and then the other: here by group, then time.
+        self._sorted = self._groups + 1j * self._times
 
     def counts(self, groups: Ints) -> Ints:
         ends = np.searchsorted(self._groups, groups, "right")
@@ -77,21 +79,7 @@ class Timeline:
 
     def _places(self, groups: Ints, times: Floats) -> Ints:
         """Return the position of the group's first event at or after each time."""
-        return _places(self._groups, self._times, ints(groups), floats(times))
-
-
-@kernel
-def _places(groups: Ints, times: Floats, wanted: Ints, moments: Floats) -> Ints:
-    places = np.empty(len(wanted), np.int64)
-    for n in range(len(wanted)):
-        low, high = 0, len(groups)
-        while low < high:
-            middle = (low + high) // 2
-            same = groups[middle] == wanted[n]
-            before = times[middle] < moments[n] if same else groups[middle] < wanted[n]
-            low, high = (middle + 1, high) if before else (low, middle)
-        places[n] = low
-    return places
+        return np.searchsorted(self._sorted, groups + 1j * times)
 
 
 @kernel
