@@ -9,7 +9,7 @@ from models.fitting.squarem import converge_parts
 from models.kinds.topics.graphs import Penalty
 from models.kinds.topics.likelihood import Likelihood
 from models.kinds.topics.passes import BASELINE, OTHERS, OWN, ForwardResult
-from models.kinds.topics.update import BETWEEN, Counts, with_strengths
+from models.kinds.topics.update import BETWEEN, with_strengths
 from models.kinds.topics.weights import BY_AUTHOR, Weights
 from models.numerics.arrays import Floats, Ints, floats, ratio, sum_by, sum_rows
 
@@ -28,11 +28,8 @@ class Ascent:
         posts, seconds = likelihood.posts, likelihood.seconds + 1e-9
         self._seconds = seconds.sum() + 1 + 3_600 / (1 + len(posts.times)) ** 2
         self._time_shares = seconds / seconds.sum()
-        self._columns = {
-            "taste": posts.topics,
-            "presence": posts.networks[:, None],
-            "seasons": posts.seasons[:, None],
-        }
+        networks, seasons = posts.networks[:, None], posts.seasons[:, None]
+        self._columns = {"taste": posts.topics, "presence": networks, "seasons": seasons}
         self._usual: dict[str, Floats] = {}
         for name, columns in self._columns.items():
             counts = self._by_author(getattr(w, name), columns, posts.shares).sum(axis=0) + 0.5
@@ -64,8 +61,7 @@ class Ascent:
         by_source, by_sway, _ = window.backward(w, found)
         w = self._with_sources(self._with_targets(w, found), by_source, by_sway)
         # The strengths come last, so that the graph's penalty shapes only the factors.
-        counts = Counts(found.own, found.caused, found.between)
-        w = with_strengths(w, counts, window.own_exposure, window.exposure(w))
+        w = with_strengths(w, found._asdict(), window.own_exposure, window.exposure(w))
         return value, self._with_baselines(w, found)
 
     def _with_baselines(self, w: Weights, found: ForwardResult) -> Weights:

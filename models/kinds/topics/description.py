@@ -4,15 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from models.core.describing import (
-    KERNEL,
-    Chart,
-    Listing,
-    Presentation,
-    cells,
-    rounded,
-    timescales,
-)
+from models.core.describing import KERNEL, Chart, Listing, Presentation, cells, rounded, timescales
 from models.kinds.hawkes.description import EXCITATION, INFLUENCE
 from models.kinds.topics.parameters import Parameters
 from models.kinds.topics.predictor import Predictor
@@ -62,24 +54,23 @@ def trending(p: Parameters, recent: Floats, horizon_s: float) -> list[dict[str, 
 
 
 def influencers(p: Parameters, top: int) -> list[dict[str, Any]]:
-    influence = (_by_topic(p) * p.weights.taste).sum(axis=1)
-    rows = _named_rows(p, influence, top)
-    return [
-        {"author": p.authors[row], "influence": rounded(influence[row])}
-        for row in rows
-        if influence[row]
-    ]
+    w = p.weights
+    by_topic = _on_networks(p, w.factors.source @ w.offspring) * w.sway
+    influence = (by_topic * w.taste).sum(axis=1)
+    rows = (row for row in _named_rows(p, influence, top) if influence[row])
+    return [{"author": p.authors[row], "influence": rounded(influence[row])} for row in rows]
 
 
 def describe(predictor: Predictor) -> dict[str, Any]:
-    p, w = predictor.p, predictor.p.weights
+    p, w, cross = predictor.p, predictor.p.weights, predictor.cross_excitation
     real = np.flatnonzero([bool(name) for name in p.topics])
     shares, topics = ratio(p.volume, p.volume.sum()), named(p, _DESCRIBED_WORDS)
     busiest = np.sort(_named_rows(p, predictor.usual.sum(axis=(0, 2)), _DESCRIBED_AUTHORS))
     kernels = [timescales(w.rates, kernel) for kernel in w.kernel]
+    sets_off = ratio(w.crossing, w.crossing.sum(axis=1, keepdims=True)).tolist()
     networks = {
         name: {"timescales": kernel, "sets_off": dict(zip(p.networks, row, strict=True))}
-        for name, kernel, row in zip(p.networks, kernels, _crossing(p).tolist(), strict=True)
+        for name, kernel, row in zip(p.networks, kernels, sets_off, strict=True)
     }
     return {
         "authors": sum(map(bool, p.authors)),
@@ -87,16 +78,12 @@ def describe(predictor: Predictor) -> dict[str, Any]:
         "branching_ratio": predictor.branching_ratio,
         "self_excitation": float(w.own.sum()),
         "baseline_per_second": float(predictor.baseline.sum()),
-        "timescales": timescales(
-            w.rates, w.own + shares @ predictor.cross_excitation.sum(axis=2).T
-        ),
+        "timescales": timescales(w.rates, w.own + shares @ cross.sum(axis=2).T),
         "seasons": ratio((w.sizes * w.baseline) @ w.seasons, w.sizes @ w.baseline).tolist(),
         **({"concentration": p.lexicon.concentration} if p.lexicon else {}),
         **({"networks": networks} if len(networks) > 1 else {}),
         "topics": [topics[row] | {"share": float(shares[row])} for row in real],
-        "excitation": _table(
-            p.topics, real, predictor.cross_excitation.sum(axis=0)[np.ix_(real, real)]
-        ),
+        "excitation": _table(p.topics, real, cross.sum(axis=0)[np.ix_(real, real)]),
         "influencers": influencers(p, _DESCRIBED_AUTHORS),
         "author_excitation": _table(p.authors, busiest, _between_authors(p, busiest)),
     }
@@ -109,20 +96,10 @@ def _on_networks(p: Parameters, by_channel: Floats) -> Floats:
     return np.einsum("jm,mj...->j...", weights, by_channel[-count:])
 
 
-def _by_topic(p: Parameters) -> Floats:
-    """`[author, topic]`: the posts that one sets off through the groups."""
-    return _on_networks(p, p.weights.factors.source @ p.weights.offspring) * p.weights.sway
-
-
 def _between_authors(p: Parameters, rows: Any) -> Floats:
     w, f = p.weights, p.weights.factors
     by_topics = ((w.taste * w.sway) @ f.between) @ w.appeal[rows].T
     return _on_networks(p, by_topics * (f.source @ f.target[:, rows].swapaxes(1, 2)))[rows]
-
-
-def _crossing(p: Parameters) -> Floats:
-    """`[from, to]`: the shares of what a post on a network sets off."""
-    return ratio(p.weights.crossing, p.weights.crossing.sum(axis=1, keepdims=True))
 
 
 def _named_rows(p: Parameters, scores: Floats, top: int) -> Any:

@@ -8,7 +8,7 @@ from models.numerics.arrays import Floats, Ints, floats
 from models.numerics.intmap import MISSING
 from models.numerics.tables import Table
 
-_ROW_0 = np.zeros(1, np.int64)
+ROW_0 = np.zeros(1, np.int64)
 _NO_POST = -np.inf, 0, 0
 
 
@@ -35,7 +35,7 @@ class ExcitationCache:
     def age(self, until: float) -> Floats:
         """Decay the shared state. What decays away is exposure, which is returned."""
         before = self._remaining()
-        add(self._shared, _ROW_0, floats([until]), np.zeros((1, 0), np.int64), np.zeros((1, 0)))
+        add(self._shared, ROW_0, floats([until]), np.zeros((1, 0), np.int64), np.zeros((1, 0)))
         return before - self._remaining()
 
     def hold(self, posts: Posts, sign: int) -> None:
@@ -69,7 +69,7 @@ class ExcitationCache:
 
     def recent(self, now: float) -> Floats:
         """Return the decayed counts of everyone's posts, `[rate, topic]`."""
-        return self._feed.at(_ROW_0, now)[0]
+        return self._feed.at(ROW_0, now)[0]
 
     def latest(self, slots: Ints) -> tuple[Ints, Floats]:
         """Return the mix of each author's last post, if the window still has it."""
@@ -78,7 +78,7 @@ class ExcitationCache:
 
     def _by_group(self, now: float) -> Floats:
         w = self.w
-        state = self._shared.at(_ROW_0, now).reshape(-1, *w.reach.shape)
+        state = self._shared.at(ROW_0, now).reshape(-1, *w.reach.shape)
         return (state * w.strength.T[w.used, :, None, None]) @ w.factors.between
 
     def _remaining(self) -> Floats:

@@ -74,13 +74,12 @@ class _Fitting:
         self, settings: "TopicsSettings", p: Parameters, histories: Sequence[History]
     ) -> None:
         self._settings, self._p, self._histories = settings, p, histories
-        self.stretches = JoinedHistories.of(p, histories)
+        self.stretches = JoinedHistories(p, histories)
 
     def ascent(self, mixes: tuple[Ints, Floats] | None) -> Ascent:
         settings, p = self._settings, self._p
-        posts = self.stretches.posts(p, settings.timezone, mixes)
-        likelihood = Likelihood(p, self.stretches, posts, settings.timezone)
-        penalty = Penalty(settings.dated_graphs, settings.graph_penalty, p, posts)
+        likelihood = Likelihood(p, self.stretches, settings.timezone, mixes)
+        penalty = Penalty(settings.dated_graphs, settings.graph_penalty, p, likelihood.posts)
         return Ascent(likelihood, p.weights, penalty, settings.influence == "global")
 
     def from_scratch(self, mixes: tuple[Ints, Floats] | None) -> Weights:

@@ -17,51 +17,44 @@ product, `own` is added, and mixed posts have an intensity per topic (equation 6
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 import scipy
 
-from models.core.events import Events, History, joined
+from models.core.events import History, joined
 from models.kinds.topics.parameters import Parameters
-from models.kinds.topics.passes import DecayedSums, ForwardResult, Posts, backward, forward
+from models.kinds.topics.passes import DecayedSums, ForwardResult, backward, forward
 from models.kinds.topics.weights import Weights
 from models.numerics.arrays import Floats, Ints, floats, ints, sum_rows
 
 
-class JoinedHistories(NamedTuple):
+class JoinedHistories:
     """The posts of several histories, end to end. Each history starts with no excitation."""
 
-    events: Events
-    lives: Ints
-    topic_rows: Ints
-    """The topic of each event type."""
-    spans: list[tuple[slice, float, float]]
-    """Each history's rows, start and end."""
-
-    @classmethod
-    def of(cls, p: Parameters, histories: Sequence[History]) -> "JoinedHistories":
-        parts, spans, types = [], list[tuple[slice, float, float]](), list[str]()
+    def __init__(self, p: Parameters, histories: Sequence[History]) -> None:
+        self.spans: list[tuple[slice, float, float]] = []
+        """Each history's rows, start and end."""
+        parts, types = [], list[str]()
         for history in histories:
             events = history.batch.events.copy()
             events["type"] += len(types)
-            first = spans[-1][0].stop if spans else 0
-            spans.append((slice(first, first + len(events)), history.start, history.end))
+            first = self.spans[-1][0].stop if self.spans else 0
+            self.spans.append((slice(first, first + len(events)), history.start, history.end))
             parts.append(events)
             types += history.types
-        lives = np.concatenate([history.batch.slot for history in histories])
-        return cls(joined(parts), lives, p.topic_rows(types), spans)
-
-    def posts(self, p: Parameters, zone: str, mixes: tuple[Ints, Floats] | None = None) -> Posts:
-        mixes = mixes or p.mixes(self.events, self.topic_rows)
-        return p.posts(self.events, self.lives, mixes, zone)
+        self.events, self.topic_rows = joined(parts), p.topic_rows(types)
+        self.lives = np.concatenate([history.batch.slot for history in histories])
 
 
 class Likelihood:
     """Prepares a window's posts once, so that each pass over them is cheap."""
 
-    def __init__(self, p: Parameters, stretches: JoinedHistories, posts: Posts, zone: str) -> None:
-        self.posts, w, spans = posts, p.weights, stretches.spans
+    def __init__(
+        self, p: Parameters, window: JoinedHistories, zone: str, mixes: tuple[Ints, Floats] | None
+    ) -> None:
+        mixes = mixes or p.mixes(window.events, window.topic_rows)
+        self.posts = posts = p.posts(window.events, window.lives, mixes, zone)
+        w, spans = p.weights, window.spans
         self.seconds = np.sum([p.season_seconds(zone, a, b) for _, a, b in spans], axis=0)
         """The window's length, by season."""
         self._parts = [(rows, posts.take(rows)) for rows, *_ in spans]

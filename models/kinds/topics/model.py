@@ -11,26 +11,20 @@ import numpy as np
 from models.core.base import Base
 from models.core.contract import FinalVolumes, Names, Outcome, Predictions, Ranking, RawForecast
 from models.core.describing import rounded
-from models.core.events import (
-    Events,
-    Histories,
-    Simulated,
-    hashed,
-)
+from models.core.events import Events, Histories, Simulated, hashed
 from models.core.parts import at_hand
 from models.core.statistics import Layout, Sums
 from models.kinds.topics.description import describe, influencers, named, trending
-from models.kinds.topics.example import example
 from models.kinds.topics.fit import fit
 from models.kinds.topics.graphs import authors_in
 from models.kinds.topics.likelihood import JoinedHistories, Likelihood
 from models.kinds.topics.parameters import Parameters
 from models.kinds.topics.predictor import Predictor
-from models.kinds.topics.simulate import simulate
+from models.kinds.topics.simulate import example, simulate
 from models.kinds.topics.tracker import TopicsTracker
 from models.kinds.topics.update import guess, update
 from models.kinds.topics.weights import Weights
-from models.numerics.arrays import Array, Floats, Ints, ints, largest
+from models.numerics.arrays import Array, Floats, Ints, ints, largest, require_rates
 from models.numerics.tables import Tables
 from models.process.waiting import Wait
 
@@ -51,11 +45,7 @@ class Topics(Base["TopicsSettings", Parameters]):
         p, w, f = self.parameters, self.parameters.weights, self.parameters.weights.factors
         shapes, name = {"spent": w.rates.shape}, "guessed"
         if p.founding:
-            shapes |= {
-                "own": f.own_peak_intensity.shape,
-                "caused": f.peak_intensity.shape,
-                "baseline": (),
-            }
+            shapes |= {"own": f.own_rates.shape, "caused": f.peak_intensity.shape, "baseline": ()}
             shapes |= {"between": f.between.shape, "exposure": (len(f.rates), *w.reach.shape)}
             shapes |= {"seasons": w.seasons.shape[1:]}
             parts = shapes, p.topics, p.networks, p.periods.tolist(), p.founding.mark
@@ -80,7 +70,8 @@ class Topics(Base["TopicsSettings", Parameters]):
 
     def verify(self) -> None:
         p = self.parameters
-        p.verify(self.settings.rates)
+        require_rates(p.weights.rates, self.settings.rates)
+        p.verify()
         if p.founding and bool(p.lexicon) != self.settings.from_text:
             raise ValueError("the parameters are for topics of the other sort")
 
@@ -105,9 +96,8 @@ class Topics(Base["TopicsSettings", Parameters]):
 
     def log_likelihood(self, histories: Histories) -> float:
         """With text it scores only who posted when, since two fits' topics do not compare."""
-        p, zone = self.parameters, self.settings.timezone
-        stretches = JoinedHistories.of(p, at_hand(histories))
-        window = Likelihood(p, stretches, stretches.posts(p, zone), zone)
+        p = self.parameters
+        window = Likelihood(p, JoinedHistories(p, at_hand(histories)), self.settings.timezone, None)
         value, found = window.forward(p.weights, topics=self.settings.from_text)
         if not self.settings.from_text:
             return value
@@ -124,10 +114,8 @@ class Topics(Base["TopicsSettings", Parameters]):
             "influencers": np.fromiter([self._influencers], object),
         }
         means, recent = (summary.by_type[n].sum(axis=0)[None] for n in ("events", "recent"))
-        raw_forecast = self.raw_forecast(
-            summary.totals["intensity"], means, recent, fields, of_feed=True
-        )
-        return replace(raw_forecast, derived=partial(self._by_topic, by_topic["events"].clip(0)))
+        raw = self.raw_forecast(summary.totals["intensity"], means, recent, fields, of_feed=True)
+        return replace(raw, derived=partial(self._by_topic, by_topic["events"].clip(0)))
 
     def raw_forecast(
         self, intensity: Floats, means: Floats, recent: Floats, more: Predictions, *, of_feed: bool

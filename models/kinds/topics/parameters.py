@@ -13,15 +13,7 @@ from models.fitting.grouping import Founding, Labels
 from models.kinds.topics.passes import Posts
 from models.kinds.topics.text.lexicon import MIX_PARTS, Lexicon, main_parts
 from models.kinds.topics.weights import Weights
-from models.numerics.arrays import (
-    Floats,
-    Ints,
-    floats,
-    ints,
-    require,
-    require_indices,
-    require_rates,
-)
+from models.numerics.arrays import Floats, Ints, floats, ints, require, require_indices
 from models.numerics.intmap import Rows
 from models.volume.local_time import QUARTER, week_seconds
 
@@ -49,8 +41,7 @@ class Parameters:
     @classmethod
     def of(cls, weights: Weights, topics: Sequence[str] = (NO_NAME,)) -> "Parameters":
         """Wrap weights that have not been fitted, so have no flow or volume."""
-        flow = np.zeros_like(weights.reach)
-        return cls(weights, flow, np.zeros(len(topics)), tuple(topics))
+        return cls(weights, np.zeros_like(weights.reach), np.zeros(len(topics)), tuple(topics))
 
     @cached_property
     def author_rows(self) -> Rows:
@@ -104,8 +95,7 @@ class Parameters:
         ours, theirs = parts(self), parts(other)
         return len(ours) == len(theirs) and all(map(np.array_equal, ours, theirs))
 
-    def verify(self, rates: Floats) -> None:
-        require_rates(self.weights.rates, rates)
+    def verify(self) -> None:
         authors, topics = len(self.authors), max(len(self.topics), 1)
         networks, periods = max(len(self.networks), 1), max(len(self.periods), 1)
         require_indices("keys", self.keys, (authors,), -(2**63), 2**63)

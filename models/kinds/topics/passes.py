@@ -75,7 +75,7 @@ class ForwardResult(NamedTuple):
     """`[post, n]`: not a count, but `share * appeal / intensity`."""
     own: Floats
     caused: Floats
-    """Shaped like `Factors.firing`."""
+    """Shaped like `Factors.peak_intensity`."""
     between: Floats
     target: Floats
     intensities: Array

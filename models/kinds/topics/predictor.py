@@ -37,9 +37,8 @@ class Predictor:
 
     @cached_property
     def excitation(self) -> Floats:
-        return self.cross_excitation + self.p.weights.own[:, None, None] * np.eye(
-            len(self.p.topics)
-        )
+        own = self.p.weights.own[:, None, None] * np.eye(len(self.p.topics))
+        return self.cross_excitation + own
 
     @cached_property
     def branching_ratio(self) -> float:

@@ -72,17 +72,10 @@ class TopicsSettings(ModelSettings):
 
     @property
     def mappings(self) -> tuple[Input, ...]:
-        return tuple(
-            replace(
-                Input("events", 0, position, fields.source, fields.where, fields.unless),
-                key=fields.author,
-                type=fields.topic,
-                text=fields.text,
-                features=(fields.network,) if fields.network else (),
-                called={"key": "author", "type": "topic", "features": "network"},
-            )
-            for position, fields in enumerate(listed(self.events))
-        )
+        called = {"key": "author", "type": "topic", "features": "network"}
+        inputs = Input.each_of("events", 0, self.events, **called)
+        networks = [(each.network,) if each.network else () for each in listed(self.events)]
+        return tuple(replace(each, features=networks[each.position]) for each in inputs)
 
     @property
     def from_text(self) -> bool:

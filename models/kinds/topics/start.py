@@ -50,15 +50,10 @@ def initial_parameters(settings: "TopicsSettings", histories: Sequence[History])
     )
     shaping = {"topics", "rank", "influence", "networks", "seasons", "method"}
     recipe = f"{settings.model_dump_json(include=shaping)} {sets}"
-    return replace(
-        Parameters.of(w, topics),
-        keys=keys,
-        authors=names_of(keys, histories[-1].members),
-        networks=tuple(networks.values()),
-        network_bins=ints([*networks]),
-        periods=periods,
-        founding=Founding(end, int(posted.sum()), len(keys), recipe),
-    )
+    founding = Founding(end, int(posted.sum()), len(keys), recipe)
+    p = replace(Parameters.of(w, topics), keys=keys, authors=names_of(keys, histories[-1].members))
+    p = replace(p, networks=tuple(networks.values()), network_bins=ints([*networks]))
+    return replace(p, periods=periods, founding=founding)
 
 
 def _topics(settings: "TopicsSettings", histories: Sequence[History]) -> list[str]:

@@ -9,7 +9,7 @@ import numpy as np
 from models.core.contract import EventScores, Names, Placing, RawForecast
 from models.core.events import Batch, Events
 from models.core.statistics import Statistics, Sums
-from models.kinds.topics.excitation import ExcitationCache
+from models.kinds.topics.excitation import ROW_0, ExcitationCache
 from models.kinds.topics.passes import BASELINE, Posts
 from models.numerics.arrays import Bools, Floats, Ints, distinct, floats, ints
 from models.numerics.tables import Tables
@@ -18,8 +18,6 @@ from models.process.traces import Traces
 
 if TYPE_CHECKING:
     from models.kinds.topics.model import Topics
-
-_ROW_0 = np.zeros(1, np.int64)
 
 
 class TopicsTracker:
@@ -48,7 +46,7 @@ class TopicsTracker:
         if self._reached.rows[0] == -np.inf:
             self._advance_to(times[0])
         self._traces.add(batch.slot, zeros, times)
-        spent = self._totals.add(_ROW_0, zeros, times)[0]
+        spent = self._totals.add(ROW_0, zeros, times)[0]
         if statistics:
             found, exposure = self._cache.advance(self._posts(batch.events, batch.slot))
             if not self._model.settings.from_text:
@@ -83,11 +81,11 @@ class TopicsTracker:
             actual = np.array([self._names.types[batch.events["type"][0]]], object)
             placings = [placing._replace(actual=actual) for placing in placings]
         timed = placings[1] if thorough else None
-        yield EventScores(_ROW_0, None, placings[0], timed, "next_topic")
+        yield EventScores(ROW_0, None, placings[0], timed, "next_topic")
         if thorough:
             names = self._names.key_names.rows
             placings = [Placing.of_one(self._next_authors(*m), names, slot[0]) for m in moments]
-            yield EventScores(_ROW_0, None, placings[0], placings[1], "next_author")
+            yield EventScores(ROW_0, None, placings[0], placings[1], "next_author")
 
     def predict(self, slots: Ints, now: float, *, volumes_only: bool = False) -> RawForecast:
         model, rows = self._model, self._rows(slots)
@@ -167,7 +165,7 @@ class TopicsTracker:
             statistics.add_totals(seasons=seconds, **totals)
 
     def _advance_to(self, time: float) -> None:
-        self._reached.put(_ROW_0, max(self._reached.rows[0], time))
+        self._reached.put(ROW_0, max(self._reached.rows[0], time))
 
     def _reset_cache(self) -> None:
         p = self._model.parameters

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
@@ -20,27 +19,22 @@ _PRIOR_POSTS = 1.0
 _TINY = 1e-9
 _GUESSED_BRANCHING = 0.3
 
-
-class Counts(NamedTuple):
-    """Expected counts for the rates in use, as in `ForwardResult`."""
-
-    own: Floats
-    caused: Floats
-    between: Floats
+Counts = dict[str, Floats]
+"""Expected counts for the rates in use, under their names in `ForwardResult`."""
 
 
 def with_strengths(w: Weights, counts: Counts, own_exposure: Floats, exposure: Floats) -> Weights:
     """Take an MM step in the weights that belong to no single author."""
     own, used = np.zeros_like(w.own), w.used
-    own[w.own_used] = (counts.own + _TINY) / (own_exposure[w.own_used] + _PRIOR_POSTS)
+    own[w.own_used] = (counts["own"] + _TINY) / (own_exposure[w.own_used] + _PRIOR_POSTS)
 
     exposed = np.einsum("rhgc,hr,hgk->hck", exposure, w.strength[:, used], w.reach, optimize=True)
-    pooled = w.pooled(counts.between, w.between), w.pooled(exposed, w.between)
+    pooled = w.pooled(counts["between"], w.between), w.pooled(exposed, w.between)
     between = BETWEEN.stepped(w.between, *pooled)
     w = replace(w, own=own, between=between / between.sum(axis=-1).mean())
 
     like = w.crossing[None]
-    caused = w.pooled(counts.caused, like)[0] + _TINY
+    caused = w.pooled(counts["caused"], like)[0] + _TINY
     exposed = w.pooled(np.einsum("rhgc,hgc->hr", exposure, w.offspring), like)[0] + _PRIOR_POSTS
     crossing = caused.sum(axis=2) / (exposed @ w.kernel[:, used].T)
     kernel = np.zeros_like(w.kernel)
@@ -51,7 +45,7 @@ def with_strengths(w: Weights, counts: Counts, own_exposure: Floats, exposure: F
 
 def update(w: Weights, sums: Sums) -> Weights:
     """Step from the window's statistics. Of authors' weights, only the baselines' level moves."""
-    counts = Counts(*(sums.total(name).clip(0) for name in Counts._fields))
+    counts = {name: sums.total(name).clip(0) for name in ("own", "caused", "between")}
     expected = (w.sizes * w.baseline) @ w.seasons @ sums.total("seasons")
     level = (sums.total("baseline") + _PRIOR_POSTS) / (expected + _PRIOR_POSTS)
     w = with_strengths(w, counts, sums.total("spent").clip(0), sums.total("exposure").clip(0))

@@ -77,8 +77,8 @@ def tangled():
     w = replace(w, **{n: getattr(w, n) * rng.uniform(0.5, 1.5, getattr(w, n).shape) for n in names})
     p = replace(p, weights=w, periods=np.array([0, START + 300]), flow=np.tile(p.flow, (2, 1, 1)))
     shard = shard_after(model.with_parameters(p), inputs, batches=5)
-    stretches = JoinedHistories.of(p, [past_of(shard).history()])
-    return shard, w, Likelihood(p, stretches, stretches.posts(p, "UTC"), "UTC")
+    stretches = JoinedHistories(p, [past_of(shard).history()])
+    return shard, w, Likelihood(p, stretches, "UTC", None)
 
 
 def test_the_likelihood_is_the_plain_sum(tangled):
