@@ -57,11 +57,7 @@ def read_text(values: list[Any], path: str, *, required: bool, prose: bool = Fal
 
 def read_numbers(values: list[Any], path: str) -> Column:
     """Read finite numbers. An absent value becomes NaN."""
-
-    def read(value: Any) -> float:
-        return math.nan if value is None or value == "" else as_number(path, value)
-
-    return read_each(read, values)
+    return read_each(lambda v: math.nan if v is None or v == "" else as_number(path, v), values)
 
 
 def as_number(path: str, value: Any) -> float:

@@ -38,10 +38,9 @@ def parse_date(text: str, order: DateOrder | None, zone: tzinfo) -> datetime:
     date_words = [word for word in words if word.isdecimal() or word in _MONTH_NUMBERS]
     if len(date_words) != 3 or max(map(len, date_words)) > 9:
         raise ValueError(text)
-    dotted = bool(re.search(r"\d\. ?\d+\.", rest))
-    moment = datetime(
-        *_year_month_day(date_words, order or ("dmy" if dotted else None)), tzinfo=zone
-    )
+    if not order and re.search(r"\d\. ?\d+\.", rest):
+        order = "dmy"
+    moment = datetime(*_year_month_day(date_words, order), tzinfo=zone)
     moment = _at_clock(moment, clock) if clock else moment
     others = [word.upper() for word in words if word not in date_words]
     if not others:

@@ -1,5 +1,7 @@
 """The errors of reading a source, and the reasons for refusing a record."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Literal
 
 Reason = Literal[
@@ -48,3 +50,14 @@ class BadValueError(ValueError):
         super().__init__(detail)
         self.reason: Reason = reason
         self.detail = detail
+
+
+@contextmanager
+def requires_extra(extra: str, what: str) -> Iterator[None]:
+    """Turn the failed import of an optional dependency into advice on how to install it."""
+    try:
+        yield
+    except ImportError as error:
+        raise SourceError(
+            f'{what} needs the {extra} extra. In the project\'s folder: pip install ".[{extra}]"'
+        ) from error

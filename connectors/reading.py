@@ -93,7 +93,8 @@ class Reading:
 
     def check_fields(self, records: Sequence[bytes | None], origin: str) -> None:
         """Raise for a required field that no record has, and warn of an optional one."""
-        present = [format_path(path) for path in listed_paths(records)]
+        paths = (path for record in parsed(records[:_LISTED_RECORDS]) for path, _ in leaves(record))
+        present = list(map(format_path, dict.fromkeys(paths)))
         for wanted in self.wanted if records else ():
             text = wanted.field
             values = (value for batch in self.decoded(records, text) for value in batch.field(text))
@@ -116,8 +117,3 @@ def parsed(records: Sequence[bytes | None]) -> Iterator[Any]:
     for record in records:
         with suppress(ValueError, RecursionError, msgspec.MsgspecError):
             yield msgspec.json.decode(record or b"")
-
-
-def listed_paths(records: Sequence[bytes | None]) -> list[Path]:
-    found = (path for record in parsed(records[:_LISTED_RECORDS]) for path, _ in leaves(record))
-    return list(dict.fromkeys(found))

@@ -2,7 +2,9 @@
 
 import base64
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
+from decimal import Decimal
 from typing import Any, NamedTuple, Protocol
 
 import msgspec
@@ -25,6 +27,9 @@ class Partition(NamedTuple):
     @property
     def is_file(self) -> bool:
         return self.stream.startswith(file_stream(""))
+
+
+Positions = Mapping[Partition, int]
 
 
 def file_stream(source: str) -> str:
@@ -61,6 +66,24 @@ def with_fields(record: bytes, fields: Mapping[str, Any]) -> bytes:
     rest = record.lstrip()[1:].lstrip()
     comma = b"" if rest.startswith(b"}") else b","
     return msgspec.json.encode(fields)[:-1] + comma + rest
+
+
+def as_json_value(value: Any) -> Any:
+    """Replace decimals and bytes, so that a key is the same whichever type it came as."""
+    if isinstance(value, dict):
+        return {name: as_json_value(inner) for name, inner in value.items()}
+    if isinstance(value, list):
+        return list(map(as_json_value, value))
+    if isinstance(value, Decimal):
+        return int(value) if value == value.to_integral_value() else float(value)
+    return text_of(value) if isinstance(value, bytes) else value
+
+
+def text_of(data: bytes) -> str:
+    """Decode bytes as UTF-8, or as hexadecimal if they are not text."""
+    with suppress(UnicodeDecodeError):
+        return data.hex() if b"\0" in data else data.decode()
+    return data.hex()
 
 
 class DeadLetter(msgspec.Struct, frozen=True, omit_defaults=True):

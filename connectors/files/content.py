@@ -20,8 +20,7 @@ from xxhash import xxh3_64_intdigest
 
 from connectors.columns import read_text
 from connectors.decoder import WHOLE_RECORD, JsonDecoder
-from connectors.errors import SourceError
-from connectors.extras import requires_extra
+from connectors.errors import SourceError, requires_extra
 from connectors.fields import ROW, with_value
 from connectors.files.cells import CellNormalizer
 from connectors.files.table import Table, read_table

@@ -8,7 +8,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from connectors.errors import SourceError
-from connectors.values import as_json_value
+from connectors.records import as_json_value
 
 
 def parquet_records(content: bytes, origin: str) -> list[bytes]:

@@ -4,10 +4,11 @@ import csv
 import io
 import re
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from itertools import islice
+from typing import Final
 
 from connectors.decoder import MAX_RECORD_BYTES
 from connectors.errors import MappingError, SourceError
@@ -30,7 +31,7 @@ class Table:
 
 def read_table(text: str, reading: Reading, origin: str) -> Table:
     csv.field_size_limit(MAX_RECORD_BYTES * 16)
-    lines, dialect = list(islice(_lines(text), _PROBED_LINES)), reading.dialect
+    lines, dialect = list(islice(io.StringIO(text, newline=""), _PROBED_LINES)), reading.dialect
     declared = re.fullmatch(r'"?sep=(.)"?\s*', lines[0]) if lines else None
     delimiters = dialect.delimiter or (declared[1] if declared else _DELIMITERS)
     wanted = {_folded(".".join(names)): names for names in map(leading_names, reading.paths)}
@@ -56,10 +57,6 @@ def split_row(line: str, delimiter: str) -> list[str]:
     with suppress(csv.Error):
         return next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
     return []
-
-
-def _lines(text: str) -> Iterator[str]:
-    return io.StringIO(text, newline="")
 
 
 def _tidy(name: str) -> str:
@@ -99,12 +96,10 @@ def _header_line(rows: list[list[str]], wanted: Mapping[str, Path]) -> int | Non
 
 
 def _rows(text: str, delimiter: str, skipped: int, origin: str, *, quoted: bool) -> list[list[str]]:
+    lines = islice(io.StringIO(text, newline=""), skipped, None)
+    quoting: Final = csv.QUOTE_MINIMAL if quoted else csv.QUOTE_NONE
     reader = csv.reader(
-        islice(_lines(text), skipped, None),
-        delimiter=delimiter,
-        quoting=csv.QUOTE_MINIMAL if quoted else csv.QUOTE_NONE,
-        skipinitialspace=True,
-        strict=True,
+        lines, delimiter=delimiter, quoting=quoting, skipinitialspace=True, strict=True
     )
     try:
         rows = [row for row in reader if "".join(row).strip()]

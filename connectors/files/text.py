@@ -65,8 +65,6 @@ def _assumed_code_page(content: bytes, origin: str, way_out: str) -> str:
     if foreign:
         raise MappingError(f"{origin}, line {line}: this is not UTF-8. {way_out}")
     near = content[max(found.start() - 12, 0) : found.end() + 12].decode(WESTERN)
-    log.warning(
-        "%s is not UTF-8, and is read as %s. Line %d then has %r. If that is wrong: %s",
-        *(origin, WESTERN, line, near, way_out),
-    )
+    message = "%s is not UTF-8, and is read as %s. Line %d then has %r. If that is wrong: %s"
+    log.warning(message, origin, WESTERN, line, near, way_out)
     return WESTERN

@@ -7,7 +7,7 @@ from typing import Any
 
 import fastavro
 
-from connectors.values import as_json_value
+from connectors.records import as_json_value
 
 
 def reader(schemas: Mapping[str, str]) -> Callable[[bytes], Any]:

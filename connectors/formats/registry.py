@@ -4,14 +4,12 @@ import base64
 import ssl
 import time
 from collections.abc import Callable
-from dataclasses import dataclass, field
 from typing import Any
 from urllib.parse import quote
 
 import msgspec
 
-from connectors.errors import BadValueError, SourceError, UnavailableError
-from connectors.extras import requires_extra
+from connectors.errors import BadValueError, SourceError, UnavailableError, requires_extra
 
 MAGIC = b"\0"
 """The first byte of such a record. Four with the schema's id follow it."""
@@ -22,13 +20,6 @@ _TIMEOUT_S = 10.0
 _RETRY_UNKNOWN_S = 60.0
 _MOST_UNKNOWN = 10_000
 _NO_SUCH_SCHEMA = 40403
-
-
-@dataclass(frozen=True)
-class RegistryAddress:
-    url: str
-    tls: ssl.SSLContext | None = None
-    login: tuple[str, str] | None = field(default=None, repr=False)
 
 
 class _Reference(msgspec.Struct):
@@ -44,8 +35,12 @@ class _Schema(msgspec.Struct, rename="camel"):
 
 
 class Registry:
-    def __init__(self, address: RegistryAddress) -> None:
-        self._address, self._name = address, f"The schema registry at {address.url}"
+    def __init__(self, url: str, tls: ssl.SSLContext | None, login: tuple[str, str] | None) -> None:
+        self._url, self._tls, self._name = url.rstrip("/"), tls, f"The schema registry at {url}"
+        self._headers = {}
+        if login:
+            secret = base64.b64encode(":".join(login).encode()).decode()
+            self._headers["Authorization"] = f"Basic {secret}"
         self._readers: dict[int, Reader] = {}
         self._unknown: dict[int, float] = {}
         """When each schema id that the registry lacks may be asked for again."""
@@ -116,13 +111,9 @@ class Registry:
     async def _get(self, route: str, **query: str) -> Any:
         import aiohttp  # It takes a quarter of a second, and most commands never get here.
 
-        address, headers = self._address, {}
-        if address.login:
-            secret = base64.b64encode(":".join(address.login).encode()).decode()
-            headers["Authorization"] = f"Basic {secret}"
-        url = f"{address.url.rstrip('/')}/{route}"
+        url, headers = f"{self._url}/{route}", self._headers
         timeout = aiohttp.ClientTimeout(_TIMEOUT_S)
-        connector = aiohttp.TCPConnector(ssl=address.tls or True)
+        connector = aiohttp.TCPConnector(ssl=self._tls or True)
         try:
             async with aiohttp.request(
                 "GET", url, params=query, headers=headers, timeout=timeout, connector=connector

@@ -15,8 +15,7 @@ from connectors.fields import KAFKA, ROW, with_value
 from connectors.files.table import named_columns, split_row
 from connectors.formats.registry import MAGIC, Registry
 from connectors.reading import Reading
-from connectors.records import Envelope, Records, with_fields
-from connectors.values import text_of
+from connectors.records import Envelope, Records, text_of, with_fields
 
 _encode = msgspec.json.Encoder(enc_hook=str).encode
 

@@ -1,7 +1,7 @@
 """Samples topics and looks up their offsets, without joining a consumer group."""
 
 from collections import Counter
-from collections.abc import AsyncIterator, Callable, Mapping
+from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager
 from zlib import crc32
 
@@ -11,7 +11,7 @@ from connectors.errors import SourceError
 from connectors.kafka.client import Cluster, running
 from connectors.kafka.reader import KafkaReader
 from connectors.kafka.topics import Topics
-from connectors.records import Partition, Records
+from connectors.records import Partition, Positions, Records
 
 PARTITIONERS: tuple[Callable[[bytes], int], ...] = (lambda key: murmur2(key) & 0x7FFFFFFF, crc32)
 """The hashes of keys by which Kafka's own clients, and librdkafka's, choose a partition."""
@@ -26,12 +26,7 @@ class Browser:
         return [Partition(topic, n) for n in range((await self.topics.one(topic)).partitions)]
 
     async def sample(
-        self,
-        topic: str,
-        count: int,
-        *,
-        newest: bool = False,
-        starts: Mapping[Partition, int] | None = None,
+        self, topic: str, count: int, *, newest: bool = False, starts: Positions | None = None
     ) -> list[Records]:
         """Read about `count` records from the partitions' starts, from `starts`, or the newest."""
         partitions, reader = await self.partitions(topic), self._reader

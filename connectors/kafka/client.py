@@ -5,7 +5,7 @@ import ssl
 from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import asynccontextmanager, suppress
 from dataclasses import dataclass, field
-from typing import Any, Protocol, TypeVar
+from typing import Any, TypeVar
 
 from aiokafka.conn import collect_hosts, create_conn
 from aiokafka.errors import KafkaError
@@ -17,23 +17,7 @@ _TIMEOUT_S = 10.0
 _STOP_TIMEOUT_S = 3.0
 
 Action = Callable[[], Awaitable[None]]
-
-
-class Client(Protocol):
-    async def start(self) -> None: ...
-    async def stop(self) -> None: ...
-
-
-_Client = TypeVar("_Client", bound=Client)
-
-
-@asynccontextmanager
-async def running(client: _Client) -> AsyncIterator[_Client]:
-    await client.start()
-    try:
-        yield client
-    finally:
-        await client.stop()
+_Client = TypeVar("_Client", bound="Client")
 
 
 @dataclass(frozen=True)
@@ -45,7 +29,7 @@ class Login:
 
 @dataclass(frozen=True)
 class Cluster:
-    """How to reach a Kafka cluster, and how to start and stop its clients."""
+    """How to reach a Kafka cluster."""
 
     servers: str
     tls: ssl.SSLContext | None = None
@@ -54,26 +38,6 @@ class Cluster:
     def client_options(self) -> dict[str, Any]:
         servers = [server.strip() for server in self.servers.split(",")]
         return {"bootstrap_servers": servers, "client_id": "hawkes-streamer", **self._security()}
-
-    async def start(self, start: Action, stop: Action) -> None:
-        try:
-            await asyncio.wait_for(start(), 2 * _TIMEOUT_S)
-        except (KafkaError, OSError) as error:
-            await self.stop(stop)
-            raise UnavailableError(
-                f"Cannot reach Kafka at {self.servers} ({await self._cause(error)}). "
-                "Check that it runs, and the [kafka] settings."
-            ) from error
-
-    async def stop(self, stop: Action) -> None:
-        """Stop a client within a time limit, since one that is cut off would try for ever."""
-        try:
-            with suppress(TimeoutError, KafkaError):
-                await asyncio.wait_for(stop(), _STOP_TIMEOUT_S)
-        except asyncio.CancelledError:
-            # aiokafka lets out the cancellation of a fetch that was waiting to be tried again.
-            if (task := asyncio.current_task()) and task.cancelling():
-                raise
 
     @asynccontextmanager
     async def answering(self) -> AsyncIterator[None]:
@@ -97,7 +61,7 @@ class Cluster:
             options["sasl_plain_password"] = self.login.password
         return options
 
-    async def _cause(self, error: Exception) -> str:
+    async def cause(self, error: Exception) -> str:
         """Connect once more to learn why it failed, since aiokafka only logs that."""
         host, port, _ = collect_hosts(self.client_options()["bootstrap_servers"])[0]
         try:
@@ -109,3 +73,40 @@ class Cluster:
         except (KafkaError, OSError) as cause:
             error = cause
         return str(error) or "no answer"
+
+
+class Client:
+    """The start and stop of an aiokafka client, within time limits. Use it with `running`."""
+
+    def __init__(self, cluster: Cluster, start: Action, *stops: Action) -> None:
+        self._cluster, self._start, self._stops = cluster, start, stops
+
+    async def start(self) -> None:
+        try:
+            await asyncio.wait_for(self._start(), 2 * _TIMEOUT_S)
+        except (KafkaError, OSError) as error:
+            await self.stop()
+            servers, cause = self._cluster.servers, await self._cluster.cause(error)
+            raise UnavailableError(
+                f"Cannot reach Kafka at {servers} ({cause}). "
+                "Check that it runs, and the [kafka] settings."
+            ) from error
+
+    async def stop(self) -> None:
+        for stop in self._stops:
+            try:
+                with suppress(TimeoutError, KafkaError):  # One that is cut off would try for ever.
+                    await asyncio.wait_for(stop(), _STOP_TIMEOUT_S)
+            except asyncio.CancelledError:
+                # aiokafka lets out the cancellation of a fetch that was waiting to be tried again.
+                if (task := asyncio.current_task()) and task.cancelling():
+                    raise
+
+
+@asynccontextmanager
+async def running(client: _Client) -> AsyncIterator[_Client]:
+    await client.start()
+    try:
+        yield client
+    finally:
+        await client.stop()

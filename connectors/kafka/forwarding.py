@@ -1,17 +1,16 @@
 """Copies records to another topic, in transactions that also commit the offsets they cover."""
 
 import asyncio
-from collections.abc import AsyncIterator, Collection, Iterable, Mapping
+from collections.abc import AsyncIterator, Collection, Iterable
 from contextlib import asynccontextmanager
 
 from aiokafka import AIOKafkaProducer, TopicPartition, errors
 from aiokafka.admin import AIOKafkaAdminClient, NewTopic
-from aiokafka.errors import KafkaError, TopicAlreadyExistsError, for_code
 
 from connectors.errors import SourceError, UnavailableError
-from connectors.kafka.client import Cluster
+from connectors.kafka.client import Client, Cluster, running
 from connectors.kafka.topics import Topic
-from connectors.records import Envelope, Partition
+from connectors.records import Envelope, Partition, Positions
 
 _TRANSACTION_MS = 20_000
 _PERMANENT_ERRORS = (
@@ -41,9 +40,7 @@ class Forwarder:
         return {Partition(*p): at.offset for p, at in found.items() if at.offset >= 0}
 
     async def forward(
-        self,
-        records: Iterable[tuple[Partition, bytes | None, Envelope]],
-        positions: Mapping[Partition, int],
+        self, records: Iterable[tuple[Partition, bytes | None, Envelope]], positions: Positions
     ) -> None:
         """Send each record to its partition and commit `positions`, all or nothing."""
         producer, sends = self._producer, set()
@@ -75,19 +72,17 @@ async def forwarding(cluster: Cluster, target: Topic) -> AsyncIterator[Forwarder
         max_batch_size=1 << 16,
         max_request_size=1 << 26,
     )
-    await cluster.start(producer.start, producer.stop)
     try:
-        yield Forwarder(cluster, name, producer)
+        async with running(Client(cluster, producer.start, producer.stop)):
+            yield Forwarder(cluster, name, producer)
     except _PERMANENT_ERRORS as error:
         raise SourceError(
             f'Kafka refuses a record for topic "{target.name}" ({error}). '
             "Give it the source's max.message.bytes, and this client the right to write to it."
         ) from error
-    except KafkaError as error:
+    except errors.KafkaError as error:
         message = f"Kafka at {cluster.servers} refused a transaction: {error}"
         raise UnavailableError(message) from error
-    finally:
-        await cluster.stop(producer.stop)
 
 
 async def create_topic(cluster: Cluster, name: str, partitions: int) -> None:
@@ -96,9 +91,9 @@ async def create_topic(cluster: Cluster, name: str, partitions: int) -> None:
     topic.replication_factor = -1  # The client would not take that together with a count.
     async with _admin(cluster) as admin, cluster.answering():
         ((_, code, *_),) = (await admin.create_topics([topic])).topic_errors
-    if code not in (0, TopicAlreadyExistsError.errno):
+    if code not in (0, errors.TopicAlreadyExistsError.errno):
         raise SourceError(
-            f'Kafka did not create topic "{name}" ({for_code(code).message}). '
+            f'Kafka did not create topic "{name}" ({errors.for_code(code).message}). '
             f"Create it with {partitions} partitions."
         )
 
@@ -106,8 +101,5 @@ async def create_topic(cluster: Cluster, name: str, partitions: int) -> None:
 @asynccontextmanager
 async def _admin(cluster: Cluster) -> AsyncIterator[AIOKafkaAdminClient]:
     admin = AIOKafkaAdminClient(**cluster.client_options())
-    await cluster.start(admin.start, admin.close)
-    try:
+    async with running(Client(cluster, admin.start, admin.close)):
         yield admin
-    finally:
-        await cluster.stop(admin.close)

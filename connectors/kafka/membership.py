@@ -12,14 +12,11 @@ from typing import Any
 
 import msgspec
 from aiokafka import AIOKafkaConsumer, ConsumerRebalanceListener, TopicPartition
-from aiokafka.coordinator.protocol import (
-    ConsumerProtocolMemberAssignment,
-    ConsumerProtocolMemberMetadata,
-)
+from aiokafka.coordinator import protocol
 from aiokafka.errors import KafkaError
 
 from connectors.errors import SourceError
-from connectors.kafka.client import Cluster
+from connectors.kafka.client import Client, Cluster
 from connectors.records import Partition
 
 log = logging.getLogger(__name__)
@@ -43,7 +40,7 @@ class ShardAssignor:
 
     def metadata(self, topics: Collection[str]) -> Any:
         user_data = self._born + msgspec.json.encode(self._held)
-        return ConsumerProtocolMemberMetadata(0, sorted(topics), user_data)
+        return protocol.ConsumerProtocolMemberMetadata(0, sorted(topics), user_data)
 
     def assign(self, cluster: Any, members: Mapping[str, Any]) -> dict[str, Any]:
         topics = sorted({topic for data in members.values() for topic in data.subscription})
@@ -51,14 +48,12 @@ class ShardAssignor:
         by_age = sorted(members, key=lambda member: (members[member].user_data, member))
         held = {m: msgspec.json.decode(members[m].user_data[8:] or b"[]") for m in by_age}
         owners = balanced({self.shard_of(n) for its in numbers.values() for n in its}, held)
-
-        def assignment(member: str) -> Any:
-            given = {
-                t: [n for n in numbers[t] if owners[self.shard_of(n)] == member] for t in topics
-            }
-            return ConsumerProtocolMemberAssignment(0, [e for e in given.items() if e[1]], b"")
-
-        return {member: assignment(member) for member in members}
+        assignments = {}
+        for member in members:
+            its = {t: [n for n in numbers[t] if owners[self.shard_of(n)] == member] for t in topics}
+            given = [(topic, its[topic]) for topic in topics if its[topic]]
+            assignments[member] = protocol.ConsumerProtocolMemberAssignment(0, given, b"")
+        return assignments
 
     def on_assignment(self, assignment: Any) -> None:
         self._held = sorted({self.shard_of(each.partition) for each in assignment.partitions()})
@@ -76,14 +71,14 @@ def balanced(shards: set[int], held: Mapping[str, Collection[int]]) -> dict[int,
     return owners | dict(zip(sorted(shards - owners.keys()), room, strict=True))
 
 
-class Membership(ConsumerRebalanceListener):  # type: ignore[misc]
+class Membership(Client, ConsumerRebalanceListener):  # type: ignore[misc]
     def __init__(
         self, cluster: Cluster, group: str, topics: Collection[str], by_key: bool, session_s: float
     ) -> None:
         self.shards: dict[int, frozenset[Partition]] = {}
         self.joined = False
         """False during a rebalance, when work goes on but nothing new is claimed."""
-        self._cluster, self._topics, self._assignor = cluster, topics, ShardAssignor(by_key)
+        self._topics, self._assignor = topics, ShardAssignor(by_key)
         self._consumer = AIOKafkaConsumer(
             **cluster.client_options(),
             group_id=group,
@@ -94,9 +89,10 @@ class Membership(ConsumerRebalanceListener):  # type: ignore[misc]
             heartbeat_interval_ms=int(min(session_s / 4, 1.0) * 1000),
             metadata_max_age_ms=_DISCOVERY_MS,
         )
+        super().__init__(cluster, self._consumer.start, self._consumer.stop)
 
     async def start(self) -> None:
-        await self._cluster.start(self._consumer.start, self._consumer.stop)
+        await super().start()
         # A pattern finds topics that appear later, and never makes the broker create one.
         pattern = f"(?:{'|'.join(map(re.escape, self._topics))})$"
         self._consumer.subscribe(pattern=pattern, listener=self)
@@ -108,12 +104,8 @@ class Membership(ConsumerRebalanceListener):  # type: ignore[misc]
                 await self._consumer.getmany(timeout_ms=1000)
             except KafkaError as error:
                 if not error.retriable:
-                    raise SourceError(
-                        f"Kafka at {self._cluster.servers} refused us: {error}"
-                    ) from error
-
-    async def stop(self) -> None:
-        await self._cluster.stop(self._consumer.stop)
+                    message = f"Kafka at {self._cluster.servers} refused us: {error}"
+                    raise SourceError(message) from error
 
     async def has_offsets(self, partitions: Collection[Partition]) -> bool:
         async with self._cluster.answering():

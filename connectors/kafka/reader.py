@@ -13,9 +13,9 @@ from aiokafka.errors import KafkaError, OffsetOutOfRangeError
 from numpy.typing import NDArray
 
 from connectors.errors import SourceError
-from connectors.kafka.client import Cluster
+from connectors.kafka.client import Client, Cluster
 from connectors.kafka.fetching import WHOLE_BATCHES
-from connectors.records import BATCH_RECORDS, Partition, Records
+from connectors.records import BATCH_RECORDS, Partition, Positions, Records
 
 log = logging.getLogger(__name__)
 
@@ -24,13 +24,13 @@ _FETCH_BYTES = 4 << 20
 _SILENCE_S = 5.0
 
 
-class KafkaReader:
+class KafkaReader(Client):
     def __init__(self, cluster: Cluster, *, skip_lost: bool) -> None:
-        self._cluster, self._skip_lost, self._assigned_at = cluster, skip_lost, 0.0
+        self._skip_lost, self._assigned_at = skip_lost, 0.0
         self._positions: dict[Partition, int] = {}
         self._batches = 1
         """How many of the producers' batches make about one of ours."""
-        self._consumer = AIOKafkaConsumer(
+        self._consumer = consumer = AIOKafkaConsumer(
             **cluster.client_options(),
             isolation_level="read_committed",
             auto_offset_reset="none",  # Anything else would skip lost records silently.
@@ -39,13 +39,8 @@ class KafkaReader:
             fetch_max_bytes=_FETCH_BYTES,
             consumer_timeout_ms=_FETCH_WAIT_MS,
         )
-
-    async def start(self) -> None:
-        await self._cluster.start(self._consumer.start, self._consumer.stop)
-
-    async def stop(self) -> None:
-        await self._cluster.stop(self._consumer.stop)
-        await self._cluster.stop(self._consumer._client.close)  # An outage cuts the first short.
+        # An outage cuts the consumer's own stop short.
+        super().__init__(cluster, consumer.start, consumer.stop, consumer._client.close)
 
     async def spans(self, partitions: Collection[Partition]) -> dict[Partition, tuple[int, int]]:
         """The first offset of each, and the one after its last."""
@@ -56,15 +51,12 @@ class KafkaReader:
             ends = await self._consumer.end_offsets(asked)
         return {Partition(*each): (starts[each], ends[each]) for each in asked}
 
-    async def offsets_at(
-        self, partitions: Collection[Partition], at: float
-    ) -> dict[Partition, int]:
-        """Of the first records whose Kafka timestamps are no earlier."""
+    async def offsets_at(self, partitions: Collection[Partition], at: float) -> Positions:
+        """Find the first record of each whose Kafka timestamp is no earlier than `at`."""
         spans, at_ms = await self.spans(partitions), max(int(at * 1000), 0)
+        asked = {TopicPartition(*partition): at_ms for partition in spans}
         async with self._cluster.answering():
-            found = await self._consumer.offsets_for_times(
-                {TopicPartition(*p): at_ms for p in spans}
-            )
+            found = await self._consumer.offsets_for_times(asked)
         return {p: found[p].offset if found[p] else end for p, (_, end) in spans.items()}
 
     async def assign(self, offsets: Mapping[Partition, Collection[int | None]]) -> None:
@@ -88,10 +80,8 @@ class KafkaReader:
             self._consumer.seek(TopicPartition(*partition), offset)
 
     async def poll(self, paused: Collection[Partition], wait_s: float) -> list[Records]:
-        consumer, were_paused = (
-            self._consumer,
-            self._consumer.paused() if self._positions else set(),
-        )
+        consumer = self._consumer
+        were_paused = consumer.paused() if self._positions else set()
         consumer.pause(*(TopicPartition(*p) for p in paused if p not in were_paused))
         consumer.resume(*(p for p in were_paused if p not in paused))
         try:
@@ -102,9 +92,8 @@ class KafkaReader:
         except KafkaError as error:
             if error.retriable:
                 return []
-            raise SourceError(
-                f"Cannot read from Kafka at {self._cluster.servers}: {error}"
-            ) from error
+            message = f"Cannot read from Kafka at {self._cluster.servers}: {error}"
+            raise SourceError(message) from error
         if count := sum(len(batch) for each in fetched.values() for batch in each):
             fitting = BATCH_RECORDS * sum(map(len, fetched.values())) // count
             self._batches = max(min(fitting, 2 * self._batches), 1)

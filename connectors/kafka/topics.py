@@ -6,22 +6,15 @@ from dataclasses import dataclass
 from typing import Any
 
 from aiokafka.client import AIOKafkaClient
+from aiokafka.protocol import types
 from aiokafka.protocol.api import Request, RequestStruct, Response
-from aiokafka.protocol.types import (
-    Boolean,
-    CompactArray,
-    CompactString,
-    Int16,
-    Int32,
-    Int64,
-    Schema,
-    TaggedFields,
-)
+from aiokafka.protocol.types import Boolean, CompactArray, Int16, Int32, Int64, Schema
 
 from connectors.errors import SourceError, UnavailableError
-from connectors.kafka.client import Cluster
+from connectors.kafka.client import Client, Cluster
 
-_TEXT, _NUMBERS, _TAGS = CompactString("utf-8"), CompactArray(Int32), ("tags", TaggedFields)
+_TEXT, _NUMBERS = types.CompactString("utf-8"), CompactArray(Int32)
+_TAGS = "tags", types.TaggedFields
 _ID = ("id_high", Int64), ("id_low", Int64)
 _NOT_ALLOWED = 29
 
@@ -50,16 +43,10 @@ class Topic:
             )
 
 
-class Topics:
+class Topics(Client):
     def __init__(self, cluster: Cluster) -> None:
-        self._cluster = cluster
         self._client = AIOKafkaClient(**cluster.client_options())
-
-    async def start(self) -> None:
-        await self._cluster.start(self._client.bootstrap, self._client.close)
-
-    async def stop(self) -> None:
-        await self._cluster.stop(self._client.close)
+        super().__init__(cluster, self._client.bootstrap, self._client.close)
 
     async def one(self, name: str) -> Topic:
         if not (found := await self.describe([name])):

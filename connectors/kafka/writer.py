@@ -8,7 +8,7 @@ from aiokafka import AIOKafkaProducer
 from aiokafka.errors import KafkaError
 
 from connectors.errors import SourceError
-from connectors.kafka.client import Cluster
+from connectors.kafka.client import Client, Cluster, running
 
 
 class KafkaWriter:
@@ -37,12 +37,10 @@ async def kafka_writer(cluster: Cluster) -> AsyncIterator[KafkaWriter]:
     producer = AIOKafkaProducer(
         **cluster.client_options(), enable_idempotence=True, linger_ms=10, max_batch_size=1 << 16
     )
-    await cluster.start(producer.start, producer.stop)
     try:
-        writer = KafkaWriter(producer)
-        yield writer
-        await writer.flush()
+        async with running(Client(cluster, producer.start, producer.stop)):
+            writer = KafkaWriter(producer)
+            yield writer
+            await writer.flush()
     except KafkaError as error:
         raise SourceError(f"Cannot write to Kafka at {cluster.servers}: {error}") from error
-    finally:
-        await cluster.stop(producer.stop)

@@ -9,7 +9,7 @@ import typer
 
 from connectors.errors import MappingError, SourceError
 from state.errors import RefusedError, StateError
-from streamer.cli import backtest, everyday, first_steps, maintenance
+from streamer.cli import everyday, maintenance
 from streamer.errors import RunError, UsageError
 from streamer.monitoring.logs import logs_json, start_logging
 from streamer.tuning import collect_garbage_rarely
@@ -20,9 +20,7 @@ app = typer.Typer(
     add_completion=False,
     pretty_exceptions_enable=False,
 )
-app.add_typer(first_steps.app)
 app.add_typer(everyday.app)
-app.add_typer(backtest.app)
 app.add_typer(maintenance.app)
 
 

@@ -1,12 +1,13 @@
-"""Arguments that several commands take."""
+"""Arguments that several commands take, and running a command on its configuration."""
 
+import asyncio
 import math
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Coroutine, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Concatenate, ParamSpec
 
 import typer
 
@@ -17,14 +18,13 @@ from streamer.monitoring.logs import configure_logging
 if TYPE_CHECKING:
     from streamer.config.pipeline import Config
 
+_P = ParamSpec("_P")
+_Job = Callable[Concatenate["Config", _P], Coroutine[None, None, None]]
+
 ConfigPath = Annotated[Path, typer.Argument(metavar="CONFIG", help="The TOML configuration.")]
 ModelName = Annotated[str, typer.Argument(metavar="MODEL", help="A model of the configuration.")]
 AnyModel = Annotated[str | None, typer.Argument(metavar="[MODEL]", help="All models if omitted.")]
 OnlyModel = Annotated[str | None, typer.Option("--model", help="This model alone.")]
-Files = Annotated[
-    list[str] | None,
-    typer.Option("--file", metavar="SOURCE=FILE", help="Read a source from this file."),
-]
 
 
 @contextmanager
@@ -38,6 +38,12 @@ def configured(path: Path) -> Iterator["Config"]:
         yield config
     except MappingError as error:
         raise UsageError(f"{path}: {error}") from error
+
+
+def run_job(path: Path, job: _Job[_P], /, *args: _P.args, **kwargs: _P.kwargs) -> None:
+    """Run a coroutine function that takes the loaded configuration as its first argument."""
+    with configured(path) as config:
+        asyncio.run(job(config, *args, **kwargs))
 
 
 def seconds(option: str, text: str) -> float:
@@ -59,12 +65,13 @@ def moment(option: str, text: str, config: "Config") -> float:
     raise UsageError(f"{column.problems[0].detail}.")
 
 
-def past_moment(option: str, text: str, config: "Config") -> float:
+def past_moment(text: str | None, config: "Config") -> float | None:
+    """Parse `--from`, if it is given."""
     from connectors.times import MAX_AHEAD_S
 
-    start = moment(option, text, config)
-    if start > time.time() + MAX_AHEAD_S:
-        raise UsageError(f"{option} is in the future, so every event until then would be skipped.")
+    start = None if text is None else moment("--from", text, config)
+    if start and start > time.time() + MAX_AHEAD_S:
+        raise UsageError("--from is in the future, so every event until then would be skipped.")
     return start
 
 

@@ -1,118 +1,152 @@
-"""Commands that run the daemon, feed it, and look at what it has learned."""
+"""Commands that make and try a configuration, run the daemon, and show what it has learned."""
 
 import asyncio
+import json
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Literal
 
-import typer
+from typer import Argument, BadParameter, Option, Typer
 
-from streamer.cli.arguments import AnyModel, ConfigPath, ModelName, configured, key_text, seconds
+from streamer.cli import arguments
+from streamer.cli.arguments import AnyModel, ConfigPath, ModelName, OnlyModel, configured, run_job
 
-app = typer.Typer()
+app = Typer()
+
+_Files = Annotated[
+    list[str] | None, Option("--file", metavar="SOURCE=FILE", help="Read a source from this file.")
+]
+_Field = Annotated[str | None, Option(metavar="FIELD", help="In place of the guess.")]
+
+
+@app.command()
+def init(
+    sample: str = Argument(metavar="SAMPLE", help="A file, or with --kafka a topic."),
+    conversions: str | None = Option(
+        None, metavar="SAMPLE", help="The conversions of the first sample's clicks."
+    ),
+    kafka: str | None = Option(None, metavar="HOST:PORT", help="Samples are topics."),
+    schema_registry: str | None = Option(None, metavar="URL", help="For Avro or Protobuf."),
+    time: _Field = None,
+    key: _Field = None,
+    type: _Field = None,
+    encoding: str | None = Option(None, help="Of a file, such as cp1251."),
+    out: Path = Option(Path("streamer.toml"), help="Where to write it."),
+    force: bool = Option(False, "--force", help="Replace a file that is there."),
+) -> None:
+    """Write a configuration that fits sample records."""
+    from streamer.commands.init import Hints, init
+
+    init(sample, conversions, Hints(time, key, type, encoding, kafka, schema_registry), out, force)
+
+
+@app.command()
+def check(config: ConfigPath, file: _Files = None) -> None:
+    """Validate a configuration, try its servers, and show how records are read."""
+    from streamer.commands.check import Checker
+    from streamer.services.files import with_files
+
+    with configured(config) as loaded:
+        asyncio.run(Checker(with_files(loaded, file or ())).run())
+
+
+@app.command()
+def schema(of: Literal["config", "prediction"]) -> None:
+    """Print the JSON Schema of the configuration, or of a prediction."""
+    from streamer.config.schemas import config_schema, prediction_schema
+
+    print(json.dumps(config_schema() if of == "config" else prediction_schema(), indent=1))
 
 
 @app.command()
 def demo(
-    duration: Annotated[str | None, typer.Option(help="Stop after this long, such as 40s.")] = None,
-    listen: Annotated[
-        str | None, typer.Option(metavar="HOST:PORT", help="Where to serve HTTP.")
-    ] = None,
+    duration: str | None = Option(None, help="Stop after this long, such as 40s."),
+    listen: str | None = Option(None, metavar="HOST:PORT", help="Where to serve HTTP."),
 ) -> None:
     """Run the daemon on simulated traffic, with an embedded broker and store."""
     from streamer.demo.show import run_demo
 
-    asyncio.run(run_demo(seconds("--duration", duration) if duration else None, listen))
+    asyncio.run(run_demo(arguments.seconds("--duration", duration) if duration else None, listen))
 
 
 @app.command()
 def run(
     config: ConfigPath,
-    until_idle: Annotated[
-        bool, typer.Option("--until-idle", help="Exit once every source is caught up.")
-    ] = False,
-    skip_lost: Annotated[
-        bool, typer.Option("--skip-lost", help="Go on if unread records have been deleted.")
-    ] = False,
+    until_idle: bool = Option(False, "--until-idle", help="Exit once every source is caught up."),
+    skip_lost: bool = Option(
+        False, "--skip-lost", help="Go on if unread records have been deleted."
+    ),
 ) -> None:
     """Run the daemon."""
     from streamer.daemon.run import run_daemon
 
-    with configured(config) as loaded:
-        asyncio.run(run_daemon(loaded, until_idle=until_idle, skip_lost=skip_lost))
+    run_job(config, run_daemon, until_idle=until_idle, skip_lost=skip_lost)
 
 
 @app.command()
 def produce(
     config: ConfigPath,
-    source: Annotated[str, typer.Argument(help="A source that has a topic.")],
-    file: Annotated[Path, typer.Argument(help="CSV, JSON Lines or Parquet.")],
-    speed: Annotated[
-        float | None, typer.Option(help="Pace the rows at this many times real time.")
-    ] = None,
+    source: str = Argument(help="A source that has a topic."),
+    file: Path = Argument(help="CSV, JSON Lines or Parquet."),
+    speed: float | None = Option(None, help="Pace the rows at this many times real time."),
 ) -> None:
     """Send a file's rows to a source's topic, in time order."""
     from streamer.commands.produce import produce_file
 
-    with configured(config) as loaded:
-        asyncio.run(produce_file(loaded, source, file, speed))
+    run_job(config, produce_file, source, file, speed)
 
 
 @app.command()
 def get(
     config: ConfigPath,
     model: ModelName,
-    key: Annotated[
-        str | None, typer.Argument(help="The whole feed if omitted.", callback=key_text)
-    ] = None,
-    member: Annotated[
-        str | None,
-        typer.Option(metavar="NAME", help="Print this member's groups instead.", callback=key_text),
-    ] = None,
+    key: str | None = Argument(
+        None, help="The whole feed if omitted.", callback=arguments.key_text
+    ),
+    member: str | None = Option(
+        None,
+        metavar="NAME",
+        help="Print this member's groups instead.",
+        callback=arguments.key_text,
+    ),
 ) -> None:
     """Print one prediction, evaluated now."""
-    from streamer.commands.get import print_member, print_prediction
+    from streamer.commands.show import print_member, print_prediction
 
     if key is not None and member is not None:
-        raise typer.BadParameter("Give a key or --member, not both.")
-    with configured(config) as loaded:
-        if member is None:
-            asyncio.run(print_prediction(loaded, model, key))
-        else:
-            asyncio.run(print_member(loaded, model, member))
+        raise BadParameter("Give a key or --member, not both.")
+    if member is None:
+        run_job(config, print_prediction, model, key)
+    else:
+        run_job(config, print_member, model, member)
 
 
 @app.command()
 def inspect(
     config: ConfigPath,
     model: ModelName,
-    as_json: Annotated[bool, typer.Option("--json", help="Print all of it, as JSON.")] = False,
+    as_json: bool = Option(False, "--json", help="Print all of it, as JSON."),
 ) -> None:
     """Show the parameters in use."""
-    from streamer.commands.inspect import print_parameters
+    from streamer.commands.show import print_parameters
 
-    with configured(config) as loaded:
-        asyncio.run(print_parameters(loaded, model, as_json=as_json))
+    run_job(config, print_parameters, model, as_json=as_json)
 
 
 @app.command()
 def simulate(
     config: ConfigPath,
     model: ModelName,
-    out: Annotated[
-        Path, typer.Option(help="The folder for the files, one for each source.")
-    ] = Path("simulated"),
-    duration: Annotated[str, typer.Option(help="How much time to simulate. It ends now.")] = "1h",
-    keys: Annotated[int, typer.Option(min=1, help="How many keys, if the model has keys.")] = 100,
-    seed: Annotated[int, typer.Option(min=0)] = 0,
-    example: Annotated[
-        bool, typer.Option("--example", help="Use built-in parameters, and no Redis.")
-    ] = False,
+    out: Path = Option(Path("simulated"), help="The folder for the files, one for each source."),
+    duration: str = Option("1h", help="How much time to simulate. It ends now."),
+    keys: int = Option(100, min=1, help="How many keys, if the model has keys."),
+    seed: int = Option(0, min=0),
+    example: bool = Option(False, "--example", help="Use built-in parameters, and no Redis."),
 ) -> None:
     """Generate events from the parameters in use, as JSON Lines."""
     from streamer.commands.simulate import write_simulation
 
     with configured(config) as loaded:
-        span_s = seconds("--duration", duration)
+        span_s = arguments.seconds("--duration", duration)
         job = write_simulation(loaded, model, out, span_s, keys=keys, seed=seed, example=example)
         asyncio.run(job)
 
@@ -122,8 +156,7 @@ def refit(config: ConfigPath, model: AnyModel = None) -> None:
     """Refit now, from what is committed. A running daemon adopts the result."""
     from streamer.commands.refit import refit_now
 
-    with configured(config) as loaded:
-        asyncio.run(refit_now(loaded, model))
+    run_job(config, refit_now, model)
 
 
 @app.command()
@@ -131,8 +164,7 @@ def learn(config: ConfigPath) -> None:
     """Run refits as a service, for workers that have refits.service set."""
     from streamer.commands.learn import run_service
 
-    with configured(config) as loaded:
-        asyncio.run(run_service(loaded))
+    run_job(config, run_service)
 
 
 @app.command()
@@ -140,5 +172,32 @@ def dead_letters(config: ConfigPath) -> None:
     """Print the newest refused records with their reasons, as JSON Lines."""
     from streamer.commands.dead_letters import print_dead_letters
 
+    run_job(config, print_dead_letters)
+
+
+@app.command()
+def backtest(
+    config: ConfigPath,
+    test_from: str | None = Option(
+        None, metavar="TIME", help="ISO 8601 or epoch seconds. By default, the last fifth."
+    ),
+    freeze: bool = Option(False, "--freeze", help="Stop learning at --test-from."),
+    every: str | None = Option(
+        None, metavar="DURATION", help="Between volume forecasts, such as 1h."
+    ),
+    as_json: bool = Option(False, "--json", help="Print the scores as JSON."),
+    report: Path | None = Option(None, help="Write an HTML report with plots."),
+    parameters: Path | None = Option(None, help="Write the final parameters as JSON."),
+    predictions: Path | None = Option(None, help="Write each scored item as JSON Lines."),
+    file: _Files = None,
+    model: OnlyModel = None,
+) -> None:
+    """Replay files through the engine, and score what it would have published."""
+    from streamer.commands.backtest import Outputs, on_files, run_backtest
+
     with configured(config) as loaded:
-        asyncio.run(print_dead_letters(loaded))
+        loaded = on_files(loaded, model, file or ())
+        start = None if test_from is None else arguments.moment("--test-from", test_from, loaded)
+        every_s = None if every is None else arguments.seconds("--every", every)
+        outputs = Outputs(as_json, report, parameters, predictions, config)
+        run_backtest(loaded, outputs, start, every_s, freeze=freeze)

@@ -5,25 +5,17 @@ from functools import partial
 from pathlib import Path
 from typing import Annotated
 
-import typer
+from typer import Argument, Option, Typer
 
-from streamer.cli.arguments import (
-    AnyModel,
-    ConfigPath,
-    ModelName,
-    OnlyModel,
-    configured,
-    key_text,
-    moment,
-    past_moment,
-)
+from streamer.cli import arguments
+from streamer.cli.arguments import AnyModel, ConfigPath, ModelName, OnlyModel, configured, run_job
 
-app = typer.Typer()
+app = Typer()
 command = partial(app.command, rich_help_panel="Maintenance")
 
 _TIME = "ISO 8601 or epoch seconds."
 _Since = Annotated[
-    str | None, typer.Option("--from", metavar="TIME", help=f"Skip earlier events. {_TIME}")
+    str | None, Option("--from", metavar="TIME", help=f"Skip earlier events. {_TIME}")
 ]
 
 
@@ -32,29 +24,26 @@ def reshard(config: ConfigPath) -> None:
     """Move stored state to the partitioning and the partition counts that there are now."""
     from streamer.commands.reshard import reshard
 
-    with configured(config) as loaded:
-        asyncio.run(reshard(loaded))
+    run_job(config, reshard)
 
 
 @command()
 def warm(
     config: ConfigPath,
     model: ModelName,
-    file: Annotated[
-        list[str] | None,
-        typer.Option(metavar="SOURCE=FILE", help="Read this file before the source's topic."),
-    ] = None,
+    file: list[str] | None = Option(
+        None, metavar="SOURCE=FILE", help="Read this file before the source's topic."
+    ),
     since: _Since = None,
-    offset: Annotated[
-        list[str] | None,
-        typer.Option(metavar="SOURCE[/PARTITION]=N", help="Start at this offset."),
-    ] = None,
+    offset: list[str] | None = Option(
+        None, metavar="SOURCE[/PARTITION]=N", help="Start at this offset."
+    ),
 ) -> None:
     """Bring a new model up to date before the daemon runs it, from history files or its topics."""
     from streamer.commands.warm import warm
 
     with configured(config) as loaded:
-        start = None if since is None else past_moment("--from", since, loaded)
+        start = arguments.past_moment(since, loaded)
         asyncio.run(warm(loaded, model, file or (), start, offset or ()))
 
 
@@ -62,27 +51,25 @@ def warm(
 def export(
     config: ConfigPath,
     model: ModelName,
-    file: Annotated[Path | None, typer.Argument(help="Standard output if omitted.")] = None,
+    file: Path | None = Argument(None, help="Standard output if omitted."),
 ) -> None:
     """Write the parameters in use as JSON."""
     from streamer.commands.parameters import export_parameters
 
-    with configured(config) as loaded:
-        asyncio.run(export_parameters(loaded, model, file))
+    run_job(config, export_parameters, model, file)
 
 
 @command("import")
 def import_(
     config: ConfigPath,
     model: ModelName,
-    file: Annotated[Path, typer.Argument(help="From `streamer export`.")],
-    pin: Annotated[bool, typer.Option("--pin", help="Also stop learning.")] = False,
+    file: Path = Argument(help="From `streamer export`."),
+    pin: bool = Option(False, "--pin", help="Also stop learning."),
 ) -> None:
     """Use exported parameters."""
     from streamer.commands.parameters import import_parameters
 
-    with configured(config) as loaded:
-        asyncio.run(import_parameters(loaded, model, file, pin=pin))
+    run_job(config, import_parameters, model, file, pin=pin)
 
 
 @command()
@@ -90,8 +77,7 @@ def pin(config: ConfigPath, model: ModelName) -> None:
     """Keep the parameters in use. Events are still counted and predicted from."""
     from streamer.commands.parameters import set_pinned
 
-    with configured(config) as loaded:
-        asyncio.run(set_pinned(loaded, model, pinned=True))
+    run_job(config, set_pinned, model, pinned=True)
 
 
 @command()
@@ -99,64 +85,55 @@ def unpin(config: ConfigPath, model: ModelName) -> None:
     """Learn again."""
     from streamer.commands.parameters import set_pinned
 
-    with configured(config) as loaded:
-        asyncio.run(set_pinned(loaded, model, pinned=False))
+    run_job(config, set_pinned, model, pinned=False)
 
 
 @command()
 def rollback(
     config: ConfigPath,
     model: ModelName,
-    version: Annotated[
-        int | None, typer.Argument(help="The refit before the last if omitted.")
-    ] = None,
+    version: int | None = Argument(None, help="The refit before the last if omitted."),
 ) -> None:
     """Go back to the parameters of an earlier refit, and pin them."""
     from streamer.commands.parameters import roll_back
 
-    with configured(config) as loaded:
-        asyncio.run(roll_back(loaded, model, version))
+    run_job(config, roll_back, model, version)
 
 
 @command()
 def ignore(
     config: ConfigPath,
-    start: Annotated[str, typer.Argument(help=_TIME)],
-    end: Annotated[str, typer.Argument(help=_TIME)],
+    start: str = Argument(help=_TIME),
+    end: str = Argument(help=_TIME),
     model: OnlyModel = None,
-    undo: Annotated[bool, typer.Option("--undo", help="Learn from it again.")] = False,
+    undo: bool = Option(False, "--undo", help="Learn from it again."),
 ) -> None:
     """Do not learn from a period, such as an outage or a bot flood."""
     from streamer.commands.parameters import ignore_period
 
     with configured(config) as loaded:
-        period = moment("START", start, loaded), moment("END", end, loaded)
+        period = arguments.moment("START", start, loaded), arguments.moment("END", end, loaded)
         asyncio.run(ignore_period(loaded, model, period, undo=undo))
 
 
 @command()
 def replay(
-    config: ConfigPath,
-    file: Annotated[Path | None, typer.Argument(help="Mended output of `dead-letters`.")] = None,
+    config: ConfigPath, file: Path | None = Argument(None, help="Mended output of `dead-letters`.")
 ) -> None:
     """Count dead letters after all: those of a file, or the stored ones as they are."""
     from streamer.commands import dead_letters
 
-    with configured(config) as loaded:
-        asyncio.run(dead_letters.replay(loaded, file))
+    run_job(config, dead_letters.replay, file)
 
 
 @command()
 def erase(
-    config: ConfigPath,
-    key: Annotated[str, typer.Argument(callback=key_text)],
-    model: OnlyModel = None,
+    config: ConfigPath, key: str = Argument(callback=arguments.key_text), model: OnlyModel = None
 ) -> None:
     """Remove one key's state, events, predictions and dead letters."""
     from streamer.commands import forget
 
-    with configured(config) as loaded:
-        asyncio.run(forget.erase(loaded, model, key))
+    run_job(config, forget.erase, model, key)
 
 
 @command()
@@ -165,5 +142,4 @@ def reset(config: ConfigPath, model: AnyModel = None, since: _Since = None) -> N
     from streamer.commands import forget
 
     with configured(config) as loaded:
-        start = None if since is None else past_moment("--from", since, loaded)
-        asyncio.run(forget.reset(loaded, model, start))
+        asyncio.run(forget.reset(loaded, model, arguments.past_moment(since, loaded)))

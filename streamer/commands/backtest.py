@@ -1,7 +1,7 @@
 """`backtest`: replays files, and prints or writes the scores."""
 
 import json
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -16,8 +16,8 @@ from streamer.backtest.run import Results, backtest, summary
 from streamer.backtest.tables import score_tables
 from streamer.config.pipeline import Config
 from streamer.config.sections import Kafka
-from streamer.errors import RunError, UsageError
-from streamer.services.files import with_files
+from streamer.errors import UsageError
+from streamer.services.files import with_files, write_file
 from streamer.services.servers import settings_of
 
 
@@ -45,35 +45,29 @@ def on_files(config: Config, model: str | None, files: Sequence[str]) -> Config:
 
 
 def run_backtest(
-    config: Config,
-    outputs: Outputs,
-    *,
-    test_from: float | None,
-    freeze: bool,
-    every_s: float | None,
+    config: Config, outputs: Outputs, start: float | None, every_s: float | None, *, freeze: bool
 ) -> None:
+    """Replay the files, scoring from `start` on."""
     _check_paths(config, outputs)
     console = Console(stderr=True)
     with Progress(console=console, transient=True, disable=not console.is_terminal) as bar:
         task = bar.add_task("Replaying", total=1.0)
-        results = backtest(
-            config,
-            test_from=test_from,
-            freeze=freeze,
-            every_s=every_s,
-            progress=lambda share: bar.update(task, completed=share),
-        )
+
+        def show(share: float) -> None:
+            bar.update(task, completed=share)
+
+        results = backtest(config, test_from=start, freeze=freeze, every_s=every_s, progress=show)
     if outputs.as_json:
         print(json.dumps(results.scores, indent=2))
     else:
         _print_tables(results)
     if outputs.parameters:
-        _write(outputs.parameters, [json.dumps(results.parameters, indent=2).encode(), b"\n"])
+        write_file(outputs.parameters, [json.dumps(results.parameters, indent=2).encode(), b"\n"])
     if outputs.predictions:
         lines = (part for each in results.scorings.items() for part in prediction_lines(*each))
-        _write(outputs.predictions, lines)
+        write_file(outputs.predictions, lines)
     if outputs.report:
-        _write(outputs.report, [report(results, config.timezone).encode()])
+        write_file(outputs.report, [report(results, config.timezone).encode()])
 
 
 def _print_tables(results: Results) -> None:
@@ -99,15 +93,6 @@ def _check_paths(config: Config, outputs: Outputs) -> None:
         if path.is_dir() or not path.parent.is_dir():
             raise UsageError(f"Cannot write {path}: it is a folder, or its folder does not exist.")
         if path.resolve() in taken:
-            raise UsageError(
-                f"Cannot write {path}: it is a source, the configuration or an output."
-            )
+            why = "it is a source, the configuration or an output"
+            raise UsageError(f"Cannot write {path}: {why}.")
         taken.add(path.resolve())
-
-
-def _write(path: Path, parts: Iterable[bytes]) -> None:
-    try:
-        with path.open("wb") as file:
-            file.writelines(parts)
-    except OSError as error:
-        raise RunError(f"Cannot write {path}: {error.strerror}") from error

@@ -2,7 +2,7 @@
 
 import os
 import time
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Awaitable, Iterator
 from datetime import datetime
 from typing import Any
@@ -18,13 +18,15 @@ from connectors.files.content import read_content
 from connectors.kafka.browser import browsing
 from connectors.records import Partition, Records
 from models.core.inputs import Input
+from models.core.settings import ModelSettings
+from models.durations import format_duration
 from models.numerics.texts import Texts
 from state.errors import StateError
+from state.ingest.intervals import SLACK
 from state.store.pipeline import PipelineStore
-from streamer.commands.spacing import Spacing
 from streamer.config.credentials import read_secret
 from streamer.config.pipeline import Config
-from streamer.engine.mapping import Mapped, Mapper
+from streamer.engine.mapping import Mapped, Mapper, Offer
 from streamer.errors import RunError
 from streamer.output.charts.markup import printable
 from streamer.services.servers import (
@@ -37,12 +39,13 @@ from streamer.services.servers import (
 
 _SAMPLED = 1_000
 _SHOWN = 5
+_NOTABLE_SHARE = 0.2
 
 
 class Checker:
     def __init__(self, config: Config) -> None:
         self._config, self._failures = config, 0
-        self._console = Console(markup=False, highlight=False, emoji=False, soft_wrap=True)
+        self._print = Console(markup=False, highlight=False, emoji=False, soft_wrap=True).print
         self._unusable: list[str] = []
         self._spacings = {name: Spacing(s) for name, s in config.models.items() if s.interval_s}
 
@@ -50,7 +53,7 @@ class Checker:
         """Goes on after a server has failed, so that one run shows all that is wrong."""
         config = self._config
         read_secret(config.http.token, config.http.token_file, "http.token")
-        self._console.print("ok      The settings are valid.")
+        self._print("ok      The settings are valid.")
         await self._try(self._redis())
         if config.schema_registry:
             await self._try(self._registry())
@@ -60,7 +63,7 @@ class Checker:
             await self._try(self._source(source))
         for model, spacing in self._spacings.items():
             for warning in spacing.warnings():
-                self._console.print(f"WARNING models.{model}: {warning}")
+                self._print(f"WARNING models.{model}: {warning}")
         if self._unusable:
             raise MappingError("\n".join(self._unusable))
         if self._failures:
@@ -73,7 +76,7 @@ class Checker:
             self._unusable.append(str(error))
         except (SourceError, StateError, RunError) as error:
             self._failures += 1
-            self._console.print(f"FAILED  {error}")
+            self._print(f"FAILED  {error}")
 
     async def _redis(self) -> None:
         config = self._config
@@ -81,30 +84,28 @@ class Checker:
         if not config.redis and not folder.exists():
             if not os.access(next(p for p in folder.resolve().parents if p.exists()), os.W_OK):
                 raise RunError(f"Cannot make {folder}. Set data_dir or redis.url.")
-            self._console.print(f"ok      An embedded Redis will keep its data in {folder}.")
+            self._print(f"ok      An embedded Redis will keep its data in {folder}.")
             return
         async with connected(config) as redis:
             await redis.run("return 1", [], [])  # Fails on a server that is too old.
-            self._console.print(f"ok      Redis at {redis.address.server} answers.")
+            self._print(f"ok      Redis at {redis.address.server} answers.")
             if policy := await PipelineStore(redis).eviction_policy():
-                self._console.print(f"WARNING Its maxmemory-policy is {policy}. Set noeviction.")
+                self._print(f"WARNING Its maxmemory-policy is {policy}. Set noeviction.")
             for store in model_stores(redis, config, None):
                 await store.shards.summaries()  # Fails if the stored state means something else.
 
     async def _registry(self) -> None:
         if registry := schema_registry(self._config):
             await registry.ping()
-            self._console.print("ok      The schema registry answers.")
+            self._print("ok      The schema registry answers.")
 
     async def _topic(self, topic: str) -> None:
         async with browsing(cluster := kafka_cluster(self._config)) as browser:
             count = len(await browser.partitions(topic))
-        self._console.print(
-            f'ok      Kafka at {cluster.servers} has "{topic}". Partitions: {count}.'
-        )
+        self._print(f'ok      Kafka at {cluster.servers} has "{topic}". Partitions: {count}.')
 
     async def _sample(self, name: str) -> tuple[list[Records], str]:
-        """With a name for where they are from."""
+        """Return the first records of a source, and a name for where they are from."""
         config, stream = self._config, self._config.stream_of(name)
         if path := config.sources[name].file:
             values = read_content(path, config.reading(name)).records
@@ -119,7 +120,7 @@ class Checker:
         config, (batches, origin) = self._config, await self._sample(name)
         values_read = [value for records in batches for value in records.values]
         if not values_read:
-            self._console.print(f"WARNING {origin} has no records, so its fields are unchecked.")
+            self._print(f"WARNING {origin} has no records, so its fields are unchecked.")
             return
         mapper = Mapper(config, name)
         mapped = [Mapped(mapper, records, time.time()) for records in batches]
@@ -134,10 +135,8 @@ class Checker:
         taken, fields, ids = 0, wanted.columns(), list[str]()
         for offer in (mapped.offer(wanted) for mapped in batches):
             sound = offer.passing.copy()
-            shown = {
-                n: np.array(c.strings(), object) if isinstance(c, Texts) else c
-                for n, c in offer.columns.items()
-            }
+            texts = {name: c for name, c in offer.columns.items() if isinstance(c, Texts)}
+            shown = offer.columns | {n: np.array(c.strings(), object) for n, c in texts.items()}
             for row in (row for row in sorted(offer.problems) if offer.passing[row]):
                 problem, sound[row] = offer.problems[row], False
                 refused[problem.reason] += 1
@@ -147,28 +146,60 @@ class Checker:
             for row in np.flatnonzero(sound)[: _SHOWN - len(rows)]:
                 rows.append([*self._cells({n: shown[n][row] for n in ("time", *fields)})])
         counts = f"{taken:,} taken, {skipped:,} filtered out, {refused.total():,} refused"
-        self._console.print(f"\n{place}, from {origin}: {counts}.")
+        self._print(f"\n{place}, from {origin}: {counts}.")
         if repeats := len(ids) - len(set(ids)):
-            self._console.print(f"  {repeats:,} of those taken repeat an event_id, and count once.")
+            self._print(f"  {repeats:,} of those taken repeat an event_id, and count once.")
         for reason, count in refused.items():
-            self._console.print(f"  {count:,} as {reason}, such as: {printable(examples[reason])}")
+            self._print(f"  {count:,} as {reason}, such as: {printable(examples[reason])}")
         if rows:
             names = [
                 f if n.startswith("feature") else wanted.setting_of(n).split(".")[-1]
                 for n, f in fields.items()
             ]
-            table = Table(
-                *(Column(n, overflow="fold") for n in ("time", *names)), box=box.SIMPLE_HEAD
-            )
+            headings = (Column(name, overflow="fold") for name in ("time", *names))
+            table = Table(*headings, box=box.SIMPLE_HEAD)
             for cells in rows:
                 table.add_row(*cells)
-            self._console.print(table)
+            self._print(table)
         elif refused:
             self._unusable.append(f"{place}: every record that it wants of {origin} is refused.")
         else:
-            self._console.print("WARNING Its filters leave nothing of these records.")
+            self._print("WARNING Its filters leave nothing of these records.")
 
     def _cells(self, event: dict[str, Any]) -> Iterator[str]:
         moment = datetime.fromtimestamp(event.pop("time"), ZoneInfo(self._config.timezone))
         yield moment.isoformat(" ", "milliseconds" if moment.microsecond else "seconds")
         yield from ("" if value != value else printable(str(value)) for value in event.values())
+
+
+class Spacing:
+    """Tells whether a sample of counts suits the model's interval."""
+
+    def __init__(self, settings: ModelSettings) -> None:
+        self._settings = settings
+        self._starts: dict[tuple[int, ...], list[float]] = defaultdict(list)
+
+    def add(self, offer: Offer) -> None:
+        if "value" not in (columns := offer.columns):
+            return
+        counted = offer.passing & np.isfinite(columns["value"] + columns["time"])
+        names = [Texts.of(columns[name]).hashes for name in ("key", "type") if name in columns]
+        for row in np.flatnonzero(counted):
+            self._starts[tuple(each[row] for each in names)].append(columns["time"][row])
+
+    def warnings(self) -> Iterator[str]:
+        gaps_s = np.concatenate([[], *(np.diff(np.sort(each)) for each in self._starts.values())])
+        steps = gaps_s / self._settings.interval_s
+        if (repeats := int((steps <= SLACK).sum())) > _NOTABLE_SHARE * len(steps):
+            yield (
+                f"{repeats:,} counts repeat an interval of their key and type, and so replace it. "
+                "If they should add up, map the field that tells them apart."
+            )
+        lacking = (steps.round() - 1).clip(0)
+        if self._settings.guesses_gaps and (lacking > 0).sum() > _NOTABLE_SHARE * len(steps):
+            usual = format_duration(float(np.median(gaps_s[steps > SLACK])))
+            yield (
+                f"{int(lacking.sum()):,} intervals are missing, and will be filled with guesses. "
+                f"Counts are usually {usual} apart. "
+                'Correct interval, or set missing_intervals = "zero".'
+            )

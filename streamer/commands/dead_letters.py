@@ -4,19 +4,16 @@ import secrets
 import time
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
-from dataclasses import replace
-from functools import partial
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import msgspec
 import numpy as np
 
-from connectors.decoder import Problems
 from connectors.errors import BadValueError
 from connectors.records import DeadLetter, Partition, Records
 from models.core.events import hashed
-from models.core.inputs import Input
-from models.numerics.arrays import Floats
+from state.head import Head
 from state.ingest.offsets import Offsets, partition_label
 from state.shard import Shard
 from state.store.dead_letters import DeadLetterStore
@@ -90,16 +87,14 @@ async def _give(
     config: Config, store: ModelStore, source: str, letters: list[DeadLetter]
 ) -> dict[str, str]:
     summaries = (await store.shards.summaries()).values()
-    counted_offsets = {
-        label: at for stored in summaries for label, at in stored.head.offsets.items()
-    }
+    counted = {label: at for stored in summaries for label, at in stored.head.offsets.items()}
     by_shard, failed = defaultdict(list), dict[str, str]()
     for letter in letters:
         by_shard[await _shard_of(config, store, letter) if config.by_key else 0].append(letter)
     for number, batch in by_shard.items():
         records = await _records(config, source, batch)
-        edit = partial(_add, config, store.name, source, batch, records, counted_offsets)
-        failed |= await edit_shard(store, number, edit)
+        replayed = _Replayed(config, store.name, source, batch, records, counted)
+        failed |= await edit_shard(store, number, replayed.add_to)
     return failed
 
 
@@ -134,65 +129,55 @@ async def _records(config: Config, source: str, letters: list[DeadLetter]) -> Re
     return await translator.translate(records) if translator else records
 
 
-def _add(
-    config: Config,
-    model: str,
-    source: str,
-    sent: list[DeadLetter],
-    records: Records,
-    counted_offsets: Mapping[str, Offsets],
-    shard: Shard,
-) -> dict[str, str]:
-    """Add the letters' records to the shard. Returns the cause for each that is still refused."""
-    mapped = Mapped(Mapper(config, source), records, time.time())
-    letters = [sent[at] for at in mapped.record]
-    items = np.arange(len(letters)) - mapped.record.searchsorted(mapped.record)
-    failed: dict[str, str] = {}
-    for wanted in shard.settings.mappings:
-        if wanted.source == source:
-            offer, places = mapped.offer(wanted), (letter.place for letter in letters)
-            marks = hashed(f"{wanted.role} {place}" for place in places) + items
+@dataclass(frozen=True)
+class _Replayed:
+    """The letters of one source that go to one shard of a model."""
+
+    config: Config
+    model: str
+    source: str
+    letters: list[DeadLetter]
+    records: Records
+    counted: Mapping[str, Offsets]
+
+    def add_to(self, shard: Shard) -> dict[str, str]:
+        """Add the records to the shard. Returns the cause for each that is still refused."""
+        mapped = Mapped(Mapper(self.config, self.source), self.records, time.time())
+        letters = [self.letters[at] for at in mapped.record]
+        items = np.arange(len(letters)) - mapped.record.searchsorted(mapped.record)
+        span_s = self.config.dedupe_span(self.model)
+        failed: dict[str, str] = {}
+        for wanted in (each for each in shard.settings.mappings if each.source == self.source):
+            offer = mapped.offer(wanted)
+            marks = hashed(f"{wanted.role} {letter.place}" for letter in letters) + items
             chosen = offer.passing & ~shard.duplicates.were_replayed(marks)
-            chosen &= [(model, wanted.label) not in letter.counted for letter in letters]
-            of_file, times = records.partition.is_file, offer.columns["time"]
-            misplaced = _out_of_place(
-                shard, counted_offsets, wanted, letters, times, of_file=of_file
-            )
-            offer = replace(offer, problems=misplaced | offer.problems)
+            chosen &= [(self.model, wanted.label) not in letter.counted for letter in letters]
+            problems = {}
+            for row, at in enumerate(offer.columns["time"]):
+                if problem := self._misplaced(shard.head, wanted.label, letters[row], at):
+                    problems[row] = problem
+            offer = replace(offer, problems=problems | offer.problems)
             coded, refused = screen(shard, wanted, offer, chosen)
             failed |= {letters[row].place: problem.detail for row, problem in refused.items()}
             shard.duplicates.note_replayed(marks[chosen])
-            shard.add(shard.duplicates.without(coded, shard.head.clock, config.dedupe_span(model)))
-    return failed
+            shard.add(shard.duplicates.without(coded, shard.head.clock, span_s))
+        return failed
 
-
-def _out_of_place(
-    shard: Shard,
-    counted_offsets: Mapping[str, Offsets],
-    wanted: Input,
-    letters: list[DeadLetter],
-    times: Floats,
-    *,
-    of_file: bool,
-) -> Problems:
-    head, problems = shard.head, {}
-    for row, letter in enumerate(letters):
-        label = partition_label(wanted.label, letter.partition, of_file=of_file)
-        if (
-            letter.offset >= 0
-            and counted_offsets.get(label, Offsets()).uncounted(np.array([letter.offset]))[0]
-        ):
-            problems[row] = BadValueError("future_time", "its refusal has not been committed yet")
-        elif any(head.seen) and times[row] > head.clock + _MOST_AHEAD_S:
+    def _misplaced(
+        self, head: Head, label: str, letter: DeadLetter, at: float
+    ) -> BadValueError | None:
+        partition = partition_label(label, letter.partition, of_file=self.records.partition.is_file)
+        offsets = self.counted.get(partition, Offsets())
+        if letter.offset >= 0 and offsets.uncounted(np.array([letter.offset]))[0]:
+            return BadValueError("future_time", "its refusal has not been committed yet")
+        if any(head.seen) and at > head.clock + _MOST_AHEAD_S:
             # It would move the clock, and make the feed's next events late.
-            problems[row] = BadValueError("future_time", "it is over an hour ahead of the feed")
-        elif times[row] < head.since:
-            problems[row] = BadValueError(
-                "too_late", "it is from before the time of the last reset"
-            )
-        elif times[row] <= head.history_until.get(wanted.label, -np.inf):
-            problems[row] = BadValueError("too_late", "it is from the time that the history covers")
-    return problems
+            return BadValueError("future_time", "it is over an hour ahead of the feed")
+        if at < head.since:
+            return BadValueError("too_late", "it is from before the time of the last reset")
+        if at <= head.history_until.get(label, -np.inf):
+            return BadValueError("too_late", "it is from the time that the history covers")
+        return None
 
 
 def _read_letters(path: Path) -> list[DeadLetter]:

@@ -50,11 +50,8 @@ async def erase(config: Config, model: str | None, key: str) -> None:
             else:
                 print(f"Model {store.name}: nothing erased, since it has no key.")
         letters = DeadLetterStore(redis, config.dead_letters.keep)
-        doomed = [
-            raw
-            for raw, letter in await stored_letters(letters)
-            if _holds(config, model, letter, key)
-        ]
+        stored = await stored_letters(letters)
+        doomed = [raw for raw, letter in stored if _holds(config, model, letter, key)]
         await letters.edit(dict.fromkeys(doomed))
         print(f"Dead letters erased: {len(doomed)}.")
 

@@ -6,14 +6,14 @@ from pathlib import Path
 from pydantic import ValidationError
 
 from connectors.errors import MappingError
-from streamer.config.file import explained, load_config
+from streamer.config.file import explain, load_config
 from streamer.config.pipeline import Config
 from streamer.config.sources import known_encoding
-from streamer.errors import RunError, UsageError
+from streamer.errors import UsageError
 from streamer.guessing.drafts import Tables, as_text, draft
 from streamer.guessing.samples import Sample, of_file, of_topic
 from streamer.guessing.scales import Setting
-from streamer.services.files import open_files
+from streamer.services.files import open_files, write_file
 
 
 @dataclass(frozen=True)
@@ -44,21 +44,15 @@ def init(sample: str, conversions: str | None, hints: Hints, out: Path, force: b
         "The fields are guesses. docs/configuration.md has every setting.",
     ]
     text = as_text(heading, _pipeline(hints) | draft(first, second, hints.key, hints.type))
-    try:
-        out.write_text(text, "utf-8")
-    except OSError as error:
-        raise RunError(f"Cannot write {out}: {error.strerror}") from error
+    write_file(out, [text.encode()])
     print(text)
     try:
         open_files(load_config(out))
     except MappingError as error:
         raise UsageError(f"Wrote {out}, but it needs an edit.\n{error}") from error
-    commands = ("check", "run") if hints.kafka else ("check", "backtest", "run")
-    print(
-        f"Wrote {out}. Next:",
-        *(f"  streamer {c} {shlex.quote(str(out))}" for c in commands),
-        sep="\n",
-    )
+    print(f"Wrote {out}. Next:")
+    for command in ("check", "run") if hints.kafka else ("check", "backtest", "run"):
+        print(f"  streamer {command} {shlex.quote(str(out))}")
 
 
 def _sample(name: str, hints: Hints, time: str | None, folder: Path) -> Sample:
@@ -80,7 +74,7 @@ def _servers(hints: Hints, topic: str) -> Config:
     try:
         return Config(**settings)  # type: ignore[arg-type]
     except ValidationError as error:
-        raise UsageError("\n".join(explained(error))) from None
+        raise UsageError("\n".join(map(explain, error.errors()))) from None
 
 
 def _pipeline(hints: Hints) -> Tables:

@@ -1,6 +1,5 @@
 """`export`, `import`, `pin`, `unpin`, `rollback` and `ignore`."""
 
-import sys
 from dataclasses import replace
 from pathlib import Path
 
@@ -10,6 +9,7 @@ from state.window.statistics import BUCKETS
 from streamer.config.pipeline import Config
 from streamer.errors import RunError, UsageError
 from streamer.learning.schedule import progress_of
+from streamer.services.files import write_file
 from streamer.services.maintenance import edit_parameters
 from streamer.services.servers import ModelStore, connected, model_store, model_stores, settings_of
 
@@ -19,7 +19,7 @@ async def export_parameters(config: Config, name: str, path: Path | None) -> Non
         store = model_store(redis, config, name)
         _, version = await store.parameters.current()
     _require_fit(name, version)
-    _write(exported(store.settings, version), path)
+    write_file(path, [exported(store.settings, version)])
 
 
 async def import_parameters(config: Config, name: str, path: Path, *, pin: bool) -> None:
@@ -35,9 +35,8 @@ async def roll_back(config: Config, name: str, number: int | None) -> None:
         kept = {info.version: info for info in versions.refits}
         if number is None:
             last = versions.refits[-1].copy_of or versions.current.fit if kept else 0
-            number = max(
-                (n for n, info in kept.items() if n < last and not info.copy_of), default=0
-            )
+            earlier = (n for n, info in kept.items() if n < last and not info.copy_of)
+            number = max(earlier, default=0)
         version = await store.parameters.load(kept[number]) if number in kept else None
         if not version:
             listed = ", ".join(map(str, kept)) or "none"
@@ -59,15 +58,13 @@ async def set_pinned(config: Config, name: str, *, pinned: bool) -> None:
 async def ignore_period(
     config: Config, name: str | None, period: tuple[float, float], *, undo: bool
 ) -> None:
-    if period[0] >= period[1]:
+    start, end = period
+    if start >= end:
         raise UsageError("The period must start before it ends.")
 
     def edit(versions: VersionHistory, current: Version) -> Update:
-        parts = (
-            (start, min(end, period[0]), max(start, period[1]), end)
-            for start, end in versions.ignored
-        )
-        others = [(a, b) for part in parts for a, b in (part[:2], part[2:]) if a < b]
+        parts = (((a, min(b, start)), (max(a, end), b)) for a, b in versions.ignored)
+        others = [(a, b) for around in parts for a, b in around if a < b]
         ignored = tuple(others if undo else sorted([*others, period]))
         # With no attempt on record, a refit is due at once.
         return Update(replace(versions, ignored=ignored, attempted=Progress()))
@@ -85,22 +82,14 @@ def read_file(path: Path) -> bytes:
         raise UsageError(f"Cannot read {path}: {error.strerror}") from error
 
 
-def _write(content: bytes, path: Path | None) -> None:
-    try:
-        path.write_bytes(content) if path else sys.stdout.buffer.write(content)
-    except OSError as error:
-        raise RunError(f"Cannot write {path}: {error.strerror}") from error
-
-
 async def _install(store: ModelStore, version: Version, *, pin: bool, copy_of: int = 0) -> None:
     progress = progress_of(await store.shards.heads())
 
     def edit(versions: VersionHistory, current: Version) -> Update:
         info = replace(versions.next_info(progress, refit=True), copy_of=copy_of)
         versions = replace(versions, pinned=pin or versions.pinned, attempted=progress)
-        return Update(
-            versions.with_refit(info, store.settings.window / BUCKETS), replace(version, info=info)
-        )
+        versions = versions.with_refit(info, store.settings.window / BUCKETS)
+        return Update(versions, replace(version, info=info))
 
     _report(store.name, await edit_parameters(store, edit))
 

@@ -30,9 +30,8 @@ async def reshard(config: Config) -> None:
         raise RunError("Files are always one shard, so there is nothing to move.")
     async with AsyncExitStack() as stack:
         redis = await stack.enter_async_context(maintaining(config))
-        placement = Placement(
-            config, redis, await stack.enter_async_context(browsing(kafka_cluster(config)))
-        )
+        browser = await stack.enter_async_context(browsing(kafka_cluster(config)))
+        placement = Placement(config, redis, browser)
         stores = model_stores(redis, config, None)
         for store in stores:
             await stack.enter_async_context(store.parameters.lease.seized())

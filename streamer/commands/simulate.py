@@ -6,8 +6,9 @@ import numpy as np
 
 from models.core.errors import ExplosionError
 from streamer.config.pipeline import Config
-from streamer.errors import RunError, UsageError
+from streamer.errors import UsageError
 from streamer.output.records import as_records, shared_among_sources
+from streamer.services.files import write_file
 from streamer.services.servers import connected, model_store, settings_of
 
 
@@ -22,10 +23,8 @@ async def write_simulation(
         if version.info.fit:
             model = version.model
         else:
-            print(
-                f"Model {name} has not been fitted, so this uses example parameters.",
-                file=sys.stderr,
-            )
+            notice = f"Model {name} has not been fitted, so this uses example parameters."
+            print(notice, file=sys.stderr)
     names = [f"key{number}" for number in range(keys if settings.keyed else 1)]
     try:
         simulated = model.simulate(np.random.default_rng(seed), names, seconds)
@@ -35,19 +34,10 @@ async def write_simulation(
     start = float(int(time.time() - seconds))
     files: dict[Path, list[bytes]] = {}
     for role, events in enumerate(simulated):
-        for wanted, share in shared_among_sources(
-            [m for m in settings.mappings if m.role == role], events
-        ):
+        mappings = [wanted for wanted in settings.mappings if wanted.role == role]
+        for wanted, share in shared_among_sources(mappings, events):
             records = files.setdefault(folder / f"{wanted.source}.jsonl", [])
             records += as_records(config, wanted, share, start)
-    _write(files)
-
-
-def _write(files: dict[Path, list[bytes]]) -> None:
     for path, records in files.items():
-        try:
-            path.parent.mkdir(parents=True, exist_ok=True)
-            path.write_bytes(b"".join(record + b"\n" for record in records))
-        except OSError as error:
-            raise RunError(f"Cannot write {path}: {error.strerror}") from error
+        write_file(path, (record + b"\n" for record in records), make_folder=True)
         print(f"Wrote {len(records):,} events to {path}.")

@@ -32,14 +32,17 @@ _SLIPS = {
 
 def load_config(path: Path) -> Config:
     try:
-        data = _with_safe_names(_parsed(path), path)
+        data = _parsed(path)
+        # pydantic-settings would take these as options of its own.
+        if hidden := [name for name in data if name.startswith("_")]:
+            raise UsageError(f"{path}: {hidden[0]}: unknown setting.")
         config = Config(**_with_graphs(data, path))
     except OSError as error:
         raise UsageError(f"Cannot read {path}: {error.strerror}") from error
     except SettingsError as error:
         raise UsageError(f"A STREAMER_ variable is wrong: {error}") from error
     except ValidationError as error:
-        raise UsageError("\n".join(f"{path}: {line}" for line in explained(error))) from None
+        raise UsageError("\n".join(f"{path}: {explain(e)}" for e in error.errors())) from None
     return _relative_to(path.parent, config)
 
 
@@ -67,13 +70,6 @@ def _relative_to(folder: Path, value: Any) -> Any:
     return folder / value if isinstance(value, Path) else value
 
 
-def _with_safe_names(data: dict[str, Any], path: Path) -> dict[str, Any]:
-    # pydantic-settings would take these as options of its own.
-    if hidden := [name for name in data if name.startswith("_")]:
-        raise UsageError(f"{path}: {hidden[0]}: unknown setting.")
-    return data
-
-
 def _with_graphs(data: dict[str, Any], path: Path) -> dict[str, Any]:
     """Models do no I/O, so a graph that is given as a file is read here."""
     models = data.get("models")
@@ -88,12 +84,8 @@ def _with_graphs(data: dict[str, Any], path: Path) -> dict[str, Any]:
     return data
 
 
-def explained(error: ValidationError) -> list[str]:
-    return list(map(_explain, error.errors()))
-
-
-def _explain(error: ErrorDetails) -> str:
-    """Never shows the input, which may be a secret."""
+def explain(error: ErrorDetails) -> str:
+    """Name the setting and its problem, but never the input, which may be a secret."""
     place = [str(part) for part in error["loc"] if not str(part).startswith("[")]
     if error["type"] == "extra_forbidden":
         known = {name for section in (Config, *KINDS.values()) for name in _names_in(section)}

@@ -7,14 +7,7 @@ from pathlib import Path
 from typing import Annotated, Any, Self
 from zoneinfo import ZoneInfo
 
-from pydantic import (
-    AfterValidator,
-    BeforeValidator,
-    Field,
-    ValidationInfo,
-    field_validator,
-    model_validator,
-)
+from pydantic import AfterValidator, BeforeValidator, Field, ValidationInfo, model_validator
 from pydantic_settings import BaseSettings, PydanticBaseSettingsSource, SettingsConfigDict
 
 from connectors.decoder import WHOLE_RECORD
@@ -28,6 +21,8 @@ from models.durations import PositiveSeconds, Seconds
 from models.registry import KINDS
 from streamer.config import sections
 from streamer.config.sources import Source
+
+_SINGLE = 'kafka.partitioning = "single"'
 
 
 def suggestion(name: str, known: Collection[str]) -> str:
@@ -49,6 +44,13 @@ def model_settings(data: Any) -> ModelSettings:
     if not isinstance(kind, str) or kind not in KINDS:
         raise ValueError(f"kind must be one of {', '.join(KINDS)}.{suggestion(str(kind), KINDS)}")
     return KINDS[kind].model_validate(data)
+
+
+def _with_the_zone(models: Any, info: ValidationInfo) -> Any:
+    if not isinstance(models, dict):
+        return models
+    zone = {"timezone": info.data.get("timezone", "UTC")}
+    return {name: zone | m if isinstance(m, dict) else m for name, m in models.items()}
 
 
 Name = Annotated[str, AfterValidator(_plain_name)]
@@ -79,26 +81,13 @@ class Config(BaseSettings):
     log: sections.Log = sections.Log()
     dead_letters: sections.DeadLetters = sections.DeadLetters()
     sources: dict[Name, Source] = Field(min_length=1)
-    models: dict[Name, _AnyKind] = Field(min_length=1)
+    models: Annotated[dict[Name, _AnyKind], Field(min_length=1), BeforeValidator(_with_the_zone)]
 
     @classmethod
     def settings_customise_sources(
-        cls,
-        settings_cls: type[BaseSettings],
-        init_settings: PydanticBaseSettingsSource,
-        env_settings: PydanticBaseSettingsSource,
-        dotenv_settings: PydanticBaseSettingsSource,
-        file_secret_settings: PydanticBaseSettingsSource,
+        cls, *_: Any, **sources: Any
     ) -> tuple[PydanticBaseSettingsSource, ...]:
-        return env_settings, init_settings
-
-    @field_validator("models", mode="before")
-    @classmethod
-    def _models_share_the_zone(cls, models: Any, info: ValidationInfo) -> Any:
-        zone = {"timezone": info.data.get("timezone", "UTC")}
-        if not isinstance(models, dict):
-            return models
-        return {name: zone | m if isinstance(m, dict) else m for name, m in models.items()}
+        return sources["env_settings"], sources["init_settings"]
 
     @model_validator(mode="after")
     def _inputs_can_be_read(self) -> Self:
@@ -109,13 +98,11 @@ class Config(BaseSettings):
                 hint = suggestion(wanted.source, known) or f" There are: {', '.join(known)}"
                 raise ValueError(f'{setting}.source: there is no source "{wanted.source}".{hint}')
             if self.by_key and source.file:
-                raise ValueError(
-                    f'sources.{wanted.source}.file: files need kafka.partitioning = "single"'
-                )
+                raise ValueError(f"sources.{wanted.source}.file: files need {_SINGLE}")
             if self.by_key and not self.models[model].independent:
                 raise ValueError(
                     f"models.{model}: the members of a {self.models[model].kind} model act on "
-                    'each other, so it needs kafka.partitioning = "single"'
+                    f"each other, so it needs {_SINGLE}"
                 )
             if source.rekey and not (self.by_key and wanted.key == source.rekey.by):
                 raise ValueError(
@@ -200,9 +187,8 @@ class Config(BaseSettings):
                 setting = f"models.{model}.{mapping.setting_of(column)}"
                 use = "number" if column == "value" else use
                 wanted.append(Wanted(field, setting, use, required=column in mapping.required))
-        return Reading(
-            f"{place}.", self.time_field(source), (*wanted,), settings.each, settings.dialect
-        )
+        time = self.time_field(source)
+        return Reading(f"{place}.", time, (*wanted,), settings.each, settings.dialect)
 
     def meaning(self, model: str) -> dict[str, str]:
         """Return the settings that cannot change, as they give a model's state its meaning."""
@@ -222,7 +208,5 @@ class Config(BaseSettings):
 
 
 def _filtered_by(section: Filtered | Input, place: str) -> list[Wanted]:
-    return [
-        *(Wanted(field, f"{place}.where", "filter") for field in section.where),
-        *(Wanted(field, f"{place}.unless", "exception") for field in section.unless),
-    ]
+    where = [Wanted(field, f"{place}.where", "filter") for field in section.where]
+    return where + [Wanted(field, f"{place}.unless", "exception") for field in section.unless]

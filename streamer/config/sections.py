@@ -4,14 +4,8 @@ import re
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import (
-    AfterValidator,
-    Field,
-    SecretStr,
-    WithJsonSchema,
-    field_validator,
-    model_validator,
-)
+from pydantic import AfterValidator, Field, SecretStr, WithJsonSchema, model_validator
+from pydantic.functional_validators import BeforeValidator
 
 from models.core.inputs import Section
 from models.durations import PositiveSeconds
@@ -29,24 +23,38 @@ def _listen_address(text: str) -> str:
     return text
 
 
+def _server_list(servers: Any) -> str:
+    text = ",".join(map(str, servers)) if isinstance(servers, list) else str(servers)
+    if not all(_SERVER.fullmatch(server.strip()) for server in text.split(",")):
+        raise ValueError('write it like "localhost:9092" or "one:9092,two:9092"')
+    return text
+
+
+def _redis_url(url: SecretStr) -> SecretStr:
+    if not url.get_secret_value().startswith(("redis://", "rediss://", "unix://")):
+        raise ValueError("must start with redis://, rediss:// or unix://")
+    # Otherwise part of the password would be taken for the host, and shown in errors.
+    if re.search(r"//[^/?#]+[/?#].*@", url.get_secret_value()):
+        raise ValueError("percent-encode the password, or give it as redis.password_file")
+    return url
+
+
+def _plain_url(url: str) -> str:
+    if not re.fullmatch(r"https?://[^@\s?#]+", url):
+        raise ValueError('write it like "http://localhost:8081", and any login as username')
+    return url
+
+
 class Kafka(Section):
-    bootstrap_servers: _Servers = "localhost:9092"
+    bootstrap_servers: Annotated[_Servers, BeforeValidator(_server_list)] = "localhost:9092"
     partitioning: Literal["single", "by-key"] = "single"
     session_timeout: PositiveSeconds = 10.0
     tls: Tls | None = None
     sasl: Sasl | None = None
 
-    @field_validator("bootstrap_servers", mode="before")
-    @classmethod
-    def _servers_are_addresses(cls, servers: Any) -> str:
-        text = ",".join(map(str, servers)) if isinstance(servers, list) else str(servers)
-        if not all(_SERVER.fullmatch(server.strip()) for server in text.split(",")):
-            raise ValueError('write it like "localhost:9092" or "one:9092,two:9092"')
-        return text
-
 
 class Redis(Section):
-    url: SecretStr = SecretStr("redis://localhost:6379/0")
+    url: Annotated[SecretStr, AfterValidator(_redis_url)] = SecretStr("redis://localhost:6379/0")
     username: str | None = None
     password: SecretStr | None = None
     password_file: Path | None = None
@@ -57,16 +65,6 @@ class Redis(Section):
     sentinel_password_file: Path | None = None
     seeds: tuple[Annotated[str, AfterValidator(_listen_address)], ...] = ()
     timeout: PositiveSeconds = 30.0
-
-    @field_validator("url")
-    @classmethod
-    def _url_has_a_scheme(cls, url: SecretStr) -> SecretStr:
-        if not url.get_secret_value().startswith(("redis://", "rediss://", "unix://")):
-            raise ValueError("must start with redis://, rediss:// or unix://")
-        # Otherwise part of the password would be taken for the host, and shown in errors.
-        if re.search(r"//[^/?#]+[/?#].*@", url.get_secret_value()):
-            raise ValueError("percent-encode the password, or give it as redis.password_file")
-        return url
 
     @model_validator(mode="after")
     def _tls_is_used(self) -> Self:
@@ -91,18 +89,11 @@ class Refits(Section):
 
 
 class SchemaRegistry(Section):
-    url: str
+    url: Annotated[str, AfterValidator(_plain_url)]
     username: str | None = None
     password: SecretStr | None = None
     password_file: Path | None = None
     tls: Tls | None = None
-
-    @field_validator("url")
-    @classmethod
-    def _url_is_plain(cls, url: str) -> str:
-        if not re.fullmatch(r"https?://[^@\s?#]+", url):
-            raise ValueError('write it like "http://localhost:8081", and any login as username')
-        return url
 
     @model_validator(mode="after")
     def _tls_is_used(self) -> Self:

@@ -6,14 +6,7 @@ from datetime import UTC, datetime
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import (
-    AfterValidator,
-    Field,
-    PositiveInt,
-    WithJsonSchema,
-    field_validator,
-    model_validator,
-)
+from pydantic import AfterValidator, BeforeValidator, Field, WithJsonSchema, model_validator
 
 from connectors.dates import DateOrder
 from connectors.decoder import list_names
@@ -24,7 +17,7 @@ from models.durations import PositiveSeconds
 
 TopicName = Annotated[str, Field(pattern=r"^[A-Za-z0-9._-]{1,249}$")]
 
-_Position = Annotated[PositiveInt, Field(le=10_000)]
+_Position = Annotated[int, Field(gt=0, le=10_000)]
 _Delimiter = Annotated[str, Field(pattern=r'^[^"\r\n]$'), WithJsonSchema({"type": "string"})]
 
 
@@ -48,6 +41,15 @@ def _usable_pattern(pattern: str) -> str:
     raise ValueError('it must hold the year, month and day once. Write it like "%d/%m/%Y %H:%M"')
 
 
+def _spelled_tab(delimiter: Any) -> Any:
+    return "\t" if delimiter in ("tab", r"\t") else delimiter
+
+
+def _list_path(each: str) -> str:
+    list_names(each)
+    return each
+
+
 class Rekey(Section):
     by: FieldPath
     partitions: int = Field(ge=1, le=10_000)
@@ -57,7 +59,7 @@ class Source(Filtered):
     topic: TopicName | None = None
     file: Path | None = None
     rekey: Rekey | None = None
-    each: FieldPath | None = None
+    each: Annotated[FieldPath, AfterValidator(_list_path)] | None = None
     time: FieldPath = "timestamp"
     time_unit: TimeUnit = "auto"
     time_format: Annotated[str, AfterValidator(_usable_pattern)] | None = None
@@ -65,20 +67,9 @@ class Source(Filtered):
     event_id: FieldPath | None = None
     dedupe_span: PositiveSeconds = 3_600.0
     encoding: Annotated[str, AfterValidator(known_encoding)] | None = None
-    delimiter: _Delimiter | None = None
+    delimiter: Annotated[_Delimiter, BeforeValidator(_spelled_tab)] | None = None
     decimal: Literal[".", ","] | None = None
     columns: dict[FieldPath, _Position] | tuple[FieldPath, ...] | None = None
-
-    @field_validator("delimiter", mode="before")
-    @classmethod
-    def _tab_can_be_spelled(cls, delimiter: Any) -> Any:
-        return "\t" if delimiter in ("tab", r"\t") else delimiter
-
-    @field_validator("each")
-    @classmethod
-    def _each_is_a_path(cls, each: str) -> str:
-        list_names(each)
-        return each
 
     @model_validator(mode="after")
     def _has_one_origin(self) -> Self:

@@ -24,7 +24,7 @@ from streamer.daemon.run import stop_signal, supervise
 from streamer.demo.traffic import CONFIGURATION, KEYS, LONGEST_S, Traffic
 from streamer.demo.view import view
 from streamer.errors import RunError
-from streamer.services.servers import connected, kafka_cluster, model_store
+from streamer.services.servers import ModelStore, connected, kafka_cluster, model_store
 
 _SEND_EVERY_S = 0.1
 _DRAW_EVERY_S = 0.5
@@ -94,7 +94,7 @@ async def _show(config: Config, store: Store, traffic: Traffic) -> None:
     where = f"Live page: http://{config.http.listen}/   Redis: {store.address.server}"
     with Live(console=console, auto_refresh=False, transient=not console.is_terminal) as live:
         while True:
-            published = {name: await _published(config, store, name) for name in KEYS}
+            published = {name: await _published(model_store(store, config, name)) for name in KEYS}
             if not all(published.values()):
                 await asyncio.sleep(_DRAW_EVERY_S)
                 continue
@@ -112,7 +112,6 @@ async def _show(config: Config, store: Store, traffic: Traffic) -> None:
             await asyncio.sleep(_DRAW_EVERY_S if console.is_terminal else _PRINT_EVERY_S)
 
 
-async def _published(config: Config, store: Store, name: str) -> dict[str, Any]:
-    predictions = model_store(store, config, name).predictions
-    found = {key: await predictions.get(key) for key in KEYS[name]}
+async def _published(store: ModelStore) -> dict[str, Any]:
+    found = {key: await store.predictions.get(key) for key in KEYS[store.name]}
     return {key: msgspec.json.decode(document) for key, document in found.items() if document}

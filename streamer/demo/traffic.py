@@ -106,7 +106,7 @@ class Traffic:
     def _threads(self) -> Model:
         example = self._config.models["threads"].model().example()
         assert isinstance(example, Hawkes)
-        p = _busier(example.parameters)
+        p = replace(example.parameters, baseline=example.parameters.baseline * _BUSIER)
         sample, keys = self._with_bursts(p, len(KEYS["threads"])), np.array(KEYS["threads"], object)
         columns = {"key": keys[sample.key], "type": np.array(p.types, object)[sample.type]}
         self._events["threads"] = [Simulated(sample.time, columns)]
@@ -121,7 +121,8 @@ class Traffic:
             bins=np.append(effects.bins, hashed(keys) % FEATURE_BINS),
             weights=np.vstack([effects.weights, np.outer(_CAMPAIGN_EFFECTS, np.eye(SCORES)[0])]),
         )
-        p = replace(p, clicks=_busier(p.clicks), effects=effects)
+        busier = replace(p.clicks, baseline=p.clicks.baseline * _BUSIER)
+        p = replace(p, clicks=busier, effects=effects)
         clicks, features = self._with_bursts(p.clicks, len(keys)), example.settings.features
         self._events["campaigns"] = list(convert(p, self._rng, clicks, keys, features, _END_S))
         return example.with_parameters(p)
@@ -133,7 +134,3 @@ class Traffic:
         first = np.zeros(len(starts), np.int64)
         seeds = Sample(starts + rng.uniform(0, _BURST_S, len(starts)), first, first)
         return Sample.joined([simulate(p, rng, keys, end), with_descendants(p, rng, seeds, end)])
-
-
-def _busier(p: Parameters) -> Parameters:
-    return replace(p, baseline=p.baseline * _BUSIER)

@@ -4,16 +4,14 @@ from collections.abc import Mapping
 from typing import Any
 
 from rich import box
-from rich.console import Group, RenderableType
+from rich.console import Group
 from rich.table import Table
 from rich.text import Text
 
 Documents = Mapping[str, Mapping[str, Any]]
 
 
-def view(
-    heading: str, published: Mapping[str, Documents], truth: Mapping[str, Documents]
-) -> RenderableType:
+def view(heading: str, published: Mapping[str, Documents], truth: Mapping[str, Documents]) -> Group:
     threads = _table("threads", published, "next action", "truth", "events in 1m", "truth")
     for key, ours in published["threads"].items():
         true = truth["threads"][key]
@@ -23,13 +21,10 @@ def view(
     campaigns = _table("campaigns", published, *names)
     for key, ours in published["campaigns"].items():
         true = truth["campaigns"][key]
-        campaigns.add_row(
-            key,
-            *_volume(ours, true, "clicks"),
-            *_volume(ours, true, "conversions"),
-            *(f"{document['pending']:.1f}" for document in (ours, true)),
-            *(f"{document['rate']:.1%}" for document in (ours, true)),
-        )
+        volumes = *_volume(ours, true, "clicks"), *_volume(ours, true, "conversions")
+        pending = (f"{document['pending']:.1f}" for document in (ours, true))
+        rates = (f"{document['rate']:.1%}" for document in (ours, true))
+        campaigns.add_row(key, *volumes, *pending, *rates)
     return Group(Text(heading), threads, campaigns)
 
 

@@ -6,7 +6,6 @@ from collections.abc import Iterable, Mapping, Sequence
 import numpy as np
 
 from connectors.fields import ROW
-from models.numerics.arrays import Floats
 from streamer.guessing import roles
 from streamer.guessing.profile import Profile
 from streamer.guessing.samples import Sample
@@ -19,12 +18,12 @@ _COMMENTS_AT = 36
 
 def draft(sample: Sample, conversions: Sample | None, key: str | None, type_: str | None) -> Tables:
     """Draft a model and its sources. `key` and `type_` overrule the guesses."""
-    given = sample.field(key, "--key") if key else None
+    given = sample.survey.named(key, "--key") if key else None
     if conversions:
         return _two_sources(sample, conversions, given)
     if not type_ and (converted := roles.conversion_time_of(sample.fields, sample.time)):
         return _one_row(sample, converted, given)
-    return _hawkes(sample, given, sample.field(type_, "--type") if type_ else None)
+    return _hawkes(sample, given, sample.survey.named(type_, "--type") if type_ else None)
 
 
 def _hawkes(sample: Sample, key: Profile | None, type_: Profile | None) -> Tables:
@@ -56,12 +55,9 @@ def _one_row(sample: Sample, converted: Profile, key: Profile | None) -> Tables:
     model.append(Setting("clicks.id", ROW, "the row's number links the two"))
     model += [Setting("conversions.source", name), Setting("conversions.click_id", ROW)]
     model += _mapped("conversions.value", value)
-    model += scales(sample.times, key, _delays(converted.times - sample.time.times))
-    return {
-        f"sources.{sample.name}": sample.settings,
-        f"sources.{name}": later,
-        f"models.{sample.name}": model,
-    }
+    model += scales(sample.times, key, converted.times - sample.time.times)
+    sources = {f"sources.{sample.name}": sample.settings, f"sources.{name}": later}
+    return sources | {f"models.{sample.name}": model}
 
 
 def _two_sources(clicks: Sample, conversions: Sample, key: Profile | None) -> Tables:
@@ -78,13 +74,10 @@ def _two_sources(clicks: Sample, conversions: Sample, key: Profile | None) -> Ta
     if own and link:
         clicked = dict(zip(own.texts, clicks.times, strict=False))
         starts = np.array([clicked.get(text, np.nan) if text else np.nan for text in link.texts])
-        delays_s = _delays(conversions.times[: len(starts)] - starts)
+        delays_s = conversions.times[: len(starts)] - starts
     model += scales(clicks.times, key, delays_s)
-    return {
-        f"sources.{clicks.name}": clicks.settings,
-        f"sources.{name}": conversions.settings,
-        f"models.{clicks.name}": model,
-    }
+    sources = {f"sources.{clicks.name}": clicks.settings, f"sources.{name}": conversions.settings}
+    return sources | {f"models.{clicks.name}": model}
 
 
 def _clicks(sample: Sample, key: Profile | None, taken: Sequence[Profile | None]) -> list[Setting]:
@@ -96,16 +89,11 @@ def _clicks(sample: Sample, key: Profile | None, taken: Sequence[Profile | None]
     return model
 
 
-def _delays(delays_s: Floats) -> Floats:
-    return delays_s[delays_s >= 0]
-
-
 def _mapped(name: str, field: Profile | None, purpose: str = "") -> list[Setting]:
     if field is None:
         return []
-    commonest = ", ".join(
-        text if len(text) < 24 else f"{text[:20]}..." for text, _ in field.counts.most_common(3)
-    )
+    texts = (text for text, _ in field.counts.most_common(3))
+    commonest = ", ".join(text if len(text) < 24 else f"{text[:20]}..." for text in texts)
     seen = f"{len(field.counts):,} seen, such as {commonest}"
     return [Setting(name, field.field, f"{purpose}: {seen}" if purpose else seen)]
 

@@ -18,6 +18,7 @@ from connectors.files.cells import blanks
 from connectors.reading import parsed
 from connectors.times import TimeField
 from models.numerics.arrays import Array, Bools, Floats, Ints
+from streamer.errors import UsageError
 
 _SURVEYED = 2_000
 _MOST_FIELDS = 200
@@ -112,7 +113,9 @@ class Survey:
 
     def __init__(self, records: Sequence[bytes | None], each: str | None, of_table: bool) -> None:
         self.records, self.each, self.of_table = records, each, of_table
-        surveyed = map(self._first_event, parsed(records[:: max(len(records) // _SURVEYED, 1)]))
+        surveyed = parsed(records[:: max(len(records) // _SURVEYED, 1)])
+        if each is not None:
+            surveyed = (_first_event(record, list_names(each)) for record in surveyed)
         paths = Counter(path for record in surveyed for path, _ in leaves(record))
         common = dict(paths.most_common(_MOST_FIELDS))
         fields = [format_path(path) for path in paths if path in common]
@@ -135,15 +138,23 @@ class Survey:
             found.append(Profile(field, _words(path), len(path), texts))
         return found
 
-    def _first_event(self, record: Any) -> Any:
-        """Replace a record's list of events with the first of them."""
+    def named(self, text: str, option: str) -> Profile:
+        """Profile the field that the user has given as `option`."""
+        try:
+            (profile,) = self.profiles([text], spaced=option == "--time")
+        except ValueError as error:
+            raise UsageError(f"{option}: {error}.") from error
+        if not profile.counts:
+            names = ", ".join(each.field for each in self.fields[:40])
+            raise UsageError(f'{option}: the sample has no field "{text}". It has: {names}.')
+        return profile
 
-        def opened(node: Any, names: tuple[str, ...]) -> Any:
-            if names and isinstance(node, dict):
-                return node | {names[0]: opened(node.get(names[0]), names[1:])}
-            return node[0] if isinstance(node, list) and node else node
 
-        return record if self.each is None else opened(record, list_names(self.each))
+def _first_event(node: Any, names: tuple[str, ...]) -> Any:
+    """Replace the list of events that `names` lead to with the first of them."""
+    if names and isinstance(node, dict):
+        return node | {names[0]: _first_event(node.get(names[0]), names[1:])}
+    return node[0] if isinstance(node, list) and node else node
 
 
 def _words(path: Path) -> frozenset[str]:

@@ -91,13 +91,13 @@ def type_of(fields: Profiles, key: Profile | None) -> Profile | None:
     def hint(p: Profile) -> int:
         return 0 if p.is_named({"id"}) else 2 * p.is_named(_KINDS) or p.is_named(_PLACES)
 
+    def score(p: Profile) -> tuple[float, ...]:
+        return hint(p), len(p.counts) <= _MOST_CATEGORIES, p.filled > 0.9, p.entropy
+
     taken = key.field.split(" | ") if key else []
     names = [p for p in _names(fields) if p.field not in taken and (p.uniqueness < 0.5 or hint(p))]
-    ranked = sorted(
-        (p for p in names if len(p.counts) > 1 and varies(p) and (hint(p) or p.filled > 0.9)),
-        key=lambda p: (hint(p), len(p.counts) <= _MOST_CATEGORIES, p.filled > 0.9, p.entropy),
-        reverse=True,
-    )
+    useful = (p for p in names if len(p.counts) > 1 and varies(p) and (hint(p) or p.filled > 0.9))
+    ranked = sorted(useful, key=score, reverse=True)
     if not ranked:
         return None
     best = ranked[0]

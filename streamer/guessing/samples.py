@@ -51,9 +51,6 @@ class Sample:
     def fields(self) -> list[Profile]:
         return self.survey.fields
 
-    def field(self, text: str, option: str) -> Profile:
-        return _named(self.survey, text, option)
-
 
 def of_file(path: Path, folder: Path, encoding: str | None, time: str | None) -> Sample:
     """Sample a file, for a configuration that will be written in `folder`."""
@@ -72,7 +69,7 @@ def of_file(path: Path, folder: Path, encoding: str | None, time: str | None) ->
         columns = [format_path(column) for column in content.table.header if column]
         settings.append(Setting("columns", columns, "the file has no header"))
     survey = _survey(content.records, path.name, of_table=content.table is not None)
-    return _sample(_source_name(path.name.split(".")[0]), settings, survey, time, path.name)
+    return _sample(path.name.split(".")[0], settings, survey, time, path.name)
 
 
 async def of_topic(servers: Config, topic: str, time: str | None) -> Sample:
@@ -83,7 +80,7 @@ async def of_topic(servers: Config, topic: str, time: str | None) -> Sample:
     records = [value for each in batches for value in (await translator.translate(each)).values]
     origin = f'"{topic}"'
     survey = _survey(records, origin, of_table=False)
-    return _sample(_source_name(topic), [Setting("topic", topic)], survey, time, origin)
+    return _sample(topic, [Setting("topic", topic)], survey, time, origin)
 
 
 def _survey(records: Sequence[bytes | None], origin: str, *, of_table: bool) -> Survey:
@@ -101,11 +98,11 @@ def _survey(records: Sequence[bytes | None], origin: str, *, of_table: bool) -> 
 def _sample(
     name: str, settings: list[Setting], survey: Survey, given: str | None, origin: str
 ) -> Sample:
-    time = _named(survey, given, "--time") if given else roles.time_of(survey.fields)
+    time = survey.named(given, "--time") if given else roles.time_of(survey.fields)
     path = parse_field(time.field).paths[0] if time and not survey.each else ()
     if time and 0 in path:
         survey = Survey(survey.records, format_path(leading_names(path)), survey.of_table)
-        time = _named(survey, time.field.replace("[0]", "", 1), "--time")
+        time = survey.named(time.field.replace("[0]", "", 1), "--time")
     if time is None:
         names = ", ".join(p.field for p in survey.fields[:40])
         raise UsageError(f"No field of {origin} looks like a time. Name one with --time: {names}.")
@@ -119,6 +116,7 @@ def _sample(
     times = read_times(whole.texts.tolist(), unit)
     if not np.isfinite(times).any():
         raise UsageError(f'{time.field} is "{time.examples[0][:40]}", which is no known time.')
+    name = re.sub(r"[^A-Za-z0-9_-]+", "_", name).strip("_")[:60] or "events"
     return Sample(name, settings, survey, time, times)
 
 
@@ -139,18 +137,3 @@ def _time_settings(time: Profile) -> tuple[TimeField, list[Setting]]:
         return TimeField("", "spreadsheet"), [Setting("time_unit", "spreadsheet", "a guess")]
     why = "a guess: these are no epoch times. Or ms, us, ns"
     return TimeField("", "s"), [Setting("time_unit", "s", why)]
-
-
-def _named(survey: Survey, text: str, option: str) -> Profile:
-    try:
-        (profile,) = survey.profiles([text], spaced=option == "--time")
-    except ValueError as error:
-        raise UsageError(f"{option}: {error}.") from error
-    if not profile.counts:
-        names = ", ".join(each.field for each in survey.fields[:40])
-        raise UsageError(f'{option}: the sample has no field "{text}". It has: {names}.')
-    return profile
-
-
-def _source_name(text: str) -> str:
-    return re.sub(r"[^A-Za-z0-9_-]+", "_", text).strip("_")[:60] or "events"

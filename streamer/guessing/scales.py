@@ -34,7 +34,8 @@ def scales(times: Floats, key: Profile | None, delays_s: Floats | None) -> Itera
     least_s = min(_WINDOW_EVENTS * gap_s, span_s / 2)
     why = "how much of the past is learned from"
     if delays_s is not None:
-        delay_s = float(np.median(delays_s)) if len(delays_s) else 0.0
+        known_s = delays_s[delays_s >= 0]
+        delay_s = float(np.median(known_s)) if len(known_s) else 0.0
         least_s = max(least_s, 30 * DAY, _DELAYS_PER_WINDOW * delay_s)
         why += f"; the median delay is {format_duration(delay_s)}" if delay_s > 0 else ""
     window = _first_over(least_s, _WINDOWS)

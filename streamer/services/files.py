@@ -1,14 +1,16 @@
-"""Files as a configuration's sources."""
+"""Files as a configuration's sources, and as a command's outputs."""
 
+import sys
 import time
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from contextlib import nullcontext
 from pathlib import Path
 
 from connectors.files.content import Content, read_content
 from connectors.files.reader import FileReader
 from connectors.records import Partition
 from streamer.config.pipeline import Config, suggestion
-from streamer.errors import UsageError
+from streamer.errors import RunError, UsageError
 
 
 def checked_content(config: Config, source: str, path: Path) -> Content:
@@ -20,16 +22,13 @@ def checked_content(config: Config, source: str, path: Path) -> Content:
 
 
 def open_files(config: Config) -> list[FileReader]:
-    return [
-        FileReader(
-            Partition(config.stream_of(name), 0),
-            source.file,
-            checked_content(config, name, source.file),
-            config.reading(name),
-        )
-        for name, source in config.used_sources.items()
-        if source.file
-    ]
+    readers = []
+    for name, source in config.used_sources.items():
+        if path := source.file:
+            partition = Partition(config.stream_of(name), 0)
+            content = checked_content(config, name, path)
+            readers.append(FileReader(partition, path, content, config.reading(name)))
+    return readers
 
 
 def named_files(config: Config, texts: Sequence[str]) -> dict[str, Path]:
@@ -50,3 +49,14 @@ def with_files(config: Config, texts: Sequence[str]) -> Config:
         for name, path in named_files(config, texts).items()
     }
     return config.model_copy(update={"sources": config.sources | sources})
+
+
+def write_file(path: Path | None, parts: Iterable[bytes], *, make_folder: bool = False) -> None:
+    """Write to a file, or with None to standard output."""
+    try:
+        if path and make_folder:
+            path.parent.mkdir(parents=True, exist_ok=True)
+        with path.open("wb") if path else nullcontext(sys.stdout.buffer) as file:
+            file.writelines(parts)
+    except OSError as error:
+        raise RunError(f"Cannot write {path}: {error.strerror}") from error

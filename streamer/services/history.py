@@ -50,10 +50,9 @@ async def open_history(config: Config, source: str, path: Path, browser: Browser
         )
         log.warning(message, {"file": path, "rows": strays})
     parts = await _by_shard(config, source, content, browser) if config.by_key else [content]
-    partitions = (Partition(file_stream(source), number) for number in range(len(parts)))
-    return History(
-        [FileReader(p, path, part, reading) for p, part in zip(partitions, parts, strict=True)], end
-    )
+    stream = file_stream(source)
+    readers = [FileReader(Partition(stream, n), path, p, reading) for n, p in enumerate(parts)]
+    return History(readers, end)
 
 
 async def _by_shard(

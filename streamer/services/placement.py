@@ -23,6 +23,10 @@ from streamer.services.servers import kafka_cluster, translators
 Hash = Callable[[bytes], int]
 
 _SAMPLED = 20_000
+_UNFINISHED = (
+    'Not all models have read "{}" to the same clean end. '
+    "Run `streamer run --until-idle` with the old configuration first."
+)
 
 
 @dataclass(frozen=True)
@@ -35,7 +39,7 @@ class Plan:
 
 class Placement:
     def __init__(self, config: Config, redis: Store, browser: Browser) -> None:
-        self._redis = redis
+        self._redis, self._topics = redis, browser.topics
         self._config, self._browser, self._cluster = config, browser, kafka_cluster(config)
         self._handed: dict[str, dict[Partition, int]] = {}
         """By source that is newly re-keyed: how far its topic has been counted."""
@@ -56,20 +60,16 @@ class Placement:
     async def suits(self, model: str, heads: Mapping[int, Head]) -> bool:
         """Whether the partition counts are those that the shards were made for."""
         streams = {self._config.stream_of(w.source) for w in self._config.models[model].mappings}
-        topics = await self._browser.topics.describe(
-            {s for s in streams if not Partition(s, 0).is_file}
-        )
+        topics = await self._topics.describe({s for s in streams if not Partition(s, 0).is_file})
         known = [pair for head in heads.values() for pair in head.identities.items()]
-        return not self._config.by_key or all(
-            topics[n].identity == i for n, i in known if n in topics
-        )
+        unchanged = all(topics[name].identity == was for name, was in known if name in topics)
+        return unchanged or not self._config.by_key
 
     async def plan(self, model: str, streams: Mapping[str, str], heads: Sequence[Head]) -> Plan:
         config, mappings = self._config, self._config.models[model].mappings
-        await create_rekeyed(config, self._browser.topics)
-        topics = await self._browser.topics.describe(
-            {config.stream_of(w.source) for w in mappings if config.sources[w.source].topic}
-        )
+        await create_rekeyed(config, self._topics)
+        of_topics = [wanted for wanted in mappings if config.sources[wanted.source].topic]
+        topics = await self._topics.describe({config.stream_of(w.source) for w in of_topics})
         known = {name: identity for head in heads for name, identity in head.identities.items()}
         for name, topic in topics.items():
             topic.check_against(known.get(name, topic.identity), by_key=False)
@@ -81,7 +81,7 @@ class Placement:
         offsets[0] |= {label: at for label, at in stored.items() if "/file" in label}
         rekeyed = any(config.sources[wanted.source].rekey for wanted in mappings)
         hashes = list(PARTITIONERS[:1] if rekeyed else PARTITIONERS)
-        for wanted in (wanted for wanted in mappings if config.sources[wanted.source].topic):
+        for wanted in of_topics:
             counted = await self._counted(wanted, streams[wanted.source], stored)
             for partition, at in counted.items():
                 label = partition_label(wanted.label, partition.number, of_file=False)
@@ -95,7 +95,7 @@ class Placement:
         """Have re-keying start where the models stopped."""
         for name, positions in self._handed.items():
             names = self._config.sources[name].topic or "", self._config.stream_of(name)
-            source, target = [await self._browser.topics.one(each) for each in names]
+            source, target = [await self._topics.one(each) for each in names]
             async with forwarding(self._cluster, target) as forwarder:
                 await forwarder.forward((), positions)
             await RekeyedStore(self._redis, name).note_copied(source.id, target.id)
@@ -114,22 +114,20 @@ class Placement:
         if was == stream:
             return counted
         if was != topic:
-            ends = await self._browser.topics.one(topic), await self._browser.topics.one(was)
+            ends = await self._topics.one(topic), await self._topics.one(was)
             async with forwarding(self._cluster, ends[1]) as forwarder:
                 sent = await forwarded(RekeyedStore(self._redis, source), forwarder, *ends)
             spans = await self._browser.spans(partitions)
             if any((counted[p].resume_at or start) < end for p, (start, end) in spans.items()):
-                raise RunError(_unfinished(was))
+                raise RunError(_UNFINISHED.format(was))
             counted = {partition: Offsets(at) for partition, at in sent.items()}
         if stream == topic:
             return counted
         spans = await self._browser.spans(counted)
         positions = {p: spans[p][0] if at.next is None else at.next for p, at in counted.items()}
-        if (
-            any(at.waiting for at in counted.values())
-            or self._handed.setdefault(source, positions) != positions
-        ):
-            raise RunError(_unfinished(was))
+        is_waiting = any(at.waiting for at in counted.values())
+        if is_waiting or self._handed.setdefault(source, positions) != positions:
+            raise RunError(_UNFINISHED.format(was))
         # An internal topic that was in use once before has records that are counted already.
         spans = await self._browser.spans(await self._browser.partitions(stream))
         return {partition: Offsets(end) for partition, (_, end) in spans.items()}
@@ -174,10 +172,3 @@ def _place(hashes: list[Hash], count: int, key: str) -> int:
             "Let them write some records, and try again."
         )
     return places.pop()
-
-
-def _unfinished(topic: str) -> str:
-    return (
-        f'Not all models have read "{topic}" to the same clean end. '
-        "Run `streamer run --until-idle` with the old configuration first."
-    )

@@ -3,11 +3,10 @@
 import asyncio
 from collections.abc import AsyncIterator, Iterator
 from contextlib import asynccontextmanager, contextmanager, suppress
-from dataclasses import dataclass
 
 from redis.exceptions import BusyLoadingError
 
-from connectors.formats.registry import Registry, RegistryAddress
+from connectors.formats.registry import Registry
 from connectors.formats.translator import Translator
 from connectors.kafka.client import Cluster, Login
 from models.core.settings import ModelSettings
@@ -24,42 +23,28 @@ from streamer.config.sections import Redis
 from streamer.errors import RunError, UsageError
 
 
-@dataclass(frozen=True)
 class ModelStore:
     """All that Redis holds for one model."""
 
-    name: str
-    settings: ModelSettings
-    shards: ShardStore
-    parameters: ParameterStore
-    predictions: PredictionStore
-    changes: ChangeStore
-    listings: ListingStore
-
-    @classmethod
-    def of(
-        cls,
+    def __init__(
+        self,
         store: Store,
         name: str,
         settings: ModelSettings,
         meaning: dict[str, str],
         changes_kept: int = 0,
-    ) -> "ModelStore":
-        changes = ChangeStore(store, name, changes_kept)
-        return cls(
-            name,
-            settings,
-            ShardStore(store, name, settings, meaning),
-            ParameterStore(store, name, settings),
-            PredictionStore(store, name, settings.key_ttl, changes),
-            changes,
-            ListingStore(store, name),
-        )
+    ) -> None:
+        self.name, self.settings = name, settings
+        self.shards = ShardStore(store, name, settings, meaning)
+        self.parameters = ParameterStore(store, name, settings)
+        self.changes = ChangeStore(store, name, changes_kept)
+        self.predictions = PredictionStore(store, name, settings.key_ttl, self.changes)
+        self.listings = ListingStore(store, name)
 
 
 def model_store(store: Store, config: Config, name: str) -> ModelStore:
     kept = config.changes.keep if config.changes else 0
-    return ModelStore.of(store, name, settings_of(config, name), config.meaning(name), kept)
+    return ModelStore(store, name, settings_of(config, name), config.meaning(name), kept)
 
 
 def settings_of(config: Config, model: str) -> ModelSettings:
@@ -71,9 +56,8 @@ def settings_of(config: Config, model: str) -> ModelSettings:
 
 def model_stores(store: Store, config: Config, name: str | None) -> list[ModelStore]:
     """The stores of one model, or with None of all."""
-    return [
-        model_store(store, config, each) for each in (config.models if name is None else [name])
-    ]
+    names = config.models if name is None else [name]
+    return [model_store(store, config, each) for each in names]
 
 
 def kafka_cluster(config: Config) -> Cluster:
@@ -81,9 +65,8 @@ def kafka_cluster(config: Config) -> Cluster:
     if sasl := kafka.sasl:
         password = read_secret(sasl.password, sasl.password_file, "kafka.sasl.password")
         login = Login(sasl.mechanism, sasl.username, password or "")
-    return Cluster(
-        kafka.bootstrap_servers, kafka.tls.context("kafka.tls") if kafka.tls else None, login
-    )
+    tls = kafka.tls.context("kafka.tls") if kafka.tls else None
+    return Cluster(kafka.bootstrap_servers, tls, login)
 
 
 def schema_registry(config: Config) -> Registry | None:
@@ -93,7 +76,7 @@ def schema_registry(config: Config) -> Registry | None:
     password = read_secret(settings.password, settings.password_file, "schema_registry.password")
     tls = settings.tls.context("schema_registry.tls") if settings.tls else None
     login = (settings.username, password or "") if settings.username else None
-    return Registry(RegistryAddress(settings.url, tls, login))
+    return Registry(settings.url, tls, login)
 
 
 def translators(config: Config) -> dict[str, Translator]:
@@ -112,9 +95,8 @@ async def connected(config: Config) -> AsyncIterator[Store]:
         try:
             store = Store(address)
         except (ValueError, *REDIS_ERRORS):
-            raise UsageError(
-                'redis.url: not a valid address. Write it like "redis://host:6379/0"'
-            ) from None
+            example = "redis://host:6379/0"
+            raise UsageError(f'redis.url: not a valid address. Write it like "{example}"') from None
         try:
             await _wait_while_loading(store)
             yield store
@@ -130,9 +112,8 @@ async def connected(config: Config) -> AsyncIterator[Store]:
 @contextmanager
 def _address(config: Config) -> Iterator[Address]:
     if redis := config.redis:
-        secret = read_secret(
-            redis.sentinel_password, redis.sentinel_password_file, "redis.sentinel_password"
-        )
+        given = redis.sentinel_password, redis.sentinel_password_file
+        secret = read_secret(*given, "redis.sentinel_password")
         url = redis.url.get_secret_value()
         topology = redis.cluster, redis.sentinel, secret, redis.seeds
         yield Address(config.name, url, _options(redis), redis.timeout, *topology)

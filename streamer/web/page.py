@@ -19,6 +19,8 @@ from streamer.output.charts.parameters import parameter_figures
 from streamer.services.servers import ModelStore
 from streamer.web import panels
 
+Stores = Mapping[str, ModelStore]
+
 _STYLE = STYLE + (files("streamer.web") / "page.css").read_text()
 _SCRIPT = (files("streamer.web") / "page.js").read_text()
 _HOTTEST = 8
@@ -39,7 +41,7 @@ HEADERS = {
 
 
 class LivePage:
-    def __init__(self, name: str, stores: Mapping[str, ModelStore], status: WorkerStatus) -> None:
+    def __init__(self, name: str, stores: Stores, status: WorkerStatus) -> None:
         self._name, self._stores, self._status = name, stores, status
         self._drawn: dict[str, tuple[VersionInfo, list[Markup]]] = {}
 
@@ -99,25 +101,20 @@ class LivePage:
             note += f": {age}" if age else f": version {found['version']}"
             parts = panels.figures_of(found, store.settings), *panels.listings(found)
             inside = [tag("div", *parts, class_="beside")]
-        return tag("div", tag("h2", key, " ", tag("small", note)), *inside, class_="found")
+        return tag("div", _heading(key, note), *inside, class_="found")
 
     async def _model(self, store: ModelStore) -> Markup:
         settings, published = store.settings, await store.predictions.get(None)
         snapshots = await store.shards.snapshots(FOR_OUTCOMES)
         if not published or not any(any(each.head.seen) for each in snapshots.values()):
-            note = f"{settings.kind}: waiting for events"
-            return tag("h2", store.name, " ", tag("small", note))
+            return _heading(store.name, f"{settings.kind}: waiting for events")
         feed, zone = msgspec.json.decode(published), settings.timezone
-        outcomes = feed_outcomes(
-            settings, [each.forecast_log(settings) for each in snapshots.values()]
-        )
-        tiles = [*panels.fans(outcomes, feed, zone), *panels.listings(feed)]
+        logs = [each.forecast_log(settings) for each in snapshots.values()]
+        tiles = [*panels.fans(feed_outcomes(settings, logs), feed, zone), *panels.listings(feed)]
         tiles += [*await self._hottest(store), *await self._parameters(store)]
-        note = f"{settings.kind}: {panels.status_line(feed, zone)}"
-        heading = tag("h2", store.name, " ", tag("small", note))
-        return tag(
-            "div", heading, panels.figures_of(feed, settings), tag("div", *tiles, class_="tiles")
-        )
+        heading = _heading(store.name, f"{settings.kind}: {panels.status_line(feed, zone)}")
+        figures = panels.figures_of(feed, settings)
+        return tag("div", heading, figures, tag("div", *tiles, class_="tiles"))
 
     async def _hottest(self, store: ModelStore) -> list[Markup]:
         ranked = await store.predictions.hottest(_HOTTEST)
@@ -137,3 +134,7 @@ class LivePage:
             )
             self._drawn[store.name] = info, figures
         return self._drawn[store.name][1]
+
+
+def _heading(name: str, note: str) -> Markup:
+    return tag("h2", name, " ", tag("small", note))

@@ -19,10 +19,7 @@ Document = Mapping[str, Any]
 
 _FAN_TICKS = 96
 _TABLE_ROWS = 10
-_CAPTIONS = {
-    "probability": "The likeliest, with their chances.",
-    "share": "With their shares.",
-}
+_CAPTIONS = {"probability": "The likeliest, with their chances.", "share": "With their shares."}
 _BOOKKEEPING = {"shard", "commit", "model", "key", "as_of", "version", "status", "published_at"}
 
 
@@ -31,10 +28,8 @@ def facts(named: Iterable[tuple[str, object]]) -> Markup:
 
 
 def status_line(document: Document, zone: str) -> str:
-    moment = datetime.fromtimestamp(document["as_of"], ZoneInfo(zone))
-    return (
-        f"{document['status']}, version {document['version']}, as of {moment:%Y-%m-%d %H:%M:%S %Z}"
-    )
+    as_of = f"{datetime.fromtimestamp(document['as_of'], ZoneInfo(zone)):%Y-%m-%d %H:%M:%S %Z}"
+    return f"{document['status']}, version {document['version']}, as of {as_of}"
 
 
 def figures_of(document: Document, settings: ModelSettings) -> Markup:
@@ -62,9 +57,8 @@ def listings(document: Document) -> Iterator[Markup]:
         if measure in _CAPTIONS:
             names = [" ".join(entry.get("words", ())) or str(entry[label]) for entry in entries]
             title = f"{name.capitalize()}{f' {label}' * (label not in name)}."
-            yield figure(
-                title, _CAPTIONS[measure], bars(title, names, [e[measure] for e in entries])
-            )
+            chart = bars(title, names, [entry[measure] for entry in entries])
+            yield figure(title, _CAPTIONS[measure], chart)
         else:
             rows = ([*map(_cell, entry.values())] for entry in entries[:_TABLE_ROWS])
             caption = f"The first {_TABLE_ROWS} of {len(entries)}." * (len(entries) > _TABLE_ROWS)
@@ -75,14 +69,10 @@ def fans(outcomes: Iterable[Outcomes], feed: Document, zone: str) -> Iterator[Ma
     """The forecasts that were noted, and then the one that stands now."""
     for series in outcomes:
         title = f"{series.target.capitalize()} in the next {series.horizon}."
-        now = {
-            "time": feed["as_of"],
-            "actual": np.nan,
-            **feed[series.target].get(series.horizon, {}),
-        }
-        columns = {
-            n: np.append(c[-_FAN_TICKS:], now.get(n, np.nan)) for n, c in series.columns.items()
-        }
+        standing = feed[series.target].get(series.horizon, {})
+        now = {"time": feed["as_of"], "actual": np.nan, **standing}
+        recent = {name: column[-_FAN_TICKS:] for name, column in series.columns.items()}
+        columns = {name: np.append(past, now.get(name, np.nan)) for name, past in recent.items()}
         known = np.flatnonzero(~np.isnan(columns["actual"]))
         if len(known) < 2:
             yield figure(title, "Drawn once two outcomes are known.", tag("div"))
@@ -100,9 +90,8 @@ def hottest(model: str, settings: ModelSettings, documents: Sequence[Document]) 
     target, horizon = settings.inputs[0].name, settings.horizons[0]
     headings, rows = ("key", "burst", "events seen", f"{target} in {horizon}"), []
     for document in documents:
-        link = tag(
-            "a", document["key"], href=f"?{urlencode({'model': model, 'key': document['key']})}"
-        )
+        query = urlencode({"model": model, "key": document["key"]})
+        link = tag("a", document["key"], href=f"?{query}")
         volume = document[target].get(horizon)
         cells = link, f"{document['burst']:.1f}", f"{document['events_seen']:,}"
         rows.append((*cells, _volume(volume) if volume else ""))

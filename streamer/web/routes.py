@@ -1,7 +1,6 @@
 """The read-only HTTP routes."""
 
 import asyncio
-from collections.abc import Mapping
 
 from aiohttp import web
 from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4, CollectorRegistry, generate_latest
@@ -10,7 +9,7 @@ from streamer.monitoring.status import WorkerStatus
 from streamer.output.clicks import score_described_click, score_held_click
 from streamer.output.descriptions import describe_model, describe_versions
 from streamer.services.servers import ModelStore
-from streamer.web.page import HEADERS, LivePage
+from streamer.web.page import HEADERS, LivePage, Stores
 from streamer.web.server import NotFoundError
 
 _MISSING = 100
@@ -18,11 +17,7 @@ _MISSING = 100
 
 class Routes:
     def __init__(
-        self,
-        name: str,
-        stores: Mapping[str, ModelStore],
-        status: WorkerStatus,
-        registry: CollectorRegistry,
+        self, name: str, stores: Stores, status: WorkerStatus, registry: CollectorRegistry
     ) -> None:
         self._page = LivePage(name, stores, status)
         self._stores, self._status, self._registry = stores, status, registry
@@ -68,9 +63,8 @@ class Routes:
     async def model(self, request: web.Request) -> web.Response:
         store = self._store(request)
         current = await store.parameters.current()
-        return web.json_response(
-            await asyncio.to_thread(describe_model, store.name, store.settings, *current)
-        )
+        described = await asyncio.to_thread(describe_model, store.name, store.settings, *current)
+        return web.json_response(described)
 
     async def prediction(self, request: web.Request) -> web.Response:
         document = await self._store(request).predictions.get(request.match_info.get("key"))

@@ -19,7 +19,7 @@ log = logging.getLogger(__name__)
 
 
 class NotFoundError(Exception):
-    pass
+    """A route has nothing under that name. It is answered with 404."""
 
 
 @asynccontextmanager

@@ -21,7 +21,7 @@ from google.protobuf import (
 )
 
 from connectors.errors import SourceError, UnavailableError
-from connectors.formats.registry import Registry, RegistryAddress
+from connectors.formats.registry import Registry
 from connectors.formats.translator import Translator
 from connectors.reading import Dialect, Reading, Wanted
 from connectors.records import Partition, Records
@@ -47,9 +47,7 @@ async def translated(registry, values, *fields, envelopes=(), login=None, **dial
     reading = Reading(
         "", wanted=tuple(Wanted(f, "", "name") for f in fields), dialect=Dialect(**dialect)
     )
-    translator = Translator(
-        [reading], registry and Registry(RegistryAddress(registry.url, None, login))
-    )
+    translator = Translator([reading], registry and Registry(registry.url, None, login))
     records = await translator.translate(
         Records(Partition("posts", 2), np.arange(len(values)), values, 0, envelopes)
     )

@@ -27,7 +27,7 @@ VERSION = Version(VersionInfo(1, fit=1), SETTINGS.model().example())
 
 @pytest.fixture
 def model(store):
-    return ModelStore.of(store, "m", SETTINGS, {"key": "user"})
+    return ModelStore(store, "m", SETTINGS, {"key": "user"})
 
 
 async def commit(claim, shard):
@@ -87,7 +87,7 @@ async def test_other_settings_are_refused_and_do_not_fence_the_owner(model, stor
     (claim, _), shard = await model.shards.claim(0), Shard.new(SETTINGS, VERSION)
     await commit(claim, shard)
     with pytest.raises(StateError, match=r"key = user, and it is now session.*streamer reset"):
-        await ModelStore.of(store, "m", SETTINGS, {"key": "session"}).shards.claim(0)
+        await ModelStore(store, "m", SETTINGS, {"key": "session"}).shards.claim(0)
     await commit(claim, shard)
 
 
@@ -182,7 +182,7 @@ def test_the_embedded_server_is_shared_and_keeps_its_data(tmp_path):
 
 async def test_a_summary_for_other_horizons_is_not_merged(model, store):
     await commit((await model.shards.claim(0))[0], Shard.new(SETTINGS, VERSION))
-    other = ModelStore.of(
+    other = ModelStore(
         store, "m", SETTINGS.model_copy(update={"horizons": ("5m", "1h")}), {"key": "user"}
     )
     assert (await model.shards.summaries())[0].summary and not (await other.shards.summaries())[

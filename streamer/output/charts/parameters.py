@@ -44,9 +44,7 @@ def _bars(chart: Chart, values: dict[str, float]) -> Markup | None:
 
 
 def _kernel(chart: Chart, timescales: list[dict[str, float]]) -> Markup:
-    scales_s, shares = (
-        np.array([each[name] for each in timescales]) for name in ("seconds", "share")
-    )
+    scales_s, shares = (np.array([t[name] for t in timescales]) for name in ("seconds", "share"))
     lags_s = np.geomspace(scales_s.min() / 20, scales_s.max() * 8, 150)
     spans = lags_s[:, None] / scales_s
     density = (spans * np.exp(-spans) @ shares).clip(0) * np.log(2)

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any, Generic, TypeVar
 
-from connectors.extras import requires_extra
+from connectors.errors import requires_extra
 from models.core.parts import Remote
 from models.core.settings import ModelSettings
 from models.numerics.tables import Tables
@@ -72,14 +72,15 @@ class _Copy:
     meaning: dict[str, str]
     name: str
 
-    def past(
+    def load(
         self, number: int, head: Head, stretch: Stretch, origin: Tables | None
-    ) -> tuple[int, Past]:
+    ) -> Held[tuple[int, Past]]:
         scopes = for_stretch(head, stretch, with_origin=origin is None)
         snapshot = asyncio.run(self._read(number, scopes))
         if not snapshot:
             raise StateError("the copy of the window in Redis is gone")
-        return number, snapshot.past(self.settings, stretch, origin)
+        past = snapshot.past(self.settings, stretch, origin)
+        return Held([(number, past)], len(past.events))
 
     async def _read(self, number: int, scopes: list[str]) -> Snapshot | None:
         store = Store(self.address)
@@ -100,9 +101,8 @@ async def distribute_to_dask(
     try:
         await shards.copy_to(frozen, FOR_REFIT, lifetime_s)
         snapshots = await frozen.snapshots(FOR_FORECASTER)
-        copy = _Copy(
-            shards.store.address, shards.model, shards.settings, shards.meaning, frozen.copy
-        )
+        address = frozen.store.address
+        copy = _Copy(address, frozen.model, frozen.settings, frozen.meaning, frozen.copy)
         heads = {number: s.head for number, s in snapshots.items() if any(s.head.seen)}
         shares = await asyncio.to_thread(_distributed, client, workers, copy, heads)
         yield snapshots, OnDask(client, shares)
@@ -133,12 +133,7 @@ def _distributed(
     """Each stretch goes to the worker with the fewest events, and waits for the one before it."""
     total = sum(head.extent.held for head in heads.values())
     loads, pasts = dict.fromkeys(workers, 0.0), {worker: list[Any]() for worker in workers}
-
-    def on(worker: str, function: Callable[..., Any], *arguments: Any) -> Any:
-        return client.submit(
-            function, *arguments, workers=[worker], allow_other_workers=True, pure=False
-        )
-
+    submit = partial(client.submit, allow_other_workers=True, pure=False)
     for number, head in sorted(heads.items(), key=lambda each: -each[1].extent.held):
         count = round(len(workers) * head.extent.held / max(total, 1))
         by_time = copy.settings.divisible == "by time"
@@ -147,17 +142,10 @@ def _distributed(
         for stretch in stretches:
             worker = min(loads, key=loads.__getitem__)
             loads[worker] += head.extent.held / len(stretches) + 1
-            past = on(worker, _loaded, partial(copy.past, number, head, stretch), origin)
+            past = submit(partial(copy.load, number, head, stretch), origin, workers=[worker])
             pasts[worker].append(past)
-            origin = None if stretch is stretches[-1] else on(worker, _boundary, past)
-    return [on(worker, _together, *its) for worker, its in pasts.items() if its]
-
-
-def _loaded(
-    read: Callable[[Tables | None], tuple[int, Past]], origin: Tables | None
-) -> Held[tuple[int, Past]]:
-    found = read(origin)
-    return Held([found], len(found[1].events))
+            origin = None if stretch is stretches[-1] else submit(_boundary, past, workers=[worker])
+    return [submit(_together, *its, workers=[worker]) for worker, its in pasts.items() if its]
 
 
 def _boundary(held: Held[tuple[int, Past]]) -> Tables:

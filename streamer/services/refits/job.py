@@ -75,7 +75,7 @@ async def answer_to(request: Request) -> Answer:
     store = Store(request.address)
     try:
         settings = model_settings(request.settings)
-        model = ModelStore.of(store, request.model, settings, request.meaning)
+        model = ModelStore(store, request.model, settings, request.meaning)
         return await refit(model, request.token, request.dask)
     except RefusedError as error:
         return Answer("skipped", str(error))

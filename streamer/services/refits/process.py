@@ -3,8 +3,8 @@
 import asyncio
 import os
 import sys
+from asyncio.subprocess import PIPE, Process
 from contextlib import suppress
-from subprocess import PIPE
 from typing import Self
 
 import msgspec
@@ -22,7 +22,7 @@ class RefitProcess:
     def __init__(self, config: Config) -> None:
         self.turn = asyncio.Lock()
         self._timeout_s, self._dask = config.refits.timeout, Dask.of(config)
-        self._child: asyncio.subprocess.Process | None = None
+        self._child: Process | None = None
 
     async def __aenter__(self) -> Self:
         return self
@@ -30,14 +30,12 @@ class RefitProcess:
     async def __aexit__(self, *error: object) -> None:
         await self._kill()
 
-    async def _start(self) -> asyncio.subprocess.Process:
+    async def _start(self) -> Process:
         # -P keeps the current folder, which may hold someone's models.py, off the import path.
-        self._child = child = await asyncio.create_subprocess_exec(
-            *(sys.executable, "-P", "-m", "streamer.services.refits"),
-            stdin=PIPE,
-            stdout=PIPE,
-            # Out of Ctrl-C's way. In a session of its own, Linux would ignore its niceness.
-            process_group=0,
+        command = sys.executable, "-P", "-m", "streamer.services.refits"
+        # A group is out of Ctrl-C's way. In a session of its own, Linux would ignore its niceness.
+        child = await asyncio.create_subprocess_exec(
+            *command, stdin=PIPE, stdout=PIPE, process_group=0
         )
         with suppress(OSError):  # Events come first, also while it starts.
             os.setpriority(os.PRIO_PROCESS, child.pid, os.nice(0) + _NICER)
@@ -45,14 +43,12 @@ class RefitProcess:
 
     async def refit(self, store: ModelStore, token: str) -> Answer:
         """Have the process refit a model. Hold `turn` while calling this."""
-        settings, shards = store.settings.model_dump(mode="json"), store.shards
-        request = Request(
-            shards.store.address, store.name, settings, shards.meaning, token, self._dask
-        )
+        settings, address = store.settings.model_dump(mode="json"), store.shards.store.address
+        request = Request(address, store.name, settings, store.shards.meaning, token, self._dask)
         try:
+            if self._child is None or self._child.returncode is not None:
+                self._child = await self._start()
             child = self._child
-            if child is None or child.returncode is not None:
-                child = await self._start()
             assert child.stdin and child.stdout
             child.stdin.write(msgspec.json.encode(request) + b"\n")
             if line := await asyncio.wait_for(child.stdout.readline(), self._timeout_s):

@@ -1,10 +1,13 @@
-"""`inspect`: a model's parameters, as tables or as JSON."""
+"""`get` and `inspect`: show a prediction, or the parameters, from what is stored."""
 
 import json
+import time
 from collections.abc import Iterator
 from datetime import UTC, datetime
 from typing import Any
 
+import msgspec
+import numpy as np
 from rich import box
 from rich.console import Console
 from rich.table import Table
@@ -12,11 +15,55 @@ from rich.text import Text
 
 from models.core.describing import Rows
 from models.durations import format_duration
+from state.shard import Shard
+from state.store.shards import ShardSummary
 from streamer.config.pipeline import Config
+from streamer.errors import RunError, UsageError
 from streamer.output.descriptions import describe_model
-from streamer.services.servers import connected, model_store
+from streamer.output.documents import feed_document, key_documents
+from streamer.output.predictions import key_predictions
+from streamer.services.servers import ModelStore, connected, model_store
 
 _ROWS = 15
+
+
+async def print_prediction(config: Config, model: str, key: str | None) -> None:
+    async with connected(config) as redis:
+        document = await _evaluate(model_store(redis, config, model), key, time.time())
+    print(msgspec.json.format(document).decode())
+
+
+async def print_member(config: Config, model: str, name: str) -> None:
+    async with connected(config) as redis:
+        document = await model_store(redis, config, model).listings.member(name)
+    if not document:
+        raise RunError(f"Model {model} has no member {name!r} as of its last refit.")
+    print(msgspec.json.format(document).decode())
+
+
+async def _evaluate(store: ModelStore, key: str | None, now: float) -> bytes:
+    """Predict from the committed state: at `now` if the feed is live, else at its clock."""
+    model = store.name
+    if key is not None and not store.settings.keyed:
+        raise UsageError(f"Model {model} has no keys. Leave the key out.")
+    committed, (_, version) = await store.shards.summaries(), await store.parameters.current()
+    summaries, shard = [], None
+    for number, stored in committed.items():
+        shard = Shard.restored(store.settings, version, await store.shards.snapshot(number))
+        if shard.head.live:
+            shard.elapse(now)
+        if key is None:
+            summaries.append(ShardSummary(shard.head, stored.commit, shard.summary()))
+        elif (slot := shard.keys.slot_of(key)) is not None:
+            slots = np.array([slot])
+            predictions = key_predictions(shard, slots, shard.head.now)
+            order = number, stored.commit
+            return key_documents(model, shard, slots, predictions, order, now)[0]
+    if shard is None:
+        raise RunError(f"Model {model} has no state yet. Start the daemon with `streamer run`.")
+    if key is not None:
+        raise RunError(f"Model {model} has no key {key!r}: it was never seen, or has expired.")
+    return feed_document(model, summaries, now, shard)[1]
 
 
 async def print_parameters(config: Config, model: str, *, as_json: bool) -> None:
