@@ -9,14 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from models.core.contract import Outcome, Predictions
-from models.core.events import NO_KEY, Batch, Events, joined
+from models.core.contract import MissingPartyFinder, Outcome, Predictions
+from models.core.events import NO_KEY, Batch, Events, in_time_order, joined
 from models.numerics.arrays import Array, Floats, Ints
 from models.volume.local_time import WEEK_HOURS
 from state.forecasts.track import tick_spacing_s
 from state.shard import Shard
-from streamer.backtest.missing import MissingPartyRecorder
-from streamer.backtest.plan import Plan
+from streamer.backtest.schedule import Plan
 from streamer.evaluation.events import Columns, EventScorer, joined_columns
 from streamer.output.predictions import feed_predictions, key_predictions
 
@@ -27,6 +26,8 @@ _ROUNDS_OF_KEYS = 200
 """Keys are asked at each of this many forecasts, then at every second one, and so on."""
 _SINGLY = 10_000
 """Where keys are not independent, events are scored one at a time, and thinned likewise."""
+_SETTLING = 0.25
+"""The share of the window for which a record waits for the events that tell of it."""
 
 
 @dataclass(frozen=True)
@@ -58,7 +59,7 @@ class PredictionRecorder:
         self._every_s = plan.every_s or usual_s * stride
         self._events: list[Events] = [np.zeros(0, settings.event_form.dtype)]
         self._tested = 0
-        self._missing, self._scorer = MissingPartyRecorder(shard), EventScorer(shard, thorough=True)
+        self._missing, self._scorer = _MissingParties(shard), EventScorer(shard, thorough=True)
         self.unready_until: float | None = None
         self._forecasts: dict[tuple[str, str], list[Columns]] = defaultdict(list)
         self._round = max(math.ceil((plan.start - plan.test_from) / self._every_s), 0)
@@ -126,3 +127,36 @@ class PredictionRecorder:
 def _by_row(columns: Columns) -> Columns:
     order = np.argsort(columns["row"])
     return {name: column[order] for name, column in columns.items()}
+
+
+class _MissingParties:
+    """Candidates for missing parties, as the daemon would have them once later events had come."""
+
+    def __init__(self, shard: Shard) -> None:
+        self.attributions: list[dict[str, Any]] = []
+        self._shard, self._done_until = shard, -np.inf
+        self._events: list[Events] = []
+        self._names: set[str] = set()
+
+    @property
+    def _finder(self) -> MissingPartyFinder | None:
+        finder = self._shard.version.model.extra_outputs.missing_parties
+        return finder if finder and finder.enabled else None
+
+    def note(self, batch: Batch) -> None:
+        if batch.peer is not None and self._finder:
+            self._events.append(batch.events)
+            self._names.update(self._shard.names[np.append(batch.slot, batch.peer)])
+
+    def catch_up(self, *, final: bool = False) -> None:
+        window_s = self._shard.settings.window
+        until = np.inf if final else self._shard.head.clock - _SETTLING * window_s
+        due = self._shard.version.info.fit and until - self._done_until >= _SETTLING * window_s
+        model = self._finder
+        if not (self._events and (final or due) and model):
+            return
+        events = in_time_order(joined(self._events))
+        times = events["time"]
+        open_ = model.incomplete(events) & (self._done_until <= times) & (times < until)
+        self.attributions += model.attribute(events, np.flatnonzero(open_), list(self._names))
+        self._events, self._done_until = [events[times >= until - window_s]], until

@@ -7,8 +7,8 @@ from datetime import UTC, datetime
 from typing import Any
 
 from models.core.settings import ModelSettings
-from streamer.backtest.plan import Plan
 from streamer.backtest.replay import Replay
+from streamer.backtest.schedule import Plan
 from streamer.backtest.scoring import Scoring
 from streamer.config.pipeline import Config
 from streamer.errors import RunError

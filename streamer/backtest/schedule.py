@@ -1,20 +1,43 @@
-"""When a backtest steps and refits."""
+"""Which part of a log is learned from and which is scored, and when a backtest steps and refits."""
 
 import math
+from dataclasses import dataclass
 
 from models.core.contract import Model
 from models.core.events import Histories
 from models.core.settings import ModelSettings
 from models.durations import DAY
+from models.numerics.arrays import Floats
 from state.forecasts.traffic import SPAN_S
 from state.versions import VersionHistory
 from state.window.statistics import BUCKETS
-from streamer.backtest.plan import Plan
+from streamer.engine.ordering import usual_span
 from streamer.learning.schedule import Heads, Schedule, progress_of
 
+_TESTED_SHARE = 0.2
 _WARM_UP_REFITS = 12
 _WARM_UP_STEPS = 100
 _LEAST_NEWS = 10
+
+
+@dataclass(frozen=True)
+class Plan:
+    start: float
+    test_from: float
+    end: float
+    freeze: bool = False
+    every_s: float | None = None
+    """The time between volume forecasts. With None, it suits each model's horizons."""
+
+    @classmethod
+    def of(
+        cls, times: Floats, test_from: float | None, freeze: bool, every_s: float | None
+    ) -> "Plan":
+        """The plan for a log whose events have these `times`, in order."""
+        start, end = usual_span(times)
+        if test_from is None:
+            test_from = max(math.floor(end - _TESTED_SHARE * (end - start)), start)
+        return cls(start, test_from, end, freeze, every_s)
 
 
 class ReplaySchedule(Schedule):

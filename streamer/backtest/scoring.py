@@ -1,8 +1,10 @@
-"""Setting what was predicted beside what came, and summing that up."""
+"""Setting what was predicted beside what came, item by item and summed up."""
 
 import math
+from collections.abc import Iterator
 from typing import Any
 
+import msgspec
 import numpy as np
 
 from models.core.events import Events, amounts_of, guessed_of
@@ -12,14 +14,16 @@ from models.numerics.arrays import Array, Floats, Ints
 from models.volume.basis import RULES
 from models.volume.rules import rule_forecasts, weeks_before
 from state.forecasts.outcomes import Outcomes
-from streamer.backtest.plan import Plan
 from streamer.backtest.recorder import RecordedPredictions
+from streamer.backtest.schedule import Plan
 from streamer.evaluation.events import Columns
 from streamer.evaluation.scores import distance_from_uniform, placing_scores, volume_scores
 from streamer.evaluation.type_rules import rule_placings
 
 _MOST_GUESSED = 0.1
 """An outcome of which more stands in for missing counts is not known."""
+_AT_ONCE = 50_000
+_OF_RANKINGS = ("actual", "predicted", "probability", "rank", "probability_at_time", "rank_at_time")
 
 
 class _EventCounter:
@@ -110,3 +114,26 @@ class Scoring:
             for name, (chances, ranks) in placings.items()
         }
         return {"events": len(scored["row"]), "types": types, "by_predictor": by_predictor}
+
+
+def prediction_lines(model: str, scoring: Scoring) -> Iterator[bytes]:
+    """Every scored item as a line of JSON."""
+    recorded = scoring.recorded
+    for target, scored in recorded.scored.items():
+        keys = np.where(scored["key"] == "", np.array(None), scored["key"])
+        columns = {"key": keys, "time": recorded.events["time"][scored["row"]]}
+        columns |= {name: scored[name] for name in _OF_RANKINGS}
+        yield from _lines({"model": model, "target": target}, columns)
+    yield msgspec.json.Encoder().encode_lines({"model": model} | a for a in recorded.attributions)
+    for series in scoring.series:
+        columns = series.columns | {"horizon": np.full(len(series.columns["key"]), series.horizon)}
+        names = "key", "as_of", "horizon", "mean", "low", "high", "actual"
+        yield from _lines({"model": model, "target": series.target}, {n: columns[n] for n in names})
+
+
+def _lines(common: dict[str, Any], columns: Columns) -> Iterator[bytes]:
+    for start in range(0, len(columns["key"]), _AT_ONCE):
+        rows = zip(*(c[start : start + _AT_ONCE].tolist() for c in columns.values()), strict=True)
+        yield msgspec.json.Encoder().encode_lines(
+            [common | dict(zip(columns, row, strict=True)) for row in rows]
+        )

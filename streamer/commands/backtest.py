@@ -10,9 +10,9 @@ from rich.console import Console
 from rich.progress import Progress
 from rich.table import Column, Table
 
-from streamer.backtest.lines import prediction_lines
 from streamer.backtest.report import report
 from streamer.backtest.run import Results, backtest, summary
+from streamer.backtest.scoring import prediction_lines
 from streamer.backtest.tables import score_tables
 from streamer.config.pipeline import Config
 from streamer.config.sections import Kafka

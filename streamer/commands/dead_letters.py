@@ -19,8 +19,7 @@ from state.shard import Shard
 from state.store.dead_letters import DeadLetterStore
 from streamer.commands.parameters import read_file
 from streamer.config.pipeline import Config
-from streamer.engine.keys import keys_in
-from streamer.engine.mapping import Mapped, Mapper
+from streamer.engine.mapping import Mapped, Mapper, keys_in
 from streamer.engine.screening import screen
 from streamer.errors import RunError, UsageError
 from streamer.services.maintenance import edit_shard, maintaining

@@ -11,7 +11,7 @@ from state.store.dead_letters import DeadLetterStore
 from state.store.pipeline import PipelineStore
 from streamer.commands.dead_letters import stored_letters
 from streamer.config.pipeline import Config
-from streamer.engine.keys import keys_in
+from streamer.engine.mapping import keys_in
 from streamer.services.maintenance import edit_shard, maintaining
 from streamer.services.servers import model_stores
 

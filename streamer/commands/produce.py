@@ -6,7 +6,7 @@ import numpy as np
 
 from connectors.kafka.writer import kafka_writer
 from streamer.config.pipeline import Config, suggestion
-from streamer.engine.keys import kafka_keys
+from streamer.engine.mapping import kafka_keys
 from streamer.errors import UsageError
 from streamer.services.files import checked_content
 from streamer.services.servers import kafka_cluster

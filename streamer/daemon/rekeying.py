@@ -22,10 +22,10 @@ from connectors.kafka.topics import Topics
 from connectors.records import Envelope, Partition, Records
 from models.numerics.arrays import Floats
 from state.store.connection import REDIS_ERRORS, Store
-from state.store.rekeyed import RekeyedStore
+from state.store.pipeline import RekeyedStore
 from streamer.config.pipeline import Config
 from streamer.daemon.feeds import Feeds
-from streamer.engine.keys import keys_in
+from streamer.engine.mapping import keys_in
 from streamer.services.rekeyed import forwarded, key_hash
 from streamer.services.servers import kafka_cluster, translators
 

@@ -18,7 +18,7 @@ from connectors.kafka.browser import PARTITIONERS, Browser
 from connectors.records import Partition, file_stream
 from connectors.times import MAX_AHEAD_S
 from streamer.config.pipeline import Config
-from streamer.engine.keys import kafka_keys
+from streamer.engine.mapping import kafka_keys
 from streamer.engine.ordering import usual_span
 from streamer.errors import RunError
 from streamer.services.files import checked_content

@@ -13,9 +13,9 @@ from state.errors import StateError
 from state.head import Head
 from state.ingest.offsets import Offsets, partition_label
 from state.store.connection import Store
-from state.store.rekeyed import RekeyedStore
+from state.store.pipeline import RekeyedStore
 from streamer.config.pipeline import Config
-from streamer.engine.keys import keys_in
+from streamer.engine.mapping import keys_in
 from streamer.errors import RunError
 from streamer.services.rekeyed import create_rekeyed, forwarded
 from streamer.services.servers import kafka_cluster, translators

@@ -8,7 +8,7 @@ from connectors.kafka.browser import PARTITIONERS
 from connectors.kafka.forwarding import Forwarder, create_topic
 from connectors.kafka.topics import Topic, Topics
 from connectors.records import Partition
-from state.store.rekeyed import RekeyedStore
+from state.store.pipeline import RekeyedStore
 from streamer.config.pipeline import Config
 from streamer.services.servers import kafka_cluster
 

@@ -8,7 +8,7 @@ import pytest
 from models.registry import KINDS
 from state.store.dead_letters import DeadLetterStore
 from state.store.shards import ShardSummary
-from streamer.backtest.learner import ReplayLearner
+from streamer.backtest.replay import ReplayLearner
 from streamer.backtest.run import backtest
 from streamer.backtest.schedule import ReplaySchedule
 from streamer.config.pipeline import Config

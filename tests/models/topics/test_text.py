@@ -7,8 +7,7 @@ from scipy.special import digamma
 from models.kinds.topics.text.estimators import PRIOR_WORDS, Gibbs, infer
 from models.kinds.topics.text.learning import TopicLearner
 from models.numerics.tables import Tables
-from state.ingest.spellings import Spellings
-from state.ingest.words import words_of
+from state.ingest.spellings import Spellings, words_of
 from tests.support.worlds import (
     START,
     fitted,

@@ -8,9 +8,9 @@ import pytest
 from models.core.contract import Outcome
 from models.core.events import BASIC_FIELDS
 from models.durations import DAY, HOUR, WEEK
-from streamer.backtest.lines import prediction_lines
 from streamer.backtest.report import report
 from streamer.backtest.run import backtest
+from streamer.backtest.scoring import prediction_lines
 from streamer.config.pipeline import Config
 from streamer.errors import RunError
 from streamer.evaluation.type_rules import rule_placings
