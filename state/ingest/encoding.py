@@ -80,10 +80,8 @@ class Encoder:
         self.types: list[str] = self._type_table.rows.tolist()
         self._type_numbers = IntMap()
         self._type_numbers.put(hashed(self.types), np.arange(len(self.types)))
-        self._features = [
-            _Feature(name, tables.within(f"{NAMES}.feature{n}"))
-            for n, name in enumerate(settings.features)
-        ]
+        numbered = enumerate(settings.features)
+        self._features = [_Feature(f, tables.within(f"{NAMES}.feature{n}")) for n, f in numbered]
         self.spellings = Spellings(tables.within(NAMES)) if self._form.words else None
 
     def encode(self, role: int, columns: Columns, position: int = 0) -> Coded:
@@ -110,9 +108,8 @@ class Encoder:
         if self._form.peers:
             events["peer"] = texts["peer"].hashes
         parties = [texts[party].strings() for party in ("key", "peer") if party in texts]
-        names = np.column_stack(
-            [np.fromiter(p, object, size) for p in parties or [[NO_NAME] * size]]
-        )
+        parties = parties or [[NO_NAME] * size]
+        names = np.column_stack([np.fromiter(party, object, size) for party in parties])
         # Two inputs may read one record, and each must count it. Two sources may share an id.
         salt = position << 8 | role
         ids = _ids(texts["event_id"], salt) if "event_id" in texts else np.full(size, NO_ID)

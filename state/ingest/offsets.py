@@ -35,9 +35,8 @@ class Offsets:
             return self
         breaks = np.flatnonzero(np.diff(offsets) > 1)
         firsts, lasts = offsets[np.append(0, breaks + 1)], offsets[np.append(breaks, -1)]
-        return Offsets(
-            self.next, [*zip(firsts.tolist(), (lasts + 1).tolist(), strict=True), *self.waiting]
-        )
+        runs = zip(firsts.tolist(), (lasts + 1).tolist(), strict=True)
+        return Offsets(self.next, [*runs, *self.waiting])
 
 
 def partition_label(input_label: str, partition: int, *, of_file: bool) -> str:

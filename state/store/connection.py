@@ -59,9 +59,7 @@ class Address:
         if not self.sentinel:
             seeds = [ClusterNode(*node) for node in nodes]
             return RedisCluster(startup_nodes=seeds, dynamic_startup_nodes=False, **options)
-        asking = {
-            name: value for name, value in options.items() if name.startswith(("ssl", "retry"))
-        }
+        asking = {name: options[name] for name in options if name.startswith(("ssl", "retry"))}
         asking |= dict.fromkeys(("socket_timeout", "socket_connect_timeout"), _SENTINEL_TIMEOUT_S)
         sentinels: Any = Sentinel
         found = sentinels(nodes, sentinel_kwargs=asking | {"password": self.sentinel_password})

@@ -29,20 +29,20 @@ def embedded_redis(folder: Path) -> Iterator[str]:
     """Yields the server's URL. Its port stays the same from run to run while it is free."""
     try:
         folder.mkdir(parents=True, exist_ok=True, mode=0o700)
-        turn, users = (folder / "turn.lock").open("w"), (folder / "users.lock").open("w")
+        users = (folder / "users.lock").open("w")
     except OSError as error:
         raise StateError(
             f"Cannot keep the embedded Redis's data in {folder}: {error.strerror}. "
             "Set data_dir to a writable folder, or set redis.url."
         ) from error
-    with turn, users:
-        with _locked(turn):
+    with users:
+        with _locked(folder / "turn.lock"):
             fcntl.flock(users, fcntl.LOCK_SH)
             started = None if _is_running(folder) else _start(folder)
         try:
             yield f"redis://{_HOST}:{_wait_until_ready(folder)}/0"
         finally:
-            with _locked(turn):
+            with _locked(folder / "turn.lock"):
                 if _try_lock(users):
                     _stop(folder, started)
                 fcntl.flock(users, fcntl.LOCK_UN)
@@ -62,16 +62,9 @@ def _start(folder: Path) -> subprocess.Popen[bytes]:
     port_file = folder / "port"
     port = free_port(int(port_file.read_text() or 0) if port_file.exists() else 0)
     port_file.write_text(str(port))
-    options = {
-        "bind": _HOST,
-        "port": port,
-        "dir": folder.resolve(),
-        "appendonly": "yes",
-        "save": "",
-    }
-    arguments = [part for name, value in options.items() for part in (f"--{name}", str(value))]
-    with (folder / "server.lock").open("w") as alive, (folder / "server.log").open("w") as log:
-        fcntl.flock(alive, fcntl.LOCK_EX)
+    arguments = ["--bind", _HOST, "--port", str(port), "--dir", str(folder.resolve())]
+    arguments += ["--appendonly", "yes", "--save", ""]
+    with _locked(folder / "server.lock") as alive, (folder / "server.log").open("w") as log:
         # It inherits the lock. In its own session, Ctrl-C cannot stop it before the last commit.
         server = subprocess.Popen(
             [get_binary_path(), *arguments],
@@ -99,8 +92,8 @@ def _wait_until_ready(folder: Path) -> int:
 def _stop(folder: Path, started: subprocess.Popen[bytes] | None) -> None:
     if _is_running(folder):
         os.kill(int((folder / "pid").read_text()), signal.SIGTERM)
-        with (folder / "server.lock").open("w") as alive:
-            fcntl.flock(alive, fcntl.LOCK_EX)
+        with _locked(folder / "server.lock"):
+            pass  # The server holds the lock until it has stopped.
     if started:
         started.wait()
 
@@ -119,9 +112,7 @@ def _try_lock(file: IO[str], mode: int = fcntl.LOCK_EX) -> bool:
 
 
 @contextmanager
-def _locked(file: IO[str]) -> Iterator[None]:
-    fcntl.flock(file, fcntl.LOCK_EX)
-    try:
-        yield
-    finally:
-        fcntl.flock(file, fcntl.LOCK_UN)
+def _locked(path: Path) -> Iterator[IO[str]]:
+    with path.open("w") as file:
+        fcntl.flock(file, fcntl.LOCK_EX)
+        yield file

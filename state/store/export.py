@@ -39,9 +39,8 @@ def imported(settings: ModelSettings, data: bytes, what: str) -> Version:
         file = msgspec.json.decode(data, type=_File, dec_hook=_from_plain)
         if file.kind != settings.kind:
             raise ValueError(f"it is for a model of kind {file.kind!r}")
-        parameters = msgspec.json.decode(
-            file.parameters, type=type(blank.parameters), dec_hook=_from_plain
-        )
+        as_type = type(blank.parameters)
+        parameters = msgspec.json.decode(file.parameters, type=as_type, dec_hook=_from_plain)
         model = blank.with_parameters(parameters)
         model.verify()
         verify_forecaster(settings, file.volumes)
@@ -55,14 +54,10 @@ def imported(settings: ModelSettings, data: bytes, what: str) -> Version:
 def _to_plain(value: Any) -> object:
     if isinstance(value, np.generic):
         return value.item()
-    return {
-        "integers": value.dtype.kind == "i",
-        "shape": value.shape,
-        "values": value.ravel().tolist(),
-    }
+    integers = value.dtype.kind == "i"
+    return {"integers": integers, "shape": value.shape, "values": value.ravel().tolist()}
 
 
 def _from_plain(as_type: type, value: Any) -> Array:
-    return np.array(value["values"], np.int64 if value["integers"] else float).reshape(
-        value["shape"]
-    )
+    dtype = np.int64 if value["integers"] else float
+    return np.array(value["values"], dtype).reshape(value["shape"])

@@ -22,12 +22,9 @@ class ListingStore:
         while part := dict(islice(entries, _AT_ONCE)):
             await self._redis.hset(self._members, mapping=part)
         if await self._redis.hlen(self._members) > len(documents):
-            names = [
-                name async for name, _ in self._redis.hscan_iter(self._members, count=_AT_ONCE)
-            ]
-            await self._redis.hdel(
-                self._members, *(n for n in names if n.decode() not in documents)
-            )
+            stored = self._redis.hscan_iter(self._members, count=_AT_ONCE)
+            gone = [name async for name, _ in stored if name.decode() not in documents]
+            await self._redis.hdel(self._members, *gone)
 
     async def missing(self, most: int) -> list[bytes]:
         """The records that lack a party, newest first."""

@@ -67,7 +67,6 @@ class StoredTable:
         """By page: the oldest patch that it may need."""
         self._owed = 0
         """Rows to renew that have not yet made a page."""
-
         self._erased: bytes | None = None
         self._fields: Mapping[bytes, bytes] = {}
 

@@ -70,9 +70,7 @@ class ParameterStore:
         data = await self._store.redis.hget(self._key, f"rebuilt:{shard}")
         if data is None or (rebuilt := decode(data, _Rebuilt, self._key)).fit != fit:
             return Tables()
-        return Tables(
-            {name: decode_table(pages, self._key) for name, pages in rebuilt.tables.items()}
-        )
+        return Tables({n: decode_table(pages, self._key) for n, pages in rebuilt.tables.items()})
 
     async def write(self, token: str, read: VersionHistory, update: Update) -> None:
         """Store `update`, provided that the lease is still held and the history is still `read`."""

@@ -57,6 +57,5 @@ class RekeyedStore:
 
     async def ends(self) -> list[int] | None:
         """Those ends, or None unless the copy has been caught up lately."""
-        return msgspec.json.decode(
-            await self._redis.get(self._key) or b"null", type=list[int] | None
-        )
+        ends = await self._redis.get(self._key)
+        return msgspec.json.decode(ends, type=list[int]) if ends else None

@@ -68,13 +68,14 @@ redis.call('PEXPIRE', KEYS[1], ARGV[2])
 
 HOTTEST = 100
 """How many keys each shard has in the sorted set."""
+_Terms = tuple[int | str, int, int]
+"""The shard, commit number and lifetime in milliseconds that `_PUT` takes."""
 
 
 class PredictionStore:
     def __init__(self, store: Store, model: str, key_ttl_s: float, changes: ChangeStore) -> None:
-        self._changes = changes
-        self._store, self._stem = store, store.key("prediction", model)
-        self._hottest = store.key("hottest", model)
+        self._store, self._changes = store, changes
+        self._stem, self._hottest = store.key("prediction", model), store.key("hottest", model)
         self._lifetime_ms = math.ceil(key_ttl_s * 1000)
 
     async def get(self, key: str | None) -> bytes | None:
@@ -84,8 +85,9 @@ class PredictionStore:
         self, writer: ShardWriter, keys: Sequence[str], documents: Sequence[bytes]
     ) -> list[str]:
         """Write keys' predictions. Returns those left alone because another shard has them too."""
-        names, order = [f"{self._stem}:{key}" for key in keys], (writer.number, writer.commits)
-        foreign = await self._publish(writer, order, self._lifetime_ms, names, documents)
+        names = [f"{self._stem}:{key}" for key in keys]
+        terms = writer.number, writer.commits, self._lifetime_ms
+        foreign = await self._publish(writer, terms, names, documents)
         return [keys[position] for position in foreign]
 
     async def delete(self, writer: ShardWriter, keys: Sequence[str]) -> None:
@@ -93,7 +95,7 @@ class PredictionStore:
         await self.rank(writer, dict.fromkeys(keys))
 
     async def put_feed(self, writer: ShardWriter, commit: int, document: bytes) -> None:
-        await self._publish(writer, ("null", commit), 0, [self._stem], [document])
+        await self._publish(writer, ("null", commit, 0), [self._stem], [document])
 
     async def hottest(self, most: int = HOTTEST) -> list[tuple[str, float]]:
         """Keys with their burst scores, the highest first. All of them if `most` is zero."""
@@ -121,15 +123,10 @@ class PredictionStore:
             await self._store.redis.unlink(*names)
 
     async def _publish(
-        self,
-        writer: ShardWriter,
-        order: tuple[int | str, int],
-        lifetime_ms: int,
-        names: Sequence[str],
-        documents: Sequence[bytes],
+        self, writer: ShardWriter, terms: _Terms, names: Sequence[str], documents: Sequence[bytes]
     ) -> list[int]:
-        """Write or delete documents, whose shard and commit number are `order`."""
-        common, skipped = [writer.token, *order, lifetime_ms], len(self._stem) + 1
+        """Write or delete documents. Returns the positions of those that another shard has."""
+        common, skipped = [writer.token, *terms], len(self._stem) + 1
         if not self._store.address.cluster:
             keys = [*names, self._changes.key, writer.head_key]
             arguments = [*common, self._changes.keep, skipped + 1, *documents]
@@ -144,19 +141,16 @@ class PredictionStore:
             for position, outcome in zip(its, found, strict=True)
         }
         writer.overtaken |= 0 in outcomes.values()
-        await self._changes.add(
-            [(names[n][skipped:], documents[n]) for n in outcomes if outcomes[n] > 0]
-        )
+        written = [(names[n][skipped:], documents[n]) for n in outcomes if outcomes[n] > 0]
+        await self._changes.add(written)
         return [position for position, outcome in outcomes.items() if outcome < 0]
 
     async def _on_node(self, common: list[Any], entries: list[tuple[str, bytes]]) -> list[int]:
         """Only the first key is declared, so if others have moved, each half is tried apart."""
         arguments = [*common, *(part for entry in entries for part in entry)]
+        keys, script = [entries[0][0]], _PUT + _PUBLISH_ON_NODE
         try:
-            script = _PUT + _PUBLISH_ON_NODE
-            return await self._store.run(
-                script, [entries[0][0]], arguments, "allow-cross-slot-keys"
-            )
+            return await self._store.run(script, keys, arguments, "allow-cross-slot-keys")
         except ResponseError as error:
             if len(entries) == 1 or "cluster" not in str(error).lower():
                 raise

@@ -43,9 +43,7 @@ def resharded(old: Sequence[Shard], count: int, place: Callable[[str], int]) -> 
         shard.elapse(now)
         shard.settle()
     # Shards that were at their cap start at different times, and one origin must serve for all.
-    sliding = [
-        shard.window.origin.clock for shard in old if shard.head.extent.dropped_until > -np.inf
-    ]
+    sliding = [s.window.origin.clock for s in old if s.head.extent.dropped_until > -np.inf]
     start = max(sliding, default=min(shard.window.origin.clock for shard in old))
     held = [_held_from(shard, start) for shard in old]
     routes = [_Route(shard, count, place) for shard in old]
@@ -55,10 +53,8 @@ def resharded(old: Sequence[Shard], count: int, place: Callable[[str], int]) -> 
         shard.head.extent.buckets[:] = [replace(bucket) for bucket in buckets]
         shard.keyed.start_at(now, shard.head.began)
         shard.window.origin.start_at(start, shard.head.began)
-        events = [
-            _absorb(shard, *each, number, count) for each in zip(old, routes, held, strict=True)
-        ]
-        _lay_out(shard, joined(events))
+        parts = zip(old, routes, held, strict=True)
+        _lay_out(shard, joined([_absorb(shard, *part, number, count) for part in parts]))
     share_logs([shard.forecasts for shard in old], [shard.forecasts for shard in new], now)
     return [Shard.restored(settings, version, shard.snapshot()) for shard in new]
 
@@ -77,13 +73,12 @@ class _Route:
 
 def _held_from(shard: Shard, start: float) -> Events:
     """A shard's held events from `start` on. The earlier ones are folded into its origin."""
-    events = in_time_order(shard.window.events.joined(shard.head.extent.chunks))
+    extent = shard.head.extent
+    events = in_time_order(shard.window.events.joined(extent.chunks))
     early = int((events["time"] < start).sum())
     shard.window.origin.advance(events[:early], None)
     shard.window.origin.elapse(start, None)
-    shard.head.extent.dropped_until = float(
-        events["time"][:early].max(initial=shard.head.extent.dropped_until)
-    )
+    extent.dropped_until = float(events["time"][:early].max(initial=extent.dropped_until))
     return events[early:]
 
 
@@ -99,10 +94,8 @@ def _merged_head(blank: Head, heads: Sequence[Head], number: int, count: int) ->
     def share(total: int) -> int:
         return total // count + (number < total % count)
 
-    latest = {
-        n: max(getattr(h, n) for h in heads)
-        for n in ("clock", "newest", "covered", "live", "since", "fit")
-    }
+    rising = "clock", "newest", "covered", "live", "since", "fit"
+    latest = {name: max(getattr(head, name) for head in heads) for name in rising}
     blank.extent.dropped_until = max(head.extent.dropped_until for head in heads)
     return replace(
         blank,
@@ -122,12 +115,10 @@ def _absorb(
     for theirs, ours in (old.keyed, shard.keyed), (old.window.origin, shard.window.origin):
         slots = theirs.keys.slots
         ours.absorb(theirs, slots[route(theirs.keys.records(slots)["key"]) == number], types)
-    ends = [bucket.end for bucket in shard.head.extent.buckets]
+    buckets, statistics = shard.head.extent.buckets, shard.window.statistics
     for bucket in old.head.extent.buckets:
-        into = shard.head.extent.buckets[min(int(np.searchsorted(ends, bucket.end)), len(ends) - 1)]
-        _share_sums(
-            shard.window.statistics.of(into), old.window.statistics.of(bucket), types, count
-        )
+        into = next((each for each in buckets if each.end >= bucket.end), buckets[-1])
+        _share_sums(statistics.of(into), old.window.statistics.of(bucket), types, count)
     shard.duplicates.absorb(old.duplicates)
     events = held[route(held["key"]) == number]
     events["type"] = types[events["type"]]
@@ -136,10 +127,8 @@ def _absorb(
 
 def _share_sums(ours: Statistics, theirs: Statistics, types: Ints, count: int) -> None:
     """Add an equal share of the sums, but for the time itself, which every shard lives through."""
-    times = {
-        name: max(ours.totals.rows[name][0], theirs.totals.rows[name][0])
-        for name in ("seconds", "aged_seconds")
-    }
+    clocks = "seconds", "aged_seconds"
+    times = {name: max(ours.totals.rows[name][0], theirs.totals.rows[name][0]) for name in clocks}
     ours.absorb(theirs, types, 1 / count)
     for name, seconds in times.items():
         ours.totals.rows[name] = seconds

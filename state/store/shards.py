@@ -136,28 +136,23 @@ class ShardStore:
             copied = False
             while not copied and (head := await self.store.redis.hget(self.key(number), "head")):
                 names = self._checked(number, head).tables
-                tables = [table for table in names if table.startswith(tuple(scopes))]
-                keys = [
-                    each.key(number, table)
-                    for table in ("head", *tables)
-                    for each in (self, frozen)
-                ]
+                tables = ["head", *(table for table in names if table.startswith(tuple(scopes)))]
+                keys = [each.key(number, table) for table in tables for each in (self, frozen)]
                 copied = await self.store.run(_COPY, keys, [head, math.ceil(lifetime_s * 1000)])
 
     async def thaw(self) -> None:
         """Delete this frozen copy."""
         for number in await self.numbers():
             stored = await self._stored_head(number)
-            await self.store.redis.unlink(
-                *(self.key(number, n) for n in ("head", *(stored.tables if stored else ())))
-            )
+            names = ["head", *(stored.tables if stored else ())]
+            await self.store.redis.unlink(*(self.key(number, name) for name in names))
 
     async def snapshot(self, number: int, scopes: Sequence[str] = EVERYTHING) -> Snapshot | None:
         return (await self._read(number, scopes))[1]
 
     async def snapshots(self, scopes: Sequence[str]) -> dict[int, Snapshot]:
         """Each shard as of its last commit, with the tables whose names start with `scopes`."""
-        found = {number: (await self._read(number, scopes))[1] for number in await self.numbers()}
+        found = {number: await self.snapshot(number, scopes) for number in await self.numbers()}
         return {number: snapshot for number, snapshot in found.items() if snapshot}
 
     async def summaries(self) -> dict[int, ShardSummary]:

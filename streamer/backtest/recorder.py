@@ -49,10 +49,8 @@ class PredictionRecorder:
     def __init__(self, shard: Shard, plan: Plan) -> None:
         self._shard, self._plan, settings = shard, plan, shard.settings
         shortest_s = float(settings.horizon_seconds.min())
-        in_short_log_s = max(
-            shortest_s, math.ceil((plan.test_from - plan.start) / _FORECASTS_PER_PAST)
-        )
-        usual_s = min(tick_spacing_s(settings, shortest_s), in_short_log_s)
+        in_short_log_s = math.ceil((plan.test_from - plan.start) / _FORECASTS_PER_PAST)
+        usual_s = min(tick_spacing_s(settings, shortest_s), max(shortest_s, in_short_log_s))
         # Forecasts in a long log are spread out, and still fall on every hour of the week.
         least = (plan.end - plan.test_from) / usual_s / _MOST_FORECASTS
         stride = next(n for n in count(1) if n >= least and math.gcd(n, WEEK_HOURS) == 1)

@@ -26,10 +26,8 @@ def report(results: Results, zone: str) -> str:
     for name, scores in results.scores["models"].items():
         scoring = results.scorings[name]
         tables = score_tables(scoring.settings.targets, scores)
-        figures = (
-            *_figures(scoring, zone),
-            *parameter_figures(scoring.settings, results.parameters[name]),
-        )
+        figures = list(_figures(scoring, zone))
+        figures += parameter_figures(scoring.settings, results.parameters[name])
         body.append(tag("h2", name, " ", tag("small", scores["kind"])))
         body.append(tag("div", *map(_table, tables), class_="tiles"))
         body.append(tag("div", *figures, class_="tiles"))
@@ -54,11 +52,9 @@ def _figures(scoring: Scoring, zone: str) -> Iterator[Markup]:
     if len(rescaled := scoring.recorded.rescaled):
         levels = np.linspace(0, 1, 101)
         plot = Plot(share_axis("uniform"), share_axis("rescaled gaps")).line(_ENDS, _ENDS, "ideal")
-        chart = plot.line(levels, np.quantile(rescaled, levels), "model").svg(
-            "Time-rescaling Q-Q plot"
-        )
+        plot.line(levels, np.quantile(rescaled, levels), "model")
         caption = "On the diagonal, the gaps between a key's events are as the model says."
-        yield figure("Time rescaling, Q-Q.", caption, chart)
+        yield figure("Time rescaling, Q-Q.", caption, plot.svg("Time-rescaling Q-Q plot"))
 
 
 def _forecasts(series: Outcomes, zone: str) -> Markup:

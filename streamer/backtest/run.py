@@ -1,7 +1,7 @@
 """A whole backtest, from a configuration to its results."""
 
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from typing import Any
@@ -35,17 +35,15 @@ def backtest(
     replay = Replay(config, open_files(config), time.time())
     if not len(replay.times):
         replay.read(float("inf"))
-        raise RunError(_nothing("the log has no event with a usable time", replay))
+        raise _nothing("the log has no event with a usable time", _refusals(replay))
     plan = Plan.of(replay.times, test_from, freeze, every_s)
     if plan.test_from > plan.end:
-        raise RunError(_nothing(f"the log ends at {shown(plan.end)}, before --test-from", replay))
+        raise _nothing(f"the log ends at {shown(plan.end)}, before --test-from")
     if plan.test_from <= plan.start and (freeze or test_from is None):
-        raise RunError(
-            _nothing(f"no event comes before {shown(plan.test_from)} to learn from", replay)
-        )
+        raise _nothing(f"no event comes before {shown(plan.test_from)} to learn from")
 
     replayed, scorings, models, parameters = replay.run(plan, progress), {}, {}, {}
-    notes = _refusals(replay)
+    notes = list(_refusals(replay))
     if unread := int((replay.times > plan.end).sum()):
         notes.append(f"Rows left out because their time is far beyond all others: {unread}.")
     for name, (learner, recorded) in replayed.items():
@@ -60,7 +58,7 @@ def backtest(
     if not any(s.series or s.recorded.scored or s.recorded.attributions for s in scorings.values()):
         span = f"from {shown(plan.test_from)} to {shown(plan.end)}"
         cause = f"{span} no forecast has time to come true, and no typed event follows another"
-        raise RunError("\n".join([f"There is nothing to score: {cause} of its key.", *notes]))
+        raise _nothing(f"{cause} of its key", notes)
 
     scores = {name: getattr(plan, name) for name in ("start", "test_from", "end", "freeze")}
     scores |= {"records": replay.taken.total(), "rejected": replay.rejected.total()}
@@ -97,14 +95,12 @@ def _gaps(name: str, settings: ModelSettings, plan: Plan, scoring: Scoring) -> I
         )
 
 
-def _nothing(cause: str, replay: Replay) -> str:
-    return "\n".join([f"There is nothing to score: {cause}.", *_refusals(replay)])
+def _nothing(cause: str, notes: Iterable[str] = ()) -> RunError:
+    return RunError("\n".join([f"There is nothing to score: {cause}.", *notes]))
 
 
-def _refusals(replay: Replay) -> list[str]:
-    notes = []
+def _refusals(replay: Replay) -> Iterator[str]:
     for (source, reason), count in replay.rejected.items():
         letter = replay.examples.get((source, reason))
         example = f" For example: {letter.detail!r}." if letter else ""
-        notes.append(f"Records of source {source} refused as {reason}: {count:,}.{example}")
-    return notes
+        yield f"Records of source {source} refused as {reason}: {count:,}.{example}"

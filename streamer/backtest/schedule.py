@@ -56,9 +56,8 @@ class ReplaySchedule(Schedule):
 
     @property
     def is_learning(self) -> bool:
-        return (
-            self.starts_at <= self.now <= (self._plan.test_from if self._plan.freeze else math.inf)
-        )
+        ends_at = self._plan.test_from if self._plan.freeze else math.inf
+        return self.starts_at <= self.now <= ends_at
 
     @property
     def compares_refits(self) -> bool:

@@ -63,10 +63,8 @@ class Scoring:
             by_target = scores.setdefault("key_volumes" if series.of_keys else "volumes", {})
             by_target.setdefault(series.target, {})[series.horizon] = volume_scores(series)
         if len(rescaled := self.recorded.rescaled):
-            scores["rescaled_gaps"] = {
-                "events": len(rescaled),
-                "distance": distance_from_uniform(rescaled),
-            }
+            distance = distance_from_uniform(rescaled)
+            scores["rescaled_gaps"] = {"events": len(rescaled), "distance": distance}
         return scores
 
     def _series(
@@ -107,10 +105,9 @@ class Scoring:
         placings |= rule_placings(outcome, scored["row"], learned)
         # Nothing can foresee a type's first event, so all are given the same chance for it.
         novel, types = np.isin(scored["row"], firsts), len(firsts)
+        frequent = placings["most_frequent"][0]
         by_predictor = {
-            name: placing_scores(
-                np.where(novel, placings["most_frequent"][0], chances), ranks, types
-            )
+            name: placing_scores(np.where(novel, frequent, chances), ranks, types)
             for name, (chances, ranks) in placings.items()
         }
         return {"events": len(scored["row"]), "types": types, "by_predictor": by_predictor}
@@ -134,6 +131,5 @@ def prediction_lines(model: str, scoring: Scoring) -> Iterator[bytes]:
 def _lines(common: dict[str, Any], columns: Columns) -> Iterator[bytes]:
     for start in range(0, len(columns["key"]), _AT_ONCE):
         rows = zip(*(c[start : start + _AT_ONCE].tolist() for c in columns.values()), strict=True)
-        yield msgspec.json.Encoder().encode_lines(
-            [common | dict(zip(columns, row, strict=True)) for row in rows]
-        )
+        items = [common | dict(zip(columns, row, strict=True)) for row in rows]
+        yield msgspec.json.Encoder().encode_lines(items)

@@ -65,9 +65,8 @@ class Continuity:
             streams = {self._config.stream_of(wanted.source) for wanted in shard.settings.mappings}
             its_topics = [topics[stream] for stream in sorted(streams & topics.keys())]
             for topic in its_topics:
-                topic.check_against(
-                    shard.head.identities.get(topic.name, topic.identity), by_key=by_key
-                )
+                known = shard.head.identities.get(topic.name, topic.identity)
+                topic.check_against(known, by_key=by_key)
                 shard.head.identities[topic.name] = topic.identity
             if by_key and len({topic.partitions for topic in its_topics}) > 1:
                 counts = ", ".join(f'"{topic.name}" has {topic.partitions}' for topic in its_topics)

@@ -40,12 +40,7 @@ class _Kafka:
 
 class Feeds:
     def __init__(
-        self,
-        config: Config,
-        files: Collection[FileReader],
-        kafka: _Kafka | None,
-        *,
-        skips_lost: bool = False,
+        self, config: Config, files: Collection[FileReader], kafka: _Kafka | None, skips_lost: bool
     ) -> None:
         self.skips_lost = skips_lost
         self.awaited: dict[str, list[int] | None] = {}
@@ -95,10 +90,8 @@ class Feeds:
         self._reading = {partition for engine in engines for partition in engine.partitions}
 
     async def poll(self, paused: Collection[Partition], wait_s: float) -> list[Records]:
-        files = [
-            f for p, f in self._files.items() if f.lag and p in self._reading and p not in paused
-        ]
-        batches = [file.read() for file in files]
+        wanted = self._reading.difference(paused)
+        batches = [file.read() for p, file in self._files.items() if file.lag and p in wanted]
         wait_s = 0.0 if batches else wait_s
         kafka = self._kafka
         if kafka and self._reading - self._files.keys():
@@ -129,8 +122,7 @@ class Feeds:
     def copy_offsets(self, engines: Collection[Engine]) -> None:
         """Copy the committed offsets to the group, in the background so as to hold nothing up."""
         resume = {p: e.resume_offsets(p) for e in engines for p in e.partitions if not p.is_file}
-        offsets = {p: min(at or 0 for at in each) for p, each in resume.items() if None not in each}
-        self._uncopied = offsets
+        self._uncopied = {p: min(n or 0 for n in at) for p, at in resume.items() if None not in at}
         if self.group and (self._copying is None or self._copying.done()):
             self._copying = asyncio.create_task(self._copy_newest(self.group))
 
@@ -169,7 +161,7 @@ async def open_feeds(
     """With `alone`, no group is joined, and those partitions start at those offsets."""
     by_topic = translators(config)
     if not by_topic:
-        yield Feeds(config, files, None)
+        yield Feeds(config, files, None, skip_lost)
         return
     cluster, names = kafka_cluster(config), by_topic.keys()
     async with AsyncExitStack() as stack:
@@ -182,16 +174,15 @@ async def open_feeds(
             message = 'Kafka at %(server)s has no topic "%(topic)s". Waiting for it.'
             log.warning(message, {"server": cluster.servers, "topic": name})
         reader = await stack.enter_async_context(running(KafkaReader(cluster, skip_lost=skip_lost)))
+        group, starts = None, {}
         if alone is None:
             session_s = config.kafka.session_timeout
-            group = Membership(cluster, config.name, names, config.by_key, session_s)
-            kafka = _Kafka(
-                by_topic, topics, reader, await stack.enter_async_context(running(group)), {}
-            )
+            member = Membership(cluster, config.name, names, config.by_key, session_s)
+            group = await stack.enter_async_context(running(member))
         else:
             found = await topics.describe(names)
             partitions = (Partition(t.name, n) for t in found.values() for n in range(t.partitions))
-            kafka = _Kafka(by_topic, topics, reader, None, {p: alone.get(p, 0) for p in partitions})
-        feeds = Feeds(config, files, kafka, skips_lost=skip_lost)
+            starts = {partition: alone.get(partition, 0) for partition in partitions}
+        feeds = Feeds(config, files, _Kafka(by_topic, topics, reader, group, starts), skip_lost)
         stack.push_async_callback(feeds.finish_copying)
         yield feeds

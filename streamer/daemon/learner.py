@@ -58,10 +58,8 @@ class Learner:
         self._has_looked, self._unserved_since = False, math.inf
 
     def tasks(self) -> list[Coroutine[Any, Any, None]]:
-        return [
-            self._whenever(self._committed, self.step_if_due),
-            self._whenever(self._refit_wanted, self.refit_if_due),
-        ]
+        steps = self._whenever(self._committed, self.step_if_due)
+        return [steps, self._whenever(self._refit_wanted, self.refit_if_due)]
 
     def wake(self) -> None:
         """Call after each commit."""

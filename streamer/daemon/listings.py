@@ -56,9 +56,8 @@ class Listings:
         version, listings = self._shard.version, self._store.listings
         outputs, number = version.model.extra_outputs, version.info.version
         if outputs.members and version.info.fit and self._members_of != number:
-            await listings.put_members(
-                await asyncio.to_thread(self._members, outputs.members, version)
-            )
+            documents = await asyncio.to_thread(self._members, outputs.members, version)
+            await listings.put_members(documents)
             self._members_of = number
         if finder := outputs.missing_parties:
             progress = number, sum(self._shard.head.seen) if finder.enabled else 0

@@ -30,10 +30,9 @@ class Publisher:
     def __init__(
         self, store: ModelStore, shard: Shard, writer: ShardWriter, metrics: Metrics
     ) -> None:
-        self._store, self._shard, self._writer, self._metrics = store, shard, writer, metrics
-        self._published = Table.empty(
-            [("as_of", "f8"), ("at", "f8"), ("version", "i8"), ("burst", "f8")]
-        )
+        self.store, self.shard, self.writer, self._metrics = store, shard, writer, metrics
+        fields = [("as_of", "f8"), ("at", "f8"), ("version", "i8"), ("burst", "f8")]
+        self._published = Table.empty(fields)
         self._hot: set[str] | None = None
         self._reported_split = False
         self.listings = Listings(store, shard)
@@ -41,14 +40,13 @@ class Publisher:
 
     async def withdraw(self) -> None:
         """Delete the predictions of expired keys. Once committed, nothing would remember them."""
-        expired, writer = self._shard.names.take_expired(), self._writer
+        expired = self.shard.names.take_expired()
         for start in range(0, len(expired), _AT_ONCE):
-            keys = expired[start : start + _AT_ONCE]
-            await self._store.predictions.delete(writer, keys)
+            await self.store.predictions.delete(self.writer, expired[start : start + _AT_ONCE])
 
     async def publish(self, now: float, *, everything: bool = False) -> None:
         """Publish keys' predictions after a commit. `everything` includes barely stale ones."""
-        shard, writer = self._shard, self._writer
+        shard, writer = self.shard, self.writer
         if not shard.settings.keyed or not shard.can_predict:
             return
         due = self._due(now, everything)
@@ -57,43 +55,42 @@ class Publisher:
             predictions: Any = key_predictions(shard, slots, shard.head.now)
             self._published.rows["burst"][slots] = predictions["burst"]
             order = writer.number, writer.commits
-            documents = key_documents(self._store.name, shard, slots, predictions, order, now)
+            documents = key_documents(self.store.name, shard, slots, predictions, order, now)
             keys = shard.names[slots].tolist()
-            if split := await self._store.predictions.put(writer, keys, documents):
+            if split := await self.store.predictions.put(writer, keys, documents):
                 self._report_split(split)
         stamps = self._published.rows[["as_of", "at", "version"]]
         stamps[due] = shard.head.clock, now, shard.version.info.version
         if len(due):
             await self._rank()
         shard.names.mark_published(due)
-        self._metrics.published.labels(self._store.name).inc(len(due))
+        self._metrics.published.labels(self.store.name).inc(len(due))
 
     async def publish_feed(self, now: float) -> None:
         """Publish the whole feed's prediction, from what all shards last committed."""
-        store, shard = self._store, self._shard
+        store, shard = self.store, self.shard
         summaries = list((await store.shards.summaries()).values())
         if summaries and shard.can_predict and all(each.summary for each in summaries):
             commit, self.feed_document = feed_document(store.name, summaries, now, shard)
-            await store.predictions.put_feed(self._writer, commit, self.feed_document)
+            await store.predictions.put_feed(self.writer, commit, self.feed_document)
 
     async def _rank(self) -> None:
         """Make this shard's part of the sorted set its hottest keys, as last published."""
-        shard, store = self._shard, self._store.predictions
+        shard, store = self.shard, self.store.predictions
         if self._hot is None:
-            self._hot = {
-                key for key, _ in await store.hottest(0) if shard.keys.slot_of(key) is not None
-            }
+            ranked = await store.hottest(0)
+            self._hot = {key for key, _ in ranked if shard.keys.slot_of(key) is not None}
         slots = shard.keys.slots
         slots, bursts = slots[shard.names[slots] != NO_NAME], self._published.rows["burst"]
         if len(slots) > HOTTEST:
             slots = slots[np.argpartition(-bursts[slots], HOTTEST)[:HOTTEST]]
         scores = dict(zip(shard.names[slots], bursts[slots].round(3).tolist(), strict=True))
-        await store.rank(self._writer, dict.fromkeys(self._hot) | scores)
+        await store.rank(self.writer, dict.fromkeys(self._hot) | scores)
         self._hot = set(scores)
 
     def _due(self, now: float, everything: bool) -> Ints:
         """Every key that had events, and the stalest of the others."""
-        shard = self._shard
+        shard = self.shard
         self._published.grow(len(shard.names))
         last, named = self._published.rows, shard.names[:] != NO_NAME
         changed = shard.names.unpublished & named
@@ -108,12 +105,12 @@ class Publisher:
         return np.concatenate([np.flatnonzero(changed), others])
 
     def _report_split(self, keys: list[str]) -> None:
-        self._metrics.split_keys.labels(self._store.name).inc(len(keys))
+        self._metrics.split_keys.labels(self.store.name).inc(len(keys))
         if not self._reported_split:
             self._reported_split = True
             log.warning(
                 "Key %(key)r of model %(model)s is on partition %(shard)d and on another one, so "
                 "its history is split. Produce with it as the Kafka key, or use "
                 'kafka.partitioning = "single".',
-                {"key": keys[0], "model": self._store.name, "shard": self._writer.number},
+                {"key": keys[0], "model": self.store.name, "shard": self.writer.number},
             )

@@ -52,6 +52,9 @@ class _Queue:
         return self.records[0][0] if self.records else self.end
 
 
+_Queues = dict[Partition, _Queue]
+
+
 class Rekeying:
     def __init__(
         self, config: Config, source: str, store: Store, feeds: Feeds, leads: Callable[[], bool]
@@ -86,10 +89,8 @@ class Rekeying:
                     await self._lead()
                 await asyncio.sleep(_LOOK_EVERY_S)
             except (UnavailableError, *REDIS_ERRORS) as error:
-                fields = {"topic": self._topic, "cause": str(error).rstrip(".")}
-                log.warning(
-                    'Re-keying of topic "%(topic)s" stopped: %(cause)s. Trying again.', fields
-                )
+                message = 'Re-keying of topic "%(topic)s" stopped: %(cause)s. Trying again.'
+                log.warning(message, {"topic": self._topic, "cause": str(error).rstrip(".")})
                 await asyncio.sleep(_RETRY_S)
 
     async def _lead(self) -> None:
@@ -102,9 +103,8 @@ class Rekeying:
             ):
                 queues = {Partition(self._topic, n): _Queue() for n in range(source.partitions)}
                 sent = await forwarded(self._progress, forwarder, source, target)
-                starts = {
-                    p: sent.get(p, start) for p, (start, _) in (await reader.spans(queues)).items()
-                }
+                spans = await reader.spans(queues)
+                starts = {p: sent.get(p, start) for p, (start, _) in spans.items()}
                 await reader.assign({partition: [at] for partition, at in starts.items()})
                 while self._leads() and await topics.one(self._topic) == source:
                     # Kafka forgets positions that are not renewed.
@@ -116,11 +116,7 @@ class Rekeying:
                         await self._turn(reader, forwarder, queues, sent)
 
     async def _turn(
-        self,
-        reader: KafkaReader,
-        forwarder: Forwarder,
-        queues: dict[Partition, _Queue],
-        sent: dict[Partition, int],
+        self, reader: KafkaReader, forwarder: Forwarder, queues: _Queues, sent: dict[Partition, int]
     ) -> None:
         paused = [partition for partition, queue in queues.items() if len(queue.records) > _AHEAD]
         for records in await reader.poll(paused, _LOOK_EVERY_S):
@@ -132,11 +128,8 @@ class Rekeying:
             times.append(queue.times[:count])
             due += queue.records[:count]
             queue.times, queue.records = queue.times[count:], queue.records[count:]
-        moved = {
-            p: at
-            for p, queue in queues.items()
-            if (at := queue.position) not in (None, sent.get(p))
-        }
+        positions = {p: queue.position for p, queue in queues.items()}
+        moved = {p: at for p, at in positions.items() if at is not None and at != sent.get(p)}
         if moved:
             order = np.argsort(np.concatenate(times), kind="stable").tolist()
             await forwarder.forward((due[n][1:] for n in order), moved)
@@ -158,7 +151,6 @@ class Rekeying:
         times = np.fmax(np.minimum.accumulate(times[::-1])[::-1], queue.reached)
         keys = keys_in(self._config, self._source, self._rekey.by, values)
         targets = (self._targets[key_hash(key) % len(self._targets)] for key in keys)
-        queue.records += zip(
-            records.offsets.tolist(), targets, records.values, records.envelopes, strict=True
-        )
+        offsets = records.offsets.tolist()
+        queue.records += zip(offsets, targets, records.values, records.envelopes, strict=True)
         queue.times, queue.reached = np.append(queue.times, times), float(times[-1])

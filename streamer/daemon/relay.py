@@ -40,10 +40,8 @@ class Relay:
             except (SourceError, *REDIS_ERRORS, TimeoutError) as error:
                 for store in self._stores:
                     self._metrics.relay_failures.labels(store.name).inc()
-                log.warning(
-                    'Changes were not sent to topic "%(topic)s": %(cause)s. Trying again.',
-                    {"topic": self._topic, "cause": str(error) or "no answer"},
-                )
+                message = 'Changes were not sent to topic "%(topic)s": %(cause)s. Trying again.'
+                log.warning(message, {"topic": self._topic, "cause": str(error) or "no answer"})
                 await asyncio.sleep(_RETRY_S)
 
     async def finish(self) -> None:

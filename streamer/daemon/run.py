@@ -67,10 +67,8 @@ async def work(
     stores = model_stores(store, config, None)
     topic = config.changes.topic if config.changes else None
     relay = Relay(kafka_cluster(config), topic, stores, metrics) if topic else None
-    async with (
-        nullcontext() if config.refits.service else RefitProcess(config) as process,
-        opening as feeds,
-    ):
+    refitting = nullcontext() if config.refits.service else RefitProcess(config)
+    async with refitting as process, opening as feeds:
         # Compiling in the main loop would hold up heartbeats, and the group would drop us.
         await asyncio.to_thread(rehearse_mapping)
         for settings in config.models.values():

@@ -167,11 +167,8 @@ class Worker:
 
     async def _load_versions(self) -> None:
         for name, store in self._stores.items():
-            self._versions[name] = await store.parameters.versions()
-            if (
-                name not in self._current
-                or self._current[name].info != self._versions[name].current
-            ):
+            versions = self._versions[name] = await store.parameters.versions()
+            if name not in self._current or self._current[name].info != versions.current:
                 _, version = await store.parameters.current()
                 await asyncio.to_thread(version.model.prepare)
                 self._current[name] = version

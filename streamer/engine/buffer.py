@@ -40,11 +40,11 @@ class ReorderBuffer:
         self._watermarks: dict[InputPartition, PartitionWatermark] = {}
         self._has_topics = False
 
-    def open(self, input_partition: InputPartition, watermark: PartitionWatermark) -> None:
-        committed = self.shard.head.offsets.get(_stored_as(input_partition), Offsets())
-        self.queues[input_partition] = Queue(committed)
-        self._watermarks[input_partition] = watermark
-        self._has_topics |= not input_partition[1].is_file
+    def open(self, label: str, partition: Partition, watermark: PartitionWatermark) -> None:
+        committed = self.shard.head.offsets.get(_stored_as(label, partition), Offsets())
+        self.queues[label, partition] = Queue(committed)
+        self._watermarks[label, partition] = watermark
+        self._has_topics |= not partition.is_file
 
     def accept(
         self, wanted: Input, partition: Partition, offer: Offer, end: int
@@ -54,11 +54,8 @@ class ReorderBuffer:
         Returns the new rows, the queued ones, and the problems of those that were refused.
         """
         input_partition, head = (wanted.label, partition), self.shard.head
-        queue, times, offsets = (
-            self.queues[input_partition],
-            offer.columns["time"],
-            offer.columns["offset"],
-        )
+        queue, watermark = self.queues[input_partition], self._watermarks[input_partition]
+        times, offsets = offer.columns["time"], offer.columns["offset"]
         new, chosen = queue.is_new(offsets), offer.passing & ~(times < head.since)
         if (until := head.history_until.get(wanted.label)) is not None:
             chosen &= ~(times > until if partition.is_file else times <= until)
@@ -67,9 +64,7 @@ class ReorderBuffer:
         coded, refused = screen(self.shard, wanted, offer, chosen, waiting)
         queue.push(coded, offsets[chosen], end)
         if TOO_MANY_KEYS in refused.values():
-            self._turned_away_until = max(
-                self._turned_away_until, self._watermarks[input_partition].time
-            )
+            self._turned_away_until = max(self._turned_away_until, watermark.time)
         return new, chosen, refused
 
     def release(
@@ -117,16 +112,14 @@ class ReorderBuffer:
     def note_offsets(self) -> None:
         """Write into the shard's head which records it has counted."""
         for input_partition, queue in self.queues.items():
-            self.shard.head.offsets[_stored_as(input_partition)] = queue.offsets
+            self.shard.head.offsets[_stored_as(*input_partition)] = queue.offsets
 
     def _waiting_times(self) -> list[Floats]:
         return [part.events["time"] for queue in self.queues.values() for part in queue.waiting]
 
     def _plausible(self, now: float) -> float:
         """The latest time to let in when all is caught up. Only a jump ahead still waits."""
-        front = max(
-            self.shard.head.clock, *(watermark.time for watermark in self._watermarks.values())
-        )
+        front = max(self.shard.head.clock, *(each.time for each in self._watermarks.values()))
         return max(front, min(front + _JUMP_S, now)) + _SLACK_S
 
     def _pull_back_strays(self, front: float, tally: Tally) -> None:
@@ -144,8 +137,7 @@ class ReorderBuffer:
             tally.strays[self.name] += strays
 
 
-def _stored_as(input_partition: InputPartition) -> str:
-    label, partition = input_partition
+def _stored_as(label: str, partition: Partition) -> str:
     return partition_label(label, partition.number, of_file=partition.is_file)
 
 

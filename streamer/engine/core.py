@@ -40,10 +40,10 @@ class Engine:
     def open(self, partitions: Iterable[Partition]) -> None:
         for partition in set(partitions) - self.partitions:
             self.partitions.add(partition)
-            for source in self._sources_of(partition):
+            for source in self._config.sources_of(partition.stream):
                 watermark = self._watermarks[source, partition] = PartitionWatermark()
                 for model, wanted in self._readers[source]:
-                    self._buffers[model].open((wanted.label, partition), watermark)
+                    self._buffers[model].open(wanted.label, partition, watermark)
 
     def resume_offsets(self, partition: Partition) -> list[int | None]:
         """Where each of the partition's readers would go on after a restart."""
@@ -59,7 +59,7 @@ class Engine:
 
     def offer(self, records: Records, now: float) -> None:
         """Decode a batch, refuse its bad records, and queue the others for each model."""
-        for source in self._sources_of(records.partition):
+        for source in self._config.sources_of(records.partition.stream):
             mapped = Mapped(self._mappers[source], records, now)
             self._watermarks[source, records.partition].note(mapped.readable_times)
             new, takers = np.zeros(len(mapped.record), bool), {}
@@ -96,9 +96,7 @@ class Engine:
 
     def ahead(self, unread: Collection[Partition]) -> set[Partition]:
         """Partitions that are far enough ahead of the others not to be read for now."""
-        behind = [
-            (watermark.time, p) for (_, p), watermark in self._watermarks.items() if p in unread
-        ]
+        behind = [(mark.time, p) for (_, p), mark in self._watermarks.items() if p in unread]
         if not behind:
             return set()
         queues = [item for buffer in self._buffers.values() for item in buffer.queues.items()]
@@ -111,6 +109,3 @@ class Engine:
             buffer.shard.prepare_commit()
         tally, self._tally = self._tally, Tally(deque(maxlen=self._tally.letters.maxlen))
         return tally
-
-    def _sources_of(self, partition: Partition) -> list[str]:
-        return self._config.sources_of(partition.stream)

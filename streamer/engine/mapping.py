@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -59,12 +60,9 @@ class Mapped:
         self.record = decoded.record
         """By row: which of the records it is from."""
         self._time = _times(decoded, mapper.reading.time, now)
+        self.readable_times = self._time.values[~np.isnan(self._time.values)]
         self._passing = mapper.filter.passes(decoded)
         self._columns: dict[tuple[str, bool, bool, bool], _Read] = {}
-
-    @property
-    def readable_times(self) -> Array:
-        return self._time.values[~np.isnan(self._time.values)]
 
     def offer(self, wanted: Input) -> Offer:
         paths = wanted.columns() | self._mapper.common
@@ -95,10 +93,8 @@ class Mapped:
     def _column(self, name: str, path: str, required: bool) -> _Read:
         _, numeric, prose, _ = form = path, name == "value", name == "text", required
         if form not in self._columns:
-            rows = self._decoded
-            self._columns[form] = (
-                _numbers(rows, path, required) if numeric else _texts(rows, path, required, prose)
-            )
+            read = _numbers if numeric else partial(_texts, prose=prose)
+            self._columns[form] = read(self._decoded, path, required)
         return self._columns[form]
 
 

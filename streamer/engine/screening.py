@@ -24,21 +24,15 @@ _FRACTIONAL = BadValueError("bad_count", "the count is not a whole number")
 _ENORMOUS = BadValueError("bad_count", f"the count is over {_LARGEST_COUNT:,.0f}")
 _NOT_HELD = BadValueError("too_late", "the interval is older than those that the model holds")
 _TOO_LARGE = BadValueError("too_large", f"the value is over {MAX_VALUE:,.0f} in size")
+_OVERLAP = "the interval overlaps another of its key and type. Is the model's interval right?"
 _BY_REFUSAL = {
-    "overlap": BadValueError(
-        "overlap",
-        "the interval overlaps another of its key and type. Is the model's interval right?",
-    ),
+    "overlap": BadValueError("overlap", _OVERLAP),
     "stray": BadValueError("bad_count", f"the count is over {STRAY_RATIO:,} times all others"),
 }
 
 
 def screen(
-    shard: Shard,
-    wanted: Input,
-    offer: Offer,
-    chosen: Bools,
-    waiting: Iterable[Coded] = (),
+    shard: Shard, wanted: Input, offer: Offer, chosen: Bools, waiting: Iterable[Coded] = ()
 ) -> tuple[Coded, Problems]:
     """Encode the `chosen` rows that can be taken. The others are cleared in `chosen`."""
     settings, columns = shard.settings, offer.columns
@@ -55,17 +49,14 @@ def screen(
         admitted = names.hashes[names.firsts(new)[: max(room, 0)]]
         return new[~np.isin(names.hashes[new], admitted)]
 
-    refuse(
-        np.flatnonzero(chosen & (columns["time"] < shard.head.clock - settings.window)), _TOO_LATE
-    )
+    times, head = columns["time"], shard.head
+    refuse(np.flatnonzero(chosen & (times < head.clock - settings.window)), _TOO_LATE)
     if settings.interval_s and "value" in columns:
         counts = np.nan_to_num(columns["value"])
         refuse(np.flatnonzero(chosen & (counts < 0)), _NEGATIVE)
         refuse(np.flatnonzero(chosen & (counts % 1 != 0)), _FRACTIONAL)
         refuse(np.flatnonzero(chosen & (counts > _LARGEST_COUNT)), _ENORMOUS)
-        dropped = (
-            columns["time"] <= shard.head.extent.dropped_until + 2 * SLACK * settings.interval_s
-        )
+        dropped = times <= head.extent.dropped_until + 2 * SLACK * settings.interval_s
         refuse(np.flatnonzero(chosen & dropped & ~np.isnan(columns["value"])), _NOT_HELD)
     if "value" in columns:
         refuse(np.flatnonzero(chosen & (np.abs(columns["value"]) > MAX_VALUE)), _TOO_LARGE)

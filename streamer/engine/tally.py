@@ -30,6 +30,8 @@ class Lateness:
 
 @dataclass
 class Tally:
+    """The counts are by model, where nothing else is said."""
+
     letters: deque[DeadLetter]
     taken: Counter[str] = field(default_factory=Counter)
     """By source: records that at least one model took."""
@@ -38,14 +40,11 @@ class Tally:
     rejected: Counter[tuple[str, str]] = field(default_factory=Counter)
     """By source and reason: records that at least one model refused."""
     late: Counter[str] = field(default_factory=Counter)
-    """By model."""
     lateness: defaultdict[str, Lateness] = field(default_factory=lambda: defaultdict(Lateness))
-    """By model."""
     strays: Counter[str] = field(default_factory=Counter)
-    """By model: events whose time was a lone jump ahead."""
+    """Events whose time was a lone jump ahead."""
     duplicates: Counter[str] = field(default_factory=Counter)
-    """By model."""
     ids_dropped: Counter[str] = field(default_factory=Counter)
-    """By model: event ids that were forgotten before their time."""
+    """Event ids that were forgotten before their time."""
     gaps: Counter[str] = field(default_factory=Counter)
-    """By model: jumps in time that emptied the window."""
+    """Jumps in time that emptied the window."""

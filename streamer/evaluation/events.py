@@ -83,12 +83,10 @@ def sample_scores(placings: Columns) -> dict[str, dict[str, float]]:
     """The `top_1` and `log_loss` of the model and of the most frequent outcome, in a sample."""
     actual = hashed(placings["actual"])
     rows, everything = np.arange(len(actual)), np.ones(len(actual), bool)
-    frequent = rule_placings(Outcome(actual, np.ones_like(actual)), rows, everything)
+    rules = rule_placings(Outcome(actual, np.ones_like(actual)), rows, everything)
     ranks = np.where(placings["predicted"] == placings["actual"], 1, 2)
-    return {
-        "model": placing_scores(placings["probability"], ranks, 2),
-        "most_frequent": placing_scores(*frequent["most_frequent"], 2),
-    }
+    placed = {"model": (placings["probability"], ranks), "most_frequent": rules["most_frequent"]}
+    return {name: placing_scores(*placing, 2) for name, placing in placed.items()}
 
 
 def _named(placing: Placing | None, suffix: str) -> Columns:

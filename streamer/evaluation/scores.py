@@ -14,10 +14,6 @@ _LEAST_PROBABILITY = 1e-6
 """One type that was never seen before would otherwise make the loss infinite."""
 
 
-def log_loss(probabilities: Floats) -> float:
-    return float(-np.log(probabilities.clip(_LEAST_PROBABILITY)).mean())
-
-
 def distance_from_uniform(rescaled: Floats) -> float:
     """The Kolmogorov-Smirnov distance. Under the true model, rescaled gaps are uniform."""
     ordered, steps = np.sort(rescaled), np.arange(len(rescaled) + 1) / len(rescaled)
@@ -28,7 +24,7 @@ def placing_scores(probability: Floats, rank: Ints, types: int) -> dict[str, flo
     """Score a predictor by the probability and the rank that it gave each event's outcome."""
     return {f"top_{top}": float((rank <= top).mean()) for top in TOPS} | {
         "auc": float(1 - (rank.clip(max=types) - 1).mean() / max(types - 1, 1)),
-        "log_loss": log_loss(probability),
+        "log_loss": float(-np.log(probability.clip(_LEAST_PROBABILITY)).mean()),
     }
 
 

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterator
-from itertools import chain
 
 import msgspec
 import numpy as np
@@ -66,10 +65,8 @@ class Gauges(Collector):
         yield "shards", (), owned.shards
         yield from (("lag_records", (source,), lag) for source, lag in owned.lags.items())
         for model, held in owned.models.items():
-            samples = chain(
-                *(of(held) for of in (_of_state, _of_events, _of_volumes, _of_forecasts))
-            )
-            yield from ((name, (model, *labels), value) for name, labels, value in samples)
+            for of in _of_state, _of_events, _of_volumes, _of_forecasts:
+                yield from ((name, (model, *labels), value) for name, labels, value in of(held))
 
 
 def _of_state(held: ModelStatus) -> Iterator[Sample]:

@@ -7,15 +7,7 @@ from itertools import product
 from typing import get_args
 
 import numpy as np
-from prometheus_client import (
-    CollectorRegistry,
-    Counter,
-    Gauge,
-    Histogram,
-    Info,
-    ProcessCollector,
-    disable_created_metrics,
-)
+import prometheus_client as prometheus
 from prometheus_client.core import HistogramMetricFamily
 from prometheus_client.registry import Collector
 from prometheus_client.utils import floatToGoString
@@ -37,15 +29,15 @@ class Metrics:
     """Every counter starts at zero for all of its labels, so that `rate` sees its first rise."""
 
     def __init__(self, config: Config, status: WorkerStatus) -> None:
-        disable_created_metrics()  # type: ignore[no-untyped-call]
-        self.registry = registry = CollectorRegistry()
+        prometheus.disable_created_metrics()  # type: ignore[no-untyped-call]
+        self.registry = registry = prometheus.CollectorRegistry()
         self._status, self._lateness = status, _LatenessHistogram(config.models)
         self._reported: set[tuple[str, str]] = set()
         registry.register(Gauges(status))
         registry.register(self._lateness)
-        ProcessCollector("streamer", registry=registry)
+        prometheus.ProcessCollector("streamer", registry=registry)
         about = {"version": version("hawkes-streamer"), "pipeline": config.name}
-        Info("build", "Always one.", namespace="streamer", registry=registry).info(about)
+        prometheus.Info("streamer_build", "Always one.", registry=registry).info(about)
         values: dict[str, Iterable[str]] = {
             "source": config.used_sources,
             "model": config.models,
@@ -54,16 +46,15 @@ class Metrics:
             "cause": ("redis", "kafka", "registry", "refused"),
         }
 
-        def counter(name: str, text: str, *labels: str) -> Counter:
-            made = Counter(name, text, labels, "streamer", registry=registry)
+        def counter(name: str, text: str, *labels: str) -> prometheus.Counter:
+            made = prometheus.Counter(name, text, labels, "streamer", registry=registry)
             for each in product(*(values[label] for label in labels)):
                 made.labels(*each)
             return made
 
-        def seconds(name: str, text: str, buckets: tuple[float, ...]) -> Histogram:
-            made = Histogram(
-                name, text, ["model"], "streamer", "", "seconds", registry, buckets=buckets
-            )
+        def seconds(name: str, text: str, buckets: tuple[float, ...]) -> prometheus.Histogram:
+            name = f"streamer_{name}_seconds"
+            made = prometheus.Histogram(name, text, ["model"], registry=registry, buckets=buckets)
             for model in config.models:
                 made.labels(model)
             return made
@@ -87,12 +78,11 @@ class Metrics:
         self.commit_seconds = seconds("commit_duration", "Time to commit a shard.", _QUICK_S)
         self.publish_seconds = seconds("publish_duration", "Time to publish a shard.", _QUICK_S)
         self.refit_seconds = seconds("refit_duration", "Time that a refit took.", _SLOW_S)
-        self.evicting = Gauge(
-            "streamer_redis_evicting", "One if Redis has an eviction policy.", registry=registry
-        )
+        text = "One if Redis has an eviction policy."
+        self.evicting = prometheus.Gauge("streamer_redis_evicting", text, registry=registry)
 
     def count(self, tally: Tally) -> None:
-        by_name = (
+        for metric, counts in (
             (self.events, tally.taken),
             (self.skipped, tally.skipped),
             (self.late, tally.late),
@@ -100,8 +90,7 @@ class Metrics:
             (self.gaps, tally.gaps),
             (self.duplicates, tally.duplicates),
             (self.ids_dropped, tally.ids_dropped),
-        )
-        for metric, counts in by_name:
+        ):
             for name, count in counts.items():
                 metric.labels(name).inc(count)
         for labels, count in tally.rejected.items():
