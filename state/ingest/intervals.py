@@ -72,7 +72,10 @@ class _Series:
     claimed: list[float] = field(default_factory=list)
     """The starts of its counts, and of those that wait to be added."""
     last_exact: float = -inf
-    had_stray: bool = False
+    last_claimed: int = 0
+    """The last count that was taken, which may still be waiting."""
+    stray_at: float = -inf
+    """The time of its last count, if that was a stray."""
 
 
 class ExactTimes:
@@ -132,9 +135,10 @@ class Intervals(ExactTimes):
                 continue
             series = self._series[key, type]
             is_stray = bool(self._largest) and amount > STRAY_RATIO * max(self._largest, 10)
-            series.had_stray = is_stray and not series.had_stray
+            follows_stray = reach_s <= abs(time - series.stray_at) < inf  # A copy does not count.
+            series.stray_at = time if is_stray else -inf
             at = bisect_right(series.claimed, time - reach_s)
-            if series.had_stray:
+            if is_stray and not follows_stray:
                 refused[n] = "stray"
             elif at == len(series.claimed) or series.claimed[at] >= time + reach_s:
                 series.claimed.insert(at, time)
@@ -143,7 +147,7 @@ class Intervals(ExactTimes):
             else:
                 events["time"][n] = series.claimed[at]
             if n not in refused:
-                self._largest = max(self._largest, amount)
+                self._largest, series.last_claimed = max(self._largest, amount), amount
         return refused
 
     def entered(self, coded: Coded, until: float) -> Coded:
@@ -173,9 +177,10 @@ class Intervals(ExactTimes):
             for part in series.counts, series.guesses:
                 part.drop(slice(bisect_right(part.times, until)))
             del series.claimed[: bisect_right(series.claimed, until)]
-            if not (series.claimed or series.guesses.times) and series.last_exact <= until:
+            is_recent = max(series.last_exact, series.stray_at) > until
+            if not (series.claimed or series.guesses.times or is_recent):
                 del self._series[name]
-        amounts = (max(series.counts.amounts, default=0) for series in self._series.values())
+        amounts = (max([each.last_claimed, *each.counts.amounts]) for each in self._series.values())
         self._largest = max(amounts, default=0)
 
     def erase(self, key: int) -> None:

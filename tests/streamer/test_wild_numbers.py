@@ -102,6 +102,30 @@ def test_counts_that_stay_at_a_far_higher_level_are_taken_from_the_second_on():
     assert of_feed(run.shard)["events_seen"] == 7 * 150 + 9 * 10**6
 
 
+def one_at_a_time(counts, **changes):
+    """Read counts of `(time, site, total)` as they would come live."""
+    model = EXAMPLES["counts"] | {"events": {"source": "posts", "key": "site", "count": "total"}}
+    log = [record(time, site=site, total=total) for time, site, total in counts]
+    run = Run({A: log}, {"m": model | changes})
+    for _ in log:
+        run.read(A, 1)
+    run.finish()
+    return [letter.offset for letter in run.tallies[0].letters]
+
+
+def test_a_wild_count_that_is_sent_twice_is_refused_twice():
+    counts = [(10 * n, "a", 10**6 if n == 20 else 7) for n in range(30)]
+    assert one_at_a_time([*counts[:21], *counts[20:]]) == [20, 21]
+
+
+@pytest.mark.parametrize("site", ["a", "new"])
+def test_a_far_higher_level_costs_one_count_while_the_window_slides(site):
+    counts = [(10 * n, "a", 7) for n in range(60)]
+    for n in range(60, 90):
+        counts += [(10 * n, site, 10**6), (10 * n + 1, "b", 7), (10 * n + 2, "c", 7)]
+    assert one_at_a_time(counts, window="4m", horizons=["1m"]) == [60]
+
+
 @pytest.mark.parametrize("crash", [False, True])
 def test_a_conversion_just_before_its_keys_first_click_keeps_the_key(crash):
     clicks = [record(60 * n, campaign="spring" if n else "summer", id=n) for n in range(4)]
