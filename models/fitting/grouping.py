@@ -1,4 +1,4 @@
-"""Finds groups of members in a graph, chooses how many, and keeps their labels across refits."""
+"""Builds graphs of members, finds and counts their groups, and keeps labels across refits."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 import scipy
 
-from models.numerics.arrays import Floats, Ints, ints, ratio, require_indices, sum_rows
+from models.numerics.arrays import Floats, Ints, floats, ints, ratio, require_indices, sum_rows
+from models.numerics.kernels import decayed, kernel
 
 Graph = Any
 """A sparse matrix `[from, to]`."""
@@ -17,12 +18,27 @@ _COUNTS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32)
 _SPARE_DIRECTIONS, _POWER_STEPS = 6, 12
 _RESTARTS, _LLOYD_STEPS = 6, 15
 _MOST_SAMPLED = 5_000
+_NEAREST, _MOST_EVENTS = 8, 400_000
 
 
 def graph_of(sources: Ints, targets: Ints, weights: Floats, size: int) -> Graph:
     """Build a graph, adding up the weights of repeated edges and leaving out loops."""
     apart = sources != targets
     return scipy.sparse.csr_array((weights[apart], (sources[apart], targets[apart])), (size, size))
+
+
+def following(
+    members: Ints, times: Floats, lives: Ints, rates: Floats, kernel: Floats, size: int
+) -> Graph:
+    """Return a symmetric graph that links each post's member to those of the few posts before it.
+
+    Events are ordered by life, then time. Links stay within a life, weighted by `kernel[rate]`.
+    """
+    members, times, lives = members[-_MOST_EVENTS:], times[-_MOST_EVENTS:], lives[-_MOST_EVENTS:]
+    shares = _shares(floats(times), ints(lives), rates[kernel > 0], floats(kernel[kernel > 0]))
+    posts, back = np.nonzero(shares)
+    graph = graph_of(members[posts - back - 1], members[posts], shares[posts, back], size)
+    return graph + graph.T
 
 
 def spectral_groups(graph: Graph, count: int) -> Ints:
@@ -117,3 +133,23 @@ def _k_means(points: Floats, weights: Floats, count: int, rng: np.random.Generat
             centres = ratio(sum_rows(nearest, some * weights[:, None], count), mass)
         tried.append((float(weights @ distances(some, centres).min(axis=1)), centres))
     return ints(distances(points, min(tried, key=lambda each: each[0])[1]).argmin(axis=1))
+
+
+@kernel
+def _shares(times: Floats, lives: Ints, rates: Floats, weights: Floats) -> Floats:
+    """Return `[post, n]`: the `n`th earlier post's share in causing it. Far ones get little."""
+    shares, background = np.zeros((len(times), _NEAREST)), 0.0
+    for i in range(len(times)):
+        for n in range(min(i, _NEAREST)):
+            if lives[i - n - 1] == lives[i] and times[i - n - 1] < times[i]:
+                for k in range(len(rates)):
+                    gap_s = times[i] - times[i - n - 1]
+                    shares[i, n] += weights[k] * rates[k] * decayed(rates[k] * gap_s)
+                background += shares[i, n] / len(times) / 4
+    for i in range(len(times)):
+        total = background + 1e-300
+        for n in range(_NEAREST):
+            total += shares[i, n]
+        for n in range(_NEAREST):
+            shares[i, n] = shares[i, n] / total if shares[i, n] > 0.01 * total else 0.0
+    return shares

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
-from itertools import chain
 
 import numpy as np
 
@@ -28,7 +27,7 @@ class Outline:
         parts = mapped(histories, cls._of_one)
         return cls(
             sum(part.events for part in parts),
-            tuple(dict.fromkeys(chain.from_iterable(part.types for part in parts))),
+            tuple(dict.fromkeys(name for part in parts for name in part.types)),
             tuple(part.spans[0] for part in parts),
             sum(part.key_seconds for part in parts),
             sum(part.lives for part in parts),

@@ -8,16 +8,15 @@ import numpy as np
 
 from models.numerics.arrays import Floats
 
-Step = Callable[[Floats], tuple[float, Floats]]
-"""Returns the objective at a point, and the point that one MM step leads to."""
-
 _State = TypeVar("_State", bound=Any)
+Step = Callable[[_State], tuple[float, _State]]
+"""Returns the objective at a point, and the point that one MM step leads to."""
 
 _LONGEST_LEAP = 8.0
 """The furthest that extrapolation moves the logarithm of any one parameter."""
 
 
-def climb(step: Step, point: Floats) -> Iterator[tuple[float, Floats]]:
+def climb(step: Step[Floats], point: Floats) -> Iterator[tuple[float, Floats]]:
     """Yield ever higher `(objective, point)`, each for about three steps. Zeros stay zero."""
     max_length = 4.0
     value, once = step(point)
@@ -51,7 +50,9 @@ def _extrapolate(
     return leap, length
 
 
-def converge(step: Step, point: Floats, tolerance: float, cycles: int) -> tuple[float, Floats]:
+def converge(
+    step: Step[Floats], point: Floats, tolerance: float, cycles: int
+) -> tuple[float, Floats]:
     """Climb until two cycles in a row gain less than `tolerance`, or for `cycles` at most."""
     values: list[float] = []
     for value, best in climb(step, point):  # noqa: B007
@@ -62,11 +63,7 @@ def converge(step: Step, point: Floats, tolerance: float, cycles: int) -> tuple[
 
 
 def converge_parts(
-    step: Callable[[_State], tuple[float, _State]],
-    state: _State,
-    names: Sequence[str],
-    tolerance: float,
-    cycles: int,
+    step: Step[_State], state: _State, names: Sequence[str], tolerance: float, cycles: int
 ) -> _State:
     """Run `converge` on the arrays of a dataclass that have these `names`."""
     shapes = {name: np.shape(getattr(state, name)) for name in names}

@@ -9,8 +9,7 @@ import pytest
 from models.core.parts import mapped
 from models.core.statistics import Statistics
 from models.kinds.hawkes import passes
-from models.kinds.hawkes.next_type.features import TRAITS
-from models.kinds.hawkes.next_type.layer import Design
+from models.kinds.hawkes.next_type.features import TRAITS, Design
 from models.kinds.hawkes.next_type.regression import Descent, Examples, Weights, loss, penalty
 from state.snapshot import for_refit
 from state.store.shards import ShardStore

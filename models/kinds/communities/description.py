@@ -23,7 +23,7 @@ PRESENTATION = Presentation((GROUPS, _CELEBRITY, *HAWKES.listings), HAWKES.chart
 
 
 def member_facts(groups: Groups) -> Predictions:
-    """The published facts, with a row for each active member."""
+    """Return the published facts, with a row for each active member."""
     w, rows, numbers = groups.weights, groups.active, groups.labels.numbers
     best = largest(w.means[rows], _LISTED_GROUPS)
     shape, rate = (np.take_along_axis(x[rows], best, 1) for x in (w.shape, w.rate))
@@ -39,7 +39,7 @@ def member_facts(groups: Groups) -> Predictions:
 
 
 def group_facts(groups: Groups, names: tuple[str, ...], top: int) -> list[dict[str, Any]]:
-    """The size and foremost members of each group that is some member's main one."""
+    """List the size and foremost members of each group that is some member's main one."""
     main, influence = groups.weights.main_groups[groups.active], _influence(groups.weights)
     facts = []
     for group in sorted(np.unique(main), key=groups.labels.numbers.__getitem__):

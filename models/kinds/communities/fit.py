@@ -8,8 +8,7 @@ import numpy as np
 from models.core.errors import NothingToLearnError
 from models.core.events import Histories, History
 from models.core.parts import summed
-from models.fitting.following import following
-from models.fitting.grouping import Founding, Graph, Labels, best_count, spectral_groups
+from models.fitting.grouping import Founding, Graph, Labels, best_count, following, spectral_groups
 from models.fitting.outline import Outline, before, held_out_split
 from models.kinds.communities.inference import Inference
 from models.kinds.communities.posterior import PRIOR_SHAPE, Groups, Posterior, Weights

@@ -49,7 +49,7 @@ class Inference:
         p = w.process(self.frame, w.geometric_means)
         logs, gradients, by_source = self._likelihood.gradients(p)
         bound = logs - compensator(w.process(self.frame, w.means), self.exposure) + log_prior(w)
-        return bound, counts_between(p, gradients, by_source=by_source)
+        return bound, counts_between(p, gradients, slice(None), by_source)
 
     def step(self, w: Weights) -> tuple[float, Weights]:
         bound, counts = self.counts(w)
@@ -86,15 +86,11 @@ class Inference:
         share = caused.sum() / exposure.events.sum().clip(caused.sum()) / 3
         shape = (PRIOR_SHAPE + 1 + caused)[:, None]
         reach = (exposure.events @ shape) * shape.sum() / exposure.events.sum()
-        return Weights(
-            caused / 3 / (1 + habits) / (exposure.key_seconds + 1),
-            habits * ratio(caused / 6, exposure.paced).clip(max=1),
-            np.full((len(caused), size), share / size),
-            shape,
-            np.full_like(shape, np.sqrt(reach[0] / share)),
-            np.ones(len(caused)),
-            np.full(size, 1 / size),
-        )
+        baseline = caused / 3 / (1 + habits) / (exposure.key_seconds + 1)
+        habit = habits * ratio(caused / 6, exposure.paced).clip(max=1)
+        own, kernel = np.full((len(caused), size), share / size), np.full(size, 1 / size)
+        rate = np.full_like(shape, np.sqrt(reach[0] / share))
+        return Weights(baseline, habit, own, shape, rate, np.ones(len(caused)), kernel)
 
 
 def _rescaled(w: Weights, tradeoff: Tradeoff, factors: Floats) -> Weights:

@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 
 from models.core.base import Base
-from models.core.contract import ExtraOutputs, Names, Predictions
-from models.core.events import Histories
-from models.core.statistics import Sums
+from models.core.contract import ExtraOutputs, Names, Outcome, Predictions, RawForecast
+from models.core.events import Events, Histories, Simulated
+from models.core.statistics import Layout, Sums
 from models.fitting.grouping import Labels
 from models.kinds.communities.description import by_member, group_facts, member_facts
 from models.kinds.communities.fit import fit
@@ -22,7 +22,6 @@ from models.kinds.hawkes.parameters import Parameters
 from models.kinds.hawkes.predictor import Predictor
 from models.kinds.hawkes.tracker import HawkesTracker
 from models.kinds.hawkes.update import Counts, Exposure, Gradients, with_turnover
-from models.kinds.hawkes.wrapping import HawkesBased
 from models.numerics.arrays import Ints
 from models.numerics.tables import Tables
 
@@ -45,7 +44,7 @@ class _Learning(Hawkes):
 
 
 @dataclass(frozen=True)
-class Communities(HawkesBased, Base["CommunitiesSettings", Posterior]):
+class Communities(Base["CommunitiesSettings", Posterior]):
     @classmethod
     def blank(cls, settings: "CommunitiesSettings") -> Self:
         return cls(settings, Posterior(Parameters.without_groups((), settings.rates)))
@@ -60,17 +59,28 @@ class Communities(HawkesBased, Base["CommunitiesSettings", Posterior]):
         return _Learning(self.settings, geometric, process.form, process.top, process)
 
     @property
+    def layout(self) -> Layout:
+        return self.process.layout
+
+    @property
+    def branching_ratio(self) -> float:
+        return self.process.branching_ratio
+
+    @property
     def extra_outputs(self) -> ExtraOutputs:
         return ExtraOutputs(members=self)
 
     def verify(self) -> None:
         self.parameters.verify(self.settings.rates)
 
+    def prepare(self) -> None:
+        self.process.prepare()
+
     def track(self, tables: Tables, names: Names) -> HawkesTracker:
         return self.tracked.track(tables, names)
 
     def solve(self, statistics: Sums) -> Self:
-        """What a member sets off takes a backward pass, so it stays in step with its posts."""
+        """Take one step. What a member sets off needs a refit, so is scaled with its posts."""
         if not self.parameters.groups:
             return self.with_parameters(Posterior(self.process.solve(statistics).parameters))
         known = self.parameters.frame.types
@@ -93,6 +103,15 @@ class Communities(HawkesBased, Base["CommunitiesSettings", Posterior]):
         frame = replace(self.parameters.frame, **layers)
         return self.with_parameters(replace(self.parameters, frame=frame))
 
+    def log_likelihood(self, histories: Histories) -> float:
+        return self.process.log_likelihood(histories)
+
+    def predict_feed(self, summary: Sums) -> RawForecast:
+        return self.process.predict_feed(summary)
+
+    def outcomes(self, events: Events) -> dict[str, Outcome]:
+        return self.process.outcomes(events)
+
     def overview(self) -> Predictions:
         return {"groups": np.fromiter([self._group_facts], object)}
 
@@ -109,7 +128,7 @@ class Communities(HawkesBased, Base["CommunitiesSettings", Posterior]):
         return described | {"groups": self._group_facts} | members
 
     def example(self) -> Self:
-        """Three groups of four."""
+        """Make a model of three groups with four members each."""
         rates, rows = self.settings.rates, np.arange(12)
         kernel = np.eye(len(rates))[min(1, len(rates) - 1)]
         shape = 1 + 40 * np.eye(3)[rows % 3]
@@ -119,6 +138,11 @@ class Communities(HawkesBased, Base["CommunitiesSettings", Posterior]):
         groups = Groups(w, 0.4 * np.eye(3)[rows % 3], rows, Labels(np.arange(3), 3))
         frame = replace(frame, baseline=baseline, own=own, founded_on=1)
         return self.with_parameters(Posterior(frame, groups))
+
+    def simulate(
+        self, rng: np.random.Generator, keys: Sequence[str], seconds: float
+    ) -> Sequence[Simulated]:
+        return self.process.simulate(rng, keys, seconds)
 
     @cached_property
     def _group_facts(self) -> list[dict[str, Any]]:

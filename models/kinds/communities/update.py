@@ -18,10 +18,7 @@ _FLOOR = 1e-6
 
 
 def counts_between(
-    p: Parameters,
-    gradients: Gradients,
-    rows: Ints | slice = slice(None),
-    by_source: Floats | None = None,
+    p: Parameters, gradients: Gradients, rows: Ints | slice, by_source: Floats | None = None
 ) -> Counts:
     """Share events among causes, with all that a member did to itself under `own`."""
     counts, own = Counts.of(p, gradients, rows), p.rates * gradients.own

@@ -18,7 +18,7 @@ from models.fitting.squarem import converge_parts
 from models.kinds.counts.cells import Cells
 from models.kinds.counts.design import Design, Terms
 from models.kinds.hawkes.parameters import Parameters
-from models.numerics.arrays import Floats, Ints, ints, largest, ratio, sum_by
+from models.numerics.arrays import Floats, Ints, floats, ints, largest, ratio, sum_by
 from models.process.traces import left_at_end
 
 VISIBLE = 2.0
@@ -33,7 +33,7 @@ _PRIOR_EVENTS = 0.5
 
 
 def fit_binned(p: Parameters, parts: Sequence[Cells], habits: bool) -> Parameters:
-    """Fit from scratch. Of `p`, only the types, the rates and the pace's offset matter."""
+    """Fit from scratch. `p` has the types, the rates and the pace's offset, and no weights."""
     interval_s, span_s = parts[0].interval_s, max(c.history.end - c.history.start for c in parts)
     visible = np.flatnonzero(p.rates * interval_s <= max(VISIBLE, p.rates[-1] * interval_s))
     used = visible[p.rates[visible] >= min(_SLOWEST / (span_s + 1), p.rates[visible[0]])]
@@ -45,7 +45,7 @@ def fit_binned(p: Parameters, parts: Sequence[Cells], habits: bool) -> Parameter
 
     regression = _Regression([Design(p, cells, linked, used) for cells in parts], linked)
     w = regression.pruned(regression.converged(regression.cold(habits), _CYCLES))
-    return _as_process(p, regression, w, used, interval_s)
+    return _as_process(p, regression, w, used)
 
 
 def log_score(p: Parameters, cells: Cells) -> float:
@@ -65,10 +65,10 @@ class _Regression:
     """A Poisson regression with additive weights, none negative, so that MM applies."""
 
     def __init__(self, designs: list[Design], linked: Ints) -> None:
-        self.designs, self.linked = designs, linked
+        self.designs, self.linked, self.interval_s = designs, linked, designs[0].interval_s
         self.exposure = _added([design.exposure for design in designs])
         self.events = _added([d.sums(d.counts * d.known) for d in designs]).baseline
-        self.events /= designs[0].interval_s
+        self.events /= self.interval_s
         self._cells = sum(int(design.known.sum()) for design in designs)
 
     def cold(self, habits: bool) -> Terms:
@@ -118,17 +118,15 @@ class _Regression:
             terms = (design.counts * design.known - means) ** 2, means, design.known
             sums += [sum_by(design.types, each, len(w.own)) for each in terms]
         squares, mass, cells = sums
-        empty = (self.exposure.baseline / self.designs[0].interval_s - cells).round().clip(0)
+        empty = (self.exposure.baseline / self.interval_s - cells).round().clip(0)
         rest = (empty > 0) * (self.exposure.by_type(w, self.linked) - mass).clip(0)
         found = ratio(squares + ratio(rest**2, empty), mass + rest)
         return found / (1 + np.sqrt(2 / (cells + empty + 1) + 1 / (self.events + 1)))
 
 
-def _as_process(
-    p: Parameters, regression: _Regression, w: Terms, used: Ints, interval_s: float
-) -> Parameters:
+def _as_process(p: Parameters, regression: _Regression, w: Terms, used: Ints) -> Parameters:
     linked, exposure = regression.linked, regression.exposure
-    implied = _within(w, p.rates[used], interval_s, regression.events, linked)
+    implied = _within(w, p.rates[used], regression.interval_s, regression.events, linked)
     within = least = implied / (1 + implied)
     if used[0] > 0:
         seen = 1 - regression.dispersions(w).clip(1) ** -0.5
@@ -137,17 +135,15 @@ def _as_process(
     own[:, used] = w.own * (1 - within[:, None])
     own[:, 0] += (within - implied * (1 - within)).clip(0)
     mixing[used] = w.cross.swapaxes(0, 1) * (1 - within[linked])
-    members = np.zeros((len(p.types), len(linked)))
-    members[linked, np.arange(len(linked))] = 1.0
+    members = floats(np.arange(len(p.types))[:, None] == linked)
     return replace(
-        Parameters.without_groups(p.types, p.rates),
+        p,
         baseline=w.baseline * (1 - within),
         habit=w.habit * (1 - within),
         own=own,
         source=members,
         mixing=mixing,
         target=members,
-        pace_offset_s=p.pace_offset_s,
         mean_pace=float(ratio(exposure.habit.max(), exposure.baseline.max())),
         founded_on=max(int(regression.events.sum()), 1),
     )

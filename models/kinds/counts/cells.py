@@ -53,10 +53,6 @@ class Cells:
         complete = guessing and not silent.any()
         return cls(history, interval_s, complete, *(column[kept] for column in columns))
 
-    @property
-    def spans_s(self) -> Floats:
-        return self.interval_s * (self.forms != EXACT)
-
     def binned(self) -> "Cells":
         """Turn exact events into counts too, in intervals that line up with their key's counts."""
         exact = self.forms == EXACT

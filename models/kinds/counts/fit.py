@@ -25,7 +25,7 @@ from models.kinds.hawkes.fit import fit as fit_exact
 from models.kinds.hawkes.form import Form
 from models.kinds.hawkes.likelihood import Likelihood
 from models.kinds.hawkes.parameters import Parameters
-from models.kinds.hawkes.update import update
+from models.kinds.hawkes.update import Exposure, update
 
 Method = Literal["auto", "gibbs", "binned", "midpoint", "equal", "random", "intensity"]
 
@@ -60,6 +60,17 @@ def fit(last: Parameters, form: Form, method: Method, parts: Sequence[Cells]) ->
         elif method == "equal":
             each.space_equally()
     return fit_exact(blank, form, [each.history() for each in imputations], np.inf)
+
+
+def with_new_baselines(p: Parameters, exposure: Exposure) -> Parameters:
+    """Take the MM step between refits, as if each intensity had been at its mean throughout."""
+    state = exposure.state
+    excited = (p.own * state).sum(axis=1) + p.target @ np.tensordot(state.T @ p.source, p.mixing)
+    expected = excited + p.mean_baseline * exposure.key_seconds
+    level = (exposure.events.clip(0) + 1) / (expected + 1)
+    # The engine counts a key's time a little differently from a fit, which must not add up.
+    noise = 2 / np.sqrt(expected + 1) + 0.02
+    return replace(p, baseline=p.baseline * np.where(np.abs(np.log(level)) > noise, level, 1.0))
 
 
 def _chosen_method(method: Method, types: int, parts: Sequence[Cells]) -> Method:

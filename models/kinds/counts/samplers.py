@@ -34,12 +34,13 @@ class Imputation:
         self._history, self._interval_s, self._rng = cells.history, cells.interval_s, rng
         of = np.repeat(np.arange(len(cells.counts)), cells.counts)
         lives, starts = ints(cells.lives[of]), floats(cells.starts[of])
+        self._exact = cells.forms[of] == EXACT
         # A guess starts a little late, and so may reach beyond its key's last count.
-        spans_s = np.minimum(cells.spans_s[of], cells.history.life_end[lives] - starts)
+        left_s = cells.history.life_end[lives] - starts
+        spans_s = np.minimum(cells.interval_s * ~self._exact, left_s)
         times = starts + spans_s * rng.random(len(starts))
         types, arrivals = ints(cells.types[of]), cells.arrivals[of]
         self.events = _Events(lives, starts, spans_s, types, arrivals, times)
-        self._exact = cells.forms[of] == EXACT
 
     def history(self) -> History:
         e = self.events
@@ -63,16 +64,12 @@ class Imputation:
         """Offer each event a new time. Unless `informed`, only earlier intervals decide."""
         e, history, rows = self.events, self._history, p.rows(self._history.types)
         used = p.offspring().any(axis=0)
-        peak_intensity = np.einsum(
-            "vj,kji,ui->vuk", p.source, p.mixing[used], p.target, optimize=True
-        )
-        peak_intensity += np.eye(len(p.types))[:, :, None] * p.own[:, None, used]
+        peaks = np.einsum("vj,kji,ui->vuk", p.source, p.mixing[used], p.target, optimize=True)
+        peaks += np.eye(len(p.types))[:, :, None] * p.own[:, None, used]
         paces = Latest(history.origin.copy()).add(e.lives, e.types, e.starts, p.pace_offset_s)
         steady = p.baseline[rows[e.types]] + p.habit[rows[e.types]] * paces
         rates = p.rates[used]
-        process = _Process(
-            rates, floats(peak_intensity * rates), floats(peak_intensity.sum(axis=1)), steady
-        )
+        process = _Process(rates, floats(peaks * rates), floats(peaks.sum(axis=1)), steady)
         bounds = np.searchsorted(e.lives, np.arange(len(history.life_end) + 1))
         events = e._replace(types=rows[e.types])
         _sweep(events, bounds, history.life_end, process, self._interval_s, informed, self._rng)

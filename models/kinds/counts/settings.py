@@ -12,6 +12,7 @@ from models.kinds.counts.fit import Method
 from models.kinds.counts.model import Counts
 from models.kinds.hawkes.description import PRESENTATION
 from models.kinds.hawkes.document import HawkesPrediction
+from models.kinds.hawkes.form import Form
 
 _INTERVALS_PER_WINDOW = 200
 
@@ -47,18 +48,14 @@ class CountsSettings(ModelSettings):
 
     @model_validator(mode="after")
     def _spans_suit_the_interval(self) -> Self:
-        interval = format_duration(self.interval)
+        span = format_duration(self.interval)
         if not self.inputs[0].value:
             raise ValueError('events.count is needed. For exact events alone, use kind = "hawkes"')
         for horizon, horizon_s in zip(self.horizons, self.horizon_seconds, strict=True):
             if not _is_multiple(horizon_s, self.interval):
-                raise ValueError(
-                    f"the horizon {horizon} is not a whole number of {interval} intervals"
-                )
+                raise ValueError(f"the horizon {horizon} is not a whole number of {span} intervals")
         if min(self.window, self.key_ttl) < 4 * self.interval:
-            raise ValueError(
-                f"window and key_ttl must each be at least four intervals of {interval}"
-            )
+            raise ValueError(f"window and key_ttl must each be at least four intervals of {span}")
         return self
 
     @property
@@ -84,7 +81,7 @@ class CountsSettings(ModelSettings):
         return tuple(replace(each, required=(*required, *more)) for each in inputs)
 
     def model(self) -> Counts:
-        return Counts.blank(self)
+        return Counts.blank(self, Form("full", habits=self.keyed), self.top)
 
 
 def _is_multiple(span_s: float, interval_s: float) -> bool:

@@ -8,11 +8,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from models.core.events import Histories
+from models.kinds.hawkes.ascent import Ascent
 from models.kinds.hawkes.likelihood import Likelihood
 from models.kinds.hawkes.parameters import Parameters
-from models.numerics.arrays import Bools, Floats
+from models.numerics.arrays import Floats
 
-BARRIERS = (3.0, 0.5, 0.1, 0.1)
+_BARRIERS = (3.0, 0.5, 0.1, 0.1)
 """The barrier's strength at each stage of the fit, in events per channel."""
 
 _FASTER, _SLOWER = 3, 1
@@ -26,18 +28,27 @@ _NEWTON_STEPS = 6
 _FRACTION_TO_BOUNDARY = 0.9
 
 
-def rates_around(kept: Floats, grid: Floats) -> Bools:
-    return (grid <= kept.max() * 2**_FASTER * 1.01) & (grid >= kept.min() / 2**_SLOWER / 1.01)
-
-
-def inside_barrier(p: Parameters) -> Parameters:
-    """Put a little weight on every rate, so that `p` is strictly inside the barrier."""
+def signed(p: Parameters, histories: Histories) -> Parameters:
+    """Let a fitted mixture go negative. Newton steps shape the kernels, and MM moves the rest."""
+    grid, kept = p.rates, p.rates[p.offspring().any(axis=0)]
+    if not len(kept):
+        return replace(p, tied=True)
+    around = (grid <= kept.max() * 2**_FASTER * 1.01) & (grid >= kept.min() / 2**_SLOWER / 1.01)
+    likelihood = Likelihood(p, histories)
+    likelihood.narrow(np.flatnonzero(around))
+    p = replace(p.on_rates(grid[around]), tied=True)
+    # A little weight on every rate puts the start strictly inside the barrier.
     weights = _channels(p)
-    spread = 0.98 * weights + 0.02 * weights.mean(axis=1, keepdims=True)
-    return replace(_with_channels(p, spread), tied=True)
+    p = _with_channels(p, 0.98 * weights + 0.02 * weights.mean(axis=1, keepdims=True))
+    for barrier in _BARRIERS:
+        ascent = Ascent(likelihood, p)
+        ascent = Ascent(likelihood, _newton(p, likelihood, barrier, ascent.tolerance))
+        ascent.iterate()
+        p = ascent.p
+    return p.on_rates(grid)
 
 
-def reshaped(p: Parameters, likelihood: Likelihood, barrier: float, tolerance: float) -> Parameters:
+def _newton(p: Parameters, likelihood: Likelihood, barrier: float, tolerance: float) -> Parameters:
     """Take Newton steps on the kernels' weights, under a log barrier of that strength."""
     start, heights = _channels(p), _heights(p.rates)
     live = start.sum(axis=1) > 1e-12

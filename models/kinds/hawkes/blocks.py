@@ -51,15 +51,10 @@ def prepare(p: Parameters, history: History) -> tuple[list[Block], Exposure]:
         firsts = np.flatnonzero(np.diff(slots, prepend=-1))
         bounds, brought = traces.of(slots[firsts])
         counts = traces.counts(brought, np.repeat(since[span][firsts], np.diff(bounds)))
-        lives = Lives(
-            np.append(firsts, len(slots)),
-            types[span],
-            batch.arrival[span],
-            later[span],
-            _decays(p.rates, times[span] - since[span]),
-            traces.add(slots, local_types[span], times[span]),
-            paces[span],
-        )
+        decay = _decays(p.rates, times[span] - since[span])
+        found = traces.add(slots, local_types[span], times[span])
+        edges, arrivals = np.append(firsts, len(slots)), batch.arrival[span]
+        lives = Lives(edges, types[span], arrivals, later[span], decay, found, paces[span])
         blocks.append((lives, Carried(bounds, rows[traces.types(brought)], counts)))
 
     events, arrived = floats(np.bincount(types, minlength=len(p.types))), types[batch.arrival]

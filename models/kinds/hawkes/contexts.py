@@ -8,16 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from models.core.events import Batch
-from models.kinds.hawkes.latest import (
-    FIRST_TIME,
-    LAST_TIME,
-    LAST_TYPE,
-    NO_TYPE,
-    PRIOR_TIME,
-    PRIOR_TYPE,
-    Latest,
-    paces,
-)
+from models.kinds.hawkes.latest import LAST_TIME, NO_TYPE, Latest, paces
 from models.numerics.arrays import Bools, Floats, Ints, floats, ints, sum_rows
 from models.numerics.kernels import decayed, inlined, kernel
 from models.process.traces import Traces
@@ -45,10 +36,10 @@ class Contexts:
     @classmethod
     def of(cls, state: "_State", now: Floats | float) -> "Contexts":
         bounds, types, counts, totals, latest = state
-        last = np.where(latest[:, LAST_TYPE] < 0, now, latest[:, LAST_TIME])
-        last_types = ints(latest[:, [LAST_TYPE, PRIOR_TYPE]])
-        gaps_s = last - latest[:, PRIOR_TIME]
-        silences_s, ages_s = (now - last).clip(0), (now - latest[:, FIRST_TIME]).clip(0)
+        last_time, last_type, prior_time, prior_type, first_time = latest.T[:5]
+        last = np.where(last_type < 0, now, last_time)
+        last_types, gaps_s = ints(np.column_stack([last_type, prior_type])), last - prior_time
+        silences_s, ages_s = (now - last).clip(0), (now - first_time).clip(0)
         return cls(bounds, types, counts, totals, last_types, gaps_s, silences_s, ages_s)
 
     def __len__(self) -> int:

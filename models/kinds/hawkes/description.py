@@ -14,12 +14,8 @@ _DESCRIBED_TYPES = 200
 """The excitation matrix is spelled out for this many of the busiest types."""
 
 EXCITATION = Listing("excitation", ("an event of type", "sets off type", "this many times"), cells)
-INFLUENCE = Chart(
-    "matrix",
-    "excitation",
-    "Influence",
-    "How many events of the column's type one of the row's sets off",
-)
+_CAPTION = "How many events of the column's type one of the row's sets off"
+INFLUENCE = Chart("matrix", "excitation", "Influence", _CAPTION)
 _BASELINE = Listing(
     "baseline", ("type", "baseline events per second and key"), lambda data, _: [*data.items()]
 )
@@ -43,15 +39,11 @@ def describe(parameters: Parameters) -> dict[str, Any]:
     }
     if len(real) < len(p.types):
         onset = p.offspring()[0]
-        described["onset"] = {
-            "events": float(onset.sum()),
-            "timescales": timescales(p.rates, onset),
-        }
+        parts = timescales(p.rates, onset)
+        described["onset"] = {"events": float(onset.sum()), "timescales": parts}
+    matrix = zip(names, p.matrix(busiest).tolist(), strict=True)
     return described | {
         "baseline": {p.types[row]: float(p.baseline[row]) for row in real},
-        "excitation": {
-            name: dict(zip(names, row, strict=True))
-            for name, row in zip(names, p.matrix(busiest).tolist(), strict=True)
-        },
+        "excitation": {name: dict(zip(names, row, strict=True)) for name, row in matrix},
         "diagnostics": {"next_type_layer": p.layer is not None},
     }

@@ -6,15 +6,14 @@ import numpy as np
 
 from models.core.errors import NothingToLearnError
 from models.core.events import Histories
-from models.fitting.outline import Outline
+from models.fitting.outline import Outline, before, held_out_split
 from models.fitting.shapes import first_shapes
 from models.kinds.hawkes.ascent import Ascent
-from models.kinds.hawkes.barrier import BARRIERS, inside_barrier, rates_around, reshaped
+from models.kinds.hawkes.barrier import signed
 from models.kinds.hawkes.form import Form, Rank
-from models.kinds.hawkes.likelihood import Likelihood
+from models.kinds.hawkes.likelihood import Likelihood, events_by_type
 from models.kinds.hawkes.parameters import Parameters
-from models.kinds.hawkes.rank import choose_rank
-from models.kinds.hawkes.start import is_outgrown, starting_point
+from models.kinds.hawkes.start import is_outgrown, split_groups, starting_point
 
 _OPEN_ROUNDS = 3
 """The first rounds, in which no timescale is dropped."""
@@ -22,6 +21,13 @@ _ROUNDS = 12
 _ROUGH_ROUNDS = 2
 _PACE_OFFSET = 0.01
 """As a share of the time for which the average key is observed."""
+_ALWAYS_FULL = 6
+"""With so few types, groups would save nothing."""
+_MOST_FULL = 128
+_RANKS = (2, 4, 8, 16, 32, 64)
+_LEAST_GAIN = 0.005
+"""Log-likelihood per held-out event, to double the rank or to give up the full one."""
+_LEAST_EVENTS = 500
 
 
 def covering(p: Parameters, outline: Outline) -> Parameters:
@@ -42,7 +48,7 @@ def fit(last: Parameters, form: Form, histories: Histories, window_s: float) -> 
         rank, last = _automatic_rank(last, form, histories, outline, window_s)
         form = replace(form, rank=rank)
     p = _fit(last, form, histories, _ROUNDS)
-    return _signed(p, histories) if form.kernel == "signed" else p
+    return signed(p, histories) if form.kernel == "signed" else p
 
 
 def _automatic_rank(
@@ -57,13 +63,40 @@ def _automatic_rank(
         if len(last.types) <= 2 * types and now - chosen_at < window_s:
             return current, last
 
-    def rough_fit(start: Parameters, rank: Rank, older: Histories) -> Parameters:
-        return _fit(start, replace(form, rank=rank), older, _ROUGH_ROUNDS)
-
-    rank, start = choose_rank(replace(last, founded_on=0), histories, rough_fit)
+    rank, start = _best_rank(replace(last, founded_on=0), form, histories)
     if rank == current and (rank == "full" or not grown) and last.founded_on:
         start = replace(last, founded_on=events) if grown else last
     return rank, replace(start, rank_chosen=(len(last.types), now))
+
+
+def _best_rank(blank: Parameters, form: Form, histories: Histories) -> tuple[Rank, Parameters]:
+    """Fit older events at several ranks, and return the rank and fit that best predict the rest."""
+    by_type = events_by_type(blank, histories)
+    events, types = int(by_type.sum()), np.count_nonzero(by_type)
+    split, held_out = held_out_split(histories)
+    older = before(histories, split)
+    if types <= _ALWAYS_FULL or events - held_out < _LEAST_EVENTS:
+        return "full" if types <= _MOST_FULL else _RANKS[0], blank
+
+    def tried(start: Parameters, rank: Rank) -> tuple[float, Parameters]:
+        p = _fit(start, replace(form, rank=rank), older, _ROUGH_ROUNDS)
+        whole, known = (Likelihood(p, part).value(p) for part in (histories, older))
+        return (whole - known) / held_out, p
+
+    best: Rank = _RANKS[0]
+    score, chosen = tried(blank, best)
+    for rank in _RANKS[1:]:
+        if 2 * rank > types:
+            break
+        wider_score, wider = tried(split_groups(chosen), rank)
+        if wider_score < score + _LEAST_GAIN:
+            break
+        best, score, chosen = rank, wider_score, wider
+    if types <= _MOST_FULL:
+        full_score, full = tried(blank, "full")
+        if full_score > score - _LEAST_GAIN:
+            best, chosen = "full", full
+    return best, replace(chosen, founded_on=events)
 
 
 def _fit(last: Parameters, form: Form, histories: Histories, rounds: int) -> Parameters:
@@ -95,20 +128,3 @@ def _with_formula(start: Parameters, form: Form, likelihood: Likelihood, rounds:
         if ascent.has_settled(value):
             break
     return ascent.stepped().p
-
-
-def _signed(p: Parameters, histories: Histories) -> Parameters:
-    """Let a fitted mixture go negative. Newton steps shape the kernels, and MM moves the rest."""
-    grid, kept = p.rates, p.rates[p.offspring().any(axis=0)]
-    if not len(kept):
-        return replace(p, tied=True)
-    around = np.flatnonzero(rates_around(kept, grid))
-    likelihood = Likelihood(p, histories)
-    likelihood.narrow(around)
-    p = inside_barrier(p.on_rates(grid[around]))
-    for barrier in BARRIERS:
-        ascent = Ascent(likelihood, p)
-        ascent = Ascent(likelihood, reshaped(p, likelihood, barrier, ascent.tolerance))
-        ascent.iterate()
-        p = ascent.p
-    return p.on_rates(grid)

@@ -64,11 +64,9 @@ def _within(p: Parameters, horizon_s: float, effect: Transform | None) -> tuple[
     sizes = np.array([_cluster_sizes(p, kernel) for kernel in kernels])
     counted = rule / s * (effect(s) if effect else 1)
 
-    peak_intensity = counted[:, None] * kernels
-    through_groups = np.einsum(
-        "nk,kji,ni->jk", peak_intensity, p.mixing, sizes @ p.target, optimize=True
-    )
-    per_count = p.own * (sizes.T @ peak_intensity).real + p.source @ through_groups.real
+    peaks = counted[:, None] * kernels
+    through_groups = np.einsum("nk,kji,ni->jk", peaks, p.mixing, sizes @ p.target, optimize=True)
+    per_count = p.own * (sizes.T @ peaks).real + p.source @ through_groups.real
     from_key, from_pace = (sizes @ part / (s + p.departure) for part in (p.baseline, p.habit))
     from_start = (sizes - 1) @ (1 - p.real)
     from_new_key = from_key + p.mean_pace * from_pace + from_start

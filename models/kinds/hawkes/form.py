@@ -1,14 +1,21 @@
 """The form of a model: what the settings fix, and what they leave to a fit."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Literal
 
-from models.core.events import hashed
+import numpy as np
+
+from models.core.events import NO_NAME, Batch, hashed
 from models.core.settings import Edges
+from models.numerics.arrays import Ints
 
 Rank = Literal["auto", "full"] | int
 Kernel = Literal["mixture", "signed", "exponential", "power-law"]
+
+START = NO_NAME
+"""A hidden type that comes with a key's first event and excites others, which makes baselines
+that decay (Lemonnier §3). No user's type can have this name. Where used, it is type number zero."""
 
 
 @dataclass(frozen=True)
@@ -31,3 +38,11 @@ class Form:
         """Name the kernel and graph. A fit starts only from parameters of the same recipe."""
         edges = "" if self.graph is None else hashed([repr(sorted(self.graph))])[0]
         return f"{self.kernel} {self.offset_s or ''} {edges}".strip()
+
+
+def with_starts(batch: Batch) -> tuple[Batch, Ints]:
+    """Insert a start before each arrival. Also returns each event's row in the old batch."""
+    rows = np.repeat(np.arange(len(batch.slot)), 1 + batch.arrival)
+    events = batch.events.take(rows)
+    events["type"][:-1][rows[:-1] == rows[1:]] = 0
+    return replace(batch, events=events, slot=batch.slot[rows], arrival=batch.arrival[rows]), rows

@@ -19,7 +19,7 @@ def counted(events: Floats) -> Floats:
 
 
 def paces(events: Floats, ages_s: Floats, offset_s: float) -> Floats:
-    """A key's own mean rate."""
+    """Return each key's own mean rate."""
     return counted(events) / (ages_s.clip(0) + offset_s)
 
 

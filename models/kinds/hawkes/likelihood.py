@@ -45,7 +45,7 @@ class Likelihood:
         prepared = kept(histories, partial(prepare, p))
         self._blocks = regrouped(prepared, lambda local: [b for blocks, _ in local for b in blocks])
         self.exposure = reduce(add, mapped(prepared, itemgetter(1)))
-        self._last: tuple[Parameters, tuple[float, Counts]] | None = None
+        self._last: tuple[Sequence[Floats], tuple[float, Counts]] | None = None
 
     def value(self, p: Parameters) -> float:
         weights = p.weights()
@@ -54,11 +54,12 @@ class Likelihood:
 
     def evaluate(self, p: Parameters) -> tuple[float, Counts]:
         """The value and the expected counts, cached since the next move starts from the last."""
-        if self._last is None or not p.has_weights_of(self._last[0]):
+        weights = p.baseline, p.habit, p.own, p.source, p.mixing, p.target
+        if self._last is None or not all(map(np.array_equal, weights, self._last[0])):
             logs, sums, by_source = self.gradients(p)
             source = None if by_source is None else p.source * by_source
             counts = replace(Counts.of(p, sums), source=source)
-            self._last = p, (logs - compensator(p, self.exposure), counts)
+            self._last = weights, (logs - compensator(p, self.exposure), counts)
         return self._last[1]
 
     def gradients(self, p: Parameters) -> tuple[float, Gradients, Floats | None]:

@@ -17,11 +17,10 @@ from models.fitting.outline import Outline
 from models.kinds.hawkes.description import describe
 from models.kinds.hawkes.fit import covering, fit
 from models.kinds.hawkes.forecast import Forecast
-from models.kinds.hawkes.form import Form
+from models.kinds.hawkes.form import START, Form, with_starts
 from models.kinds.hawkes.likelihood import Likelihood, events_by_type
 from models.kinds.hawkes.next_type.layer import Training
 from models.kinds.hawkes.next_type.training import train
-from models.kinds.hawkes.onset import START, with_starts
 from models.kinds.hawkes.parameters import Parameters
 from models.kinds.hawkes.predictor import Expectation, Predictor
 from models.kinds.hawkes.simulate import simulate
@@ -56,9 +55,8 @@ class Hawkes(Base[ModelSettings, Parameters]):
         by_type: Fields = [(field, "f8") for field in ("events", "arrivals", "baseline")]
         by_type += [("exposure", "f8", size), ("own", "f8", size)]
         by_type += [("target", "f8", (0 if p.full_rank else p.rank,))]
-        return Layout(
-            f"{name} {p.recipe}", by_type, [("mixing", "f8", p.mixing.shape), ("lost", "f8", size)]
-        )
+        totals: Fields = [("mixing", "f8", p.mixing.shape), ("lost", "f8", size)]
+        return Layout(f"{name} {p.recipe}", by_type, totals)
 
     @cached_property
     def predictor(self) -> Predictor:
@@ -95,13 +93,12 @@ class Hawkes(Base[ModelSettings, Parameters]):
         return self.with_parameters(update(p, Counts.summed(sums), exposure))
 
     def counts(self, p: Parameters, gradients: Gradients, rows: Ints) -> Counts:
-        """What the tracker adds to the statistics."""
+        """Return the expected counts that the tracker adds to the statistics."""
         return Counts.of(p, gradients, rows)
 
     def fit(self, histories: Histories) -> Self:
-        return self.with_parameters(
-            fit(self.parameters, self.form, self._with_starts(histories), self.settings.window)
-        )
+        p, histories = self.parameters, self._with_starts(histories)
+        return self.with_parameters(fit(p, self.form, histories, self.settings.window))
 
     def finish(self, histories: Histories, *, thorough: bool = False) -> Self:
         p, histories = self.parameters, self._with_starts(histories)
@@ -172,6 +169,6 @@ class Hawkes(Base[ModelSettings, Parameters]):
 
 
 def _times_until(time: float, history: History) -> tuple[int, float]:
-    """How many of its events are no later, and when its last is."""
+    """Count the history's events up to `time`, and return the time of its last one too."""
     times = history.batch.events["time"]
     return int((times <= time).sum()), float(times.max(initial=-np.inf))

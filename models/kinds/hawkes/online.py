@@ -4,42 +4,37 @@ A key's cache is `groups[k, j]` as of its last event, with one more row for even
 time. With it an event costs rates times rank, however many types and events came before.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
 from models.kinds.hawkes.parameters import Parameters, Weights
 from models.kinds.hawkes.update import Gradients
-from models.kinds.hawkes.vocabulary import Vocabulary
 from models.numerics.arrays import Bools, Floats, Ints
 from models.numerics.intmap import MISSING
 from models.numerics.kernels import kernel, prefetch
-from models.numerics.simd import (
-    LANES,
-    fill_decays,
-    load,
-    padded,
-    spread,
-    store,
-    summed,
-    whole_lanes,
-)
+from models.numerics.simd import LANES, fill_decays, load, padded, spread, store, summed
 from models.numerics.tables import Table
 from models.process.traces import COUNTS, FRESH, TIME, Traces
 
 _CACHED_BYTES = 64 << 20
+
+Cached = tuple[Floats, Floats, Ints]
+"""All caches, the time of each, and the slots of some keys among them."""
 
 
 class Caches:
     """Holds the group state of recently active keys. When it is full, all are dropped."""
 
     def __init__(self, p: Parameters) -> None:
-        self.groups = Table.empty(float, (len(p.rates) + 1, whole_lanes(p.rank)))
-        self.times = Table.empty()
         self._rates, self._source = p.rates, padded(p.source)
-        self._capacity = _CACHED_BYTES // (8 * (len(p.rates) + 1) * whole_lanes(p.rank) + 8)
+        shape = len(p.rates) + 1, self._source.shape[1]
+        self._groups, self._times = Table.empty(float, shape), Table.empty()
+        self._capacity = _CACHED_BYTES // (8 * shape[0] * shape[1] + 8)
         self._row_of, self._used = Table.empty(np.int64), 0
 
-    def rows(self, slots: Ints, traces: Traces, vocabulary: Vocabulary) -> Ints:
-        """Return the keys' rows in the cache, building missing ones from their traces."""
+    def of(self, slots: Ints, traces: Traces, rows_of_types: Callable[[Ints], Ints]) -> Cached:
+        """Return the keys' caches, building missing ones from their traces."""
         self._row_of.grow(int(slots.max()) + 1, MISSING)
         if self._used > self._capacity:
             self._row_of.rows[:], self._used = MISSING, 0
@@ -47,12 +42,13 @@ class Caches:
         if len(absent):
             new = self._row_of.rows[absent] = self._used + np.arange(len(absent))
             self._used += len(absent)
-            self.groups.grow(self._used)
-            self.times.grow(self._used)
+            self._groups.grow(self._used)
+            self._times.grow(self._used)
             bounds, found = traces.of(absent)
-            of_keys = bounds, found, vocabulary.rows(traces.types(found)), traces.values.rows
-            _rebuild(self.groups.rows, self.times.rows, self._rates, new, *of_keys, self._source)
-        return self._row_of.rows[slots]
+            entries = bounds, found, rows_of_types(traces.types(found))
+            empty = self._groups.rows, self._times.rows, new
+            _rebuild(empty, entries, traces.values.rows, self._rates, self._source)
+        return self._groups.rows, self._times.rows, self._row_of.rows[slots]
 
     def forget(self, slots: Ints) -> None:
         self._row_of.rows[slots[slots < len(self._row_of)]] = MISSING
@@ -60,9 +56,7 @@ class Caches:
 
 @kernel
 def advance_groups(
-    caches: Floats,
-    cache_times: Floats,
-    slots: Ints,
+    cached: Cached,
     times: Floats,
     which: Ints,
     arrivals: Bools,
@@ -76,6 +70,7 @@ def advance_groups(
     `found[i, rate]` is the key's state for the event's own type. A late event meets the state as
     of its key's latest one, which the next refit puts right.
     """
+    caches, cache_times, slots = cached
     rates, baseline, habit, own, reach, source = weights
     baseline_sums, habit_sums, own_sums, group_sums = sums
     fresh, width, decays = len(rates), source.shape[1], np.empty((1, len(rates)))
@@ -123,17 +118,11 @@ def advance_groups(
 
 @kernel
 def _rebuild(
-    caches: Floats,
-    cache_times: Floats,
-    rates: Floats,
-    slots: Ints,
-    bounds: Ints,
-    rows: Ints,
-    types: Ints,
-    traces: Floats,
-    source: Floats,
+    cached: Cached, entries: tuple[Ints, Ints, Ints], traces: Floats, rates: Floats, source: Floats
 ) -> None:
     """Set `caches[slots[n]]` from `traces[rows[e]]`, of `types[e]`, for `e` within its `bounds`."""
+    caches, cache_times, slots = cached
+    bounds, rows, types = entries
     fresh, width, counts = len(rates), source.shape[1], np.empty((1, len(rates)))
     for n in range(len(slots)):
         slot, latest = slots[n], -np.inf

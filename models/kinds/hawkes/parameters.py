@@ -11,8 +11,8 @@ import scipy
 
 from models.fitting.shapes import Shape
 from models.kinds.hawkes.factors import Factors
+from models.kinds.hawkes.form import START
 from models.kinds.hawkes.next_type.layer import Layer, Training
-from models.kinds.hawkes.onset import START
 from models.numerics.arrays import Array, Floats, Ints, floats, require, require_rates
 from models.numerics.simd import padded, whole_lanes
 
@@ -173,18 +173,9 @@ class Parameters:
         size, width = len(self.rates), whole_lanes(self.rank)
         by_target = padded(self.mixing.transpose(2, 0, 1)).reshape(self.rank, size * width)
         reach = floats(self.matmul(self.target[rows], by_target))
-        return Weights(
-            self.rates,
-            self.baseline[rows],
-            self.habit[rows],
-            self.own[rows],
-            reach.reshape(len(reach), size, width),
-            padded(self.source[rows]),
-        )
-
-    def has_weights_of(self, other: "Parameters") -> bool:
-        names = "baseline", "habit", "own", "source", "mixing", "target"
-        return all(np.array_equal(getattr(self, name), getattr(other, name)) for name in names)
+        reach = reach.reshape(len(reach), size, width)
+        baseline, habit, own = self.baseline[rows], self.habit[rows], self.own[rows]
+        return Weights(self.rates, baseline, habit, own, reach, padded(self.source[rows]))
 
     def offspring(self) -> Floats:
         """`[v, k]`: the children of one event of type `v`, of all types together."""

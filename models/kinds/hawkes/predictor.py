@@ -8,9 +8,9 @@ import numpy as np
 from models.core.events import NO_NAME
 from models.kinds.hawkes.contexts import Contexts
 from models.kinds.hawkes.forecast import Forecast, Transform, branching_ratio, forecast
-from models.kinds.hawkes.next_type.shares import NextTypes
+from models.kinds.hawkes.next_type.shares import Entries, NextTypes
 from models.kinds.hawkes.parameters import Parameters
-from models.numerics.arrays import Floats, Ints, floats
+from models.numerics.arrays import Floats, floats
 from models.numerics.kernels import kernel
 
 
@@ -46,28 +46,27 @@ class Predictor:
     @classmethod
     def of(
         cls,
-        parameters: Parameters,
+        fitted: Parameters,
         horizons_s: Floats,
         key_ttl_s: float,
         effect: Transform | None = None,
     ) -> "Predictor":
-        p = with_unknown_type(parameters.uncaused_starts())
+        p = with_unknown_type(fitted.uncaused_starts())
         p = replace(p, baseline=np.append(p.baseline[:-1], 0.0))  # Only known types are predicted.
         plain = forecast(p, horizons_s, turnover=False)
         for_key = forecast(p, horizons_s, turnover=False, effect=effect) if effect else plain
         for_feed = forecast(p, horizons_s, turnover=True, effect=effect)
         next_types = NextTypes.of(p, key_ttl_s)
-        return cls(p, for_key, for_feed, next_types, branching_ratio(parameters), horizons_s, plain)
+        return cls(p, for_key, for_feed, next_types, branching_ratio(fitted), horizons_s, plain)
 
     def expect(self, contexts: Contexts) -> Expectation:
         p, weights = self.p, self.for_key
-        rows = np.minimum(contexts.types, len(p.types) - 1)
-        state, offspring = (contexts.bounds, rows, contexts.counts), self.next_types.offspring
-        children, means, recent = _weigh_state(*state, p.real, offspring, floats(weights.per_count))
+        entries, offspring = self.next_types.entries(contexts), self.next_types.offspring
+        children, means, state = _weigh_state(entries, p.real, offspring, floats(weights.per_count))
         paces = contexts.paces(p.pace_offset_s)
         means += weights.per_key + weights.per_pace * self._mean_paces(paces, contexts.ages_s)
         intensity = p.baseline.sum() + p.habit.sum() * paces + children @ p.rates
-        return Expectation(intensity, means, recent)
+        return Expectation(intensity, means, state)
 
     def _mean_paces(self, paces: Floats, ages_s: Floats) -> Floats:
         """`[key, horizon]`: mean paces. Each drifts to the rate it leads to, slower with age."""
@@ -79,9 +78,10 @@ class Predictor:
 
 @kernel
 def _weigh_state(
-    bounds: Ints, rows: Ints, counts: Floats, real: Floats, offspring: Floats, per_count: Floats
+    entries: Entries, real: Floats, offspring: Floats, per_count: Floats
 ) -> tuple[Floats, Floats, Floats]:
     """For each key: `[rate]` children still to come, `[horizon]` descendants, `[rate]` counts."""
+    bounds, rows, counts = entries
     keys, (_, rates, horizons) = len(bounds) - 1, per_count.shape
     children, descendants = np.zeros((keys, rates)), np.zeros((keys, horizons))
     total = np.zeros((keys, rates))

@@ -7,9 +7,8 @@ from models.core.settings import Graph, ModelSettings
 from models.durations import PositiveSeconds
 from models.kinds.hawkes.description import PRESENTATION
 from models.kinds.hawkes.document import HawkesPrediction
-from models.kinds.hawkes.form import Form, Kernel
+from models.kinds.hawkes.form import START, Form, Kernel
 from models.kinds.hawkes.model import Hawkes
-from models.kinds.hawkes.onset import START
 
 
 class EventFields(Fields):

@@ -19,16 +19,15 @@ class Sample:
     key: Ints
     type: Ints
 
-    def take(self, chosen: Bools) -> "Sample":
+    def take(self, chosen: Bools | Ints) -> "Sample":
         return Sample(self.time[chosen], self.key[chosen], self.type[chosen])
 
     @classmethod
     def joined(cls, parts: list["Sample"]) -> "Sample":
         """Merge samples into one, in time order."""
-        time = np.concatenate([part.time for part in parts])
-        order = np.argsort(time)
-        keys = np.concatenate([part.key for part in parts])
-        return cls(time[order], keys[order], np.concatenate([part.type for part in parts])[order])
+        columns = zip(*(vars(part).values() for part in parts), strict=True)
+        whole = cls(*map(np.concatenate, columns))
+        return whole.take(np.argsort(whole.time))
 
 
 class Choices:
@@ -110,7 +109,6 @@ def _survives(p: Parameters, rng: np.random.Generator, types: Ints, rate: Ints) 
 
 def bounded(events: float) -> float:
     if events > MAX_EVENTS:
-        raise ExplosionError(
-            f"This would make over {MAX_EVENTS:,} events. Simulate a shorter time or fewer keys."
-        )
+        advice = "Simulate a shorter time or fewer keys."
+        raise ExplosionError(f"This would make over {MAX_EVENTS:,} events. {advice}")
     return events

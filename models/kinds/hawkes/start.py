@@ -7,11 +7,10 @@ import numpy as np
 
 from models.core.settings import Edges
 from models.kinds.hawkes.factors import Factors
-from models.kinds.hawkes.form import Form
-from models.kinds.hawkes.onset import START
+from models.kinds.hawkes.form import START, Form
 from models.kinds.hawkes.parameters import Parameters
 from models.kinds.hawkes.update import Exposure
-from models.numerics.arrays import Floats, Ints, floats, largest, ratio
+from models.numerics.arrays import Floats, floats, largest, ratio
 
 _MOST_LINKED = 1_024
 _MOST_LINKED_SIGNED = 256
@@ -66,7 +65,10 @@ def _cold(last: Parameters, form: Form, events: Floats) -> Parameters:
         present = present[[last.types[row] in named for row in present]]
     most = _MOST_LINKED_SIGNED if form.kernel == "signed" else _MOST_LINKED
     members = np.sort(present[largest(events[present], most)])
-    p = _full_rank(last, members if len(members) > 1 else members[:0])
+    members = members if len(members) > 1 else members[:0]
+    groups = floats(np.arange(len(last.types))[:, None] == members)
+    mixing = np.tile(1 - np.eye(len(members)), (len(last.rates), 1, 1))
+    p = replace(last, source=groups, mixing=mixing, target=groups, full_rank=True)
     if form.graph is None or not p.rank:
         return p
     links = _links([last.types[row] for row in members], form.graph)
@@ -74,13 +76,6 @@ def _cold(last: Parameters, form: Form, events: Floats) -> Parameters:
     if isinstance(form.rank, int):
         return p.with_factors(Factors.drawn(p.rank, min(form.rank, p.rank), len(p.rates)))
     return p
-
-
-def _full_rank(last: Parameters, members: Ints) -> Parameters:
-    groups = np.zeros((len(last.types), len(members)))
-    groups[members, np.arange(len(members))] = 1.0
-    mixing = np.tile(1 - np.eye(len(members)), (len(last.rates), 1, 1))
-    return replace(last, source=groups, mixing=mixing, target=groups, full_rank=True)
 
 
 def _links(members: list[str], graph: Edges) -> Floats:

@@ -7,16 +7,16 @@ from typing import TYPE_CHECKING, Protocol, Self
 import numpy as np
 
 from models.core.contract import EventScores, Placing, Ranking, RawForecast
-from models.core.events import Batch, Events
+from models.core.events import NO_NAME, Batch, Events
 from models.core.statistics import Statistics, Sums
 from models.kinds.hawkes.contexts import Contexts, contexts_at, moments_before
+from models.kinds.hawkes.form import with_starts
 from models.kinds.hawkes.latest import Latest
 from models.kinds.hawkes.next_type.ranking import placing, ranking
 from models.kinds.hawkes.online import Caches, advance_groups
-from models.kinds.hawkes.onset import with_starts
+from models.kinds.hawkes.parameters import Parameters
 from models.kinds.hawkes.predictor import Expectation, Predictor, with_unknown_type
 from models.kinds.hawkes.update import Gradients
-from models.kinds.hawkes.vocabulary import Vocabulary
 from models.numerics.arrays import Bools, Floats, Ints, distinct, floats, ints, ratio
 from models.numerics.tables import Tables
 from models.process.totals import Totals
@@ -48,10 +48,10 @@ class HawkesTracker:
 
     def adopt(self, model: Tracked) -> bool:
         self._model = model.tracked
-        self._p = p = with_unknown_type(self._model.parameters)
-        self._vocabulary = Vocabulary(self._types, self._model.parameters)
+        self._p = with_unknown_type(self._model.parameters)
+        self._vocabulary = _Vocabulary(self._types, self._model.parameters)
         # Caches are rebuilt as their keys come up, so that adopting takes no time.
-        self._caches = Caches(p)
+        self._caches = Caches(self._p)
         return False
 
     def advance(self, batch: Batch, statistics: Statistics | None) -> None:
@@ -61,7 +61,7 @@ class HawkesTracker:
             batch, _ = with_starts(batch)
         times, event_types = floats(batch.events["time"]), ints(batch.events["type"])
         if statistics is not None:
-            cached = self._caches.rows(batch.slot, self._traces, self._vocabulary)
+            cached = self._caches.of(batch.slot, self._traces, self._vocabulary.rows)
         found = self._traces.add(batch.slot, event_types, times)
         paces = self._latest.add(batch.slot, event_types, times, self._p.pace_offset_s)
         types, which = distinct(event_types)
@@ -71,18 +71,11 @@ class HawkesTracker:
 
         p, rows = self._p, self._vocabulary.rows(types)
         sums = Gradients.zeros(len(types), p)
-        caches = self._caches.groups.rows, self._caches.times.rows, cached
-        advance_groups(*caches, times, which, batch.arrival, found, paces, p.weights(rows), sums)
+        advance_groups(cached, times, which, batch.arrival, found, paces, p.weights(rows), sums)
         counts = self._model.counts(p, sums, rows)
-        statistics.add(
-            types,
-            events=np.bincount(which),
-            arrivals=np.bincount(which, batch.arrival),
-            exposure=exposure,
-            baseline=counts.baseline,
-            own=counts.own,
-            target=counts.target,
-        )
+        events, arrivals = np.bincount(which), np.bincount(which, batch.arrival)
+        caused = {"baseline": counts.baseline, "own": counts.own, "target": counts.target}
+        statistics.add(types, events=events, arrivals=arrivals, exposure=exposure, **caused)
         statistics.add_totals(mixing=counts.mixing)
 
     def hold(self, events: Events, slots: Ints, sign: int) -> None:
@@ -174,3 +167,26 @@ class HawkesTracker:
             return EventScores(rows, rescaled)
         at_time = placed(contexts.after(gaps_s, self._p.rates), True) if thorough else None
         return EventScores(rows, rescaled, placed(contexts, False), at_time)
+
+
+class _Vocabulary:
+    """Renumbers a shard's types: known ones by parameter row, others after the row they share."""
+
+    def __init__(self, shard_types: Sequence[str], parameters: Parameters) -> None:
+        self.names = np.array([*parameters.types, NO_NAME], object)
+        self._shard_types, self._parameters = shard_types, parameters
+        self._numbers = np.zeros(0, np.int64)
+
+    @property
+    def numbers(self) -> Ints:
+        """Our number for each of the shard's, which is also the type's index in `names`."""
+        if new := list(self._shard_types[len(self._numbers) :]):
+            numbers = self._parameters.rows(new)
+            unknown = np.flatnonzero(numbers == len(self._parameters.types))
+            numbers[unknown] = len(self.names) + np.arange(len(unknown))
+            self.names = np.concatenate([self.names, np.array(new, object)[unknown]])
+            self._numbers = np.concatenate([self._numbers, numbers])
+        return self._numbers
+
+    def rows(self, types: Ints) -> Ints:
+        return np.minimum(self.numbers[types], len(self._parameters.types))

@@ -106,13 +106,9 @@ class Counts:
         if not p.full_rank:
             wide = padded(mixing.swapaxes(1, 2)).swapaxes(1, 2)
             by_group = target * np.tensordot(gradients.groups, wide)
-        return cls(
-            baseline=p.baseline[rows] * gradients.baseline,
-            habit=p.habit[rows] * gradients.habit,
-            own=p.own[rows] * p.rates * gradients.own,
-            mixing=mixing * gradients.by_target(p, target),
-            target=by_group,
-        )
+        baseline, habit = p.baseline[rows] * gradients.baseline, p.habit[rows] * gradients.habit
+        own = p.own[rows] * p.rates * gradients.own
+        return cls(baseline, own, mixing * gradients.by_target(p, target), by_group, habit)
 
 
 def free_weights(p: Parameters) -> dict[str, tuple[Floats, Peers]]:

@@ -8,8 +8,7 @@ import numpy as np
 
 from models.core.errors import NothingToLearnError
 from models.core.events import History
-from models.fitting.following import following
-from models.fitting.grouping import spectral_groups
+from models.fitting.grouping import following, spectral_groups
 from models.fitting.outline import held_out_split
 from models.kinds.topics.ascent import Ascent, pruned
 from models.kinds.topics.graphs import Penalty

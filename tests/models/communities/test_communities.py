@@ -4,8 +4,7 @@ import numpy as np
 import pytest
 from scipy.stats import spearmanr
 
-from models.fitting.following import following
-from models.fitting.grouping import Labels, best_count, graph_of, spectral_groups
+from models.fitting.grouping import Labels, best_count, following, graph_of, spectral_groups
 from models.kinds.communities.inference import Inference
 from tests.support.worlds import START, fitted, past_of, settings_for, shard_after, simulated
 

@@ -7,8 +7,7 @@ from scipy.stats import kstest
 from models.kinds.hawkes import contexts as contexts_module
 from models.kinds.hawkes.contexts import moments_before
 from models.kinds.hawkes.latest import Latest
-from models.kinds.hawkes.next_type.features import TRAITS
-from models.kinds.hawkes.next_type.layer import Design
+from models.kinds.hawkes.next_type.features import TRAITS, Design
 from models.kinds.hawkes.next_type.regression import Examples, Weights, loss, penalty
 from models.process.traces import Traces
 from state.shard import Shard

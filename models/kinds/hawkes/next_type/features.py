@@ -1,5 +1,7 @@
 """The softmax layer's inputs: features of a context, and traits of each candidate type."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from models.kinds.hawkes.contexts import Contexts
@@ -17,29 +19,33 @@ _KNOTS = 13
 _FLOOR = 1e-6
 
 
+class Design(NamedTuple):
+    """The layer's inputs: each context's features, and its candidates' classes and traits."""
+
+    features: Array
+    classes: Ints
+    """`[n, place]`, with `NONE` in an empty place."""
+    traits: Array
+
+
 def context_width(classes: int, rates: int) -> int:
     return (classes + 1) * (len(range(0, rates, _stride(rates))) + 3) + 2 * classes + 2 * _KNOTS + 1
 
 
-def context_features(contexts: Contexts, class_of: Ints) -> Array:
-    """Build `[n, feature]`. `class_of` ends with the last class, that of unknown types."""
-    c, classes, rates = contexts, int(class_of[-1]) + 1, contexts.counts.shape[1]
+def inputs(c: Contexts, listed: Shortlist, class_of: Ints, follow: Ints, shares: Floats) -> Design:
+    """Build the inputs. `class_of` ends with the last class, that of unknown types."""
+    classes, rates = int(class_of[-1]) + 1, c.counts.shape[1]
     features = np.zeros((len(c), context_width(classes, rates)), np.float32)
     entry_classes, last_classes = (_classes(class_of, types) for types in (c.types, c.last_types))
     _fill_state(features, (c.bounds, entry_classes, c.counts, c.totals), classes, _stride(rates))
     _fill_latest(features, last_classes, c.last_gaps_s, c.silences_s, classes)
-    return features
-
-
-def candidate_classes(listed: Shortlist, class_of: Ints) -> Ints:
-    """`[n, place]`: each candidate's class, or `NONE` in an empty place."""
-    classes = _classes(class_of, listed.types)
-    classes[:, -2:] = np.where(listed.chances[:, -2:] > 0, class_of[-1], NONE)
-    return classes
+    candidates = _classes(class_of, listed.types)
+    candidates[:, -2:] = np.where(listed.chances[:, -2:] > 0, class_of[-1], NONE)
+    return Design(features, candidates, _traits(listed, c.last_types, follow, shares))
 
 
 @kernel
-def candidate_traits(listed: Shortlist, last_types: Ints, follow: Ints, shares: Floats) -> Array:
+def _traits(listed: Shortlist, last_types: Ints, follow: Ints, shares: Floats) -> Array:
     """Build `[n, place, trait]`. The types `follow[n]` followed the last one in these `shares`."""
     types, chances, had = listed
     traits = np.zeros((*types.shape, TRAITS), np.float32)

@@ -5,19 +5,12 @@ The busiest types have a class each, and all others share the last.
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
 from models.kinds.hawkes.contexts import Contexts
-from models.kinds.hawkes.next_type.features import (
-    TRAITS,
-    candidate_classes,
-    candidate_traits,
-    context_features,
-    context_width,
-)
-from models.kinds.hawkes.next_type.shortlist import NONE, Catalogue, Shares, Shortlist, shortlist
+from models.kinds.hawkes.next_type.features import TRAITS, Design, context_width, inputs
+from models.kinds.hawkes.next_type.shortlist import NONE, Shares, Shortlist, shortlist
 from models.numerics.arrays import Array, Floats, Ints, require, require_indices
 from models.numerics.kernels import kernel
 
@@ -25,14 +18,6 @@ _SHORTLISTED = 32
 _TURNOVER = 0.2
 _SHIFT = 0.03
 """A layer is stale once this share of events would have to change type to match it."""
-
-
-class Design(NamedTuple):
-    """The layer's inputs: each context's features, and its candidates' classes and traits."""
-
-    features: Array
-    classes: Ints
-    traits: Array
 
 
 @dataclass(frozen=True)
@@ -80,30 +65,21 @@ class Layer:
         return self.followers[rows], self.follower_shares[rows]
 
     def design(
-        self,
-        contexts: Contexts,
-        shares: Shares,
-        catalogue: Catalogue,
-        top: int,
-        following: tuple[Ints, Floats],
+        self, contexts: Contexts, shares: Shares, top: int, following: tuple[Ints, Floats]
     ) -> tuple[Shortlist, Design]:
-        size = max(min(_SHORTLISTED, len(catalogue.loadings) + 1), top)
-        listed = shortlist(shares, catalogue, size, following[0])
-        return listed, Design(
-            context_features(contexts, self.class_of),
-            candidate_classes(listed, self.class_of),
-            candidate_traits(listed, contexts.last_types, *following),
-        )
+        size = max(min(_SHORTLISTED, len(shares.catalogue.loadings) + 1), top)
+        listed = shortlist(shares, size, following[0])
+        return listed, inputs(contexts, listed, self.class_of, *following)
 
 
 def next_chances(
-    layer: Layer | None, contexts: Contexts, shares: Shares, catalogue: Catalogue, top: int
+    layer: Layer | None, contexts: Contexts, shares: Shares, top: int
 ) -> tuple[Shortlist, Floats]:
     """Return a shortlist of at least `top` types, and the final chance of each place in it."""
     if layer:
-        listed, design = layer.design(contexts, shares, catalogue, top, layer.following(contexts))
+        listed, design = layer.design(contexts, shares, top, layer.following(contexts))
         return listed, softmax(design.features @ layer.weights, *design[1:], layer.shared)
-    listed = shortlist(shares, catalogue, top, np.zeros((len(contexts), 0), np.int64))
+    listed = shortlist(shares, top, np.zeros((len(contexts), 0), np.int64))
     return listed, listed.chances
 
 

@@ -6,7 +6,7 @@ from models.core.contract import Placing
 from models.kinds.hawkes.contexts import Contexts
 from models.kinds.hawkes.next_type.layer import next_chances
 from models.kinds.hawkes.next_type.shares import NextTypes
-from models.kinds.hawkes.next_type.shortlist import NONE, Catalogue, Shares, Shortlist
+from models.kinds.hawkes.next_type.shortlist import NONE, Shares, Shortlist
 from models.kinds.hawkes.next_type.training import places
 from models.numerics.arrays import Floats, Ints, largest, ratio
 
@@ -15,25 +15,18 @@ _CELLS_AT_ONCE = 2_000_000
 
 def ranking(next_types: NextTypes, contexts: Contexts, top: int) -> tuple[Ints, Floats]:
     """`[n, top]`: the likeliest types and their chances."""
-    shares, layer = next_types.shares(contexts), next_types.p.layer
-    listed, chances = next_chances(layer, contexts, shares, next_types.catalogue, top)
+    listed, chances = next_chances(next_types.p.layer, contexts, next_types.shares(contexts), top)
     best = largest(chances[:, :-2], top)
     return np.take_along_axis(listed.types, best, 1), np.take_along_axis(chances, best, 1)
 
 
 def placing(
-    next_types: NextTypes,
-    contexts: Contexts,
-    top: int,
-    actual: Ints,
-    *,
-    at_once: bool,
-    ranked: bool,
+    next_types: NextTypes, contexts: Contexts, top: int, actual: Ints, at_once: bool, ranked: bool
 ) -> Placing:
     """Score the `actual` types. Their ranks are slow among thousands, so only if `ranked`."""
     shares, catalogue = next_types.shares(contexts, at_once=at_once), next_types.catalogue
     layer = next_types.p.timed_layer if at_once else next_types.p.layer
-    listed, chances = next_chances(layer, contexts, shares, catalogue, top)
+    listed, chances = next_chances(layer, contexts, shares, top)
     everyone, place = np.arange(len(actual)), places(listed, contexts, actual)
     scale = ratio(chances[:, -2:], listed.chances[:, -2:])
     known, entries = actual < len(catalogue.loadings), contexts.entries_of(actual)
@@ -47,23 +40,17 @@ def placing(
     best = chances[:, :-2].argmax(axis=1)
     rank = np.zeros(len(actual), np.int64)
     if ranked:
-        rank = _ranks(shares, catalogue, listed, chances, scale, actual, probability)
+        rank = _ranks(shares, listed, chances, scale, actual, probability)
         # The published list settles ties and near misses at the top.
         rank = np.where(place == best, 1, np.maximum(rank, 2))
     return Placing(actual, listed.types[everyone, best], chances[everyone, best], probability, rank)
 
 
 def _ranks(
-    shares: Shares,
-    catalogue: Catalogue,
-    listed: Shortlist,
-    chances: Floats,
-    scale: Floats,
-    actual: Ints,
-    probability: Floats,
+    shares: Shares, listed: Shortlist, chances: Floats, scale: Floats, actual: Ints, chance: Floats
 ) -> Ints:
-    """Rank the actual types, counting from one. Of equal chances, half count as ahead."""
-    known = len(catalogue.loadings)
+    """Rank the `actual` types by their `chance`, from one. Of equal ones, half count as ahead."""
+    known = len(shares.catalogue.loadings)
     width = max(known, int(shares.types.max(initial=0)) + 1, int(actual.max()) + 1) + 1
     ranks, step = np.zeros(len(actual), np.int64), max(_CELLS_AT_ONCE // width, 1)
     for start in range(0, len(actual), step):
@@ -72,10 +59,10 @@ def _ranks(
         owners = np.repeat(here, np.diff(bounds))
         # The last column takes the shortlist's empty places, and is left out.
         table = np.full((len(here), width), -1.0)
-        table[:, :known] = (shares.weights[rows] * scale[rows, 1:]) @ catalogue.loadings.T
+        table[:, :known] = (shares.weights[rows] * scale[rows, 1:]) @ shares.catalogue.loadings.T
         table[owners, shares.types[entries]] = shares.chances[entries] * scale[rows][owners, 0]
         table[here[:, None], listed.types[rows]] = chances[rows]
         table[here, actual[rows]] = -1.0
-        ahead = (table[:, :-1] > probability[rows, None]).sum(axis=1)
-        ranks[rows] = 1 + ahead + (table[:, :-1] == probability[rows, None]).sum(axis=1) // 2
+        ahead = (table[:, :-1] > chance[rows, None]).sum(axis=1)
+        ranks[rows] = 1 + ahead + (table[:, :-1] == chance[rows, None]).sum(axis=1) // 2
     return ranks

@@ -8,8 +8,8 @@ import scipy
 
 from models.core.parts import Parts, kept, summed
 from models.fitting.consensus import Problem
-from models.kinds.hawkes.next_type.features import TRAITS
-from models.kinds.hawkes.next_type.layer import Design, softmax
+from models.kinds.hawkes.next_type.features import TRAITS, Design
+from models.kinds.hawkes.next_type.layer import softmax
 from models.kinds.hawkes.next_type.shortlist import NONE
 from models.numerics.arrays import Array, Floats, Ints
 from models.numerics.kernels import kernel

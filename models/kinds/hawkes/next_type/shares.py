@@ -11,6 +11,9 @@ from models.numerics.arrays import Floats, Ints
 from models.numerics.kernels import kernel
 from models.process.waiting import Wait
 
+Entries = tuple[Ints, Ints, Floats]
+"""The `bounds` of contexts, and each entry's parameter row and `counts`."""
+
 
 @dataclass(frozen=True)
 class NextTypes:
@@ -33,13 +36,14 @@ class NextTypes:
         baseline = p.baseline.sum() + p.habit.sum() * paces
         factors = self.wait.factors(children, baseline, at_once=at_once)
         factors = np.column_stack([factors, factors[:, -1] * paces])
-        state = contexts.bounds, self._rows(contexts), contexts.counts
-        found = _shares(*state, factors, p.own, p.source, p.mixing, self.catalogue.loadings)
-        return Shares(contexts.bounds, contexts.types, *found)
+        entries, loadings = self.entries(contexts), self.catalogue.loadings
+        found = _shares(entries, factors, p.own, p.source, p.mixing, loadings)
+        return Shares(contexts.bounds, contexts.types, *found, self.catalogue)
 
     def children(self, contexts: Contexts) -> Floats:
         """`[n, rate]`: the direct offspring that are still to come."""
-        return contexts.totalled(contexts.counts * self.offspring[self._rows(contexts)])
+        _, rows, counts = self.entries(contexts)
+        return contexts.totalled(counts * self.offspring[rows])
 
     def chance_within(self, contexts: Contexts, waits_s: Floats) -> Floats:
         """Return the chance of an event of any type within each wait."""
@@ -50,22 +54,16 @@ class NextTypes:
         paced = contexts.paces(offset_s) * spans_s
         return -np.expm1(-hazard - self.p.habit.sum() * paced * np.log1p(waits_s / spans_s))
 
-    def _rows(self, contexts: Contexts) -> Ints:
-        return np.minimum(contexts.types, len(self.p.types) - 1)
+    def entries(self, contexts: Contexts) -> Entries:
+        return contexts.bounds, np.minimum(contexts.types, len(self.p.types) - 1), contexts.counts
 
 
 @kernel
 def _shares(
-    bounds: Ints,
-    rows: Ints,
-    counts: Floats,
-    factors: Floats,
-    own: Floats,
-    source: Floats,
-    mixing: Floats,
-    loadings: Floats,
+    entries: Entries, factors: Floats, own: Floats, source: Floats, mixing: Floats, loadings: Floats
 ) -> tuple[Floats, Floats]:
     """The `chances` and `weights` of `Shares`."""
+    bounds, rows, counts = entries
     rates, rank, _ = mixing.shape
     chances, weights = np.zeros(len(rows)), np.zeros((len(factors), rank + 2))
     groups = np.zeros((rank, rates))

@@ -11,16 +11,6 @@ NONE = -1
 _BLOCK = 16
 
 
-class Shares(NamedTuple):
-    """Each type's chance. For a type that the key has not had, `loadings[type] @ weights[n]`."""
-
-    bounds: Ints
-    types: Ints
-    chances: Floats
-    """The chances of the types that the key has had."""
-    weights: Floats
-
-
 class Catalogue(NamedTuple):
     """All types, indexed so that a search for the likeliest can stop early."""
 
@@ -39,6 +29,17 @@ class Catalogue(NamedTuple):
         return cls(loadings, order, floats(ceilings))
 
 
+class Shares(NamedTuple):
+    """Each type's chance. For a type that the key has not had, `loadings[type] @ weights[n]`."""
+
+    bounds: Ints
+    types: Ints
+    chances: Floats
+    """The chances of the types that the key has had."""
+    weights: Floats
+    catalogue: Catalogue
+
+
 class Shortlist(NamedTuple):
     """Types by `[n, place]`. The last two places are for the rest: those had, and new ones."""
 
@@ -49,9 +50,9 @@ class Shortlist(NamedTuple):
 
 
 @kernel
-def shortlist(shares: Shares, catalogue: Catalogue, top: int, extra: Ints) -> Shortlist:
+def shortlist(shares: Shares, top: int, extra: Ints) -> Shortlist:
     """List the `top` likeliest types in order, then those of `extra[n]` not among them."""
-    bounds, types, chances, weights = shares
+    bounds, types, chances, weights, catalogue = shares
     loadings, order, ceilings = catalogue
     shape = len(weights), top + extra.shape[1] + 2
     best, kept, had = np.full(shape, NONE), np.zeros(shape), np.zeros(shape)

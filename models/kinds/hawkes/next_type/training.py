@@ -9,8 +9,8 @@ from models.core.events import Histories, History
 from models.core.parts import mapped, regrouped
 from models.kinds.hawkes.contexts import Contexts, moments_before
 from models.kinds.hawkes.latest import Latest
-from models.kinds.hawkes.next_type.features import TRAITS, context_width
-from models.kinds.hawkes.next_type.layer import Design, Layer
+from models.kinds.hawkes.next_type.features import TRAITS, Design, context_width
+from models.kinds.hawkes.next_type.layer import Layer
 from models.kinds.hawkes.next_type.regression import Examples, regress
 from models.kinds.hawkes.next_type.shares import NextTypes
 from models.kinds.hawkes.next_type.shortlist import NONE, Shortlist
@@ -41,7 +41,7 @@ def train(next_types: NextTypes, histories: Histories, top: int, *, at_once: boo
         for when, contexts, actual in _sampled_events(next_types, local, share, at_once):
             shares = next_types.shares(contexts, at_once=at_once)
             following = transitions.without(layer, contexts, actual)
-            listed, design = layer.design(contexts, shares, next_types.catalogue, top, following)
+            listed, design = layer.design(contexts, shares, top, following)
             answers = places(listed, contexts, actual)
             possible = design.classes[np.arange(len(answers)), answers] != NONE
             times.append(when[possible])
