@@ -76,6 +76,8 @@ class Head:
     """The end of the latest interval that has been counted."""
     guessed: int = 0
     """How much of `seen` stands in for missing intervals."""
+    strays: dict[int, dict[int, float]] = field(default_factory=dict)
+    """By key and type: the time of the last count, if that was far above all others."""
 
     @property
     def now(self) -> float:

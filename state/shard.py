@@ -44,7 +44,7 @@ class Shard:
         model, form, extent = version.model, settings.event_form, stored.head.extent
         self.encoder = Encoder(settings, tables)
         self.duplicates = Duplicates(tables, self.head.ids_until)
-        self.intervals = Intervals(settings) if form.counts else ExactTimes()
+        self.intervals = Intervals(settings, self.head.strays) if form.counts else ExactTimes()
         self.names, types = KeyNames(tables.within(LIVE)), self.encoder.types
         self.keyed = KeyedState(settings, model, tables.within(LIVE), types, self.names)
         self.keys = self.keyed.keys

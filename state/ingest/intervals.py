@@ -74,8 +74,6 @@ class _Series:
     last_exact: float = -inf
     last_claimed: int = 0
     """The last count that was taken, which may still be waiting."""
-    stray_at: float = -inf
-    """The time of its last count, if that was a stray."""
 
 
 class ExactTimes:
@@ -108,7 +106,9 @@ class Intervals(ExactTimes):
     estimated until it comes.
     """
 
-    def __init__(self, settings: ModelSettings) -> None:
+    def __init__(self, settings: ModelSettings, strays: dict[int, dict[int, float]]) -> None:
+        """`strays` is kept in the head: by key and type, the time of a last count that was one."""
+        self._strays = strays
         self._interval_s, self._slack_s = settings.interval_s, SLACK * settings.interval_s
         self._guessing, self._memory_s = settings.guesses_gaps, settings.window / 2
         self._series: defaultdict[_Name, _Series] = defaultdict(_Series)
@@ -135,8 +135,10 @@ class Intervals(ExactTimes):
                 continue
             series = self._series[key, type]
             is_stray = bool(self._largest) and amount > STRAY_RATIO * max(self._largest, 10)
-            follows_stray = reach_s <= abs(time - series.stray_at) < inf  # A copy does not count.
-            series.stray_at = time if is_stray else -inf
+            last_stray = self._strays[key].pop(type, time) if key in self._strays else time
+            follows_stray = abs(time - last_stray) >= reach_s  # A copy does not count.
+            if is_stray:
+                self._strays.setdefault(key, {})[type] = time
             at = bisect_right(series.claimed, time - reach_s)
             if is_stray and not follows_stray:
                 refused[n] = "stray"
@@ -177,13 +179,16 @@ class Intervals(ExactTimes):
             for part in series.counts, series.guesses:
                 part.drop(slice(bisect_right(part.times, until)))
             del series.claimed[: bisect_right(series.claimed, until)]
-            is_recent = max(series.last_exact, series.stray_at) > until
-            if not (series.claimed or series.guesses.times or is_recent):
+            if not (series.claimed or series.guesses.times or series.last_exact > until):
                 del self._series[name]
+        for key, times in list(self._strays.items()):
+            if max(times.values(), default=-inf) <= until:
+                del self._strays[key]
         amounts = (max([each.last_claimed, *each.counts.amounts]) for each in self._series.values())
         self._largest = max(amounts, default=0)
 
     def erase(self, key: int) -> None:
+        self._strays.pop(key, None)
         for name in [name for name in self._series if name[0] == key]:
             del self._series[name]
 

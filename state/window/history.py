@@ -153,7 +153,7 @@ class Past:
         """This stretch's share of what the closed buckets would hold, had `model` been in use.
 
         As in the stream, a late event counts in the bucket that it arrived in. If that is still
-        open, it has the event already.
+        open, it has the event already. One that is older than the origin is left out, as in the fit.
         """
         rebuilt, state = (
             Tables(),

@@ -48,10 +48,10 @@ class Trainer:
     def step(
         self, versions: VersionHistory, current: Version, snapshots: Mapping[int, Snapshot]
     ) -> Result:
-        """Make one MM step from the window's statistics. One with no result is not tried again."""
+        """Make one MM step from the window's statistics. The same ones are not used again."""
         heads = {number: snapshot.head for number, snapshot in snapshots.items()}
         result = _guarded(lambda: self._step(versions, current, snapshots, heads))
-        self._stepped = None if result.update else _news(versions, heads)
+        self._stepped = _news(result.update.versions if result.update else versions, heads)
         return result
 
     def refit(

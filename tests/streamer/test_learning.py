@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from models.kinds.hawkes.model import Hawkes
+from state.shard import Shard
 from state.versions import Progress, Version, VersionHistory, VersionInfo
 from streamer.learning.schedule import progress_of
 from streamer.learning.trainer import Trainer
@@ -165,3 +166,14 @@ def test_types_that_neither_side_has_seen_do_not_make_a_refit_look_worse():
     versions, version = VersionHistory(rival, (rival,)), Version(rival, BEFORE)
     result = Trainer(SETTINGS).refit(versions, version, snapshots(shard), lambda _: version)
     assert result.outcome == "published"
+
+
+def test_a_shard_with_a_clock_and_no_events_does_not_make_steps_due_for_ever():
+    busy, idle = (
+        shard_after(BEFORE, simulated(BEFORE, 50, 3_000)),
+        Shard.new(SETTINGS, Version(FIRST, BEFORE)),
+    )
+    idle.elapse(START + 4_000)
+    trainer, heads = Trainer(SETTINGS), {0: busy.head, 1: idle.head}
+    update = trainer.step(VersionHistory(FIRST), busy.version, snapshots(busy, idle)).update
+    assert not trainer.step_is_due(update.versions, heads)

@@ -8,7 +8,7 @@ import pytest
 from connectors.records import Partition
 from state.versions import Version, VersionHistory
 from streamer.learning.trainer import Trainer
-from tests.support.engine import A, Run
+from tests.support.engine import NOW, A, Run
 from tests.support.worlds import EXAMPLES, START, of_feed, of_keys
 
 CLICKS, ORDERS = Partition("clicks", 0), Partition("orders", 0)
@@ -134,3 +134,13 @@ def test_a_conversion_just_before_its_keys_first_click_keeps_the_key(crash):
         run.crash()
     seen = run.shard.keys.reported(run.shard.keys.slots).tolist()
     assert dict(zip(run.shard.names[:], seen, strict=True)) == {"summer": [1, 0], "spring": [3, 1]}
+
+
+def test_a_change_of_level_is_taken_though_each_count_is_read_by_another_run():
+    run = counted([7] * 20 + [10**6] * 5)
+    while run.unread:
+        run.read(A, 1)
+        run.engine.advance((), NOW, final=True)
+        run.commit()
+        run.crash()
+    assert run.total("rejected") == 1
