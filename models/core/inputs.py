@@ -137,8 +137,6 @@ def check_alike(first: Input, other: Input) -> None:
             setting = first.called.get(column, column)
             raise ValueError(f"{first.name}: set {setting} for all of its sources, or for none")
     if len(first.features) != len(other.features):
-        raise ValueError(
-            f"{first.name}: set {setting} for all of its sources, or for none"
-            if (setting := first.called.get("features", ""))
-            else f"{first.name}: its sources need equally many features, in one order"
-        )
+        if setting := first.called.get("features", ""):
+            raise ValueError(f"{first.name}: set {setting} for all of its sources, or for none")
+        raise ValueError(f"{first.name}: its sources need equally many features, in one order")

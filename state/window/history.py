@@ -153,12 +153,10 @@ class Past:
         """This stretch's share of what the closed buckets would hold, had `model` been in use.
 
         As in the stream, a late event counts in the bucket that it arrived in. If that is still
-        open, it has the event already. One that is older than the origin is left out, as in the fit.
+        open, it has the event already. One older than the origin is left out, as in the fit.
         """
-        rebuilt, state = (
-            Tables(),
-            KeyedState(self._settings, model, self._tables.copy(), self._types),
-        )
+        rebuilt = Tables()
+        state = KeyedState(self._settings, model, self._tables.copy(), self._types)
         state.settle(self._start, Statistics(Tables(), model.layout))
         for bucket in self._head.extent.buckets[:-1]:
             rows = np.flatnonzero(self._arrived_in == bucket.number)

@@ -100,7 +100,8 @@ class Checker:
             self._print("ok      The schema registry answers.")
 
     async def _topic(self, topic: str) -> None:
-        async with browsing(cluster := kafka_cluster(self._config)) as browser:
+        cluster = kafka_cluster(self._config)
+        async with browsing(cluster) as browser:
             count = len(await browser.partitions(topic))
         self._print(f'ok      Kafka at {cluster.servers} has "{topic}". Partitions: {count}.')
 
@@ -110,7 +111,8 @@ class Checker:
         if path := config.sources[name].file:
             values = read_content(path, config.reading(name)).records
             return [Records(Partition(stream, 0), np.arange(len(values)), values, 0)], path.name
-        await self._topic(topic := config.sources[name].topic or stream)
+        topic = config.sources[name].topic or stream
+        await self._topic(topic)
         async with browsing(kafka_cluster(config)) as browser:
             sampled = await browser.sample(topic, _SAMPLED)
         translator = translators(config)[stream]

@@ -49,7 +49,9 @@ class ShardRunner:
             writer, stored = await store.shards.claim(number, worker=True)
             shard = await asyncio.to_thread(Shard.restored, store.settings, current[name], stored)
             publishers[name] = Publisher(store, shard, writer, metrics)
-            if not any(stored.head.seen) and any(at.next for at in stored.head.offsets.values()):
+            if not any(stored.head.seen) and any(
+                at.resume_at for at in stored.head.offsets.values()
+            ):
                 log.warning(_NOTHING_TAKEN, {"model": name})
         return cls(config, publishers, metrics)
 

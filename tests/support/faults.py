@@ -12,6 +12,7 @@ from state.versions import Version, VersionInfo
 from streamer.commands.parameters import import_parameters
 from tests.support.pipeline import Pipeline
 from tests.support.storms import STORMS
+from tests.support.waiting import wait_for
 from tests.support.worlds import (
     EXAMPLES,
     START,
@@ -52,6 +53,8 @@ def run_faults(folder, broker, partitioning, count, seed, redis="one"):
             made = storm(stormy, broker, server, seed).rage(count, expected)
         finally:
             stormy.close()
+        # A worker that was killed while joining is still given shards, until its session ends.
+        wait_for(lambda: not broker.members(stormy.name), "the killed workers to leave the group")
         stormy.catch_up()
         calm.catch_up()  # Only now, or Redis would have expired its predictions.
         compare(calm, stormy, expected)
@@ -73,7 +76,7 @@ def _refusals(made):
 
 def compare(calm, stormy, expected):
     for model, events in expected.items():
-        assert stormy.prediction(model)["events_seen"] == events
+        assert stormy.prediction(model)["events_seen"] == events, model
         ours, theirs = stormy.shards(model), calm.shards(model)
         assert ours.keys() == theirs.keys()
         for number, shard in theirs.items():

@@ -44,6 +44,10 @@ class Broker:
         wait_for(lambda: name in admin.list_topics(timeout=10).topics, "the topic")
         return name
 
+    def members(self, group):
+        admin = self.admin()
+        return admin.describe_consumer_groups([group])[group].result(30).members
+
     def group_offsets(self, group):
         admin = self.admin()
         found = admin.list_consumer_group_offsets([ConsumerGroupTopicPartitions(group)])[group]
