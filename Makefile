@@ -10,7 +10,8 @@ demo: install
 	$(BIN)/streamer demo $(ARGS)
 
 quick: lint
-	$(BIN)/pytest --numprocesses=logical --maxprocesses=4 --dist=worksteal -m "not servers" $(ARGS)
+	$(BIN)/pytest --numprocesses=logical --maxprocesses=4 --dist=worksteal -m "not servers" \
+		--ignore=tests/system $(ARGS)
 
 test: .venv/.dev
 	$(BIN)/pytest --numprocesses=auto --maxprocesses=4 --dist=worksteal $(ARGS)

@@ -16,6 +16,7 @@ from tests.support.redis import RedisServer
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
+Pipeline.forks = True
 
 
 @pytest.hookimpl(optionalhook=True)
@@ -32,7 +33,7 @@ def pytest_sessionstart():
 def pytest_collection_modifyitems(items):
     """Marks the tests that need servers, which `make quick` leaves out."""
     for item in items:
-        if {"redis", "broker", "need"} & {*item.fixturenames} or item.path.parent.name == "system":
+        if {"redis", "broker", "need"} & {*item.fixturenames}:
             item.add_marker("servers")
 
 

@@ -9,6 +9,7 @@ import re
 import signal
 import subprocess
 import sys
+import tempfile
 import textwrap
 import urllib.error
 import urllib.request
@@ -26,6 +27,7 @@ from state.versions import Version, VersionInfo
 from streamer.cli import main
 from streamer.config.file import load_config
 from streamer.services.servers import connected, model_store
+from tests.support.forking import Forked
 from tests.support.waiting import wait_for
 
 COMMAND = Path(sys.executable).with_name("streamer")
@@ -68,7 +70,21 @@ def merged(base, changes):
     return {name: item for name, item in result.items() if item is not None}
 
 
+def _forked_to_its_end(words, folder):
+    with tempfile.TemporaryDirectory() as scratch:
+        outputs = Path(scratch, "stdout"), Path(scratch, "stderr")
+        process = Forked(words, *outputs, folder, os.environ)
+        try:
+            code = process.wait(240)
+        finally:
+            process.kill()
+        return subprocess.CompletedProcess(words, code, *(path.read_text() for path in outputs))
+
+
 class Pipeline:
+    forks = False
+    """Whether daemons are forked, and not started afresh. Tests set it, and benchmarks do not."""
+
     def __init__(self, folder, redis=None, broker=None, **settings):
         self.name, self.redis, self.daemons = f"test-{uuid.uuid4().hex[:10]}", redis, []
         self.folder, self.path = folder, folder / f"{self.name}.toml"
@@ -95,6 +111,8 @@ class Pipeline:
         words = [COMMAND, name, self.path, *map(str, arguments)]
         if env is None and name not in _OWN_PROCESS:
             done = in_process(words, self.folder)
+        elif env is None and self.forks:
+            done = _forked_to_its_end(words, self.folder)
         else:
             done = subprocess.run(
                 words, capture_output=True, text=True, timeout=240, cwd=self.folder, env=env
@@ -116,7 +134,9 @@ class Pipeline:
         if hook:
             (folder / "sitecustomize.py").write_text(textwrap.dedent(hook))
             env["PYTHONPATH"] = str(folder)
-        self.daemons.append(Daemon([COMMAND, command, self.path, *arguments], folder, env))
+        self.daemons.append(
+            Daemon([COMMAND, command, self.path, *arguments], folder, env, self.forks)
+        )
         return self.daemons[-1]
 
     def shards(self, model):
@@ -169,10 +189,15 @@ class Pipeline:
 
 
 class Daemon:
-    def __init__(self, command, folder, env):
+    def __init__(self, command, folder, env, forks=False):
         self._log = folder / "log"
         with self._log.open("w") as log:
-            self.process = subprocess.Popen(command, stdout=log, stderr=log, cwd=folder, env=env)
+            if forks:
+                self.process = Forked(command, self._log, self._log, folder, env)
+            else:
+                self.process = subprocess.Popen(
+                    command, stdout=log, stderr=log, cwd=folder, env=env
+                )
 
     @property
     def children(self):
