@@ -32,6 +32,8 @@ def pytest_sessionstart():
 
 def pytest_collection_modifyitems(items):
     """Marks the tests that need servers, which `make quick` leaves out."""
+    # The fault tests mostly wait, so they go first, beside those that compute.
+    items.sort(key=lambda item: item.path.name != "test_faults.py")
     for item in items:
         if {"redis", "broker", "need"} & {*item.fixturenames}:
             item.add_marker("servers")

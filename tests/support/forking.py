@@ -52,6 +52,6 @@ def _run(words, stdout, stderr, cwd, env):
     os.environ.clear()
     os.environ.update(env)
     sys.argv = words
-    if (hook := Path(cwd, "sitecustomize.py")).exists():
+    if (hook := Path(env.get("PYTHONPATH", "/nowhere"), "sitecustomize.py")).exists():
         exec(hook.read_text(), {})
     runpy.run_module("streamer", run_name="__main__")
