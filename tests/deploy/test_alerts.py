@@ -22,12 +22,12 @@ def test_the_rules_pass_their_unit_tests(tool, path):
 
 
 def test_each_alert_has_a_test_in_which_it_fires_and_one_in_which_it_never_does():
-    peak_intensity, quiet = set(), set()
+    firing, quiet = set(), set()
     for test in (test for path in UNIT_TESTS for test in read(path)["tests"]):
         fired = {check["alertname"] for check in test["alert_rule_test"] if check["exp_alerts"]}
-        peak_intensity |= fired
+        firing |= fired
         quiet |= {check["alertname"] for check in test["alert_rule_test"]} - fired
-    assert peak_intensity == quiet == {rule["alert"] for rule in alert_rules()}
+    assert firing == quiet == {rule["alert"] for rule in alert_rules()}
 
 
 def test_each_alert_points_to_its_own_entry_in_the_runbook():
