@@ -6,6 +6,8 @@ It is stored whole with every commit, under these fields' names.
 from dataclasses import dataclass, field
 from math import inf
 
+from models.durations import HOUR
+from models.numerics.arrays import Floats
 from state.ingest.offsets import Offsets
 
 
@@ -78,8 +80,26 @@ class Head:
     """How much of `seen` stands in for missing intervals."""
     strays: dict[int, dict[int, float]] = field(default_factory=dict)
     """By key and type: the time of the last count, if that was far above all others."""
+    whole_hours: bool = False
+    """All events so far are whole hours apart, as they are if times are given by day."""
 
     @property
     def now(self) -> float:
         """The time that predictions are for."""
         return max(self.clock, self.covered)
+
+    def note_times(self, times: Floats) -> None:
+        """Take in the times of new events, which are in order."""
+        if self.began == inf:
+            self.began, self.whole_hours = float(times[0]), True
+        self.whole_hours = self.whole_hours and not ((times - self.began) % HOUR).any()
+        self.began = min(self.began, float(times[0]))
+        self.newest = max(self.newest, float(times[-1]))
+
+    def unfinished_s(self, now: float) -> float:
+        """What is left of the newest events' hour, if times are in `whole_hours`.
+
+        Such events stand for all of it, so rates that are read before its end are far too high.
+        """
+        is_coarse = self.whole_hours and self.newest > self.began
+        return max(self.newest + HOUR - now, 0.0) if is_coarse else 0.0

@@ -184,8 +184,7 @@ class Shard:
             return
         coded = coded.in_time_order()
         times = np.ascontiguousarray(coded.events["time"])
-        self.head.began = min(self.head.began, float(times[0]))
-        self.head.newest = max(self.head.newest, float(times[-1]))
+        self.head.note_times(times)
         start = 0
         while start < len(coded):
             self._reach(float(times[start]))

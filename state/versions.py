@@ -27,6 +27,8 @@ class VersionInfo:
     """The version that the last refit made. Zero until the first."""
     copy_of: int = 0
     """The version that a rollback went back to."""
+    refits_failing: bool = False
+    """The latest refits have failed, so these parameters may be out of date."""
 
     @property
     def status(self) -> str:
@@ -77,9 +79,10 @@ class VersionHistory:
 
     def next_info(self, progress: Progress, *, refit: bool) -> VersionInfo:
         version = max(self.numbers) + 1
-        return VersionInfo(
-            version, progress.clock, progress.events, version if refit else self.current.fit
-        )
+        if refit:
+            return VersionInfo(version, progress.clock, progress.events, version)
+        fit, failing = self.current.fit, self.current.refits_failing
+        return VersionInfo(version, progress.clock, progress.events, fit, refits_failing=failing)
 
     def with_refit(self, info: VersionInfo, spacing_s: float) -> "VersionHistory":
         """Add a refit. The last few are kept, and before them some that are `spacing_s` apart."""

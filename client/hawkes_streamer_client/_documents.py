@@ -11,6 +11,8 @@ class Volume:
     mean: float
     low: float
     high: float
+    median: float | None = field(default=None, compare=False)
+    """None if the daemon is older than this field."""
 
 
 @dataclass(frozen=True)
@@ -38,6 +40,8 @@ class Prediction:
     intensity: float
     burst: float
     supercritical: bool
+    warnings: Sequence[str] = ()
+    """Codes for the known reasons to doubt the numbers."""
     next: tuple[Chance, ...] = ()
     group: int | None = None
     groups: Sequence[Mapping[str, Any]] = ()
@@ -64,7 +68,7 @@ class Prediction:
         known = {each.name: raw[each.name] for each in fields(cls) if each.name in raw}
         for name, node in known.items():
             if isinstance(node, dict):
-                known[name] = {h: Volume(v["mean"], v["low"], v["high"]) for h, v in node.items()}
+                known[name] = {horizon: _volume(entry) for horizon, entry in node.items()}
         known["next"] = tuple(map(_chance, raw.get("next", ())))
         return cls(**known, raw=raw)
 
@@ -77,6 +81,10 @@ class Change:
     """None for the whole feed."""
     prediction: Prediction | None
     """None if the key has expired or was erased."""
+
+
+def _volume(entry: dict[str, float]) -> Volume:
+    return Volume(entry["mean"], entry["low"], entry["high"], entry.get("median"))
 
 
 def _chance(entry: dict[str, Any]) -> Chance:

@@ -205,6 +205,18 @@ groups:
             ({{ $labels.target }}, {{ $labels.scope }}).
           runbook: docs/runbook.md#streamerintervalsmiscalibrated
 
+      # The codes that are left out pass by themselves, or have an alert of their own.
+      - alert: StreamerPredictionsInDoubt
+        expr: |
+          max by (job, model, code) (
+            last_over_time(streamer_warnings{code!~"young_feed|supercritical"}[15m])
+          ) > 0
+        for: 2h
+        labels: { severity: info }
+        annotations:
+          summary: The predictions of {{ $labels.model }} carry the warning {{ $labels.code }}.
+          runbook: docs/runbook.md#streamerpredictionsindoubt
+
       - alert: StreamerNextTypeWorseThanRule
         expr: |
           avg by (job, model) (streamer_next_type_accuracy_ratio{predictor="model"})

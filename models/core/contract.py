@@ -8,7 +8,7 @@ A slot is a key's row number in a shard's tables. A role is the number of one of
 """
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Protocol, Self, TypeAlias
 
 import numpy as np
@@ -17,6 +17,7 @@ from models.core.events import Batch, Events, Histories, Simulated
 from models.core.statistics import Layout, Statistics, Sums
 from models.numerics.arrays import Array, Bools, Floats, Ints
 from models.numerics.tables import Table, Tables
+from models.volume.anchor import anchor_factors
 from models.volume.forecaster import Volume
 
 
@@ -64,6 +65,16 @@ class RawForecast:
     """`[row, role, rate]`: the events so far, decayed at each of the settings' rates."""
     derived: Callable[[FinalVolumes], Predictions] = lambda volumes: {}
     """Makes the kind's further fields, which have to agree with the published volumes."""
+    induced: Floats | float = 0.0
+    """`[row, later role, horizon]`: the part of `expected` that is due to the first input's future
+    events, as some conversions are to clicks that are yet to come."""
+
+    def anchored(self, horizons_s: Floats, recent: Floats, rates: Floats, age_s: float) -> Self:
+        """Keep a whole feed's forecast near its first input's rates. See `anchor_factors`."""
+        factors = anchor_factors(self.expected[0, 0], horizons_s, recent, rates, age_s)
+        first, later = self.expected[:, :1], self.expected[:, 1:]
+        parts = first * factors, (later + self.induced * (factors - 1)).clip(0)
+        return replace(self, expected=np.concatenate(parts, axis=1))
 
 
 class Placing(NamedTuple):

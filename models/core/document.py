@@ -13,6 +13,8 @@ class Volume(Part):
     """A forecast, with its 90% interval."""
 
     mean: float
+    median: float
+    """As likely to be exceeded as not."""
     low: float
     high: float
 
@@ -32,6 +34,8 @@ class Prediction(Part):
     version: int
     """Of the parameters."""
     status: Literal["warming", "ready"]
+    warnings: list[str]
+    """Codes for the known reasons to doubt the numbers. Empty when there is none."""
     shard: int | None
     """This and `commit` are the daemon's own bookkeeping, which may change."""
     commit: int

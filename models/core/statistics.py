@@ -86,19 +86,23 @@ class Sums:
 
     def with_totals(self, **more: Any) -> "Sums":
         totals = {name: self.total(name) for name in self.totals.dtype.names or ()}
-        return replace(self, totals=self.of_totals(**totals, **more).totals)
+        return replace(self, totals=self.of_totals(**totals | more).totals)
 
     @classmethod
     def merged(cls, parts: Iterable["Sums"], types: Sequence[str] = ()) -> "Sums":
-        """The sum of `parts`, with the rows of `types` first."""
+        """The sum of `parts`, with the rows of `types` first.
+
+        A total that some parts lack, as those of an earlier release may, counts as zero in them.
+        """
         parts = list(parts)
         row_of = {name: row for row, name in enumerate(types)}
         rows = [[row_of.setdefault(name, len(row_of)) for name in part.types] for part in parts]
         by_type = np.zeros(len(row_of), parts[0].by_type.dtype)
-        totals = np.zeros(1, parts[0].totals.dtype)
+        totals = np.zeros(1, max(parts, key=lambda part: part.totals.itemsize).totals.dtype)
         for part, index in zip(parts, rows, strict=True):
             _as_matrix(by_type)[index] += _as_matrix(part.by_type)
-            _as_matrix(totals)[:] += _as_matrix(part.totals)
+            for name in part.totals.dtype.names or ():
+                totals[name] += part.totals[name]
         return cls(tuple(row_of), by_type, totals)
 
 

@@ -21,6 +21,8 @@ class Outline:
     spans: tuple[tuple[float, float], ...]
     key_seconds: float
     lives: int
+    began: float
+    """When the feed's first event came, which may be before the window."""
 
     @classmethod
     def of(cls, histories: Histories) -> "Outline":
@@ -31,6 +33,7 @@ class Outline:
             tuple(part.spans[0] for part in parts),
             sum(part.key_seconds for part in parts),
             sum(part.lives for part in parts),
+            min(part.began for part in parts),
         )
 
     @classmethod
@@ -38,8 +41,8 @@ class Outline:
         lives = h.life_start < h.life_end
         if h.continues:
             lives &= np.isin(np.arange(len(lives)), h.batch.slot[h.batch.arrival])
-        span = h.start, h.end
-        return cls(len(h.batch.slot), tuple(h.types), (span,), h.key_seconds, int(lives.sum()))
+        events, spans = len(h.batch.slot), ((h.start, h.end),)
+        return cls(events, tuple(h.types), spans, h.key_seconds, int(lives.sum()), h.began)
 
     @property
     def start(self) -> float:

@@ -1,10 +1,10 @@
 """The inputs of a volume forecast, and the candidate forecasts that are made from them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from models.numerics.arrays import Floats, ratio
+from models.numerics.arrays import Bools, Floats, ratio
 from models.volume.calendar import Calendar
 
 MODEL_CANDIDATES = 3
@@ -14,6 +14,7 @@ RULES = ("persistence", "last_week", "four_weeks")
 """The count over the last horizon; over the same hours a week ago; and their mean over four."""
 
 _BURST_CONTRAST = 64
+_SHORTEST_MEMORY = 1 / 32
 
 
 @dataclass(frozen=True)
@@ -32,11 +33,20 @@ class Basis:
     rules: Floats
     """`[row, rule]`: the forecasts of the `RULES`. Keys have no columns."""
 
+    def later(self, wait_s: float) -> "Basis":
+        """The inputs after a wait with no events. The model's and the rules' forecasts stay."""
+        if not wait_s:
+            return self
+        recent = self.recent * np.exp(-self.rates * wait_s)
+        return replace(self, times=self.times + wait_s, ages_s=self.ages_s + wait_s, recent=recent)
+
     def candidates(self, calendar: Calendar) -> Floats:
         """Return forecasts `[row, candidate]`. A level is a recent rate, seasonally adjusted."""
         ahead_s = calendar.ahead(self.times, self.horizon_s)
         # A newcomer's first few events would otherwise make an enormous rate.
         prior_s = self.horizon_s / 4 * np.exp(-np.outer(self.ages_s, self.rates))
+        if self.rules.shape[1]:  # A feed is no newcomer among others: its events outweigh this.
+            prior_s = prior_s / (1 + self.recent)
         behind_s = calendar.behind(self.times, self.ages_s, self.rates) + prior_s
         levels = ratio(self.recent, behind_s) * ahead_s[:, None]
 
@@ -45,6 +55,11 @@ class Basis:
         factors = [ahead_s / self.horizon_s, ahead_s / lately_s, np.ones(len(ahead_s))]
         model = self.expected[:, None] * np.column_stack(factors)
         return np.hstack([model, levels, self.rules])
+
+
+def is_lasting(rates: Floats, horizon_s: Floats | float) -> Bools:
+    """Which decay rates remember enough of a feed to say something about a whole horizon."""
+    return rates <= np.maximum(1 / (_SHORTEST_MEMORY * horizon_s), rates.min())
 
 
 def burst_scores(basis: Basis, calendar: Calendar, feed_age_s: float, usual_rate: float) -> Floats:

@@ -75,7 +75,7 @@ class ForecastErrorModel:
         return np.minimum(variances, means * np.maximum(means / _LEAST_SHAPE, 1 / _LEAST_SHAPE**2))
 
     def bounds(self, means: Floats, variances: Floats) -> tuple[Floats, Floats]:
-        shapes = np.log(ratio(means**2, variances).clip(1e-300))
+        shapes = _log_shapes(means, variances)
         low = np.interp(shapes, _LOG_SHAPES, _quantiles(self._tail(self.below)))
         high = np.interp(shapes, _LOG_SHAPES, _quantiles(1 - self._tail(self.above)))
         return means * low, means * high
@@ -83,6 +83,9 @@ class ForecastErrorModel:
     def interval(self, means: Floats, mean_variance: Floats | float = 0.0) -> tuple[Ints, Ints]:
         low, high = self.bounds(means, self.variance(means, mean_variance))
         return _whole(low), _whole(np.maximum(high, np.floor(means)))
+
+    def median(self, means: Floats, variances: Floats) -> Floats:
+        return means * np.interp(_log_shapes(means, variances), _LOG_SHAPES, _quantiles(0.5))
 
     def _tail(self, tail: float) -> float:
         return min(tail * math.exp(-self.stretch), _LARGEST_TAIL)
@@ -98,6 +101,23 @@ def adjusted_stretch(stretch: float, means: Floats, missed: Bools, weight: float
         return stretch
     excess = missed[informative].mean() - 2 * TAIL
     return float(np.clip(stretch + _GAIN * excess * min(weight, _LARGEST_WEIGHT), *_STRETCHES))
+
+
+def miss_too_often(means: Floats, missed: Bools, outcomes: float) -> bool:
+    """Whether intervals missed over twice their share, and more often than chance would explain.
+
+    The forecasts are worth that many independent `outcomes`.
+    """
+    informative = means >= _INFORMATIVE_MEAN
+    if not informative.any():
+        return False
+    share, outcomes = 2 * TAIL, min(outcomes, int(informative.sum()))
+    noise = math.sqrt(share * (1 - share) / outcomes)
+    return bool(missed[informative].mean() > share + max(share, 3 * noise))
+
+
+def _log_shapes(means: Floats, variances: Floats) -> Floats:
+    return np.log(ratio(means**2, variances).clip(1e-300))
 
 
 def _whole(values: Floats) -> Ints:

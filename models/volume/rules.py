@@ -31,6 +31,15 @@ def rule_forecasts(
     return np.stack([persistence, *np.where(known[0], weekly, persistence)], axis=-1)
 
 
+def observed_share(ages_s: Floats | float, horizon_s: Floats | float) -> Floats:
+    """The share of a horizon that has been seen. `rule_forecasts` divides by it.
+
+    Shards begin at different times. Their rules add up only once each is multiplied by its own
+    share, and the sum is divided by the feed's.
+    """
+    return np.clip(np.divide(ages_s, horizon_s), 1e-12, 1.0)
+
+
 def weeks_before(times: Floats, horizon_s: float) -> Floats:
     """`[week, time]`: the same hours in the last weeks from which the horizon is over by then."""
     return times - WEEK * (np.arange(_WEEKS)[:, None] + math.ceil(horizon_s / WEEK))

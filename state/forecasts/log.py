@@ -7,12 +7,12 @@ import numpy as np
 
 from models.core.contract import RawForecast
 from models.core.settings import ModelSettings
-from models.numerics.arrays import Array, Floats, Ints
+from models.numerics.arrays import Array, Floats, Ints, floats
 from models.numerics.intmap import MISSING
 from models.numerics.tables import Tables
 from models.volume.forecaster import Forecaster, Target
-from state.forecasts.track import PANEL, Track, open_tracks
-from state.forecasts.traffic import Traffic
+from state.forecasts.track import ESTIMATES, PANEL, Track, open_tracks
+from state.forecasts.traffic import RATES, Traffic
 from state.head import Head
 from state.keyed.keys import Keys
 
@@ -68,11 +68,14 @@ class ForecastLog:
         self._resolve(now, head, keys)
         ticking = [track for track in self.tracks if track.is_tick(now)]
         if feeds := [track for track in ticking if not track.of_keys]:
+            recent, rules = self.traffic.usual(as_of, head.began, self._horizons_s)
+            age_s = as_of - head.began
             raw = predict(None) if predict else None
-            known = {"first": head.began, "seen": head.seen, "recent": self.traffic.recent(as_of)}
+            raw = raw and raw.anchored(floats(self._horizons_s), recent[0], RATES, age_s)
+            known = {"first": head.began, "seen": head.seen, "recent": recent}
             for track in feeds:
-                rules = self.traffic.rules(as_of, head.began, track.horizon_s)
-                self._note(track, 1, raw, known | {"rules": rules})
+                its_rules = rules[self._horizons_s.index(track.horizon_s)]
+                self._note(track, 1, raw, known | {"rules": its_rules})
         panels = [track for track in ticking if track.of_keys]
         if predict and panels and len(keys):
             slots = keys.sample(PANEL, now, panels[0].spacing_s)
@@ -85,8 +88,8 @@ class ForecastLog:
 
     def summary(self, now: float, began: float) -> dict[str, Floats]:
         """The recent counts and the simple rules' forecasts, which add up over shards."""
-        rules = [self.traffic.rules(now, began, span_s) for span_s in self._horizons_s]
-        return {"traffic": self.traffic.recent(now), "rules": np.stack(rules)}
+        recent, rules = self.traffic.usual(now, began, self._horizons_s)
+        return {"traffic": recent, "rules": rules}
 
     def seal(self, forecaster: Forecaster) -> None:
         """Enter what `forecaster` made of the new entries. Doing many at once is much quicker."""
@@ -96,8 +99,8 @@ class ForecastLog:
             for role, entries in enumerate(track.entries[rows].T if len(rows) else ()):
                 target = Target(track.of_keys, role, track.horizon_s)
                 volume = forecaster.forecast(target, track.basis(entries), dispersion[role])
-                for name, column in volume.document().items():
-                    track.entries[name][rows, role] = column
+                for name in ESTIMATES:
+                    track.entries[name][rows, role] = volume.estimates[name]
             track.table.touch(rows)
         self._unsealed.clear()
 

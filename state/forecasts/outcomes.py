@@ -9,11 +9,7 @@ from models.core.settings import ModelSettings
 from models.numerics.arrays import Array, Floats
 from models.volume.basis import RULES
 from state.forecasts.log import ForecastLog
-from state.forecasts.track import Track
-
-ESTIMATES = ("mean", "low", "high")
-
-_RECENT_TICKS = 168
+from state.forecasts.track import ESTIMATES, RECENT_TICKS, Track
 
 
 @dataclass(frozen=True)
@@ -48,15 +44,15 @@ def recent_outcomes(settings: ModelSettings, logs: Sequence[ForecastLog]) -> Ite
     horizons = dict(zip(settings.horizon_seconds.tolist(), settings.horizons, strict=True))
     for tracks in zip(*(log.tracks for log in logs), strict=True):
         horizon, of_keys = horizons[tracks[0].horizon_s], tracks[0].of_keys
-        recent = np.concatenate([_recent(track) for track in tracks])
+        recent = np.concatenate([recent_entries(track.resolved, track) for track in tracks])
         for wanted, entries in zip(settings.inputs, recent.T, strict=True) if len(recent) else ():
             columns = {name: entries[name] for name in (*ESTIMATES, "actual")}
             rules = dict(zip(RULES, entries["rules"].T, strict=False))
             yield Outcomes(wanted.name, horizon, of_keys, columns, rules)
 
 
-def _recent(track: Track) -> Array:
-    entries = track.resolved
+def recent_entries(entries: Array, track: Track) -> Array:
+    """The latest of those entries whose forecasts were published."""
     entries = entries[~np.isnan(entries["mean"][:, 0])]
     times = entries["time"][:, 0]
-    return entries[times > times.max(initial=-np.inf) - _RECENT_TICKS * track.spacing_s]
+    return entries[times > times.max(initial=-np.inf) - RECENT_TICKS * track.spacing_s]

@@ -12,6 +12,12 @@ from models.numerics.tables import Tables
 from models.volume.basis import RULES, Basis
 from state.forecasts.traffic import RATES
 
+ESTIMATES = ("mean", "low", "high")
+"""The parts of a published volume that an entry keeps."""
+
+RECENT_TICKS = 168
+"""How many of the latest ticks the daemon judges its forecasts by."""
+
 PANEL = 32
 """How many keys are followed from each tick."""
 
@@ -39,7 +45,7 @@ class Track:
         self.rates = settings.rates if of_keys else RATES
         self._size = PANEL * _PANEL_TICKS if of_keys else _FEED_TICKS
         fields: Fields = [("time", "f8"), ("first", "f8"), ("key", "i8"), ("seen", "i8")]
-        fields += [(name, "f4") for name in ("expected", "actual", "mean", "low", "high")]
+        fields += [(name, "f4") for name in ("expected", "actual", *ESTIMATES)]
         fields.append(("recent", "f4", (len(self.rates),)))
         fields.append(("rules", "f4", (0 if of_keys else len(RULES),)))
         self.name = f"{'keys' if of_keys else 'feed'} {horizon_s:g}"
@@ -118,11 +124,15 @@ class Track:
         )
 
 
-def open_tracks(settings: ModelSettings, tables: Tables) -> list[Track]:
+def is_tracked(settings: ModelSettings, horizon_s: float, *, of_keys: bool) -> bool:
     """A key that can expire within a horizon would take its outcome with it, so it has no track."""
+    return not of_keys or (settings.keyed and horizon_s <= settings.key_ttl)
+
+
+def open_tracks(settings: ModelSettings, tables: Tables) -> list[Track]:
     return [
         Track(settings, tables, horizon_s, of_keys=of_keys)
         for horizon_s in dict.fromkeys(settings.horizon_seconds.tolist())
         for of_keys in (False, True)
-        if not of_keys or (settings.keyed and horizon_s <= settings.key_ttl)
+        if is_tracked(settings, horizon_s, of_keys=of_keys)
     ]

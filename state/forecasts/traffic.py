@@ -1,6 +1,7 @@
 """How many events each input has had, whatever their keys and types."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -21,6 +22,7 @@ from models.process.traces import (
 )
 from models.volume.local_time import QUARTER
 from models.volume.rules import rule_forecasts
+from models.volume.spikes import Spike, lone_spike
 
 RATES = 1 / 4.0 ** np.arange(2, 11)
 """The rates at which counts decay: over 16 seconds to 12 days."""
@@ -103,26 +105,47 @@ class Traffic:
         """`[role, rate]`"""
         return counts_at(self._decayed.rows, RATES, self._roles, np.full(len(self._roles), now))
 
-    def rules(self, now: float, began: float, horizon_s: float) -> Floats:
-        """`[role, rule]`: the simple rules' forecasts."""
+    def spikes(self, now: float, began: float) -> dict[int, Spike]:
+        """By role: a lone spike that is over. One that goes on may be the feed's new level."""
+        ring, current = self._ring.rows, int(now // QUARTER)
+        quarters = ring["quarter"].clip(current - _QUARTERS)
+        observed = int(min(now - began, SPAN_S) // QUARTER)
+        counts = ring["counts"].T * (quarters > current - _QUARTERS)
+        found = enumerate(lone_spike(quarters, column, observed) for column in counts)
+        return {
+            role: spike for role, spike in found if spike and spike.quarters.max() < current - 1
+        }
+
+    def usual(self, now: float, began: float, horizons_s: Sequence[float]) -> tuple[Floats, Floats]:
+        """What forecasts start from, with `spikes` left out: the `recent` counts, and the simple
+        rules' forecasts `[horizon, role, rule]`.
+        """
+        recent, ring, spikes = self.recent(now), self._ring.rows, self.spikes(now, began)
+        ring = ring.copy() if spikes else ring
+        for role, (quarters, excess) in spikes.items():
+            ring["counts"][quarters % _QUARTERS, role] -= excess
+            # Where in its quarter the excess came is not known, so fast rates are only estimated.
+            decayed = excess @ np.exp(-np.outer(now - (quarters + 0.5) * QUARTER, RATES))
+            recent[role] = (recent[role] - decayed).clip(0)
 
         def count(starts: Floats, span_s: Floats | float) -> Floats:
             spans = np.column_stack([starts, starts + span_s])
-            return _between(self._ring.rows, len(self._roles), spans, now)[0]
+            return _between(ring, len(self._roles), spans, began, now)[0]
 
         known_from = max(began, now - SPAN_S + QUARTER)
-        return rule_forecasts(count, np.full(1, now), horizon_s, known_from)
+        rules = [rule_forecasts(count, np.full(1, now), h, known_from) for h in horizons_s]
+        return recent, np.stack(rules)
 
 
 @kernel
-def _between(ring: Array, roles: int, spans: Floats, now: float) -> Floats:
-    """`[span, role]`. Events are taken to be spread over as much of their quarter as has passed."""
+def _between(ring: Array, roles: int, spans: Floats, began: float, now: float) -> Floats:
+    """`[span, role]`. Events are taken to be spread over the observed part of their quarter."""
     counts = np.zeros((len(spans), roles))
     for n in range(len(spans)):
         start, end = spans[n, 0], spans[n, 1]
         for quarter in range(int(start // QUARTER), int(end // QUARTER) + 1):
-            row, opens = ring[quarter % len(ring)], quarter * QUARTER
-            closes = min(opens + QUARTER, now)
+            row = ring[quarter % len(ring)]
+            opens, closes = max(quarter * QUARTER, began), min((quarter + 1) * QUARTER, now)
             inside_s = min(closes, end) - max(opens, start)
             if row["quarter"] == quarter and inside_s > 0:
                 for role in range(roles):

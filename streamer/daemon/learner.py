@@ -5,11 +5,13 @@ import logging
 import math
 import time
 from collections.abc import Awaitable, Callable, Coroutine
+from dataclasses import replace
 from typing import Any
 
 from state.errors import RefusedError
 from state.snapshot import FOR_STEP
 from state.store.connection import REDIS_ERRORS
+from state.versions import Update
 from streamer.errors import RunError
 from streamer.learning.trainer import Trainer
 from streamer.monitoring.metrics import Metrics
@@ -138,3 +140,16 @@ class Learner:
             log.info("Refitted model %(model)s: %(detail)s.", fields)
         else:
             log.warning(_KEPT, fields | {"work": "Refit"})
+        if answer.outcome != "failed" or self._refits.failures > 1:
+            await self._tell_readers(token, failing=answer.outcome == "failed")
+
+    async def _tell_readers(self, token: str, *, failing: bool) -> None:
+        """Store the same parameters as a new version, so that all documents are written again."""
+        info = (await self.store.parameters.versions()).current
+        if info.version and info.refits_failing != failing:
+            versions, current = await self.store.parameters.current()
+            info = replace(
+                versions.current, version=max(versions.numbers) + 1, refits_failing=failing
+            )
+            update = Update(replace(versions, current=info), replace(current, info=info))
+            await self.store.parameters.write(token, versions, update)

@@ -9,12 +9,11 @@ import msgspec
 import numpy as np
 
 from models.core.contract import Predictions, Ranking
-from models.core.statistics import Sums
 from models.numerics.arrays import Array, Ints
 from state.shard import Shard
 from state.store.shards import ShardSummary
 from state.versions import Version
-from streamer.output.predictions import feed_predictions
+from streamer.output.predictions import feed_predictions, feed_summary
 
 Order = tuple[int | None, int]
 """A document's shard and commit number, which keep an older one from replacing a newer."""
@@ -43,7 +42,7 @@ def feed_document(
     heads, version = [stored.head for stored in summaries], own.version
     clock = max((head.now for head in heads if any(head.seen)), default=now)
     commit = sum(stored.commit for stored in summaries)
-    summary = Sums.merged(stored.summary for stored in summaries if stored.summary)
+    summary = feed_summary(own.settings, [(s.head, s.summary) for s in summaries if s.summary])
     predictions = feed_predictions(own, heads, summary, clock)
     return commit, _documents(model, [None], (None, commit), clock, version, now, predictions)[0]
 

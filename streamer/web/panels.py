@@ -10,7 +10,8 @@ import numpy as np
 
 from models.core.settings import ModelSettings
 from models.durations import DAY, HOUR
-from state.forecasts.outcomes import ESTIMATES, Outcomes
+from state.forecasts.outcomes import Outcomes
+from state.forecasts.track import ESTIMATES
 from streamer.output.charts.markup import Markup, tag
 from streamer.output.charts.parameters import figure
 from streamer.output.charts.plots import bars, fan_chart

@@ -269,7 +269,9 @@ def test_erasing_a_key_is_like_never_having_seen_it(model, inputs):
     others = [{name: column[c["key"] != key] for name, column in c.items()} for c in inputs]
     unseen = shard_after(model, others, batches=5)
     shard.head.seen = unseen.head.seen
-    # The feed keeps its counts, which bursts are measured against.
-    assert_same_predictions(unseen, shard, but=("burst",))
+    # The feed keeps its counts, which bursts and its own volumes are measured against.
+    shard.forecasts.traffic = unseen.forecasts.traffic
+    shard.head.began = unseen.head.began
+    assert_same_predictions(unseen, shard)
     ours, theirs = (model.log_likelihood([past_of(s).history()]) for s in (shard, unseen))
     assert ours == pytest.approx(theirs, rel=1e-9)

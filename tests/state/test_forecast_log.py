@@ -6,6 +6,7 @@ from models.durations import DAY, HOUR, WEEK
 from models.numerics.tables import Tables
 from models.volume.forecaster import Forecaster
 from state.forecasts.fitting import learn_forecaster
+from state.forecasts.track import ESTIMATES
 from state.forecasts.traffic import Traffic
 from state.shard import Shard
 from state.store.export import exported, imported
@@ -59,8 +60,8 @@ def test_an_entry_is_what_would_have_been_published_then(world):
     entry = entries(whole, False, 30.0)[20, 0]
     shard = shard_after(model, [part for _, part in between(inputs, 0, entry["time"])])
     published = of_feed(shard, entry["time"])[model.settings.inputs[0].name]["30s"]
-    assert [entry[name] for name in published] == pytest.approx(
-        [v[0] for v in published.values()], rel=1e-5
+    assert [entry[name] for name in ESTIMATES] == pytest.approx(
+        [published[name][0] for name in ESTIMATES], rel=1e-5
     )
 
 
@@ -81,7 +82,7 @@ def test_rules_count_the_last_horizon_and_the_same_hours_of_earlier_weeks():
         traffic.add(events)
     starts = [now - DAY, *(now - WEEK * np.arange(1, 5))]
     last, *weeks = (((times >= start) & (times < start + DAY)).sum() for start in starts)
-    assert traffic.rules(now, 0.0, DAY)[0].tolist() == [last, weeks[0], np.mean(weeks)]
+    assert traffic.usual(now, 0.0, [DAY])[1][0, 0].tolist() == [last, weeks[0], np.mean(weeks)]
 
 
 def rhythmic(seed, keys):

@@ -2,6 +2,8 @@
 
 import asyncio
 import errno
+from types import SimpleNamespace
+from unittest.mock import AsyncMock
 
 from state.shard import Shard
 from state.versions import Version
@@ -53,3 +55,22 @@ async def test_a_refit_process_that_cannot_start_is_a_failed_refit(store, monkey
     monkeypatch.setattr(asyncio, "create_subprocess_exec", refuse)
     answer = await RefitProcess(CONFIG).refit(model_store(store, CONFIG, "m"), "token")
     assert answer.outcome == "failed" and "Too many open files" in answer.detail
+
+
+async def test_readers_are_told_while_refits_keep_failing(store, monkeypatch):
+    model, process = model_store(store, CONFIG, "m"), RefitProcess(CONFIG)
+    learner = Learner(model, Trainer(model.settings), process, Metrics(CONFIG, WorkerStatus(1.0)))
+    shard = Shard.new(model.settings, Version.initial(model.settings))
+    shard.advance(between(simulated(model.settings.model().example(), 5, 3_000), 0, 2 * START))
+    shard.prepare_commit()
+    await (await model.shards.claim(0))[0].commit(shard)
+    await learner.step_if_due()
+    monkeypatch.setattr("streamer.daemon.learner._LONGEST_PAUSE_S", 0.0)
+    told = []
+    for outcome in "failed", "failed", "failed", "skipped":
+        answer = SimpleNamespace(outcome=outcome, detail="")
+        monkeypatch.setattr(process, "refit", AsyncMock(return_value=answer))
+        await learner.refit_if_due()
+        info = (await model.parameters.current())[1].info
+        told.append((info.version, info.refits_failing))
+    assert told == [(1, False), (2, True), (2, True), (3, False)]

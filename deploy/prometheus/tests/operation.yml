@@ -555,6 +555,30 @@ tests:
     alert_rule_test:
       - { alertname: StreamerRefitStale, eval_time: 40m, exp_alerts: [] }
 
+  - name: a warning that lasts is reported with its code
+    interval: 1m
+    input_series:
+      - series: streamer_warnings{job="streamer", instance="a", model="m", code="behind_rule"}
+        values: 1x130
+    alert_rule_test:
+      - alertname: StreamerPredictionsInDoubt
+        eval_time: 130m
+        exp_alerts:
+          - exp_labels: { job: streamer, model: m, code: behind_rule, severity: info }
+            exp_annotations:
+              summary: The predictions of m carry the warning behind_rule.
+              runbook: docs/runbook.md#streamerpredictionsindoubt
+
+  - name: a young feed, and a warning that passes, are not reported
+    interval: 1m
+    input_series:
+      - series: streamer_warnings{job="streamer", instance="a", model="m", code="young_feed"}
+        values: 1x130
+      - series: streamer_warnings{job="streamer", instance="a", model="m", code="refits_failing"}
+        values: 1x30
+    alert_rule_test:
+      - { alertname: StreamerPredictionsInDoubt, eval_time: 130m, exp_alerts: [] }
+
   - name: a fit that stays supercritical is reported once for all workers
     interval: 1m
     input_series:

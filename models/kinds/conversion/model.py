@@ -101,7 +101,8 @@ class Conversion(Base[ModelSettings, Parameters]):
         return self.clicks.log_likelihood(_of_clicks(histories)) + conversions
 
     def predict_feed(self, summary: Sums) -> RawForecast:
-        columns = Prospects(*(summary.totals[name] for name in Prospects._fields))
+        stored = set(Prospects._fields).intersection(summary.totals.dtype.names or ())
+        columns = Prospects(**{name: summary.totals[name] for name in stored})
         dispersion = self.clicks.predictor.for_feed.dispersion
         return self.raw_forecast(columns, dispersion, np.full(1, self.parameters.mean_value))
 
@@ -126,7 +127,9 @@ class Conversion(Base[ModelSettings, Parameters]):
             "rate": p.rate * mean_lift(prospects.lifted, prospects.clicked),
         }
         dispersion = np.stack([click_dispersion, 1 + passed_on * (click_dispersion - 1)])
-        forecast = RawForecast(fields, prospects.expected, dispersion, prospects.recent)
+        forecast = RawForecast(
+            fields, prospects.expected, dispersion, prospects.recent, induced=prospects.induced
+        )
         if not self.settings.inputs[CONVERSION].value:
             return forecast
         fields["pending_value"] = prospects.pending * values

@@ -38,6 +38,8 @@ class Prospects(NamedTuple):
     clicked: Floats
     lifted: Floats
     """Recent clicks, and the same at their lifts."""
+    induced: Floats | float = 0.0
+    """As in `RawForecast`. Summaries in format 1 lack it."""
 
 
 class ConversionTracker:
@@ -155,8 +157,8 @@ class ConversionTracker:
         """`future` has the conversions of clicks to come, if those are average clicks."""
         p, predictor = self._model.parameters, self._model.predictor
         chain, clicked, lifted = funnel
-        conversions = np.tensordot(chain, predictor.due)
-        conversions += future * mean_lift(lifted @ predictor.in_time, clicked[:, None])
+        induced = future * mean_lift(lifted @ predictor.in_time, clicked[:, None])
+        conversions = np.tensordot(chain, predictor.due) + induced
         conversions += keys * p.organic * self._model.settings.horizon_seconds
         return Prospects(
             clicks.intensity,
@@ -165,6 +167,7 @@ class ConversionTracker:
             np.tensordot(chain, predictor.pending),
             clicked,
             lifted @ p.delay.sum(axis=0) / p.rate,
+            induced[:, None],
         )
 
     def _lifts(self, clicks: Events) -> Floats:

@@ -14,6 +14,7 @@ from models.kinds.hawkes.form import Form, Rank
 from models.kinds.hawkes.likelihood import Likelihood, events_by_type
 from models.kinds.hawkes.parameters import Parameters
 from models.kinds.hawkes.start import is_outgrown, split_groups, starting_point
+from models.numerics.arrays import Floats, Ints
 
 _OPEN_ROUNDS = 3
 """The first rounds, in which no timescale is dropped."""
@@ -28,6 +29,8 @@ _RANKS = (2, 4, 8, 16, 32, 64)
 _LEAST_GAIN = 0.005
 """Log-likelihood per held-out event, to double the rank or to give up the full one."""
 _LEAST_EVENTS = 500
+_LEAST_DECAYS = 4
+"""How many times a timescale must fit into the feed's age."""
 
 
 def covering(p: Parameters, outline: Outline) -> Parameters:
@@ -104,7 +107,9 @@ def _fit(last: Parameters, form: Form, histories: Histories, rounds: int) -> Par
     start = starting_point(last, form, likelihood.exposure)
     if form.kernel in ("exponential", "power-law"):
         return _with_formula(start, form, likelihood, rounds)
-    ascent = Ascent(likelihood, start)
+    observable = _observable(start.rates, Outline.of(histories))
+    likelihood.narrow(observable)
+    ascent = Ascent(likelihood, start.on_rates(start.rates[observable]))
     for number in range(rounds):
         value = ascent.value
         ascent.iterate()
@@ -113,6 +118,16 @@ def _fit(last: Parameters, form: Form, histories: Histories, rounds: int) -> Par
         elif not ascent.prune() and ascent.has_settled(value):
             break
     return ascent.p.on_rates(last.rates)
+
+
+def _observable(rates: Floats, outline: Outline) -> Ints:
+    """The indices of the rates whose decay the feed is old enough to have shown.
+
+    A slower kernel is a plain count of the key's events so far. It fits the differences between
+    keys' sizes, and then forecasts growth without limit.
+    """
+    slowest = _LEAST_DECAYS / max(outline.end - outline.began, 1.0)
+    return np.flatnonzero(rates >= min(slowest, rates.max()))
 
 
 def _with_formula(start: Parameters, form: Form, likelihood: Likelihood, rounds: int) -> Parameters:

@@ -9,7 +9,7 @@ from models.volume.basis import MODEL_CANDIDATES, Basis, burst_scores
 from models.volume.blend import Blend, PastForecasts
 from models.volume.calendar import Calendar
 from models.volume.forecaster import Forecaster, Target, Volume
-from models.volume.intervals import ForecastErrorModel, adjusted_stretch
+from models.volume.intervals import ForecastErrorModel, adjusted_stretch, miss_too_often
 
 RATES = 1 / 4.0 ** np.arange(11)
 
@@ -128,7 +128,34 @@ def test_no_variance_is_so_large_that_the_interval_misses_its_own_mean():
 
 def test_a_horizon_without_outcomes_is_relatively_no_surer_than_one_that_has_them():
     blend = Blend(np.ones(1), ForecastErrorModel(1.0, quadratic=0.04))
-    forecaster, nothing = Forecaster(blends={str(Target(False, 0, HOUR)): blend}), np.zeros((1, 0))
-    basis = Basis(DAY, np.zeros(1), np.full(1, 6 * HOUR), np.full(1, 1e5), RATES, nothing, nothing)
-    own, other = (forecaster.forecast(Target(False, r, DAY), basis, 5.0).document() for r in (0, 1))
+    forecaster = Forecaster(blends={str(Target(True, 0, HOUR)): blend})
+    basis = replace(basis_of(np.full(1, 1e5), np.zeros(1)), horizon_s=DAY)
+    own, other = (forecaster.forecast(Target(True, r, DAY), basis, 5.0).estimates for r in (0, 1))
     assert own["high"] / 1e5 == pytest.approx(1.35, abs=0.02) and other["high"] < 1.02e5
+
+
+@pytest.mark.parametrize("model_is_spoilt", [True, False])
+def test_a_blend_gives_way_to_a_rule_that_has_lately_been_clearly_better(model_is_spoilt):
+    rng = np.random.default_rng(6)
+    truth, wrong = rng.gamma(4, 25, (2, 2_000))
+    lately = np.arange(2_000) >= 1_900
+    expected = np.where(lately & model_is_spoilt, wrong, truth)
+    rules = np.column_stack([wrong, np.where(lately, truth, wrong), wrong])
+    basis = replace(basis_of(expected, wrong), rules=rules)
+    record = PastForecasts(basis, rng.poisson(truth), np.ones(2_000), lately)
+    blend = Blend.fitted(record, Calendar.flat(), of_keys=False)
+    assert blend.gave_way == model_is_spoilt == (blend.weights[-2] == 1)
+
+
+@pytest.mark.parametrize(
+    ("share", "outcomes", "expected"), [(0.15, 1e4, False), (0.3, 168, True), (0.3, 7, False)]
+)
+def test_intervals_are_said_to_miss_only_beyond_chance(share, outcomes, expected):
+    missed = np.arange(1_000) < share * 1_000
+    assert miss_too_often(np.full(1_000, 50.0), missed, outcomes) == expected
+
+
+def test_the_median_is_that_of_the_counts():
+    counts = np.random.default_rng(7).negative_binomial(2, 2 / 102, 100_000)
+    estimates = Volume(np.array([100.0]), ForecastErrorModel(1.0, 0.5)).estimates
+    assert estimates["median"] == pytest.approx(np.median(counts), abs=1)

@@ -1,0 +1,25 @@
+"""Keeps a model's forecast of the whole feed within the rates that the feed has really had.
+
+A model sums the futures of its keys, and takes each newcomer for an average key. On a young feed
+of unequal keys, that sum grows without limit, while the feed's own total is known to a few percent.
+"""
+
+import numpy as np
+
+from models.numerics.arrays import Floats, ratio
+from models.volume.basis import is_lasting
+
+
+def anchor_factors(
+    expected: Floats, horizons_s: Floats, recent: Floats, rates: Floats, age_s: float
+) -> Floats:
+    """`[horizon]`: what to multiply the `expected` counts by, which is one if they are plausible.
+
+    `recent` has the feed's counts so far, decayed at each of the `rates`. Each gives a mean rate,
+    give or take its Poisson noise. A forecast is plausible between the least and the greatest.
+    """
+    exposures_s, noise = -np.expm1(-rates * max(age_s, 1.0)) / rates, np.sqrt(recent + 1)
+    used = is_lasting(rates, horizons_s[:, None])
+    least = np.where(used, (recent - noise) / exposures_s, np.inf).min(axis=1)
+    most = np.where(used, (recent + noise) / exposures_s, 0.0).max(axis=1)
+    return ratio(expected.clip(least * horizons_s, most * horizons_s), expected, 1.0)

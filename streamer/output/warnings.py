@@ -1,0 +1,63 @@
+"""The `warnings` of a prediction: the reasons that the daemon knows of to doubt its numbers."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from models.core.settings import ModelSettings
+from models.numerics.arrays import Array, Floats
+from models.volume.blend import LEAST_OUTCOMES
+from models.volume.forecaster import Target
+from state.forecasts.track import is_tracked
+from state.head import Head
+from state.versions import Version
+
+_LEAST_WINDOW_SHARE = 0.5
+_MOST_GUESSED = 0.1
+
+
+def feed_warnings(
+    settings: ModelSettings, version: Version, heads: Sequence[Head], now: float
+) -> Array:
+    """One row, which holds the codes."""
+    return _rows([_codes(settings, version, heads, now, of_keys=False)])
+
+
+def key_warnings(
+    settings: ModelSettings, version: Version, head: Head, now: float, ages_s: Floats
+) -> Array:
+    """The codes for each key of a shard, given the keys' ages."""
+    codes = _codes(settings, version, [head], now, of_keys=True)
+    is_young = ages_s < settings.horizon_seconds.max()
+    return _rows([codes, [*codes, "young_key"]])[is_young.astype(int)]
+
+
+def _codes(
+    settings: ModelSettings, version: Version, heads: Sequence[Head], now: float, *, of_keys: bool
+) -> list[str]:
+    horizons_s = settings.horizon_seconds.tolist()
+    blends = [
+        version.forecaster.blends.get(str(Target(of_keys, role, horizon_s)))
+        for role in range(len(settings.inputs))
+        for horizon_s in horizons_s
+        if is_tracked(settings, horizon_s, of_keys=of_keys)
+    ]
+    # One horizon passes before the first outcome is known.
+    is_young = now - min(head.began for head in heads) < (LEAST_OUTCOMES + 1) * max(horizons_s)
+    dropped_until = max(head.extent.dropped_until for head in heads)
+    guessed = sum(head.guessed for head in heads)
+    holds = {
+        "young_feed": is_young,
+        "unscored": not is_young and not all(blends),
+        "behind_rule": any(blend and blend.gave_way for blend in blends),
+        "intervals_miss": any(blend and blend.intervals_miss for blend in blends),
+        "short_window": now - dropped_until < _LEAST_WINDOW_SHARE * settings.window,
+        "missing_intervals": guessed > _MOST_GUESSED * sum(sum(head.seen) for head in heads),
+        "refits_failing": version.info.refits_failing,
+        "supercritical": version.model.branching_ratio >= 1,
+    }
+    return [code for code, found in holds.items() if found]
+
+
+def _rows(lists: Sequence[list[str]]) -> Array:
+    return np.fromiter(lists, object, len(lists))
