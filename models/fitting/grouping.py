@@ -8,7 +8,16 @@ from typing import Any
 import numpy as np
 import scipy
 
-from models.numerics.arrays import Floats, Ints, floats, ints, ratio, require_indices, sum_rows
+from models.numerics.arrays import (
+    Floats,
+    Ints,
+    floats,
+    ints,
+    ratio,
+    require_indices,
+    sum_by,
+    sum_rows,
+)
 from models.numerics.kernels import decayed, kernel
 
 Graph = Any
@@ -19,6 +28,9 @@ _SPARE_DIRECTIONS, _POWER_STEPS = 6, 12
 _RESTARTS, _LLOYD_STEPS = 6, 15
 _MOST_SAMPLED = 5_000
 _NEAREST, _MOST_EVENTS = 8, 400_000
+_CIRCLE_MARGIN, _CIRCLE_SHARE = 1.5, 0.25
+"""Two circles' affinity exceeds this multiple of the geometric mean of the inner and the usual one,
+and this share of the inner one, which matters where other groups hardly meet."""
 
 
 def graph_of(sources: Ints, targets: Ints, weights: Floats, size: int) -> Graph:
@@ -56,6 +68,33 @@ def spectral_groups(graph: Graph, count: int) -> Ints:
     points = np.hstack([(x * strengths)[:, :count] for x in (outgoing, basis @ rotation.T)])
     lengths = np.linalg.norm(points, axis=1)
     return _k_means(ratio(points, lengths[:, None]), lengths + 1e-12, count, rng)
+
+
+def joined_circles(graph: Graph, groups: Ints) -> Ints:
+    """Join groups that are circles within one community, and number the groups afresh.
+
+    A likelihood tells apart circles of friends in a class, and even the members that a log of
+    undirected contacts names first from those that it names second. Two groups are such circles if
+    each favours itself, and their affinity is well nearer to their own two than to that between
+    groups in general, by ratio. An affinity is the weight of edges over what degrees alone give.
+    """
+    edges = graph.tocoo()
+    while True:
+        groups = ints(np.unique(groups, return_inverse=True)[1])
+        count = int(groups.max()) + 1
+        weights = sum_by(groups[edges.row] * count + groups[edges.col], edges.data, count * count)
+        weights = weights.reshape(count, count) + weights.reshape(count, count).T
+        expected = ratio(np.outer(weights.sum(axis=0), weights.sum(axis=0)), weights.sum())
+        affinity, apart = ratio(weights, expected), ~np.eye(count, dtype=bool)
+        usual = ratio(weights[apart].sum(), expected[apart].sum())
+        own = np.diag(affinity) * (np.diag(affinity) > 1)
+        inner = np.sqrt(np.outer(own, own))
+        needed = np.maximum(_CIRCLE_MARGIN * np.sqrt(inner * usual), _CIRCLE_SHARE * inner)
+        nearness = apart * ratio(affinity, needed)
+        if nearness.max() <= 1:
+            return groups
+        kept, joined = divmod(int(nearness.argmax()), count)
+        groups[groups == joined] = kept
 
 
 def best_count(score: Callable[[int], float], most: int) -> int:

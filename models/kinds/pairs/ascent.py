@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 import scipy
 
-from models.fitting.grouping import best_count, spectral_groups
+from models.fitting.grouping import best_count, joined_circles, spectral_groups
 from models.fitting.squarem import converge_parts
 from models.kinds.pairs.blocks import Blocks
 from models.kinds.pairs.membership import BlockModel
 from models.kinds.pairs.messages import Messages, Tallies
 from models.kinds.pairs.parameters import Parameters
 from models.kinds.pairs.update import with_weights
-from models.numerics.arrays import Floats
+from models.numerics.arrays import Floats, Ints
 
 _TOLERANCE = 2e-5
 """The gain in log-likelihood per message and cycle at which to stop."""
@@ -82,22 +82,25 @@ class Ascent:
         """Split one block into `groups`, from two graphs since busy pairs can hide the rest."""
         tallies, members = self.tallies(p), len(p.keys)
 
+        def settled(block: Ints, count: int) -> Blocks:
+            start = replace(p.blocks, block=block, between=np.ones((count, count)))
+            return self.swept(self.model.rated(start, tallies), tallies)
+
         @cache
-        def best(count: int) -> tuple[float, float, Blocks]:
-            tried = []
-            for graph in tallies.sent.sqrt(), (tallies.sent + tallies.received).sqrt():
-                block = spectral_groups(graph, count)
-                start = replace(p.blocks, block=block, between=np.ones((count, count)))
-                blocks = self.swept(self.model.rated(start, tallies), tallies)
-                tried.append((*self.model.evidence(blocks, tallies), blocks))
-            return max(tried, key=lambda each: each[0] - each[1])
+        def best(count: int) -> Blocks:
+            graphs = tallies.sent.sqrt(), (tallies.sent + tallies.received).sqrt()
+            tried = (settled(spectral_groups(graph, count), count) for graph in graphs)
+            return max(tried, key=lambda blocks: self.model.evidence(blocks, tallies))
 
         def chosen(noise: float) -> Blocks:
-            return best(best_count(lambda n: best(n)[0] / noise - best(n)[1], members // 2))[2]
+            count = best_count(lambda n: self.model.evidence(best(n), tallies, noise), members // 2)
+            return best(count)
 
         if isinstance(groups, int):
-            return best(min(groups, members))[2]
-        return chosen(self.model.dispersion(chosen(1.0), tallies))
+            return best(min(groups, members))
+        finest = chosen(self.model.dispersion(chosen(1.0), tallies))
+        block = joined_circles(tallies.sent, finest.block)
+        return settled(block, int(block.max()) + 1)
 
     def _reshaped(self, p: Parameters) -> Parameters:
         """Optimise the kernel's shape, along with a scale for the excitation and the baseline."""

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 
 from models.fitting.grouping import Graph
 from models.kinds.pairs.blocks import Blocks
@@ -16,6 +17,8 @@ _PRIOR_MESSAGES = 0.5
 """The prior's messages for each pair of blocks, at the rate of the average pair."""
 _PRIOR_LOOPS = 0.2
 """The same for a member's loops, at the average member's rate. Below one, since few have any."""
+_SHAPES = 2.0 ** np.arange(-3, 8)[:, None]
+"""The Gamma shapes that a set of rates may have, from far apart to nearly equal."""
 
 
 @dataclass(frozen=True)
@@ -44,15 +47,21 @@ class BlockModel:
         of_activities = _PRIOR_ACTIVITY * (np.log(sizes) - sizes).sum()
         return float(of_activities + _PRIOR_LOOPS * np.log(loops).sum())
 
-    def evidence(self, blocks: Blocks, tallies: Tallies) -> tuple[float, float]:
-        """Return the log-likelihood, and a penalty for the number of blocks and their rates."""
+    def evidence(self, blocks: Blocks, tallies: Tallies, noise: float = 1.0) -> float:
+        """Return the log-likelihood, less the cost of stating the blocks and their rates.
+
+        `noise` messages count as one.
+        """
         counts, exposure, _ = _sums(blocks, tallies)
         value = (counts * np.log(blocks.between) - exposure * blocks.between).sum()
         value += tallies.sent.sum(axis=1) @ np.log(blocks.sending)
         value += tallies.sent.sum(axis=0) @ np.log(blocks.receiving) + self.log_prior(blocks)
         sizes = blocks.by_block(np.ones(len(blocks.block)))
-        entropy = -sizes @ np.log((sizes + 1e-9) / sizes.sum())
-        return float(value), float(counts.size / 2 * np.log(counts.sum() + 2) + entropy)
+        cost = -sizes @ np.log((sizes + 1e-9) / sizes.sum())
+        inside = np.eye(len(counts), dtype=bool)
+        for cells in inside & (exposure > 0), ~inside & (exposure > 0):
+            cost += _cost_of_rates(counts[cells] / noise, exposure[cells] / noise)
+        return float(value / noise - cost)
 
     def dispersion(self, blocks: Blocks, tallies: Tallies) -> float:
         """Return how over-dispersed the pairs' counts are. Sparse counts hardly can be."""
@@ -91,6 +100,22 @@ def _sums(blocks: Blocks, tallies: Tallies) -> tuple[Floats, Floats, float]:
     exposure = blocks.pair_mass(tallies.seconds + tallies.of_senders)
     exposure += blocks.pair_mass(1.0, tallies.of_receivers)
     return counts, exposure, float((counts.sum() + 0.1) / (exposure.sum() + tallies.seconds))
+
+
+def _cost_of_rates(counts: Floats, exposure: Floats) -> float:
+    """Return the log-likelihood lost by integrating out rates that share one Gamma prior.
+
+    Rates that are alike cost little. A fixed price for each would grow with the square of the
+    number of blocks, and so lump many small ones together.
+    """
+    if not len(counts):
+        return 0.0
+    expected, special = exposure * (counts.sum() + 0.1) / exposure.sum(), scipy.special
+    best = (special.xlogy(counts, counts / expected) - counts).sum()
+    logs = special.gammaln(_SHAPES + counts) - special.gammaln(_SHAPES) + _SHAPES * np.log(_SHAPES)
+    logs -= (_SHAPES + counts) * np.log(_SHAPES + expected)
+    integrated = special.logsumexp(logs.sum(axis=1)) - np.log(len(_SHAPES))
+    return float(best - integrated + np.log1p(counts.sum()) / 2)
 
 
 class _Side(NamedTuple):
