@@ -109,16 +109,16 @@ def forum(pool: Executor, data: Path) -> Iterator[Row]:
     replayed = pool.submit(Case(model).scores, data)
     tagged = [pool.submit(_agreement, data, way) for way in ("variational", "gibbs", "lda")]
     for target in "next_author", "next_topic":
-        ours, usual = (
-            replayed.result()[target]["by_predictor"][p] for p in ("model", "most_frequent")
+        scores = replayed.result()[target]["by_predictor"]
+        ours, *rules = (scores[p] for p in ("model", "most_frequent", "markov"))
+        shown, usual, chain = (
+            "{top_1:.1%} / {top_3:.1%} / {log_loss:.2f}".format(**each) for each in (ours, *rules)
         )
-        shown = (
-            "{top_1:.1%} / {top_3:.1%} / {log_loss:.2f}".format(**each) for each in (ours, usual)
-        )
-        met = all(ours[top] > usual[top] for top in ("top_1", "top_3"))
-        met &= ours["log_loss"] < usual["log_loss"]
+        met = all(ours[top] >= rule[top] for top in ("top_1", "top_3") for rule in rules)
+        met &= all(ours["log_loss"] < rule["log_loss"] for rule in rules)
         measure = f"{target.replace('_', ' ')}: top 1 / top 3 / log-loss"
-        yield Row("forum_posts", measure, next(shown), f"frequency {next(shown)}", "ahead", met)
+        beside = f"frequency {usual}, Markov {chain}"
+        yield Row("forum_posts", measure, shown, beside, "level or ahead", met)
     *ours, lda = (f"{each.result():.2f}" for each in tagged)
     measure = "NMI with the first tag: `variational` / `gibbs`"
     yield Row("forum_posts", measure, " / ".join(ours), f"scikit-learn's LDA {lda}")

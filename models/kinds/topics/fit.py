@@ -18,6 +18,7 @@ from models.kinds.topics.predictor import usual_rates
 from models.kinds.topics.start import carried_over, initial_parameters
 from models.kinds.topics.text.learning import TopicLearner
 from models.kinds.topics.text.lexicon import main_parts
+from models.kinds.topics.turns import Turns
 from models.kinds.topics.weights import Weights
 from models.numerics.arrays import Floats, Ints, floats
 
@@ -63,7 +64,8 @@ def fit(
     seconds = window.seconds.sum() + 1
     volume = np.bincount(window.cells[2], window.posted, len(p.topics))
     flow = floats(window.into_groups(w, window.posted))
-    return replace(p, weights=w, flow=flow / seconds, volume=volume / seconds)
+    turns = Turns.fitted(w, window.posts)
+    return replace(p, weights=w, flow=flow / seconds, volume=volume / seconds, turns=turns)
 
 
 class _Fitting:

@@ -12,6 +12,7 @@ from models.durations import DAY
 from models.fitting.grouping import Founding, Labels
 from models.kinds.topics.passes import Posts
 from models.kinds.topics.text.lexicon import MIX_PARTS, Lexicon, main_parts
+from models.kinds.topics.turns import Turns
 from models.kinds.topics.weights import Weights
 from models.numerics.arrays import Floats, Ints, floats, ints, require, require_indices
 from models.numerics.intmap import Rows
@@ -37,6 +38,8 @@ class Parameters:
     lexicon: Lexicon | None = None
     labels: Labels = field(default_factory=Labels)
     founding: Founding | None = None
+    turns: Turns | None = None
+    """Without it, the next author is by the intensities alone."""
 
     @classmethod
     def of(cls, weights: Weights, topics: Sequence[str] = (NO_NAME,)) -> "Parameters":
@@ -105,5 +108,7 @@ class Parameters:
         require("flow", self.flow, self.weights.reach.shape)
         require("volume", self.volume, (len(self.topics),))
         self.labels.verify(topics if self.lexicon else 0)
+        if self.turns:
+            self.turns.verify(authors + 1, len(self.weights.rates))
         if self.lexicon:
             self.lexicon.verify(authors + 1, topics)

@@ -9,6 +9,7 @@ import numpy as np
 from models.core.contract import EventScores, Names, Placing, RawForecast
 from models.core.events import Batch, Events
 from models.core.statistics import Statistics, Sums
+from models.durations import DAY
 from models.kinds.topics.excitation import ROW_0, ExcitationCache
 from models.kinds.topics.passes import BASELINE, Posts
 from models.numerics.arrays import Bools, Floats, Ints, distinct, floats, ints
@@ -18,6 +19,9 @@ from models.process.traces import Traces
 
 if TYPE_CHECKING:
     from models.kinds.topics.model import Topics
+
+_WAITS = -np.log((np.arange(16) + 0.5) / 16)
+"""Equally likely waits for the next post, as multiples of their mean."""
 
 
 class TopicsTracker:
@@ -141,7 +145,19 @@ class TopicsTracker:
         children = self._cache.of_authors(slots, rows, now).sum(axis=2) * alive[:, None]
         causes = np.column_stack([children, self._baselines(now, rows) * alive])
         total = causes.sum(axis=0)
-        return causes @ self._model.wait.factors(total[None, :-1], total[-1:], at_once=at_once)[0]
+        causes *= self._model.wait.factors(total[None, :-1], total[-1:], at_once=at_once)[0]
+        p, (bounds, traces) = self._model.parameters, self._traces.of(slots)
+        if not p.turns or not len(traces):
+            return causes.sum(axis=1)
+        posted, times = np.diff(bounds) > 0, self._traces.times(traces)
+        counts = np.zeros_like(causes)
+        counts[posted, :-1] = self._traces.counts(traces, times.max())
+        counts[posted, -1] = self._traces.totals(traces)
+        waits_s = _WAITS * (0.0 if at_once else min(1 / total[-1], DAY))
+        seasons = p.seasons(self._model.settings.timezone, now + waits_s)
+        counts *= p.weights.seasons[rows[:, None], seasons].mean(axis=1, keepdims=True)
+        by_cause = np.column_stack([causes[:, -1], causes[:, :-1].sum(axis=1)])
+        return p.turns.chances(by_cause, counts, rows, rows[posted][times.argmax()])
 
     def _baselines(self, now: float, rows: Ints | slice = slice(None)) -> Floats:
         p, zone = self._model.parameters, self._model.settings.timezone
