@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from fractions import Fraction
 from functools import partial
 
 import numpy as np
@@ -61,14 +62,14 @@ def before(histories: Histories, time: float) -> Histories:
     return kept(histories, lambda history: history.before(time))
 
 
-def held_out_split(histories: Histories) -> tuple[float, int]:
-    """Return the time at which about the newest fifth of the events starts, and their number."""
+def held_out_split(histories: Histories, share: Fraction = Fraction(1, 5)) -> tuple[float, int]:
+    """Return the time at which about the newest `share` of the events starts, and their number."""
     outline = Outline.of(histories)
     low, high = outline.start, float(np.nextafter(outline.end, np.inf))
     times = kept(histories, lambda history: np.sort(history.batch.events["time"]))
     for _ in range(_NARROWINGS):
         edges = np.linspace(low, high, _BINS + 1)
         earlier = np.sum(mapped(times, partial(np.searchsorted, v=edges)), axis=0)
-        at = min(int(np.searchsorted(earlier, outline.events * 4 // 5, "right")), _BINS)
+        at = min(int(np.searchsorted(earlier, int(outline.events * (1 - share)), "right")), _BINS)
         low, high = edges[at - 1 : at + 1].tolist()
     return low, outline.events - int(earlier[at - 1])

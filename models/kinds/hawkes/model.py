@@ -1,26 +1,30 @@
 """The `hawkes` kind, as the engine sees it."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from fractions import Fraction
 from functools import cached_property, partial
+from itertools import pairwise
 from typing import Any, Self
 
 import numpy as np
 
 from models.core.base import Base
 from models.core.contract import Names, Outcome, Predictions, Ranking, RawForecast
+from models.core.errors import NothingToLearnError
 from models.core.events import Events, Fields, Histories, History, Simulated, hashed
 from models.core.parts import kept, mapped
 from models.core.settings import ModelSettings
 from models.core.statistics import Layout, Sums
-from models.fitting.outline import Outline
+from models.fitting.outline import Outline, before, held_out_split
 from models.kinds.hawkes.description import describe
 from models.kinds.hawkes.fit import covering, fit
 from models.kinds.hawkes.forecast import Forecast
 from models.kinds.hawkes.form import START, Form, with_starts
 from models.kinds.hawkes.likelihood import Likelihood, events_by_type
 from models.kinds.hawkes.next_type.layer import Training
-from models.kinds.hawkes.next_type.training import train
+from models.kinds.hawkes.next_type.training import Stretch, count_chain, train
 from models.kinds.hawkes.parameters import Parameters
 from models.kinds.hawkes.predictor import Expectation, Predictor
 from models.kinds.hawkes.simulate import simulate
@@ -28,6 +32,10 @@ from models.kinds.hawkes.tracker import HawkesTracker
 from models.kinds.hawkes.update import Counts, Exposure, Gradients, guess, update
 from models.numerics.arrays import Ints, floats, ints, ratio
 from models.numerics.tables import Tables
+
+_UNSEEN = Fraction(3, 4), Fraction(1, 2)
+_AMPLE_PER_TYPE, _AMPLE = 1_000, 100_000
+"""With fewer events, the layer is trained on shares that were fitted without its examples."""
 
 
 @dataclass(frozen=True)
@@ -104,9 +112,18 @@ class Hawkes(Base[ModelSettings, Parameters]):
         p, histories = self.parameters, self._with_starts(histories)
         events, last = events_by_type(p, histories), p.training.as_of if p.training else -np.inf
         known, newest = zip(*mapped(histories, partial(_times_until, last)), strict=True)
-        if p.training and not p.training.is_stale(sum(known), events):
+        chain = count_chain(p, histories, events)
+        if np.count_nonzero(p.real) < 2 or not chain.counts.any():
             return self
-        trained = partial(train, self.predictor.next_types, histories, self.top)
+        if p.training and not p.training.is_stale(sum(known), events):
+            if sum(known) == events.sum():
+                return self
+            layers = p.layer, p.timed_layer
+            layer, timed = (old.recounted(chain) if old and old.chain else old for old in layers)
+            return self.with_parameters(replace(p, layer=layer, timed_layer=timed))
+        ample = events.sum() >= min(_AMPLE_PER_TYPE * np.count_nonzero(events), _AMPLE)
+        stretches = [Stretch(self.predictor.next_types)] if ample else self._unseen(histories)
+        trained = partial(train, stretches, chain, histories, self.top, len(p.rates))
         layer, timed = trained(at_once=False), trained(at_once=True) if thorough else None
         training = Training(max(newest), events)
         return self.with_parameters(replace(p, layer=layer, timed_layer=timed, training=training))
@@ -161,6 +178,21 @@ class Hawkes(Base[ModelSettings, Parameters]):
         sample = simulate(self.parameters, rng, len(keys), seconds)
         types = np.array(self.parameters.types, object)[sample.type]
         return [Simulated(sample.time, {"key": np.array(keys, object)[sample.key], "type": types})]
+
+    def _unseen(self, histories: Histories) -> list[Stretch]:
+        """The window's second quarter and its second half, each with a fit to what came before.
+
+        Shares look far better on the few events that they were fitted to than they are.
+        """
+        p, times = self.parameters, [held_out_split(histories, s)[0] for s in _UNSEEN]
+        form, stretches = replace(self.form, rank=p.groups or "full"), []
+        older = Parameters.without_groups(p.types, p.rates)
+        for start, end in pairwise([*times, np.inf]):
+            with suppress(NothingToLearnError):
+                older = fit(older, form, before(histories, start), self.settings.window)
+                next_types = self.with_parameters(older).predictor.next_types
+                stretches.append(Stretch(next_types, start, end))
+        return stretches
 
     def _with_starts(self, histories: Histories) -> Histories:
         if not self.form.onset:

@@ -4,15 +4,19 @@ import numpy as np
 import pytest
 from scipy.stats import kstest
 
+from models.core.contract import Outcome
+from models.core.events import hashed
 from models.kinds.hawkes import contexts as contexts_module
 from models.kinds.hawkes.contexts import moments_before
 from models.kinds.hawkes.latest import Latest
-from models.kinds.hawkes.next_type.features import TRAITS, Design
+from models.kinds.hawkes.next_type.chain import Chain
+from models.kinds.hawkes.next_type.features import CHAIN, TRAITS, Design
 from models.kinds.hawkes.next_type.regression import Examples, Weights, loss, penalty
 from models.process.traces import Traces
 from state.shard import Shard
 from state.store.export import exported, imported
 from state.versions import Version, VersionInfo
+from streamer.evaluation.type_rules import rule_placings
 from tests.support.worlds import (
     START,
     between,
@@ -123,7 +127,7 @@ def test_the_loss_and_its_gradient_agree_with_a_plain_softmax():
         odds = np.exp(np.take_along_axis(features @ by_class, classes, 1) + traits @ shared) * (
             classes >= 0
         )
-        ridge = 2 * (by_class**2).sum() + ((shared - np.eye(TRAITS)[0]) ** 2).sum()
+        ridge = 2 * (by_class**2).sum() + 4 * ((shared - np.eye(TRAITS)[CHAIN]) ** 2).sum()
         return ridge / 2 - np.log(odds[np.arange(50), answers] / odds.sum(axis=1)).sum()
 
     value, gradient = loss(Examples(Design(features, classes, traits), answers), point)
@@ -145,6 +149,73 @@ def test_the_layer_learns_what_depends_on_the_last_but_one_type():
 
 def test_among_hundreds_of_types_it_does_as_well_as_a_markov_chain(pages):
     assert (assessed(pages, walks(many_pages, 100, 30, seed=1))["rank"] == 1).mean() > 0.57
+
+
+def fixed_order(rng, last, prior):
+    return np.where(rng.random(len(last)) < 0.9, (last + 1) % 6, 0)
+
+
+def sparse_chain(types):
+    rows = np.random.default_rng(0).dirichlet(np.full(types, 0.1), types).cumsum(axis=1)
+    return lambda rng, last, prior: (rng.random((len(last), 1)) > rows[last, :-1]).sum(axis=1)
+
+
+@pytest.mark.parametrize(
+    ("following", "keys"),
+    [(fixed_order, 4), (fixed_order, 30), (sparse_chain(20), 100), (sparse_chain(80), 200)],
+)
+def test_on_a_small_log_it_does_as_well_as_a_markov_chain(following, keys):
+    (seen,), (unseen,) = walks(following, keys, 10), walks(following, 200, 10, seed=1)
+    ours = assessed(finished(settings_for("hawkes", timescales=["16s", "5m"]), [seen]), [unseen])
+    types = hashed(np.append(seen["type"], unseen["type"]))
+    owners = hashed(np.append(seen["key"], unseen["key"] + "'"))
+    learned = np.arange(len(types)) < len(seen["type"])
+    rules = rule_placings(Outcome(types, owners), ours["row"] + learned.sum(), learned)
+    (chances, ranks), known = rules["markov"], np.isin(ours["actual"], seen["type"])
+    assert np.log(ours["probability"][known] / chances[known]).mean() > -0.01
+    for rank in ours["rank"], ours["rank_at_time"]:
+        assert (rank == 1).mean() > (ranks == 1).mean() - 0.01
+
+
+def test_leaving_an_event_out_of_a_chain_is_never_having_counted_it():
+    pairs, counts, events = (
+        np.array([1, 2, 4, 9]),
+        np.array([3.0, 1, 2, 5]),
+        np.array([2.0, 8, 1, 0]),
+    )
+    chain = replace(Chain.of(pairs, counts, events), strength=2.0, discount=0.4)
+    for gone, (last, came) in enumerate(zip(*np.divmod(pairs[:, None], 4), strict=True)):
+        fewer, types = counts - np.eye(4)[gone], np.arange(4)[None]
+        other = Chain.of(pairs[fewer > 0], fewer[fewer > 0], events - (types[0] == came))
+        expected = replace(other, strength=2.0, discount=0.4).chances(last, types)
+        assert chain.chances(last, types, came) == pytest.approx(expected)
+        assert expected.sum() == pytest.approx(1)
+
+
+def test_every_refit_counts_the_chain_again_though_the_weights_stay():
+    settings, (columns,) = settings_for("hawkes"), walks(fixed_order, 100, 10)
+    model = finished(settings, [{name: column[:-30] for name, column in columns.items()}])
+    histories = [past_of(shard_after(model, [columns])).history()]
+    old, new = model.parameters.layer, model.fit(histories).finish(histories).parameters.layer
+    assert new.weights is old.weights and old.chain.counts.sum() < new.chain.counts.sum() == 900
+
+
+def test_the_chain_counts_an_event_that_follows_one_from_before_the_window():
+    settings = settings_for("hawkes", window="2m")
+    history = past_of(shard_after(settings.model(), walks(fixed_order, 500, 10))).history()
+    chain = settings.model().fit([history]).finish([history]).parameters.layer.chain
+    assert chain.counts.sum() == (~history.batch.arrival).sum()
+
+
+def test_a_layer_that_was_stored_without_a_chain_needs_none(pages):
+    layer, unseen = pages.parameters.layer, walks(many_pages, 5, 10, seed=1)
+    shared = np.array([1.0, -0.2, 0.3, 0.1, 0.9, -0.4, 0.0])
+    layers = replace(layer, shared=shared[:CHAIN], chain=None), replace(layer, shared=shared)
+    old, new = (pages.with_parameters(replace(pages.parameters, layer=each)) for each in layers)
+    old.verify()
+    assert assessed(old, unseen)["probability"] == pytest.approx(
+        assessed(new, unseen)["probability"]
+    )
 
 
 def test_a_true_hawkes_process_gets_no_layer_and_uniform_rescaled_gaps():

@@ -1,1 +1,1 @@
-"""The type of the next event: shares of the intensity, corrected by a softmax layer."""
+"""The type of the next event: shares of the intensity and a Markov chain, joined by a softmax."""

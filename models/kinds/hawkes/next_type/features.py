@@ -9,9 +9,11 @@ from models.kinds.hawkes.next_type.shortlist import NONE, Shortlist
 from models.numerics.arrays import Array, Floats, Ints
 from models.numerics.kernels import inlined, kernel
 
-TRAITS = 6
-"""A candidate's traits are its log chance, whether the key has had it, whether it was the last or
-the one before, how often it follows the last, and whether it stands for many types."""
+TRAITS = 7
+"""A candidate's traits are its log share, whether the key has had it, whether it was the last or
+the one before, how often it follows the last, whether it stands for many types, and its log chance
+in the Markov chain."""
+SHARE, CHAIN = 0, 6
 
 _RATES = 12
 _KNOTS = 13
@@ -32,7 +34,9 @@ def context_width(classes: int, rates: int) -> int:
     return (classes + 1) * (len(range(0, rates, _stride(rates))) + 3) + 2 * classes + 2 * _KNOTS + 1
 
 
-def inputs(c: Contexts, listed: Shortlist, class_of: Ints, follow: Ints, shares: Floats) -> Design:
+def inputs(
+    c: Contexts, listed: Shortlist, class_of: Ints, following: tuple[Ints, Floats], chained: Floats
+) -> Design:
     """Build the inputs. `class_of` ends with the last class, that of unknown types."""
     classes, rates = int(class_of[-1]) + 1, c.counts.shape[1]
     features = np.zeros((len(c), context_width(classes, rates)), np.float32)
@@ -41,18 +45,28 @@ def inputs(c: Contexts, listed: Shortlist, class_of: Ints, follow: Ints, shares:
     _fill_latest(features, last_classes, c.last_gaps_s, c.silences_s, classes)
     candidates = _classes(class_of, listed.types)
     candidates[:, -2:] = np.where(listed.chances[:, -2:] > 0, class_of[-1], NONE)
-    return Design(features, candidates, _traits(listed, c.last_types, follow, shares))
+    return Design(features, candidates, _traits(listed, c.last_types, *following, chained))
 
 
 @kernel
-def _traits(listed: Shortlist, last_types: Ints, follow: Ints, shares: Floats) -> Array:
-    """Build `[n, place, trait]`. The types `follow[n]` followed the last one in these `shares`."""
+def _traits(
+    listed: Shortlist, last_types: Ints, follow: Ints, shares: Floats, chained: Floats
+) -> Array:
+    """Build `[n, place, trait]`. The types `follow[n]` followed the last one in these `shares`.
+
+    `chained` has the chain's chance of each named type. Its rest is split as the shares' is.
+    """
     types, chances, had = listed
     traits = np.zeros((*types.shape, TRAITS), np.float32)
     for n in range(len(types)):
+        rest = max(1 - chained[n].sum(), 0.0) / max(chances[n, -2] + chances[n, -1], 1e-9)
         for place in range(types.shape[1]):
             u, chance = types[n, place], chances[n, place] + _FLOOR
-            traits[n, place, 0], traits[n, place, 1] = np.log(chance), had[n, place]
+            if u == NONE and chances[n, place] == 0:
+                continue
+            traits[n, place, SHARE], traits[n, place, 1] = np.log(chance), had[n, place]
+            by_chain = rest * chances[n, place] if u == NONE else chained[n, place]
+            traits[n, place, CHAIN] = np.log(by_chain + _FLOOR)
             if u == NONE:
                 traits[n, place, 5] = 1.0
                 continue

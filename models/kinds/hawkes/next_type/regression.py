@@ -8,19 +8,22 @@ import scipy
 
 from models.core.parts import Parts, kept, summed
 from models.fitting.consensus import Problem
-from models.kinds.hawkes.next_type.features import TRAITS, Design
+from models.kinds.hawkes.next_type.features import CHAIN, SHARE, TRAITS, Design
 from models.kinds.hawkes.next_type.layer import softmax
 from models.kinds.hawkes.next_type.shortlist import NONE
 from models.numerics.arrays import Array, Floats, Ints
 from models.numerics.kernels import kernel
 
+_NO_CLASSES = 1e6
+"""A ridge that leaves only the shared weights to be fitted."""
 _RIDGES = (300.0, 40.0, 5.0)
+_SHARED_RIDGE = 4.0
 _HELD_OUT = 0.15
 _ITERATIONS = 12
 _CURVATURE = 0.05
 """A typical `p (1 - p)`, which only steers the search."""
 _SIGNIFICANT = 2.0
-"""In standard errors: how much better than the plain shares the layer must do."""
+"""In standard errors: how much better one predictor must do to beat another clearly."""
 
 
 class Examples(NamedTuple):
@@ -39,20 +42,36 @@ class Weights(NamedTuple):
     shared: Floats
 
 
-def regress(examples: Parts[Examples], features: int, classes: int) -> Weights | None:
-    """Fit the weights. Returns None unless they clearly beat the shares that they correct."""
+def only(trait: int, shape: tuple[int, ...]) -> Weights:
+    """The weights that give the plain `SHARE`s, or the plain `CHAIN`."""
+    return Weights(np.zeros(shape), np.eye(TRAITS)[trait])
+
+
+def regress(examples: Parts[Examples], shape: tuple[int, ...]) -> Weights | None:
+    """Fit as many weights as earn their place: none, the shared ones, or all.
+
+    Returns None if the plain shares clearly beat the chain, and nothing clearly beats them.
+    """
     earlier, later = (kept(examples, partial(_split, newest=newest)) for newest in (False, True))
-    plain = Weights(np.zeros((features, classes)), np.eye(TRAITS)[0])
-    descent = Descent(examples, classes)
-    best, ridge, gain, needed = plain, _RIDGES[0], -np.inf, 0.0
+    descent, shares, chain = Descent(examples, shape[1]), only(SHARE, shape), only(CHAIN, shape)
+
+    def beats(ours: Weights, theirs: Weights, errors: float, on: Parts[Examples] = later) -> bool:
+        count, total, squares = summed(on, partial(_gains, theirs, ours))
+        return bool(total > errors * np.sqrt(max(squares - total**2 / max(count, 1), 0.0)))
+
+    best = weights = descent.run(earlier, chain, _NO_CLASSES)
+    ridge = _NO_CLASSES
     for weaker in _RIDGES:
-        weights = descent.run(earlier, best, weaker)
-        count, total, squares = summed(later, partial(_gains, plain, weights))
-        if total < gain:
+        weights = descent.run(earlier, weights, weaker)
+        if beats(weights, best, 1.0):
+            best, ridge = weights, weaker
+        elif beats(best, weights, 1.0):
             break
-        best, ridge, gain = weights, weaker, total
-        needed = _SIGNIFICANT * np.sqrt(max(squares - total**2 / max(count, 1), 0.0))
-    return descent.run(examples, best, ridge) if gain > needed else None
+    if beats(shares, chain, _SIGNIFICANT, examples) and not beats(best, shares, _SIGNIFICANT):
+        return None
+    best = descent.run(examples, best, ridge)
+    # Akaike's rule, since so few weights need no events held out.
+    return best if summed(examples, partial(_gains, chain, best))[1] > TRAITS else chain
 
 
 def loss(examples: Examples, weights: Weights) -> tuple[float, Weights]:
@@ -65,9 +84,10 @@ def loss(examples: Examples, weights: Weights) -> tuple[float, Weights]:
 
 
 def penalty(weights: Weights, ridge: float) -> tuple[float, Weights]:
-    offset = weights.shared - np.eye(TRAITS)[0]
-    value = (ridge * (weights.by_class**2).sum() + offset @ offset) / 2
-    return float(value), Weights(ridge * weights.by_class, offset)
+    """The prior, which pulls towards the plain chain."""
+    offset = weights.shared - np.eye(TRAITS)[CHAIN]
+    value = (ridge * (weights.by_class**2).sum() + _SHARED_RIDGE * offset @ offset) / 2
+    return float(value), Weights(ridge * weights.by_class, _SHARED_RIDGE * offset)
 
 
 class Descent:
@@ -81,9 +101,9 @@ class Descent:
 
         size, squares, came = summed(examples, moments)
         variances, self._axes = np.linalg.eigh(squares)
-        shares = came / size
+        shares = came / max(size, 1)
         self._curvature = np.outer(variances.clip(0), shares * (1 - shares) + _CURVATURE / 10) / 2
-        self._trait_scale = 1 / np.sqrt(_CURVATURE * size)
+        self._trait_scale = 1 / np.sqrt(_CURVATURE * size + _SHARED_RIDGE)
 
     def run(
         self, examples: Parts[Examples], start: Weights, ridge: float, steps: int = _ITERATIONS
@@ -98,9 +118,10 @@ class Descent:
         def pack(value: float, slope: Weights) -> tuple[float, Floats]:
             return value, np.append(slope.shared * trait_scale, axes.T @ slope.by_class * scale)
 
-        # The shares were fitted to these very events, so they look sharper here than they are.
+        # Shares that were fitted to these very events look sharper here than they are.
         limits = np.full((2, TRAITS + scale.size), [[-np.inf], [np.inf]])
-        limits[:, 0] = (np.array([0.0, 1.0]) - start.shared[0]) / trait_scale
+        limits[:, SHARE] = (np.array([0.0, 1.0]) - start.shared[SHARE]) / trait_scale
+        limits[0, CHAIN] = -start.shared[CHAIN] / trait_scale
         problem = Problem[Examples](
             lambda part, point: pack(*loss(part, unpack(point))),
             lambda point: pack(*penalty(unpack(point), ridge)),

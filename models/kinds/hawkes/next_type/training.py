@@ -2,60 +2,99 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from models.core.events import Histories, History
 from models.core.parts import mapped, regrouped
 from models.kinds.hawkes.contexts import Contexts, moments_before
-from models.kinds.hawkes.latest import Latest
-from models.kinds.hawkes.next_type.features import TRAITS, Design, context_width
+from models.kinds.hawkes.latest import LAST_TYPE, NO_TYPE, Latest
+from models.kinds.hawkes.next_type.chain import Chain
+from models.kinds.hawkes.next_type.features import CHAIN, TRAITS, Design, context_width
 from models.kinds.hawkes.next_type.layer import Layer
-from models.kinds.hawkes.next_type.regression import Examples, regress
+from models.kinds.hawkes.next_type.regression import Examples, only, regress
 from models.kinds.hawkes.next_type.shares import NextTypes
 from models.kinds.hawkes.next_type.shortlist import NONE, Shortlist
-from models.numerics.arrays import Array, Floats, Ints, ints, largest, ratio, sum_by
+from models.kinds.hawkes.parameters import Parameters
+from models.numerics.arrays import Array, Floats, Ints, ints, largest, sum_by
 from models.process.traces import Traces
 
 _CLASSES = 32
-_FOLLOWERS = 8
-_LEAST_FOLLOWINGS = 2
-_LEAST_EXAMPLES = 500
+_LEAST_EXAMPLES = 100
 _MOST_EXAMPLES = 100_000
 _MOST_NUMBERS = 50_000_000
 _SILENT_SHARE = 0.25
 """The share of examples that are predicted after a silence, as a quiet key is."""
 
 
-def train(next_types: NextTypes, histories: Histories, top: int, *, at_once: bool) -> Layer | None:
-    """Train a layer, or return None if it would not help."""
-    transitions = _Transitions(next_types, histories)
-    if transitions.events.sum() < _LEAST_EXAMPLES or np.count_nonzero(transitions.events) < 2:
-        return None
-    layer = transitions.blank_layer(len(next_types.p.rates))
-    numbers = len(layer.weights) + (max(top, _CLASSES) + _FOLLOWERS) * (TRAITS + 2)
-    share = min(_MOST_EXAMPLES, _MOST_NUMBERS / numbers) / transitions.events.sum()
+class Stretch(NamedTuple):
+    """A span of the window, and the shares to predict its events with."""
+
+    next_types: NextTypes
+    start: float = -np.inf
+    end: float = np.inf
+
+
+def count_chain(p: Parameters, histories: Histories, events: Floats) -> Chain:
+    """Count how often each type has followed each other one, given how many `events` each has."""
+    size = len(p.types) + 1
+
+    def counted(history: History) -> tuple[Ints, Ints]:
+        batch, rows = history.batch, np.append(p.rows(history.types), NO_TYPE)
+        types, firsts = rows[batch.events["type"]], np.diff(batch.slot, prepend=-1) != 0
+        last, origin = np.roll(types, 1), Latest(history.origin.copy())
+        last[firsts] = rows[ints(origin.of(batch.slot[firsts])[:, LAST_TYPE])]
+        follows = (last != NO_TYPE) & ~batch.arrival
+        return np.unique((last * size + types)[follows], return_counts=True)
+
+    pairs, counts = map(np.concatenate, zip(*mapped(histories, counted), strict=True))
+    found, which = np.unique(pairs, return_inverse=True)
+    return Chain.of(found, sum_by(ints(which), counts), np.append(events * p.real, 0.0))
+
+
+def train(
+    stretches: Sequence[Stretch],
+    chain: Chain,
+    histories: Histories,
+    top: int,
+    rates: int,
+    *,
+    at_once: bool,
+) -> Layer | None:
+    """Train a layer, or return None if it would not help. With few examples it is the chain."""
+    layer = _plain_layer(chain, rates)
+    numbers = len(layer.weights) + (max(top, _CLASSES) + layer.followers.shape[1]) * (TRAITS + 2)
+    share = min(_MOST_EXAMPLES, _MOST_NUMBERS / numbers) / chain.counts.sum()
 
     def examples(local: Sequence[History]) -> list[Examples]:
         times, parts = [], []
-        for when, contexts, actual in _sampled_events(next_types, local, share, at_once):
-            shares = next_types.shares(contexts, at_once=at_once)
-            following = transitions.without(layer, contexts, actual)
-            listed, design = layer.design(contexts, shares, top, following)
-            answers = places(listed, contexts, actual)
-            possible = design.classes[np.arange(len(answers)), answers] != NONE
-            times.append(when[possible])
-            parts.append([column[possible] for column in (*design, answers)])
+        for stretch in stretches:
+            for when, contexts, actual in _sampled_events(stretch, local, share, at_once):
+                shares = stretch.next_types.shares(contexts, at_once=at_once)
+                listed, design = layer.design(contexts, shares, top, actual)
+                answers = places(listed, contexts, actual)
+                possible = design.classes[np.arange(len(answers)), answers] != NONE
+                times.append(when[possible])
+                parts.append([column[possible] for column in (*design, answers)])
         if not sum(map(len, times)):
             return []
         *columns, answers = _in_time_order(times, parts)
         return [Examples(Design(*columns), answers)]
 
     parts = regrouped(histories, examples)
-    if sum(mapped(parts, lambda part: len(part.answers))) < _LEAST_EXAMPLES / 2:
-        return None
-    weights = regress(parts, *layer.weights.shape)
+    if sum(mapped(parts, lambda part: len(part.answers))) < _LEAST_EXAMPLES:
+        return layer
+    weights = regress(parts, layer.weights.shape)
     return replace(layer, weights=weights.by_class, shared=weights.shared) if weights else None
+
+
+def _plain_layer(chain: Chain, rates: int) -> Layer:
+    busiest = largest(chain.events, min(_CLASSES, int(np.count_nonzero(chain.events))))
+    class_of, classes = np.full(chain.size, len(busiest)), len(busiest) + 1
+    class_of[busiest] = np.arange(len(busiest))
+    weights = only(CHAIN, (context_width(classes, rates), classes))
+    return Layer(ints(class_of), *chain.usual_followers(), *weights).recounted(chain)
 
 
 def places(listed: Shortlist, contexts: Contexts, types: Ints) -> Ints:
@@ -66,13 +105,15 @@ def places(listed: Shortlist, contexts: Contexts, types: Ints) -> Ints:
 
 
 def _sampled_events(
-    next_types: NextTypes, histories: Sequence[History], share: float, at_once: bool
+    stretch: Stretch, histories: Sequence[History], share: float, at_once: bool
 ) -> Iterator[tuple[Floats, Contexts, Ints]]:
     """Yield sampled events' times, the contexts to predict them from, and their types."""
+    next_types, start, end = stretch
     rng, rates = np.random.default_rng(0), next_types.p.rates
     for history in histories:
         batch, origin, rows = history.batch, history.origin.copy(), next_types.p.rows(history.types)
         chosen = ~batch.arrival & (rng.random(len(batch.slot)) < share)
+        chosen &= (start <= batch.events["time"]) & (batch.events["time"] < end)
         moments = moments_before(Traces(origin, rates), Latest(origin), batch, chosen)
         for at, contexts, gaps_s in moments:
             waits_s = gaps_s
@@ -96,49 +137,3 @@ def _in_time_order(times: list[Floats], parts: list[list[Array]]) -> list[Array]
         for column, piece in zip(columns, part, strict=True):
             column[rows] = piece
     return columns
-
-
-class _Transitions:
-    """Counts how often each type has followed each other one."""
-
-    def __init__(self, next_types: NextTypes, histories: Histories) -> None:
-        p, size = next_types.p, len(next_types.p.types)
-
-        def counted(history: History) -> tuple[Ints, Ints]:
-            types, slots = p.rows(history.types)[history.batch.events["type"]], history.batch.slot
-            follows = (slots[1:] == slots[:-1]) & ~history.batch.arrival[1:]
-            return np.unique((types[:-1] * size + types[1:])[follows], return_counts=True)
-
-        pairs, counts = map(np.concatenate, zip(*mapped(histories, counted), strict=True))
-        found, which = np.unique(pairs, return_inverse=True)
-        self._counts = sum_by(ints(which), counts)
-        self._from, self._to = np.divmod(found, size)
-        self.events = np.bincount(self._to, self._counts, size)
-        self._totals = np.bincount(self._from, self._counts, size)
-
-    def blank_layer(self, rates: int) -> Layer:
-        size = len(self.events)
-        busiest = largest(self.events, min(_CLASSES, int(np.count_nonzero(self.events))))
-        class_of = np.full(size, len(busiest))
-        class_of[busiest] = np.arange(len(busiest))
-
-        # Where every type has a class, the weights already hold the Markov chain.
-        few = _FOLLOWERS if np.count_nonzero(self.events) > _CLASSES else 0
-        order = np.lexsort((-self._counts, self._from))
-        rank = np.arange(len(order)) - np.searchsorted(self._from, self._from[order])
-        kept = (rank < few) & (self._counts[order] >= _LEAST_FOLLOWINGS)
-        followers, counts = np.full((size, few), NONE), np.zeros((size, few))
-        cells = self._from[order[kept]], rank[kept]
-        followers[cells], counts[cells] = self._to[order[kept]], self._counts[order[kept]]
-        classes = len(busiest) + 1
-        weights = np.zeros((context_width(classes, rates), classes))
-        shares = counts / (self._totals[:, None] + 1)
-        return Layer(ints(class_of), ints(followers), shares, weights, np.eye(TRAITS)[0])
-
-    def without(self, layer: Layer, contexts: Contexts, actual: Ints) -> tuple[Ints, Floats]:
-        """Return what `layer.following` would, had each example itself not been counted."""
-        followers, shares = layer.following(contexts)
-        totals = self._totals[contexts.last_types[:, :1]]
-        counts = np.rint(shares * (totals + 1)) - (followers == actual[:, None])
-        enough = counts >= _LEAST_FOLLOWINGS
-        return np.where(enough, followers, NONE), ratio(counts * enough, totals)
