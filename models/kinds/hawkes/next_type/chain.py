@@ -15,7 +15,7 @@ from models.kinds.hawkes.next_type.shortlist import NONE
 from models.numerics.arrays import Floats, Ints, floats, ints, ratio, require, require_indices
 from models.numerics.kernels import kernel
 
-_STRENGTHS = 2.0 ** np.arange(-1, 13)
+_STRENGTHS = 2.0 ** np.arange(-4, 13)
 _DISCOUNTS = (0.0, 0.2, 0.4, 0.6, 0.8)
 _PRIOR_COUNT = 0.5
 _FOLLOWERS = 8
@@ -42,10 +42,14 @@ class Chain:
         size = len(events)
         last, followers = np.divmod(pairs, size)
         bounds = ints(np.searchsorted(last, np.arange(size + 1)))
+        busy = counts.sum() / max(len(np.unique(last)), 1)
 
         def score(smoothing: tuple[float, float]) -> float:
             chain = cls(bounds, followers, counts, events, *smoothing)
-            return float(counts @ np.log(chain.chances(last, followers[:, None], followers)[:, 0]))
+            chances = chain.chances(last, followers[:, None], followers)[:, 0]
+            # One imagined surprise keeps an order that has never been broken from seeming certain.
+            surprise = (chain.strength + chain.discount) / (busy + chain.strength)
+            return float(counts @ np.log(chances) + np.log(surprise))
 
         best = max(product(_STRENGTHS.tolist(), _DISCOUNTS), key=score)
         return cls(bounds, followers, counts, events, *best)
