@@ -13,6 +13,8 @@ from tests.state.released.write_sample import READ_SHARE, write_files
 from tests.support.worlds import EXAMPLES
 
 PUBLISHED = re.compile(r"\w+:(prediction|hottest|members|missing|changes):")
+FEED_VOLUMES = "events", "clicks", "conversions", "value", "topics"
+"""The first release forecast these wrongly for young feeds, such as the sample's."""
 
 
 @pytest.fixture(
@@ -33,7 +35,10 @@ def assert_holds(now, then):
     """Later releases may add fields."""
     if isinstance(then, dict | list):
         for at in then if isinstance(then, dict) else range(len(then)):
-            if at != "published_at":
+            if at not in (
+                "published_at",
+                "model_share_of_forecast",
+            ):  # The share: see FEED_VOLUMES.
                 assert_holds(now[at], then[at])
     else:
         assert now == (pytest.approx(then, rel=1e-4) if isinstance(then, float) else then)
@@ -43,7 +48,10 @@ def test_stored_state_opens_whole(released):
     sample, made = released
     for words, document in sample["predictions"]:
         if words[0] in EXAMPLES:
-            assert_holds(json.loads(made.command("get", *words).stdout), document)
+            now = json.loads(made.command("get", *words).stdout)
+            corrected = FEED_VOLUMES if document["key"] is None else ()
+            assert_holds(now, {name: document[name] for name in document.keys() - corrected})
+            assert now.keys() >= document.keys()
     assert made.command("dead-letters").stdout == sample["dead_letters"]
     for name, settings in made.config.models.items():
         assert_holds(made.parameters(name), sample["parameters"][name])
