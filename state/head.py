@@ -34,6 +34,23 @@ class Chunk:
 
 
 @dataclass
+class Sampling:
+    """How the window's older events are sampled, if it has more than can be held."""
+
+    share: float = 0.0
+    """The chance that an event is kept. Zero while there is no sample."""
+    since: float = -inf
+    """The time from which on the sample has events."""
+    offered: dict[float, int] = field(default_factory=dict)
+    """By the end of their bucket: how many events were kept or passed over."""
+    segments: int = 0
+    """Into about how many parts a single history is cut."""
+    numbered: int = 0
+    made: int = 0
+    """Counters of events, for their draws, and of segments, for their ids."""
+
+
+@dataclass
 class Extent:
     """The buckets and chunks that the training window has."""
 
@@ -44,10 +61,21 @@ class Extent:
     chunks_made: int = 0
     dropped_until: float = -inf
     """The latest time of an event that is no longer held."""
+    sampling: Sampling = field(default_factory=Sampling)
 
     @property
     def held(self) -> int:
         return sum(chunk.events for chunk in self.chunks)
+
+    @property
+    def events(self) -> int:
+        """How many events the held and the sampled ones stand for."""
+        return self.held + sum(self.sampling.offered.values())
+
+    @property
+    def lost_until(self) -> float:
+        """Refits learn nothing of the time before this."""
+        return self.sampling.since if self.sampling.share else self.dropped_until
 
 
 @dataclass

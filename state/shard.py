@@ -80,8 +80,11 @@ class Shard:
 
     @property
     def held_s(self) -> float:
-        """The span of the events that are held for refits."""
-        return max(self.head.clock - self.window.origin.clock, 0.0)
+        """The span of the events that are held or sampled for refits."""
+        extent = self.head.extent
+        if not extent.buckets:
+            return 0.0
+        return max(self.head.clock - max(extent.buckets[0].start, extent.lost_until), 0.0)
 
     @property
     def changed_bytes(self) -> int:
@@ -155,8 +158,9 @@ class Shard:
         """Remove all that is held of a key. Returns whether there was anything."""
         key = int(hashed([name])[0])
         self.intervals.erase(key)
-        found = self.forecasts.erase(key) | self.window.origin.erase(key, None)
-        found |= self.keyed.erase(key, self.window.statistics.open if len(self.keys) else None)
+        found = self.forecasts.erase(key) | self.window.erase(key)
+        statistics = self.window.statistics.open if len(self.keys) else None
+        found |= self.keyed.erase(np.array([key]), statistics)
         for events in self.window.events.erase(key):
             self.clicks.remove(events)
             if not self.settings.independent:

@@ -14,13 +14,14 @@ from state.keyed.state import LIVE
 from state.versions import Periods
 from state.window.events import EVENTS
 from state.window.history import WHOLE, Past, Stretch
+from state.window.sample import SAMPLE
 from state.window.statistics import STATISTICS, bucket_tables
 from state.window.training import ORIGIN
 
 # A snapshot has only the tables whose names start with one of its scopes. These are for each use.
 EVERYTHING = ("",)
 FOR_STEP = NAMES, STATISTICS, FORECASTS
-FOR_REFIT = NAMES, ORIGIN, EVENTS, FORECASTS
+FOR_REFIT = NAMES, ORIGIN, EVENTS, SAMPLE, FORECASTS
 FOR_FORECASTER = (FORECASTS,)
 FOR_OUTCOMES = (f"{FORECASTS}.tracks.feed",)
 
@@ -31,7 +32,7 @@ def for_refit(settings: ModelSettings) -> tuple[str, ...]:
 
 def for_stretch(head: Head, stretch: Stretch, *, with_origin: bool) -> list[str]:
     chunks = [f"{EVENTS}.{chunk.number}." for chunk in stretch.chunks(head.extent)]
-    return [NAMES, ORIGIN, *chunks] if with_origin else [NAMES, *chunks]
+    return [NAMES, ORIGIN, SAMPLE, *chunks] if with_origin else [NAMES, *chunks]
 
 
 @dataclass(frozen=True)

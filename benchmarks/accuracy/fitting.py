@@ -41,7 +41,7 @@ def filled_shard(settings: ModelSettings, inputs: Sequence[Columns], end: float)
 
 
 def history_of(shard: Shard) -> History:
-    return shard.snapshot().past(shard.settings).history()
+    return shard.snapshot().past(shard.settings).held.history()
 
 
 def fitted_shard(settings: ModelSettings, inputs: Sequence[Columns], end: float) -> Shard:

@@ -81,7 +81,7 @@ def our_fit(path: Path, changes: dict[str, Any], rounds: int | None = None) -> F
     times, types, end = (np.load(path)[name] for name in ("times", "types", "end"))
     shard = _holding(settings, times[times < end], types[times < end])
     started = time.process_time(), time.monotonic()
-    model = settings.model().fit([shard.snapshot().past(settings).history()])
+    model = settings.model().fit([shard.snapshot().past(settings).held.history()])
     spent = time.process_time() - started[0], time.monotonic() - started[1], peak_mb(os.getpid())
     return Fitted(*spent, _score(model, settings, path))
 
@@ -184,7 +184,9 @@ def _score(model: Model, settings: ModelSettings, path: Path) -> float:
     # Nothing is remembered for long, so the last of the fitted part is enough of a past.
     shard = _holding(settings, times[recent := times > end / 2], types[recent])
     past = shard.snapshot().past(settings)
-    whole, known = (model.log_likelihood([past.history(until)]) for until in (np.inf, float(end)))
+    whole, known = (
+        model.log_likelihood([past.held.history(until)]) for until in (np.inf, float(end))
+    )
     return (whole - known) / (times >= end).sum()
 
 

@@ -181,7 +181,8 @@ class History:
     """One shard's window, laid out for a fit.
 
     A life runs from a key's first event until `key_ttl` of silence. Lives take the place of slots:
-    those that began before `start` keep the number that they have in `origin`.
+    those that began before `start` keep the number that they have in `origin`. In a sample, a life
+    can be any span of that, and `origin` has its state as of its `life_start`.
     """
 
     batch: Batch
@@ -192,8 +193,14 @@ class History:
     """When the shard's first event came."""
     start: float
     end: float
+    life_keys: Ints
+    """Each life's key. Where independent keys are sampled, it means nothing."""
     life_start: Floats
     life_end: Floats
+    expires: Bools
+    """False for a life that ends only since the sample has no more of it."""
+    share: float
+    """The chance that each of the shard's events had of being here."""
     types: Sequence[str]
     feature_values: Sequence[tuple[str, str]]
     members: Sequence[str] = ()
@@ -209,7 +216,7 @@ class History:
 
     @property
     def departed(self) -> Bools:
-        return (self.life_start < self.life_end) & (self.life_end < self.end)
+        return self.expires & (self.life_start < self.life_end) & (self.life_end < self.end)
 
     def before(self, time: float) -> "History":
         batch, end = self.batch, min(max(time, self.start), self.end)

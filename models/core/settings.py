@@ -60,6 +60,8 @@ class ModelSettings(Section):
     """Each key is a history of its own. If not, keys are members of one that they all share."""
     divisible: ClassVar[Literal["never", "by shard", "by time"]] = "never"
     """How finely a refit's window can be spread over machines."""
+    can_sample: ClassVar[bool] = True
+    """A fit can do with spans of a key's history. If not, it gets the newest events at the cap."""
 
     kind: str
     timezone: Zone = "UTC"

@@ -69,6 +69,10 @@ class Tables:
         self.named = {} if named is None else named
         self._prefix = prefix
 
+    @property
+    def nbytes(self) -> int:
+        return sum(self.named[name].rows.nbytes for name in self._names())
+
     def open(self, name: str, dtype: DTypeLike = float, shape: tuple[int, ...] = ()) -> Table:
         if (name := self._prefix + name) not in self.named:
             self.named[name] = Table.empty(dtype, shape)

@@ -34,7 +34,7 @@ class KeyedState:
         types: Sequence[str],
         names: KeyNames | None = None,
     ) -> None:
-        self.keys, self._names = Keys(tables, settings), names
+        self.tables, self.keys, self._names = tables, Keys(tables, settings), names
         known = Names(types, self.keys.table, Table.empty(object) if names is None else names.table)
         self._tracker = model.track(tables.within(TRACKER), known)
         self.adopt, self.settle = self._tracker.adopt, self._tracker.settle
@@ -101,16 +101,21 @@ class KeyedState:
     def summarize(self, now: float) -> Sums:
         return self._tracker.summarize(now, len(self.keys))
 
-    def absorb(self, other: Self, theirs: Ints, types: Ints) -> None:
-        """Take over the keys in another shard's slots. `types` renumbers that shard's types."""
-        ours = self.keys.absorb(other.keys.records(theirs))
+    def absorb(self, other: Self, theirs: Ints, types: Ints, keys: Ints | None = None) -> None:
+        """Copy the keys in another state's slots, as other `keys` if given.
+
+        `types` renumbers that state's types.
+        """
+        records = other.keys.records(theirs)
+        records["key"] = records["key"] if keys is None else keys
+        ours = self.keys.absorb(records)
         cast(Absorber, self._tracker).absorb(other._tracker, theirs, ours, types, self.clock)
         if self._names is not None and other._names is not None:
             self._names.enter(ours, other._names[theirs])
 
-    def erase(self, key: int, statistics: Statistics | None) -> bool:
-        """End a key's life now. Returns whether it was alive."""
-        slots = self.keys.find(np.array([key]))
+    def erase(self, keys: Ints, statistics: Statistics | None) -> bool:
+        """End these keys' lives now. Returns whether any was alive."""
+        slots = self.keys.find(keys)
         slots = slots[slots != MISSING]
         self._expire(slots, statistics, self.clock)
         return bool(len(slots))

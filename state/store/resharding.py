@@ -17,7 +17,7 @@ from models.core.statistics import Statistics
 from models.numerics.arrays import Array, Ints, ints
 from state.errors import StateError
 from state.forecasts.resharding import share_logs
-from state.head import Bucket, Head
+from state.head import Bucket, Extent, Head, Sampling
 from state.shard import Shard
 from state.window.statistics import BUCKETS
 
@@ -50,6 +50,7 @@ def resharded(old: Sequence[Shard], count: int, place: Callable[[str], int]) -> 
     buckets = _buckets(old, now)
     for number, shard in enumerate(new):
         shard.head = _merged_head(shard.head, [each.head for each in old], number, count)
+        _share_sampling(shard.head.extent.sampling, [each.head.extent for each in old], count)
         shard.head.extent.buckets[:] = [replace(bucket) for bucket in buckets]
         shard.keyed.start_at(now, shard.head.began)
         shard.window.origin.start_at(start, shard.head.began)
@@ -72,11 +73,11 @@ class _Route:
 
 
 def _held_from(shard: Shard, start: float) -> Events:
-    """A shard's held events from `start` on. The earlier ones are folded into its origin."""
+    """A shard's held events from `start` on. The earlier ones go to its sample and its origin."""
     extent = shard.head.extent
     events = in_time_order(shard.window.events.joined(extent.chunks))
     early = int((events["time"] < start).sum())
-    shard.window.origin.advance(events[:early], None)
+    shard.window.retire(events[:early])
     shard.window.origin.elapse(start, None)
     extent.dropped_until = float(events["time"][:early].max(initial=extent.dropped_until))
     return events[early:]
@@ -108,6 +109,16 @@ def _merged_head(blank: Head, heads: Sequence[Head], number: int, count: int) ->
     )
 
 
+def _share_sampling(ours: Sampling, extents: Sequence[Extent], count: int) -> None:
+    """Go on at the least share of any old shard, so that all keys have had the same chance."""
+    theirs = [extent.sampling for extent in extents if extent.sampling.share]
+    if theirs:
+        ours.share, ours.since = min(s.share for s in theirs), max(s.since for s in theirs)
+        ours.segments = min(sampling.segments for sampling in theirs)
+        offered = sum((Counter(sampling.offered) for sampling in theirs), Counter[float]())
+        ours.offered = {end: -(-events // count) for end, events in offered.items()}
+
+
 def _absorb(
     shard: Shard, old: Shard, route: _Route, held: Events, number: int, count: int
 ) -> Events:
@@ -116,6 +127,9 @@ def _absorb(
     for theirs, ours in (old.keyed, shard.keyed), (old.window.origin, shard.window.origin):
         slots = theirs.keys.slots
         ours.absorb(theirs, slots[route(theirs.keys.records(slots)["key"]) == number], types)
+    sample = old.window.sample
+    if len(sample.segments):
+        shard.window.sample.absorb(sample, route(sample.segments["key"]) == number, types)
     buckets, statistics = shard.head.extent.buckets, shard.window.statistics
     for bucket in old.head.extent.buckets:
         into = next((each for each in buckets if each.end >= bucket.end), buckets[-1])

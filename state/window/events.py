@@ -1,4 +1,4 @@
-"""The events that a shard holds for refits: the window's newest, up to `max_window_events`."""
+"""The events that a shard holds for refits: the window's newest."""
 
 from collections.abc import Iterator
 
@@ -47,27 +47,31 @@ class HeldEvents:
             last.latest = max(last.latest, float(part["time"].max()))
 
     def erase(self, key: int) -> Iterator[Events]:
-        """Blank the events that name a key, and yield them. No other row moves or is rewritten."""
-        blank = np.zeros(1, self._dtype)
-        blank["role"] = NO_ROLE
+        """Blank the events that name a key, and yield them."""
         for chunk in self._extent.chunks:
-            table = self._table(chunk)
-            named = mentions(table.rows)["key"] == key
-            if named.any():
-                rows = np.flatnonzero(named.reshape(len(table), -1).any(axis=1))
-                yield table.rows[rows]
-                table.put(rows, blank)
-                chunk.events -= len(rows)
-                chunk.erased += len(rows)
+            events = blank_events(self._table(chunk), key)
+            chunk.events -= len(events)
+            chunk.erased += len(events)
+            if len(events):
+                yield events
 
-    def slide(self) -> Iterator[tuple[Chunk, Events]]:
-        """Drop and yield the chunks that are past the cap or whose bucket is gone, oldest first."""
-        extent, chunks = self._extent, self._extent.chunks
-        while chunks and (chunks[0].bucket < extent.buckets[0].number or extent.held > self._cap):
-            chunk = chunks.pop(0)
-            extent.dropped_until = max(extent.dropped_until, chunk.latest)
-            yield chunk, self.of(chunk)
-            self._tables.within(str(chunk.number)).clear()
+    def pop(self) -> tuple[Chunk, Events]:
+        """Drop the oldest chunk, and return it with its events."""
+        chunk = self._extent.chunks.pop(0)
+        self._extent.dropped_until = max(self._extent.dropped_until, chunk.latest)
+        events = self.of(chunk)
+        self._tables.within(str(chunk.number)).clear()
+        return chunk, events
 
     def _table(self, chunk: Chunk) -> Table:
         return self._tables.open(f"{chunk.number}.rows", self._dtype)
+
+
+def blank_events(table: Table, key: int) -> Events:
+    """Blank the rows that name a key, and return them. No other row moves or is rewritten."""
+    named = mentions(table.rows)["key"] == key
+    rows = np.flatnonzero(named.reshape(len(table), -1).any(axis=1) if named.any() else [])
+    events, blank = table.rows[rows], np.zeros(1, table.rows.dtype)
+    blank["role"] = NO_ROLE
+    table.put(rows, blank)
+    return events

@@ -30,6 +30,7 @@ _HELD_OUT = (0.1, 0.5)
 _CLEARLY_WORSE = 0.2
 """Log-likelihood per held-out event."""
 _LEAST_LOSS = 30.0
+_MOST_GROWTH = 1.5
 
 
 @dataclass(frozen=True)
@@ -62,6 +63,7 @@ class Refit:
         by_part = mapped(self._pasts, partial(_events_after, moments, versions.ignored))
         counts = sum(by_part, np.zeros(len(moments)))
         self._events, *newer = map(int, counts)
+        self._last_events = versions.refits[-1].events if versions.refits else 0
         self._newer = dict(zip(versions.refits, newer, strict=True))
 
     @property
@@ -117,11 +119,16 @@ class Refit:
 
     def _rebuilt(self, model: Model) -> dict[int, Tables]:
         bare = model.with_parameters(model.parameters)  # Without its caches, since it may travel.
-        found = mapped(self._pasts, lambda part: (part[0], part[1].start, part[1].replayed(bare)))
-        rebuilt = {}
+        found = mapped(self._pasts, lambda p: (p[0], p[1].held.start, p[1].replayed(bare)))
+        # Statistics that were gathered under much poorer parameters would pull steps back to those.
+        is_outgrown, rebuilt = self._progress.events > _MOST_GROWTH * self._last_events, {}
         for number in self._progress.clocks:
             starts, parts = zip(*(rest for its, *rest in found if its == number), strict=True)
-            rebuilt[number] = whole_buckets(self._heads[number], model.layout, min(starts), parts)
+            head = self._heads[number]
+            empty = is_outgrown and bool(head.extent.sampling.share)
+            rebuilt[number] = whole_buckets(
+                head, model.layout, min(starts), parts, empty_older=empty
+            )
         return rebuilt
 
     def _score(self, model: Model, since: float) -> float:
@@ -133,7 +140,7 @@ class Refit:
 
 
 def _events_after(moments: Floats, ignored: Periods, part: tuple[int, Past]) -> Ints:
-    times = part[1].events["time"]
+    times = part[1].times
     for start, end in ignored:
         times = times[(times < start) | (times >= end)]
     return len(times) - np.searchsorted(times, moments, "right")

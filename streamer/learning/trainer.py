@@ -89,8 +89,8 @@ class Trainer:
             if snapshot.head.fit == fit
             for sums in snapshot.statistics(current.model, versions.ignored if fit else ())
         ]
-        held = sum(head.extent.held for head in heads.values())
-        if sum(part.total("events") for part in parts) <= held / 2:
+        events = sum(head.extent.events for head in heads.values())
+        if sum(part.total("events") for part in parts) <= events / 2:
             raise NothingToLearnError("the statistics cover too little of the window")
         model = current.model.solve(Sums.merged(parts))
         if fault := fault_of(model):

@@ -123,7 +123,7 @@ def test_a_refit_rebuilds_the_statistics_that_were_gathered_live(model):
     shard = shard_after(model, simulated(model, 12, 1_100, grid_s=1.0), batches=20)
     live = window_sums(shard)
     past = past_of(shard)
-    shard.install(whole_buckets(shard.head, model.layout, past.start, [past.replayed(model)]))
+    shard.install(whole_buckets(shard.head, model.layout, past.held.start, [past.replayed(model)]))
     assert_same_sums(live, window_sums(shard))
 
 
@@ -135,7 +135,8 @@ def test_adopting_parameters_is_like_having_had_them(model, inputs):
 
 def test_the_likelihood_of_two_shards_is_the_sum(model):
     one, two = (
-        past_of(shard_after(model, simulated(model, 6, 2_000, seed=s))).history() for s in (1, 2)
+        past_of(shard_after(model, simulated(model, 6, 2_000, seed=s))).held.history()
+        for s in (1, 2)
     )
     both = model.log_likelihood([one, two])
     assert both == pytest.approx(
@@ -148,7 +149,7 @@ def test_a_step_from_a_fit_stays_at_the_fit(model):
     inputs = simulated(settings.model().example(), 20, 7_000)
     fit = fitted(settings, inputs)
     shard = shard_after(fit, inputs)
-    histories = [past_of(shard).history()]
+    histories = [past_of(shard).held.history()]
     stepped = fit.solve(window_sums(shard))
     assert stepped.log_likelihood(histories) == pytest.approx(fit.log_likelihood(histories), abs=3)
 
@@ -164,7 +165,7 @@ def test_a_step_from_wrong_parameters_gains_much_of_what_they_lack(kind):
     if settings.interval_s:  # Slowed counts would only have gaps, so these are larger instead.
         wrong = fitted(settings, [columns | {"value": 3 * columns["value"]} for columns in inputs])
     shard = shard_after(wrong, inputs)
-    histories, stepped = [past_of(shard).history()], wrong.solve(window_sums(shard))
+    histories, stepped = [past_of(shard).held.history()], wrong.solve(window_sums(shard))
     before, after, best = (
         each.log_likelihood(histories) for each in (wrong, stepped, fitted(settings, inputs))
     )
@@ -173,7 +174,7 @@ def test_a_step_from_wrong_parameters_gains_much_of_what_they_lack(kind):
 
 def test_a_kind_gives_outcomes_for_the_targets_that_it_declares(model, inputs):
     shard = shard_after(model, inputs)
-    assert tuple(model.outcomes(past_of(shard).events)) == model.settings.targets
+    assert tuple(model.outcomes(past_of(shard).held.events)) == model.settings.targets
 
 
 def test_a_late_event_counts_once_after_a_refit_has_rebuilt_the_statistics(model):
@@ -182,7 +183,7 @@ def test_a_late_event_counts_once_after_a_refit_has_rebuilt_the_statistics(model
     shard.advance(between(inputs, START + 700, START + 1_100))
     shard.advance(between(inputs, START + 500, START + 700))
     past = past_of(shard)
-    shard.install(whole_buckets(shard.head, model.layout, past.start, [past.replayed(model)]))
+    shard.install(whole_buckets(shard.head, model.layout, past.held.start, [past.replayed(model)]))
     counted = [shard.window.statistics.of(bucket) for bucket in shard.head.extent.buckets]
     assert sum(each.totals.rows["events"][0] for each in counted) == shard.head.extent.held
 
@@ -197,7 +198,7 @@ def test_a_handful_of_events_gives_finite_parameters_and_predictions(model, inpu
     shard.advance(list(enumerate(few)))
     shard.settle()
     guess = shard.version.model.solve(window_sums(shard))
-    for learned in guess, guess.fit([past_of(shard).history()]):
+    for learned in guess, guess.fit([past_of(shard).held.history()]):
         shard.adopt(Version(VersionInfo(1), learned))
         numbers = leaves(of_keys(shard)) | leaves(of_feed(shard), "feed")
         learned.verify()
@@ -273,5 +274,5 @@ def test_erasing_a_key_is_like_never_having_seen_it(model, inputs):
     shard.forecasts.traffic = unseen.forecasts.traffic
     shard.head.began = unseen.head.began
     assert_same_predictions(unseen, shard)
-    ours, theirs = (model.log_likelihood([past_of(s).history()]) for s in (shard, unseen))
+    ours, theirs = (model.log_likelihood([past_of(s).held.history()]) for s in (shard, unseen))
     assert ours == pytest.approx(theirs, rel=1e-9)

@@ -72,7 +72,7 @@ def test_shards_that_moved_go_on_like_ones_that_were_always_so(kind, before, aft
         del numbers["/burst"]  # It goes by the shard's past traffic, of which each got a share.
         for path in (path for path in numbers if not path.startswith("feed")):
             np.testing.assert_allclose(numbers[path], their_numbers[path], 1e-6, err_msg=path)
-        likelihoods = (model.log_likelihood([past_of(s).history()]) for s in (ours, theirs))
+        likelihoods = (model.log_likelihood([past_of(s).held.history()]) for s in (ours, theirs))
         assert next(likelihoods) == pytest.approx(next(likelihoods), rel=1e-6)
     ours, theirs = feed_of(moved), feed_of(always)
     for path in ours:  # The simple rules spread a shard's first quarter hour from its first event.

@@ -64,8 +64,10 @@ def test_the_span_of_the_statistics_is_reported_when_a_change_of_layout_cuts_it(
     assert shard.held_s < 1_000 and shard.window.statistics.covered_s > 2_990
     past, refitted = (
         past_of(shard),
-        settings_for("hawkes", rank=2).model().fit([past_of(shard).history()]),
+        settings_for("hawkes", rank=2).model().fit([past_of(shard).held.history()]),
     )
     shard.adopt(Version(VersionInfo(2, fit=2), refitted))
-    shard.install(whole_buckets(shard.head, refitted.layout, past.start, [past.replayed(refitted)]))
+    shard.install(
+        whole_buckets(shard.head, refitted.layout, past.held.start, [past.replayed(refitted)])
+    )
     assert shard.held_s - 300 < shard.window.statistics.covered_s <= shard.held_s

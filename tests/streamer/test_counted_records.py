@@ -133,7 +133,9 @@ def test_published_forecasts_are_not_drawn_down_by_gaps(tmp_path, missing, share
 def test_a_series_that_has_ended_is_forecast_near_zero(method):
     logs = steady(0, 6_000), steady(0, 1_000, "b")
     shard = run(*logs, method=method, window="50m", horizons=["1m"]).finish().shard
-    shard.adopt(Version(VersionInfo(1, 1), shard.version.model.fit([past_of(shard).history()])))
+    shard.adopt(
+        Version(VersionInfo(1, 1), shard.version.model.fit([past_of(shard).held.history()]))
+    )
     going, ended = of_keys(shard)["events"]["1m"]["mean"][[*map(shard.keys.slot_of, "ab")]]
     assert going == pytest.approx(42, rel=0.15) and ended < 4
 

@@ -128,7 +128,7 @@ def test_an_ignored_period_is_left_out_of_the_likelihood_but_still_excites():
         past_of(shard_after(BEFORE, inputs)),
         ((START + 500, START + 900), (START + 700, START + 1_000)),
     )
-    [events], whole = inputs, past.history()
+    [events], whole = inputs, past.held.history()
 
     def reference(start, end):
         until = [{name: column[events["time"] <= end] for name, column in events.items()}]

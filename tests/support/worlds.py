@@ -139,7 +139,7 @@ def past_of(shard):
 
 def fitted(settings, inputs):
     blank = settings.model()
-    return blank.fit([past_of(shard_after(blank, inputs)).history()])
+    return blank.fit([past_of(shard_after(blank, inputs)).held.history()])
 
 
 def leaves(predictions, path=""):

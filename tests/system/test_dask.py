@@ -44,7 +44,7 @@ async def stored(store, settings, shards, keys, seconds):
         inputs = simulated(settings.model().example(), keys, seconds, seed=number)
         shard = shard_after(settings.model(), inputs)
         await (await found.claim(number))[0].commit(shard)
-        histories.append(past_of(shard).history())
+        histories.append(past_of(shard).held.history())
     return found, histories
 
 

@@ -29,6 +29,7 @@ class ConversionSettings(ModelSettings):
     document = ConversionPrediction
     presentation = PRESENTATION
     divisible = "by shard"
+    can_sample = False  # A conversion would lose its click.
 
     clicks: OneOrSeveral[ClickFields]
     conversions: OneOrSeveral[ConversionFields]

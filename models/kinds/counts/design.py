@@ -93,7 +93,7 @@ class _Past:
         self._types = np.append(p.rows(history.types)[traces.types(rows)], types)
         self._times = np.append(history.life_start[carried], cells.starts + cells.interval_s)
         left = np.outer(cells.counts, left_at_end(self._rates, cells.interval_s))
-        self._amounts = np.vstack([traces.counts(rows, history.start)[:, used], left])
+        self._amounts = np.vstack([traces.counts(rows, self._times[: len(rows)])[:, used], left])
         # Complex numbers sort by one part and then the other: here by series, then time.
         places = self._lives * self._size + self._types + 1j * self._times
         order = np.argsort(places)

@@ -65,7 +65,7 @@ def prepare(p: Parameters, history: History) -> tuple[list[Block], Exposure]:
         events=events,
         arrivals=floats(np.bincount(arrived, minlength=len(p.types))),
         aged_arrivals=aged_arrivals(times[batch.arrival][p.real[arrived] > 0], history.began),
-        aged_seconds=aged_seconds(history.start, history.end, history.began),
+        aged_seconds=aged_seconds(history.start, history.end, history.began) * history.share,
         departures=len(departed),
         lost=state_by_type(departed, history.life_end).sum(axis=0),
         paced=_pace_integral(history, brought_in, latest.of(everyone), p.pace_offset_s),

@@ -200,8 +200,11 @@ def forward(
 
 
 @kernel
-def backward(posts: Posts, f: Factors, inverses: Floats, lifts: Floats) -> tuple[Floats, Floats]:
-    """Return the expected children due to each element of `source` and of `sway`.
+def backward(
+    posts: Posts, f: Factors, inverses: Floats, lifts: Floats, start: float
+) -> tuple[Floats, Floats, Floats]:
+    """Return the expected children due to each element of `source` and of `sway`, and those of one
+    unit of the shared state `[rate, channel, group, topic]` at `start`.
 
     If `lifts[post, topic]` has rows, it gets the children a post would have on that topic alone.
     """
@@ -211,8 +214,9 @@ def backward(posts: Posts, f: Factors, inverses: Floats, lifts: Floats) -> tuple
     by_source, by_sway = np.zeros_like(f.source), np.zeros_like(f.sway)
     future, gradient = np.zeros((size, count, rank, width)), np.empty((count, width))
     counted = len(times)
-    for e in range(len(times) - 1, -1, -1):
-        if e + 1 < len(times) and times[e] < times[e + 1]:
+    for e in range(len(times) - 1, -2, -1):
+        time = times[e] if e >= 0 else start
+        if e + 1 < len(times) and (time < times[e + 1] or e < 0):
             for later in range(e + 1, counted):
                 i, network = authors[later], networks[later]
                 for h in range(count):
@@ -227,9 +231,11 @@ def backward(posts: Posts, f: Factors, inverses: Floats, lifts: Floats) -> tuple
                                 future[r, h, g, c] += weight * gradient[h, c]
             counted, flat = e + 1, future.reshape(size, count * rank * width)
             for r in range(size):
-                left = decayed(f.rates[r] * (times[e + 1] - times[e]))
+                left = decayed(f.rates[r] * (times[e + 1] - time))
                 for column in range(flat.shape[1]):
                     flat[r, column] = flat[r, column] * left if flat[r, column] > 1e-30 else 0.0
+        if e < 0:
+            break
 
         h, j = channels[e], authors[e]
         for n in range(-width if len(lifts) else 0, topics.shape[1]):
@@ -243,4 +249,4 @@ def backward(posts: Posts, f: Factors, inverses: Floats, lifts: Floats) -> tuple
                 else:
                     by_source[h, j, g] += shares[e, n] * children
                     by_sway[j, c] += shares[e, n] * children
-    return by_source, by_sway
+    return by_source, by_sway, future

@@ -32,9 +32,10 @@ def initial_parameters(settings: "TopicsSettings", histories: Sequence[History])
     periods, rates = periods_of(settings.dated_graphs, start, end), settings.rates
 
     used = rates >= min(_LEAST_TIMESCALES_IN_WINDOW / (end - start + 1), rates[0])
+    observed_s = sum(history.end - history.start for history in histories) + 1
     activity, kernel = np.append(posted, 0.5), used / used.sum()
     taste = np.full((len(activity), len(topics)), 1 / len(topics))
-    w = Weights.plain(rates, activity / 3 / (end - start + 1), taste, kernel / 3)
+    w = Weights.plain(rates, activity / 3 / observed_s, taste, kernel / 3)
     count = len(networks)
     sets = count if settings.networks == "separate" else 1
     factor = np.ones((len(periods), sets, len(activity), 1))

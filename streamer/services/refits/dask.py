@@ -80,7 +80,7 @@ class _Copy:
         if not snapshot:
             raise StateError("the copy of the window in Redis is gone")
         past = snapshot.past(self.settings, stretch, origin)
-        return Held([(number, past)], len(past.events))
+        return Held([(number, past)], len(past.times))
 
     async def _read(self, number: int, scopes: list[str]) -> Snapshot | None:
         store = Store(self.address)

@@ -16,7 +16,7 @@ def truth(**changes):
 
 
 def history(model, inputs):
-    return past_of(shard_after(model, inputs)).history()
+    return past_of(shard_after(model, inputs)).held.history()
 
 
 def partition(model):

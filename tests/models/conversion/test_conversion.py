@@ -41,7 +41,7 @@ def arbitrary(**changes):
 
 
 def likelihood_of(model, inputs):
-    history = past_of(shard_after(model, inputs, batches=5)).history()
+    history = past_of(shard_after(model, inputs, batches=5)).held.history()
     return history, Likelihood(model.parameters.rates, True, [history])
 
 
@@ -213,6 +213,6 @@ def test_with_no_clicks_there_is_no_fit_and_conversions_are_organic():
     shard = Shard.new(settings, Version.initial(settings))
     shard.advance([(1, columns)])
     with pytest.raises(NothingToLearnError, match="no clicks"):
-        settings.model().fit([past_of(shard).history()])
+        settings.model().fit([past_of(shard).held.history()])
     shard.adopt(Version(VersionInfo(1), settings.model().solve(window_sums(shard))))
     assert of_feed(shard)["conversions"]["24h"]["mean"][0] == pytest.approx(864, rel=0.01)

@@ -169,7 +169,7 @@ def test_the_weights_gradient_is_that_of_the_likelihood():
     inputs[0]["feature0"][::3] = texts(rng.random(len(inputs[0]["time"])))[::3]
     inputs[0]["feature0"][1::3] = texts(rng.random(len(inputs[0]["time"])))[1::3]
     p = replace(model.parameters, delay=rng.gamma(0.5, 0.02, model.parameters.delay.shape))
-    likelihood = Likelihood(p.rates, True, [past_of(shard_after(model, inputs)).history()])
+    likelihood = Likelihood(p.rates, True, [past_of(shard_after(model, inputs)).held.history()])
     columns = Columns([likelihood.features])
     costs, prices = likelihood.expected(p), rng.random(11) / 9
     clicks = Clicks(likelihood, design := Design(columns, likelihood.features))

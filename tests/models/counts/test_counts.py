@@ -32,7 +32,7 @@ def single(baseline, branching, timescale_s, **changes):
 
 
 def cells_of(model, inputs):
-    return Cells.of(past_of(shard_after(model, inputs)).history(), 10.0, True)
+    return Cells.of(past_of(shard_after(model, inputs)).held.history(), 10.0, True)
 
 
 def test_a_count_leaves_the_state_of_events_spread_over_its_interval():

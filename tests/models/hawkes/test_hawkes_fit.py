@@ -34,7 +34,7 @@ def arbitrary(settings, history, rank):
 def test_the_likelihood_agrees_with_the_quadratic_reference(rank, grid_s, window, key_ttl):
     settings = settings_for("hawkes", window=window, key_ttl=key_ttl)
     inputs = simulated(hawkes_model(settings, [0.02] * 3, MATRIX), 4, 1_500, grid_s=grid_s)
-    history = past_of(shard_after(settings.model(), inputs, batches=7)).history()
+    history = past_of(shard_after(settings.model(), inputs, batches=7)).held.history()
     p = arbitrary(settings, history, rank)
     expected = hawkes_log_likelihood(p, inputs, settings.key_ttl, history.start, history.end)
     assert Likelihood(p, [history]).evaluate(p)[0] == pytest.approx(expected, rel=1e-9)
@@ -43,7 +43,7 @@ def test_the_likelihood_agrees_with_the_quadratic_reference(rank, grid_s, window
 def test_past_the_cap_a_refit_still_starts_from_the_true_state():
     settings = settings_for("hawkes", max_window_events=1_000)
     inputs = simulated(hawkes_model(settings, [0.05] * 3, MATRIX), 3, 3_000)
-    history = past_of(shard_after(settings.model(), inputs, batches=7)).history()
+    history = past_of(shard_after(settings.model(), inputs, batches=7)).held.history()
     p, start = arbitrary(settings, history, 2), np.nextafter(history.start, np.inf)
     expected = hawkes_log_likelihood(p, inputs, settings.key_ttl, start, history.end)
     assert 950 < len(history.batch.slot) <= 1_000 < len(inputs[0]["time"])
@@ -54,7 +54,7 @@ def test_past_the_cap_a_refit_still_starts_from_the_true_state():
 def sliding():
     settings = settings_for("hawkes", window="10m", key_ttl="1m")
     inputs = simulated(hawkes_model(settings, [0.02] * 3, MATRIX), 8, 1_500, grid_s=1.0)
-    return settings, inputs, past_of(shard_after(settings.model(), inputs)).history()
+    return settings, inputs, past_of(shard_after(settings.model(), inputs)).held.history()
 
 
 @pytest.mark.parametrize("name", ["baseline", "habit", "own", "mixing", "source", "target"])
@@ -93,7 +93,7 @@ def test_the_online_step_is_the_forward_half_of_a_refit_step(sliding, rank):
     shard = shard_after(model, inputs, batches=9)
     online = model.solve(Sums.merged(shard.snapshot().statistics(model))).parameters
 
-    likelihood = Likelihood(p, [past_of(shard).history(shard.head.extent.buckets[-1].start)])
+    likelihood = Likelihood(p, [past_of(shard).held.history(shard.head.extent.buckets[-1].start)])
     offline = update(
         p, replace(likelihood.evaluate(p)[1], source=None, habit=None), likelihood.exposure
     )
@@ -155,5 +155,5 @@ def test_a_warm_start_revives_a_timescale_that_was_dropped():
     settings = settings_for("hawkes")
     before = fitted(settings, simulated(hawkes_model(settings, [0.001] * 3, MATRIX), 50, 50_000))
     slow = hawkes_model(settings, [0.001] * 3, MATRIX, timescale_s=256.0)
-    after = before.fit([past_of(shard_after(before, simulated(slow, 100, 100_000))).history()])
+    after = before.fit([past_of(shard_after(before, simulated(slow, 100, 100_000))).held.history()])
     assert not before.parameters.own[:, 4].any() and matrix_error(after, MATRIX) < 0.1

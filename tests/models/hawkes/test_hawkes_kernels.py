@@ -26,7 +26,7 @@ def test_decays_are_exponentials_to_the_last_digits(size):
 def test_a_window_in_blocks_gives_what_it_gives_whole(keys, monkeypatch):
     model = settings_for("hawkes", rank=2).model().example()
     shard = shard_after(model, simulated(model, keys, 30_000 / keys, grid_s=2.0))
-    histories = [past_of(shard).history()]
+    histories = [past_of(shard).held.history()]
     whole = Likelihood(model.parameters, histories)
     p = starting_point(model.parameters, model.form, whole.exposure)
     monkeypatch.setattr(blocks, "_LEAST_EVENTS", 1)

@@ -125,7 +125,7 @@ def test_second_order_terms_agree_with_the_quadratic_reference():
     model = delayed_model()
     p, inputs = model.parameters, simulated(model, 2, 1_000)
     p = replace(p, own=p.own + 1e-3, mixing=p.mixing + 1e-3 * (1 - np.eye(2)))
-    history = past_of(shard_after(model, inputs)).history()
+    history = past_of(shard_after(model, inputs)).held.history()
     (own, mixing), (own_bends, mixing_bends) = Likelihood(p, [history]).second_order(p)
     move = np.random.default_rng(0).normal(size=len(p.rates))
     channels = (
@@ -156,7 +156,7 @@ def test_a_graph_allows_its_links_and_no_others(changes):
     assert [found[one][other] for one, other in GRAPH] == pytest.approx([0.6, 0.3, 0.05], abs=0.05)
     assert found["share"]["reply"] == found["reply"]["post"] == 0 < found["reply"]["reply"]
 
-    history = past_of(shard_after(fit, inputs)).history()
+    history = past_of(shard_after(fit, inputs)).held.history()
     ascent, p, values = (
         Ascent(Likelihood(fit.parameters, [history]), fit.parameters),
         fit.parameters.scaled(0.5),
@@ -254,7 +254,7 @@ def test_parameters_of_another_baseline_are_refused():
 def test_many_linked_types_agree_with_the_quadratic_reference():
     settings, truth = in_groups(140, 140)
     inputs = simulated(truth, 2, 3_000)
-    history = past_of(shard_after(truth, inputs)).history()
+    history = past_of(shard_after(truth, inputs)).held.history()
     expected = hawkes_log_likelihood(
         truth.parameters, inputs, settings.key_ttl, history.start, history.end
     )

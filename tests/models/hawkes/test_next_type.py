@@ -29,7 +29,7 @@ from tests.support.worlds import (
 
 
 def finished(settings, inputs):
-    histories = [past_of(shard_after(settings.model(), inputs)).history()]
+    histories = [past_of(shard_after(settings.model(), inputs)).held.history()]
     return settings.model().fit(histories).finish(histories, thorough=True)
 
 
@@ -92,7 +92,7 @@ def test_contexts_are_sums_over_each_keys_earlier_events(entries, monkeypatch):
     monkeypatch.setattr(contexts_module, "_ENTRIES_AT_ONCE", entries)
     model = settings_for("hawkes", window="10m").model().example()
     (columns,), rates = simulated(model, 3, 1_500, grid_s=2.0), model.settings.rates
-    history = past_of(shard_after(model, [columns])).history()
+    history = past_of(shard_after(model, [columns])).held.history()
     batch, origin, checked = history.batch, history.origin.copy(), 0
     chosen = np.arange(len(batch.slot)) % 3 > 0
     ordered = [np.flatnonzero(columns["key"] == key) for key in dict.fromkeys(columns["key"])]
@@ -195,14 +195,14 @@ def test_leaving_an_event_out_of_a_chain_is_never_having_counted_it():
 def test_every_refit_counts_the_chain_again_though_the_weights_stay():
     settings, (columns,) = settings_for("hawkes"), walks(fixed_order, 100, 10)
     model = finished(settings, [{name: column[:-30] for name, column in columns.items()}])
-    histories = [past_of(shard_after(model, [columns])).history()]
+    histories = [past_of(shard_after(model, [columns])).held.history()]
     old, new = model.parameters.layer, model.fit(histories).finish(histories).parameters.layer
     assert new.weights is old.weights and old.chain.counts.sum() < new.chain.counts.sum() == 900
 
 
 def test_the_chain_counts_an_event_that_follows_one_from_before_the_window():
     settings = settings_for("hawkes", window="2m")
-    history = past_of(shard_after(settings.model(), walks(fixed_order, 500, 10))).history()
+    history = past_of(shard_after(settings.model(), walks(fixed_order, 500, 10))).held.history()
     chain = settings.model().fit([history]).finish([history]).parameters.layer.chain
     assert chain.counts.sum() == (~history.batch.arrival).sum()
 
@@ -272,7 +272,7 @@ def test_a_layer_survives_export_and_is_trained_again_only_on_enough_news(pages)
         pages.settings, exported(pages.settings, Version(VersionInfo(), pages)), "file"
     ).model
     assert again.parameters.layer.weights.tolist() == pages.parameters.layer.weights.tolist()
-    assert again.finish([past_of(shard_after(again, inputs)).history()]) is again
+    assert again.finish([past_of(shard_after(again, inputs)).held.history()]) is again
 
 
 def test_a_layer_is_trained_again_when_events_are_left_out_or_a_new_type_spreads():
@@ -282,5 +282,5 @@ def test_a_layer_is_trained_again_when_events_are_left_out_or_a_new_type_spreads
     more = {name: np.append(column, column[-200:]) for name, column in columns.items()}
     more["time"][-200:], more["type"][-200:] = more["time"][-200:] + 3_600, "new"
     for changed in fewer, more:
-        histories = [past_of(shard_after(model, [changed])).history()]
+        histories = [past_of(shard_after(model, [changed])).held.history()]
         assert model.fit(histories).finish(histories).parameters.layer is not model.parameters.layer

@@ -17,7 +17,7 @@ def attributed(model, mail, method=True, **hidden):
         mail[party][rows] = ""
     asked = {"missing_parties": method, "top": 30}
     model = replace(model, settings=model.settings.model_copy(update=asked))
-    history = past_of(shard_after(model, [mail])).history()
+    history = past_of(shard_after(model, [mail])).held.history()
     events = history.batch.events
     return model.attribute(events, np.flatnonzero(model.incomplete(events)), history.members)
 

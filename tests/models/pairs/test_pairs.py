@@ -33,7 +33,7 @@ def partition(model):
 
 
 def test_the_likelihood_is_the_plain_sum(model, mail):
-    history = past_of(shard_after(model, [mail])).history()
+    history = past_of(shard_after(model, [mail])).held.history()
     p, span = model.parameters, (history.start, history.end)
     expected = pairs_log_likelihood(p, list(p.members), triples(mail), *span)
     assert model.log_likelihood([history]) == pytest.approx(expected, rel=1e-6)
@@ -86,7 +86,7 @@ def test_blocks_routes_and_activities_are_found(model):
     assert np.corrcoef(activities)[0, 1] > 0.9
 
     later = simulated(model, 1, 30_000, seed=1, start=START + 30 * 86_400)
-    again = fit.fit([past_of(shard_after(model.settings.model(), later)).history()])
+    again = fit.fit([past_of(shard_after(model.settings.model(), later)).held.history()])
     assert again.parameters.founding != fit.parameters.founding
     assert again.describe()["membership"] == found["membership"]
 

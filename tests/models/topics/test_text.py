@@ -89,7 +89,7 @@ def test_topics_are_found_and_keep_their_numbers(estimator):
     assert fit.branching_ratio == pytest.approx(truth.branching_ratio, abs=0.1)
     for later_s in 20_000, 90 * 86_400:
         inputs = simulated(truth, 1, 12_000, seed=3, start=START + later_s)
-        again = fit.fit([past_of(shard_after(truth.settings.model(), inputs)).history()])
+        again = fit.fit([past_of(shard_after(truth.settings.model(), inputs)).held.history()])
         assert top_words(again) == top_words(fit)
     assert again.parameters.founding != fit.parameters.founding
 
@@ -104,7 +104,7 @@ def test_a_topic_that_is_new_gets_a_new_number():
     inputs = simulated(changed, 1, 12_000, start=START + 90 * 86_400)
     before, after = (
         top_words(fit),
-        top_words(fit.fit([past_of(shard_after(fit, inputs)).history()])),
+        top_words(fit.fit([past_of(shard_after(fit, inputs)).held.history()])),
     )
     assert "daerb" in after.pop("4") and after.items() < before.items()
 

@@ -77,7 +77,7 @@ def tangled():
     w = replace(w, **{n: getattr(w, n) * rng.uniform(0.5, 1.5, getattr(w, n).shape) for n in names})
     p = replace(p, weights=w, periods=np.array([0, START + 300]), flow=np.tile(p.flow, (2, 1, 1)))
     shard = shard_after(model.with_parameters(p), inputs, batches=5)
-    stretches = JoinedHistories(p, [past_of(shard).history()])
+    stretches = JoinedHistories(p, [past_of(shard).held.history()])
     return shard, w, Likelihood(p, stretches, "UTC", None)
 
 
@@ -189,7 +189,7 @@ def test_influence_follows_a_graph_that_changes():
     settings = example(rank=2, graph=links(lambda i, j: i % 2 == j % 2), graphs=graphs).settings
     fit, one_period = fitted(settings, inputs), fitted(example(rank=2).settings, inputs)
     assert within_cliques(fit) < 0.15 < 0.3 < within_cliques(one_period)
-    history = [past_of(shard_after(fit, inputs)).history()]
+    history = [past_of(shard_after(fit, inputs)).held.history()]
     assert fit.log_likelihood(history) > one_period.log_likelihood(history) + 300
 
 
