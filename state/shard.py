@@ -13,6 +13,7 @@ from models.core.statistics import Sums
 from models.numerics.arrays import Array, Ints, ints
 from models.numerics.tables import Tables
 from state.attribution import ClickIndex
+from state.forecasts.keys import KeyVolumes
 from state.forecasts.log import FORECASTS, ForecastLog
 from state.head import Head
 from state.ingest.duplicates import Duplicates
@@ -125,7 +126,7 @@ class Shard:
             self.keyed.settle(self.head.clock, self.window.statistics.open)
 
     def prepare_commit(self) -> None:
-        self.forecasts.seal(self.version.forecaster)
+        self.forecasts.seal(self.version.forecaster, self.head.began)
         if not self.head.fit:  # Until the first fit, steps learn from the open bucket too.
             self.settle()
 
@@ -133,7 +134,7 @@ class Shard:
         """Use other parameters from now on."""
         if version.model.layout.name != self.head.extent.layout:
             self.settle()
-        self.forecasts.seal(self.version.forecaster)
+        self.forecasts.seal(self.version.forecaster, self.head.began)
         self.version = version
         self.window.statistics.use_layout(version.model.layout)
         if self.keyed.adopt(version.model):
@@ -171,8 +172,13 @@ class Shard:
     def summary(self) -> Sums:
         """This shard's share of the whole feed's prediction."""
         now = self.head.now if self.head.extent.buckets else 0.0
-        traffic = self.forecasts.summary(now, min(self.head.began, now))
-        return self.keyed.summarize(now).with_totals(**traffic)
+        totals = self.forecasts.summary(now, min(self.head.began, now), self.version.forecaster)
+        if self.settings.keyed:
+            totals |= self.key_volumes(now).totals(self.forecasts.traffic)._asdict()
+        return self.keyed.summarize(now).with_totals(**totals)
+
+    def key_volumes(self, now: float) -> KeyVolumes:
+        return KeyVolumes(self.settings, self.version.forecaster, self.head, self.keyed, now)
 
     def raw_forecast(
         self, slots: Ints | None, now: float, *, volumes_only: bool = False
@@ -224,7 +230,7 @@ class Shard:
                 self.keyed.elapse(end, statistics.open)
             if end == log.next_stop:
                 predict = partial(self.raw_forecast, now=max(end, head.covered), volumes_only=True)
-                log.stop(head, self.keys, predict if self.version.info.fit else None)
+                log.stop(head, self.keys, predict, self.version)
                 continue
             if head.extent.buckets:
                 self.keyed.settle(end, statistics.open)

@@ -4,6 +4,7 @@ import argparse
 import os
 import sys
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from pathlib import Path
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -18,9 +19,11 @@ from benchmarks.accuracy import (
     logs,
     missing,
     pairs,
+    peers,
     topics,
     zipkin,
 )
+from benchmarks.environment import PeerEnvironment
 from benchmarks.rows import printed
 
 REAL = {
@@ -50,15 +53,17 @@ SIMULATED = {
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path, help="the folder of real logs")
-    parser.add_argument(
-        "--only", nargs="+", choices=[*REAL, *SIMULATED], default=[*REAL, *SIMULATED]
-    )
+    usual = [*REAL, *SIMULATED]
+    parser.add_argument("--only", nargs="+", choices=[*usual, "peers"], default=usual)
+    parser.add_argument("--peers", type=Path, default=Path(".venv-peers"), help="their environment")
     arguments = parser.parse_args()
-    if not arguments.data and REAL.keys() & set(arguments.only):
-        parser.error(f"--data is needed for {', '.join(REAL)}")
+    environment = PeerEnvironment(arguments.peers, "volume_requirements.txt")
+    real = REAL | {"peers": partial(peers.rows, peers=environment)}
+    if not arguments.data and real.keys() & set(arguments.only):
+        parser.error(f"--data is needed for {', '.join(real)}")
     with ProcessPoolExecutor() as pool:
         parts = (
-            REAL[part](pool, arguments.data) if part in REAL else SIMULATED[part](pool)
+            real[part](pool, arguments.data) if part in real else SIMULATED[part](pool)
             for part in arguments.only
         )
         return printed(row for rows in parts for row in rows)

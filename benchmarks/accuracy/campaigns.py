@@ -12,7 +12,7 @@ from benchmarks.accuracy.fitting import fitted_shard
 from benchmarks.rows import Row
 from models.durations import DAY
 from streamer.config.pipeline import model_settings
-from streamer.output.predictions import feed_predictions
+from streamer.output.predictions import Feed
 
 RATE, CLICKS, SPAN_S, RUNS = 0.2, 20_000, 28 * DAY, 20
 MEAN_DELAY_S = 9.5 * DAY
@@ -40,7 +40,7 @@ def one_run(delay: str, seed: int) -> tuple[float, float, float, float]:
     clicks = {"time": times, "key": keys, "id": ids}
     conversions = {"time": (times + delays_s)[seen], "key": keys[seen], "link": ids[seen]}
     shard = fitted_shard(model_settings(SETTINGS), [clicks, conversions], SPAN_S)
-    ours = feed_predictions(shard, [shard.head], shard.summary(), SPAN_S)["rate"][0]
+    ours = Feed.of_one(shard).predictions()["rate"][0]
     theirs = _convoys(delay, seen, np.where(seen, delays_s, SPAN_S - times) / DAY)
     return ours, theirs, seen.mean(), 1 - seen.sum() / converts.sum()
 

@@ -15,6 +15,7 @@ from models.durations import HOUR
 from models.kinds.hawkes.parameters import Parameters
 from models.kinds.hawkes.simulate import Sample, simulate
 from models.numerics.arrays import Array, Floats
+from models.volume.basis import RULES
 from streamer.config.pipeline import model_settings
 
 METHODS = "gibbs", "intensity", "random", "equal", "midpoint", "binned"
@@ -115,7 +116,7 @@ def tweets(pool: Executor, data: Path) -> Iterator[Row]:
     for section, whose in ("volumes", ""), ("key_volumes", "keys: "):
         ours, blend, best = against_rules(scores[section]["events"]["1h"])
         maes = {n: its["mae"] for n, its in scores[section]["events"]["1h"]["by_predictor"].items()}
-        mae = maes.pop("model") / min(value for name, value in maes.items() if name != "blend")
+        mae = maes.pop("model") / min(maes[rule] for rule in RULES)
         yield Row(
             "tweet_counts",
             f"{whose}RMSE / MAE 1h, relative",

@@ -11,12 +11,11 @@ from zoneinfo import ZoneInfo
 
 from benchmarks.rows import Row
 from models.durations import DAY, HOUR
-from streamer.backtest.run import backtest
+from models.volume.basis import RULES
+from streamer.backtest.run import Results, backtest
 from streamer.config.pipeline import Config
 
 Scores = dict[str, Any]
-
-_RULES = ("persistence", "last_week", "four_weeks")
 
 
 @dataclass(frozen=True)
@@ -27,14 +26,15 @@ class Case:
     options: dict[str, Any] = field(default_factory=dict)
 
     def scores(self, data: Path) -> Scores:
+        zone = ZoneInfo(self.zone)
+        start = self.test_from and datetime.fromisoformat(self.test_from).replace(tzinfo=zone)
+        return self.results(data, start.timestamp() if start else None).scores["models"]["model"]
+
+    def results(self, data: Path, test_from: float | None) -> Results:
         inputs = [part["source"] for part in self.model.values() if isinstance(part, dict)]
         sources = {name: {"file": data / f"{name}.csv.gz", "time": "time"} for name in inputs}
         config = Config(timezone=self.zone, sources=sources, models={"model": self.model})
-        start = self.test_from and datetime.fromisoformat(self.test_from).replace(
-            tzinfo=ZoneInfo(self.zone)
-        )
-        results = backtest(config, test_from=start.timestamp() if start else None, **self.options)
-        return results.scores["models"]["model"]
+        return backtest(config, test_from=test_from, **self.options)
 
 
 def _frozen(source: str, key: str, type: str, span: str, test_from: str) -> Case:
@@ -49,9 +49,10 @@ def _frozen(source: str, key: str, type: str, span: str, test_from: str) -> Case
     return Case(model, test_from=test_from, options={"freeze": True, "every_s": DAY})
 
 
-def _running(source: str, zone: str, **fields: str) -> Case:
+def running(source: str, zone: str, interval: str | None = None, **fields: str) -> Case:
+    """A model that learns all the while. With an `interval`, the log has counts."""
     model = {
-        "kind": "hawkes",
+        **({"kind": "counts", "interval": interval} if interval else {"kind": "hawkes"}),
         "events": {"source": source, **fields},
         "window": "28d",
         "refit_every": "1d",
@@ -78,10 +79,10 @@ TYPE_TARGETS = {
     "taxi": [("model", "top_1", 91.5), ("model_at_time", "top_1", 92.8)],
 }
 VOLUMES = {
-    "loan_steps": _running("loan_steps", "Europe/Amsterdam", key="application", type="step"),
-    "meme_cascades": _running("meme_cascades", "UTC", key="cascade"),
-    "college_messages": _running("college_messages", "America/Los_Angeles", key="sender"),
-    "company_email": _running("company_email", "Europe/Warsaw", key="sender"),
+    "loan_steps": running("loan_steps", "Europe/Amsterdam", key="application", type="step"),
+    "meme_cascades": running("meme_cascades", "UTC", key="cascade"),
+    "college_messages": running("college_messages", "America/Los_Angeles", key="sender"),
+    "company_email": running("company_email", "Europe/Warsaw", key="sender"),
 }
 LOANS = {"loans, with ids": _loans(True), "loans, without ids": _loans(False)}
 LOAN_TARGETS = {"24h": 5.3, "7d": 20.6}
@@ -154,7 +155,7 @@ def loans(pool: Executor, data: Path) -> Iterator[Row]:
 def against_rules(scores: Scores) -> tuple[float, float, str]:
     """The model's and the blend's RMSE over that of the best single rule, and that rule."""
     rmse = {name: its["rmse"] for name, its in scores["by_predictor"].items()}
-    best = min(_RULES, key=rmse.__getitem__)
+    best = min(RULES, key=rmse.__getitem__)
     return rmse["model"] / rmse[best], rmse["blend"] / rmse[best], best
 
 

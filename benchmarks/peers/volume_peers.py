@@ -7,7 +7,6 @@ The answer has, by peer and horizon, a row for each pair: mean, median, 5% and 9
 
 import hashlib
 import json
-import shelve
 import sys
 from pathlib import Path
 
@@ -37,15 +36,18 @@ def chronos(series: np.ndarray, asked: np.ndarray) -> dict[str, list[list[float]
 
 def quantiles(contexts: list[np.ndarray], steps: int) -> np.ndarray:
     """`[context, step, level]`. They are slow to make, and are kept in the environment's folder."""
-    names = [hashlib.sha256(context.tobytes() + bytes(steps)).hexdigest() for context in contexts]
-    with shelve.open(Path(sys.prefix, "chronos-forecasts")) as known:
-        new = {name: each for name, each in zip(names, contexts, strict=True) if name not in known}
-        if new:
-            model = Chronos2Pipeline.from_pretrained("amazon/chronos-2", device_map="cpu")
-            inputs = [torch.tensor(each, dtype=torch.float32) for each in new.values()]
-            found, _ = model.predict_quantiles(inputs, steps, LEVELS.tolist(), batch_size=16)
-            known.update(zip(new, (each[0].numpy().clip(0) for each in found), strict=True))
-        return np.array([known[name] for name in names], float)
+    folder = Path(sys.prefix, "chronos-forecasts")
+    folder.mkdir(exist_ok=True)
+    hashes = (hashlib.sha256(context.tobytes() + bytes(steps)) for context in contexts)
+    files = [folder / f"{each.hexdigest()}.npy" for each in hashes]
+    new = {file: each for file, each in zip(files, contexts, strict=True) if not file.exists()}
+    if new:
+        model = Chronos2Pipeline.from_pretrained("amazon/chronos-2", device_map="cpu")
+        inputs = [torch.tensor(each, dtype=torch.float32) for each in new.values()]
+        found, _ = model.predict_quantiles(inputs, steps, LEVELS.tolist(), batch_size=16)
+        for file, each in zip(new, found, strict=True):
+            np.save(file, each[0].numpy().clip(0))
+    return np.array([np.load(file) for file in files], float)
 
 
 def features(series: np.ndarray, week_hours: np.ndarray, span: int) -> tuple[np.ndarray, ...]:

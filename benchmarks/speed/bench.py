@@ -1,8 +1,6 @@
 """The servers of a run, and measuring other processes."""
 
-import json
 import multiprocessing
-import subprocess
 import sys
 import tempfile
 import time
@@ -16,14 +14,13 @@ from typing import Any, TypeVar
 
 import psutil
 
+from benchmarks.environment import PeerEnvironment
 from benchmarks.speed.loads import PARTITIONS, Load
 from models.core.settings import ModelSettings
 from tests.support.kafka import Broker, any_broker
 from tests.support.pipeline import Daemon, Pipeline
 from tests.support.redis import RedisServer
 from tests.support.worlds import fitted, simulated
-
-PEERS = Path(__file__).parents[1] / "peers"
 
 _T = TypeVar("_T")
 
@@ -43,7 +40,7 @@ class Usage:
 class Bench:
     def __init__(self, stack: ExitStack, peers: Path, data: Path | None) -> None:
         self.folder, self.data = Path(stack.enter_context(tempfile.TemporaryDirectory())), data
-        self._stack, self._peers = stack, peers
+        self._stack, self._peers = stack, PeerEnvironment(peers)
 
     @cached_property
     def broker(self) -> Broker:
@@ -72,20 +69,7 @@ class Bench:
 
     def peer(self, script: str, *arguments: object) -> Any:
         """What a script of `benchmarks/peers` prints last, as JSON."""
-        command = [self._python, PEERS / f"{script}.py", *map(str, arguments)]
-        done = subprocess.run(command, cwd=self.folder, capture_output=True, text=True)
-        if done.returncode:
-            sys.exit(f"{script} failed:\n{done.stderr[-3000:]}")
-        return json.loads(done.stdout.splitlines()[-1])
-
-    @cached_property
-    def _python(self) -> Path:
-        """Peers pin older versions of our own dependencies, so they get an environment."""
-        if not (python := self._peers / "bin" / "python").exists():
-            subprocess.run([sys.executable, "-m", "venv", self._peers], check=True)
-        install = "-m", "pip", "install", "--quiet", "-r", PEERS / "requirements.txt"
-        subprocess.run([python, *install], check=True, stderr=subprocess.DEVNULL)
-        return python
+        return self._peers.run(script, *arguments, cwd=self.folder)
 
 
 def caught_up(made: Pipeline, events: int) -> tuple[Daemon, Usage]:

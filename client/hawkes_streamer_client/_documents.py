@@ -59,6 +59,8 @@ class Prediction:
     pending_value: float | None = None
     rate: float | None = None
     rate_observed: float | None = None
+    new_keys: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
+    """For the whole feed, by volume and horizon: the part of the mean for keys yet to arrive."""
     raw: Mapping[str, Any] = field(default_factory=dict, repr=False)
     """The whole document, with any fields that are newer than this client."""
 
@@ -67,7 +69,7 @@ class Prediction:
         raw = json.loads(text)
         known = {each.name: raw[each.name] for each in fields(cls) if each.name in raw}
         for name, node in known.items():
-            if isinstance(node, dict):
+            if isinstance(node, dict) and name != "new_keys":
                 known[name] = {horizon: _volume(entry) for horizon, entry in node.items()}
         known["next"] = tuple(map(_chance, raw.get("next", ())))
         return cls(**known, raw=raw)

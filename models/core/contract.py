@@ -17,7 +17,7 @@ from models.core.events import Batch, Events, Histories, Simulated
 from models.core.statistics import Layout, Statistics, Sums
 from models.numerics.arrays import Array, Bools, Floats, Ints
 from models.numerics.tables import Table, Tables
-from models.volume.anchor import anchor_factors
+from models.volume.anchor import anchor_factors, following
 from models.volume.forecaster import Volume
 
 
@@ -72,8 +72,11 @@ class RawForecast:
     def anchored(self, horizons_s: Floats, recent: Floats, rates: Floats, age_s: float) -> Self:
         """Keep a whole feed's forecast near its first input's rates. See `anchor_factors`."""
         factors = anchor_factors(self.expected[0, 0], horizons_s, recent, rates, age_s)
-        first, later = self.expected[:, :1], self.expected[:, 1:]
-        parts = first * factors, (later + self.induced * (factors - 1)).clip(0)
+        return self.given_first(self.expected[:, 0] * factors)
+
+    def given_first(self, first: Floats) -> Self:
+        """Take these counts `[row, horizon]` for the first input, and have the others follow."""
+        parts = first[:, None], following(self.expected, self.induced, first)
         return replace(self, expected=np.concatenate(parts, axis=1))
 
 

@@ -46,3 +46,6 @@ class Prediction(Part):
     """Standard deviations above the usual."""
     supercritical: bool
     """The fit implies growth without limit."""
+    new_keys: dict[str, dict[str, float]] | None = None
+    """For the whole feed of a model with keys, by volume and horizon: the part of the mean that is
+    for keys yet to arrive. The living keys' means add up to the rest."""

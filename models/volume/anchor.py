@@ -23,3 +23,12 @@ def anchor_factors(
     least = np.where(used, (recent - noise) / exposures_s, np.inf).min(axis=1)
     most = np.where(used, (recent + noise) / exposures_s, 0.0).max(axis=1)
     return ratio(expected.clip(least * horizons_s, most * horizons_s), expected, 1.0)
+
+
+def following(expected: Floats, induced: Floats | float, first: Floats) -> Floats:
+    """The later inputs' `expected[row, role, ...]`, once the first one's has become `first`.
+
+    Only their `induced` part moves with it, as conversions from past clicks are not in question.
+    """
+    factors = ratio(first, expected[:, 0], 1.0)[:, None]
+    return (expected[:, 1:] + induced * (factors - 1)).clip(0)

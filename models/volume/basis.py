@@ -1,6 +1,7 @@
 """The inputs of a volume forecast, and the candidate forecasts that are made from them."""
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,8 +14,23 @@ MODEL_CANDIDATES = 3
 RULES = ("persistence", "last_week", "four_weeks")
 """The count over the last horizon; over the same hours a week ago; and their mean over four."""
 
+_MANY_EVENTS = 100.0
 _BURST_CONTRAST = 64
 _SHORTEST_MEMORY = 1 / 32
+
+
+class Candidates(NamedTuple):
+    """Forecasts of one horizon that are to be blended, with a row for each."""
+
+    values: Floats
+    """`[row, candidate]`: the model's, the levels, and the rules'."""
+    levels: Floats
+    """`[row, rate]`: the count if a recent rate goes on, moved by the calendar."""
+    per_event: Floats
+    """`[row, rate]`: what one recent event adds to that level."""
+    ahead_s: Floats
+    behind_s: Floats
+    """The calendar's integral over the horizon, and `[row, rate]` over the decayed past."""
 
 
 @dataclass(frozen=True)
@@ -32,6 +48,14 @@ class Basis:
     """`[row, rate]`: the decayed counts of the events so far."""
     rules: Floats
     """`[row, rule]`: the forecasts of the `RULES`. Keys have no columns."""
+    feed_ages_s: Floats | float = np.inf
+    quiet_s: float = 0.0
+    """How long the whole feed has been silent."""
+
+    @property
+    def reach_s(self) -> Floats:
+        """The horizon, or the feed's age where that is less."""
+        return np.clip(self.feed_ages_s + 0 * self.times, 1e-3, self.horizon_s)
 
     def later(self, wait_s: float) -> "Basis":
         """The inputs after a wait with no events. The model's and the rules' forecasts stay."""
@@ -40,21 +64,24 @@ class Basis:
         recent = self.recent * np.exp(-self.rates * wait_s)
         return replace(self, times=self.times + wait_s, ages_s=self.ages_s + wait_s, recent=recent)
 
-    def candidates(self, calendar: Calendar) -> Floats:
-        """Return forecasts `[row, candidate]`. A level is a recent rate, seasonally adjusted."""
+    def candidates(self, calendar: Calendar) -> Candidates:
         ahead_s = calendar.ahead(self.times, self.horizon_s)
         # A newcomer's first few events would otherwise make an enormous rate.
-        prior_s = self.horizon_s / 4 * np.exp(-np.outer(self.ages_s, self.rates))
-        if self.rules.shape[1]:  # A feed is no newcomer among others: its events outweigh this.
-            prior_s = prior_s / (1 + self.recent)
-        behind_s = calendar.behind(self.times, self.ages_s, self.rates) + prior_s
-        levels = ratio(self.recent, behind_s) * ahead_s[:, None]
+        prior_s = np.exp(-np.outer(self.ages_s, self.rates)) / 4
+        if self.rules.shape[1]:  # A feed is no newcomer among others, so its events soon decide.
+            prior_s *= self.horizon_s / (1 + self.recent) ** 2
+        else:
+            prior_s *= self.reach_s[:, None] / (1 + (self.recent / _MANY_EVENTS) ** 2)
+        behind_s = calendar.behind(self.times, self.ages_s, self.rates)
+        per_event = ratio(ahead_s[:, None], behind_s + prior_s)
+        levels = self.recent * per_event
 
         rate = np.array([1 / self.horizon_s])
         lately_s = calendar.behind(self.times, np.full(1, 30 * self.horizon_s), rate)[:, 0]
         factors = [ahead_s / self.horizon_s, ahead_s / lately_s, np.ones(len(ahead_s))]
         model = self.expected[:, None] * np.column_stack(factors)
-        return np.hstack([model, levels, self.rules])
+        values = np.hstack([model, levels, self.rules])
+        return Candidates(values, levels, per_event, ahead_s, behind_s)
 
 
 def is_lasting(rates: Floats, horizon_s: Floats | float) -> Bools:
@@ -62,7 +89,7 @@ def is_lasting(rates: Floats, horizon_s: Floats | float) -> Bools:
     return rates <= np.maximum(1 / (_SHORTEST_MEMORY * horizon_s), rates.min())
 
 
-def burst_scores(basis: Basis, calendar: Calendar, feed_age_s: float, usual_rate: float) -> Floats:
+def burst_scores(basis: Basis, calendar: Calendar, usual_rate: float) -> Floats:
     """Score how far the last horizon's events exceed the earlier rate, in standard deviations.
 
     A key with little past is measured against `usual_rate`, that of the average key.
@@ -71,7 +98,7 @@ def burst_scores(basis: Basis, calendar: Calendar, feed_age_s: float, usual_rate
     rates, recent = basis.rates[[fast, slow]], basis.recent[:, fast]
     earlier_s = np.diff(calendar.behind(basis.times, basis.ages_s, rates))[:, 0].clip(0)
     rate = (basis.recent[:, slow] - recent + 1) / (earlier_s + 1 / max(usual_rate, 1e-12))
-    usual = rate * calendar.behind(basis.times, np.full(1, feed_age_s), rates[:1])[:, 0]
+    usual = rate * calendar.behind(basis.times, np.zeros(1) + basis.feed_ages_s, rates[:1])[:, 0]
     return standard_scores(recent, usual)
 
 

@@ -2,32 +2,23 @@
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtri
 
 from models.durations import DAY
-from models.numerics.arrays import Array, Floats, require
-from models.volume.basis import MODEL_CANDIDATES, Basis
-from models.volume.blend import LEAST_MODEL_SHARE, Blend, blended, prior_weights
+from models.numerics.arrays import Array, Bools, Floats, ratio
+from models.volume.basis import Basis
+from models.volume.blend import STEADY_EVENTS, Blend, Target, candidates_of, prior_weights
 from models.volume.calendar import Calendar
+from models.volume.coherence import FeedForecast, Scales
 from models.volume.intervals import TAIL, ForecastErrorModel
+from models.volume.shifts import Shifts
 
 _FRESH_DAYS = 2.0
+_STEADY_BURSTS = 2.0
 _UNSEEN_VARIANCE = 0.4
 """How far a feed's mean rate over a horizon may be from its rate at one moment, relatively."""
-
-
-class Target(NamedTuple):
-    """Identifies what a blend forecasts: keys or the feed, one input, and one horizon."""
-
-    of_keys: bool
-    role: int
-    horizon_s: float
-
-    def __str__(self) -> str:
-        return f"{'keys' if self.of_keys else 'feed'} {self.role} {self.horizon_s:g}"
 
 
 Estimates = dict[str, Array]
@@ -41,8 +32,41 @@ class Volume:
     mean: Floats
     spread: ForecastErrorModel
     mean_variance: Floats | float = 0.0
+    steadiness: Floats | float = 0.0
+    lost: Floats | float = 0.0
+    shifted: Floats | float = 0.0
+    """These three are as in `Means`."""
+    is_slight: Bools | bool = False
+    """The key has no more than one event to go by."""
+    steady_spread: ForecastErrorModel | None = None
+    disagreement: Floats | float = 0.0
+    """The part of `mean_variance` that comes from candidates which differ."""
+    long_run: Floats | float = 0.0
+    """The count at the slowest decay's rate."""
     shorter: "Volume | None" = None
     """The next shorter horizon's forecast, which no estimate of this one is below."""
+
+    @property
+    def parts(self) -> Floats:
+        """`[part, key]`: the means, split as `Scales` are."""
+        rest = self.mean * (1 - self.shifted)
+        steady, unsteady = rest * self.steadiness, rest * (1 - self.steadiness)
+        slight = unsteady * self.is_slight
+        return np.array([self.mean - rest, steady, unsteady - slight, slight])
+
+    @property
+    def of_feed(self) -> FeedForecast:
+        fields = self.mean, self.disagreement, self.shifted, self.long_run
+        return FeedForecast(*(float(np.sum(each)) for each in fields))
+
+    def scaled(self, scales: Scales) -> "Volume":
+        return self.moved_to(np.array(scales) @ self.parts)
+
+    def moved_to(self, mean: Floats) -> "Volume":
+        """A mean that has to be moved is that much less sure."""
+        moves = np.minimum(np.abs(mean - self.mean), mean)
+        variance = self.mean_variance * ratio(mean, self.mean, 1.0) ** 2 + (moves / 2) ** 2
+        return replace(self, mean=mean, mean_variance=variance)
 
     def after(self, shorter: "Volume") -> "Volume":
         """Raise the estimates to those of a shorter horizon, whose events this one includes."""
@@ -50,10 +74,11 @@ class Volume:
 
     @cached_property
     def estimates(self) -> Estimates:
-        low, high = self.spread.interval(self.mean, self.mean_variance)
-        median = self.spread.median(self.mean, self.spread.variance(self.mean, self.mean_variance))
-        whole = np.rint(median.clip(low, high)).astype(low.dtype)
-        own = {"mean": self.mean, "median": whole, "low": low, "high": high}
+        low, median, high = self.spread.quantiles(self.mean, self.mean_variance)
+        if self.steady_spread and np.any(is_steady := np.greater(self.steadiness, 0.5)):
+            steady = self.steady_spread.quantiles(self.mean, self.mean_variance)
+            low, median, high = np.where(is_steady, steady, (low, median, high))
+        own = {"mean": self.mean, "median": median, "low": low, "high": high}
         return _at_least(own, self.shorter.estimates) if self.shorter else own
 
     def total_value(self, mean: Floats, variance: Floats, signed: bool) -> Estimates:
@@ -84,6 +109,10 @@ class Forecaster:
     blends: dict[str, Blend] = field(default_factory=dict)
     """The keys are `str(target)`."""
     as_of: float = 0.0
+    ignored: tuple[tuple[float, float], ...] = ()
+    """The periods that the user has asked not to learn from."""
+    early_shifts: dict[str, Shifts] = field(default_factory=dict)
+    """For targets that have no blend yet."""
 
     def calendar(self, role: int) -> Calendar:
         return self.calendars[role] if self.calendars else Calendar.flat()
@@ -91,24 +120,39 @@ class Forecaster:
     def model_share(self, target: Target) -> float:
         """The weight of the model's own forecast in the blend."""
         blend = self.blends.get(str(target))
-        return float(blend.weights[:MODEL_CANDIDATES].sum()) if blend else _first_share(target)
+        return blend.model_share if blend else target.first_model_share
 
     def forecast(self, target: Target, basis: Basis, dispersion: float) -> Volume:
-        blend = self.blends.get(str(target))
-        weights = blend.weights if blend else prior_weights(basis, _first_share(target))
-        means, mean_variance = blended(basis.candidates(self.calendar(target.role)), weights)
-        if not target.of_keys:
-            # No record of errors can show what the feed does at hours that it has not yet seen.
-            unseen = basis.horizon_s / (basis.horizon_s + basis.ages_s)
-            mean_variance += _UNSEEN_VARIANCE * (unseen * means) ** 2
-        if blend:
-            # The stretch reflects the last few days, so pinned parameters must not keep it.
-            age_s = float(basis.times.max(initial=self.as_of)) - self.as_of
-            stale_days = max(age_s / DAY - _FRESH_DAYS, 0.0)
-            spread = replace(blend.spread, stretch=round(blend.spread.stretch * 0.5**stale_days, 1))
-        else:
+        calendar, blend = self.calendar(target.role), self.blends.get(str(target))
+        least_events = STEADY_EVENTS
+        if not blend:
+            # The model takes each key for an average one, so a few bursts of its own say more.
+            least_events = min(_STEADY_BURSTS * max(dispersion, 1.0), least_events)
             spread = ForecastErrorModel(max(dispersion, 1.0), self._borrowed_quadratic(target))
-        return Volume(means, spread, mean_variance)
+            weights = prior_weights(basis, target.first_model_share)
+            blend = Blend(weights, spread, shifts=self.early_shifts.get(str(target)))
+        candidates, traits = candidates_of(target, basis, calendar, least_events)
+        means, variance, steadiness, lost, shifted = blend.means(basis, candidates, traits)
+        # No record of errors can show what a feed or a key does at hours that it has not yet seen.
+        unseen = basis.horizon_s / (basis.horizon_s + basis.ages_s)
+        unseen = _UNSEEN_VARIANCE * (unseen * means) ** 2
+
+        # The stretch reflects the last few days, so pinned parameters must not keep it.
+        age_s = float(basis.times.max(initial=self.as_of)) - self.as_of
+        stretch = round(blend.spread.stretch * 0.5 ** max(age_s / DAY - _FRESH_DAYS, 0.0), 1)
+        steady = blend.steady_spread and replace(blend.steady_spread, stretch=stretch)
+        return Volume(
+            means,
+            replace(blend.spread, stretch=stretch),
+            variance + unseen,
+            steadiness,
+            lost,
+            shifted,
+            basis.recent[:, -1] <= 1,
+            steady,
+            variance,
+            candidates.levels[:, -1],
+        )
 
     def _borrowed_quadratic(self, target: Target) -> float:
         """Borrow the other horizons' relative error, for a horizon that has no outcomes yet.
@@ -119,24 +163,13 @@ class Forecaster:
         alike = (blend for name, blend in self.blends.items() if name.startswith(f"{stem} "))
         return max((blend.spread.quadratic for blend in alike), default=0.0)
 
-    def verify(self, roles: int, key_candidates: int, feed_candidates: int) -> None:
+    def verify(self, roles: int, key_rates: int, feed_rates: int) -> None:
         if len(self.calendars) not in (0, roles):
             raise ValueError("the calendars are for other inputs")
         for calendar in self.calendars:
             calendar.verify()
+        for shifts in self.early_shifts.values():
+            shifts.verify(feed_rates)
         for target, blend in self.blends.items():
-            size = key_candidates if target.startswith("keys") else feed_candidates
-            require("a blend", blend.weights, (size,))
-            spread = blend.spread
-            tails = [spread.below, spread.above, 0.5 - spread.below, 0.5 - spread.above]
-            require("a spread", [spread.linear - 1, spread.quadratic, *tails], (6,))
-            require("a stretch", 20 - abs(spread.stretch), ())
-
-
-def _first_share(target: Target) -> float:
-    """The model's weight before any outcome is known.
-
-    Recent rates cannot tell that a key is dying away, or that a young feed's conversions are still
-    rising. For a feed's first input they are the better guide.
-    """
-    return 1.0 if target.of_keys or target.role else LEAST_MODEL_SHARE
+            of_keys = target.startswith("keys")
+            blend.verify(key_rates if of_keys else feed_rates, of_keys=of_keys)

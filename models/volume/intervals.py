@@ -44,12 +44,7 @@ class ForecastErrorModel:
         cls, means: Floats, actuals: Floats, weights: Floats, mean_variance: Floats | float = 0.0
     ) -> "ForecastErrorModel":
         """Fit to past forecasts. `weights` add up to the number of independent ones."""
-        means, outcomes = means.clip(1e-3), float(weights.sum())
-        linear, quadratic = _likeliest_variance(means, actuals, weights).tolist()
-        # The errors are few, and the blend has been fitted to them.
-        inflation = 1 + 3 / outcomes
-        spread = cls(1 + inflation * linear, inflation * quadratic)
-
+        means, spread = means.clip(1e-3), cls.of_variance(means, actuals, weights)
         weights = weights * (means >= _INFORMATIVE_MEAN)
         outcomes = float(weights.sum())
         if not outcomes:
@@ -69,6 +64,14 @@ class ForecastErrorModel:
         missed = min(float(weights @ (under < below)) / outcomes, TAIL)
         return cls(spread.linear, spread.quadratic, below, tail(over, 2 * TAIL - missed))
 
+    @classmethod
+    def of_variance(cls, means: Floats, actuals: Floats, weights: Floats) -> "ForecastErrorModel":
+        """Fit the variance alone."""
+        linear, quadratic = _likeliest_variance(means.clip(1e-3), actuals, weights).tolist()
+        # The errors are few, and the blend has been fitted to them.
+        inflation = 1 + 3 / float(weights.sum())
+        return cls(1 + inflation * linear, inflation * quadratic)
+
     def variance(self, means: Floats, mean_variance: Floats | float = 0.0) -> Floats:
         """Return the counts' variance, given that of the `means` themselves."""
         variances = means * (self.linear + self.quadratic * means) + mean_variance
@@ -83,6 +86,12 @@ class ForecastErrorModel:
     def interval(self, means: Floats, mean_variance: Floats | float = 0.0) -> tuple[Ints, Ints]:
         low, high = self.bounds(means, self.variance(means, mean_variance))
         return _whole(low), _whole(np.maximum(high, np.floor(means)))
+
+    def quantiles(self, means: Floats, mean_variance: Floats | float) -> tuple[Ints, Ints, Ints]:
+        """The lower bound, the median and the upper bound."""
+        low, high = self.interval(means, mean_variance)
+        median = self.median(means, self.variance(means, mean_variance))
+        return low, _whole(median.clip(low, high)), high
 
     def median(self, means: Floats, variances: Floats) -> Floats:
         return means * np.interp(_log_shapes(means, variances), _LOG_SHAPES, _quantiles(0.5))

@@ -1,37 +1,27 @@
-"""Finds a spike that a feed has had only once, and that so says nothing of its future."""
-
-from typing import NamedTuple
+"""Finds spikes that are too rare to say anything of a feed's future."""
 
 import numpy as np
 
-from models.numerics.arrays import Floats, Ints
+from models.numerics.arrays import Bools, Floats
 
-_LEAST_QUARTERS = 3 * 96
-_NEAR_QUARTERS = 48
-_CONTRAST = 10.0
+_DAY_QUARTERS = 96
+_LEAST_DAYS, _DAYS_PER_SPIKE = 3, 14
+_CONTRAST = 4.0
 _LEAST_PEAK = 3.0
 """Added to the rival peak, so that a handful of events in a sparse feed is no spike."""
 
 
-class Spike(NamedTuple):
-    """The quarter hours of a spike, and by how much each one's count exceeds the usual."""
+def in_rare_spikes(counts: Floats) -> Bools:
+    """Which of these consecutive quarter hours are part of a rare spike.
 
-    quarters: Ints
-    excess: Floats
-
-
-def lone_spike(quarters: Ints, counts: Floats, observed: int) -> Spike | None:
-    """The spike, if the greatest count is ten times any that is over twelve hours away from it.
-
-    `counts` belong to `quarters`, in any order. Of the `observed` quarters, empty ones may be left
-    out. A second such spike is taken for a habit of the feed, and then neither is reported.
+    A spike is four times any count that is over twelve hours away from all spikes. With more than
+    one in a fortnight, they are taken for a habit of the feed, and none is reported.
     """
-    if observed < _LEAST_QUARTERS:
-        return None
-    peak = int(counts.argmax())
-    is_far = np.abs(quarters - quarters[peak]) > _NEAR_QUARTERS
-    rival = counts.max(initial=0.0, where=is_far)
-    if counts[peak] < _CONTRAST * (rival + _LEAST_PEAK):
-        return None
-    wild = counts > 2 * (rival + _LEAST_PEAK)
-    return Spike(quarters[wild], counts[wild] - counts[~wild].sum() / observed)
+    days, rest = len(counts) // _DAY_QUARTERS, counts.copy()
+    peaks = []
+    for _ in range(2 + days // _DAYS_PER_SPIKE if days >= _LEAST_DAYS else 0):
+        at = int(rest.argmax())
+        peaks.append(rest[at])
+        rest[max(at - _DAY_QUARTERS // 2, 0) : at + _DAY_QUARTERS // 2] = 0
+    rivals = np.array(peaks[1:]) + _LEAST_PEAK
+    return counts > 2 * rivals.min(initial=np.inf, where=peaks[:-1] >= _CONTRAST * rivals)

@@ -7,22 +7,21 @@ import numpy as np
 
 from models.core.settings import ModelSettings
 from models.numerics.arrays import Array, Bools
-from models.volume.basis import MODEL_CANDIDATES, RULES
-from models.volume.blend import Blend, PastForecasts
+from models.volume.blend import Blend, PastForecasts, Target, early_shifts
 from models.volume.calendar import Calendar
-from models.volume.forecaster import Forecaster, Target
+from models.volume.forecaster import Forecaster
 from models.volume.intervals import adjusted_stretch, miss_too_often
 from models.volume.local_time import QUARTER
 from models.volume.rules import observed_share
 from state.forecasts.log import ForecastLog
 from state.forecasts.outcomes import recent_entries
 from state.forecasts.track import RECENT_TICKS, Track
-from state.forecasts.traffic import RATES, SPAN_S
+from state.forecasts.traffic import RATES, clear_of
 from state.versions import Periods
 
 _HALF_LIFE_TICKS = 672
 _TICKS_PER_STRETCH = 24
-_QUARTERS_AFTER_SPIKE = 5
+_AFTER_SPIKE_S = 4 * QUARTER
 """Until then the fast rates still hold some of it."""
 SUMMED = ("expected", "actual", "recent", "rules")
 
@@ -36,45 +35,61 @@ def learn_forecaster(
     ignored: Periods,
 ) -> Forecaster:
     """Fit each input's calendar to its traffic, and each target's blend to its past forecasts."""
-    for log in logs:
-        for spike in log.traffic.spikes(now, began).values():
-            start, end = spike.quarters.min(), spike.quarters.max() + _QUARTERS_AFTER_SPIKE
-            ignored = (*ignored, (start * QUARTER, end * QUARTER))
-    quarters = np.arange(int(max(began, now - SPAN_S) // QUARTER) + 1, int(now // QUARTER))
-    quarters = quarters[_clear_of(ignored, quarters * QUARTER, QUARTER)]
-    counts = np.sum([log.traffic.counts(quarters) for log in logs], axis=0)
-    calendars = tuple(Calendar.fitted(settings.timezone, quarters, column) for column in counts.T)
-
-    blends = {}
+    calendars, left_out = _calendars(settings.timezone, logs, began, now, ignored)
+    blends, shifts = {}, {}
     for tracks in zip(*(log.tracks for log in logs), strict=True):
-        track = tracks[0]
-        entries = pooled(tracks) if track.of_keys else added(tracks)
-        entries = entries[_clear_of(ignored, entries["time"][:, 0], track.horizon_s)]
-        published = pooled(tracks)
-        published = published[_clear_of(ignored, published["time"][:, 0], track.horizon_s)]
-        # Counted in ticks that were noted, so that a long silence does not wipe the record.
-        _, ticks_ago = np.unique(-entries["time"][:, 0], return_inverse=True)
-        weights = 0.5 ** (ticks_ago / _HALF_LIFE_TICKS) / _overlap(track)
+        track, published = tracks[0], pooled(tracks)
+        entries, published = (
+            each[clear_of(left_out, each["time"][:, 0], track.horizon_s)]
+            for each in (published if track.of_keys else added(tracks), published)
+        )
         for role, calendar in enumerate(calendars):
-            actuals = entries["actual"][:, role].astype(float)
-            basis = track.basis(entries[:, role])
-            record = PastForecasts(basis, actuals, weights, ticks_ago < RECENT_TICKS)
-            target = str(Target(track.of_keys, role, track.horizon_s))
-            if blend := Blend.fitted(record, calendar, of_keys=track.of_keys):
-                misses = _intervals_miss(track, recent_entries(published, track)[:, role])
-                blends[target] = blend = replace(blend, intervals_miss=misses)
-                if earlier := last.blends.get(target):
-                    news = published[published["time"][:, 0] + track.horizon_s > last.as_of, role]
-                    stretch = _stretch(earlier.spread.stretch, track, news)
-                    blends[target] = replace(blend, spread=replace(blend.spread, stretch=stretch))
-    return Forecaster(calendars, blends, now)
+            target = Target(track.of_keys, role, track.horizon_s)
+            record = _record(track, entries[:, role], began, now)
+            if blend := Blend.fitted(target, record, calendar):
+                blends[str(target)] = _judged(blend, target, track, published, last)
+            elif early := early_shifts(target, record, calendar):
+                shifts[str(target)] = early
+    return Forecaster(calendars, blends, now, ignored, shifts)
+
+
+def _calendars(
+    zone: str, logs: Sequence[ForecastLog], began: float, now: float, ignored: Periods
+) -> tuple[tuple[Calendar, ...], Periods]:
+    """Each input's calendar, and the periods that were left out: `ignored` ones, and spikes."""
+    found = [log.traffic.unusual(now, began, ignored) for log in logs]
+    quarters, is_odd = found[0][0], np.any([odd.any(axis=1) for *_, odd in found], axis=0)
+    counts = np.sum([each for _, each, _ in found], axis=0)[~is_odd]
+    calendars = tuple(Calendar.fitted(zone, quarters[~is_odd], column) for column in counts.T)
+    edges = (quarters[:1].sum() + np.flatnonzero(np.diff(is_odd, prepend=0, append=0))) * QUARTER
+    return calendars, (*ignored, *zip(edges[::2], edges[1::2] + _AFTER_SPIKE_S, strict=True))
+
+
+def _record(track: Track, entries: Array, began: float, now: float) -> PastForecasts:
+    # Counted in ticks that were noted, so that a long silence does not wipe the record.
+    _, ticks_ago = np.unique(-entries["time"], return_inverse=True)
+    weights = 0.5 ** (ticks_ago / _HALF_LIFE_TICKS) / _overlap(track)
+    if track.of_keys:  # As a feed starts all its keys are new, which they will never be again.
+        grown_s = min((now - began) / 2, 2 * track.horizon_s)
+        weights *= ((entries["time"] - began) / grown_s).clip(0, 1) ** 2
+    actuals = entries["actual"].astype(float)
+    return PastForecasts(track.basis(entries, began), actuals, weights, ticks_ago < RECENT_TICKS)
+
+
+def _judged(
+    blend: Blend, target: Target, track: Track, published: Array, last: Forecaster
+) -> Blend:
+    """Add what the intervals that were `published` have shown."""
+    misses = _intervals_miss(track, recent_entries(published, track)[:, target.role])
+    stretch = 0.0
+    if earlier := last.blends.get(str(target)):
+        news = published[published["time"][:, 0] + track.horizon_s > last.as_of, target.role]
+        stretch = _stretch(earlier.spread.stretch, track, news)
+    return replace(blend, spread=replace(blend.spread, stretch=stretch), intervals_miss=misses)
 
 
 def verify_forecaster(settings: ModelSettings, forecaster: Forecaster) -> None:
-    for_keys, for_feed = len(settings.rates), len(RATES) + len(RULES)
-    forecaster.verify(
-        len(settings.inputs), MODEL_CANDIDATES + for_keys, MODEL_CANDIDATES + for_feed
-    )
+    forecaster.verify(len(settings.inputs), len(settings.rates), len(RATES))
 
 
 def pooled(tracks: Sequence[Track]) -> Array:
@@ -120,10 +135,3 @@ def _stretch(stretch: float, track: Track, news: Array) -> float:
     ticks = len(np.unique(news["time"][~np.isnan(news["mean"])]))
     weight = ticks / max(_overlap(track), _TICKS_PER_STRETCH)
     return adjusted_stretch(stretch, news["mean"], _missed(news), weight)
-
-
-def _clear_of(ignored: Periods, starts: Array, span_s: float) -> Bools:
-    clear = np.ones(len(starts), bool)
-    for start, end in ignored:
-        clear &= (starts >= end) | (starts + span_s <= start)
-    return clear

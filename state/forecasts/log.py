@@ -1,7 +1,7 @@
 """The forecast log: forecasts noted at regular ticks of event time, and later their outcomes."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,17 +10,28 @@ from models.core.settings import ModelSettings
 from models.numerics.arrays import Array, Floats, Ints, floats
 from models.numerics.intmap import MISSING
 from models.numerics.tables import Tables
-from models.volume.forecaster import Forecaster, Target
-from state.forecasts.track import ESTIMATES, PANEL, Track, open_tracks
+from models.volume.anchor import following
+from models.volume.blend import Target
+from models.volume.forecaster import Forecaster
+from state.forecasts.track import ESTIMATES, Track, open_tracks
 from state.forecasts.traffic import RATES, Traffic
 from state.head import Head
 from state.keyed.keys import Keys
+from state.versions import Version
 
 FORECASTS = "journal"
 """The scope of the log's tables."""
 
 _SILENT_TICKS = 200
 """A longer silence is skipped."""
+
+
+class _Unsealed(NamedTuple):
+    """A track's new rows, and what else of their raw forecasts is needed to seal them."""
+
+    rows: list[Ints]
+    induced: list[Floats]
+    dispersion: Floats
 
 
 class ForecastLog:
@@ -36,7 +47,7 @@ class ForecastLog:
         tables.within("tracks").keep_only(track.name for track in self.tracks)
         self._reached = tables.open("reached")
         self._reached.grow(1, -np.inf)
-        self._unsealed: dict[Track, tuple[list[Ints], Floats]] = {}
+        self._unsealed: dict[Track, _Unsealed] = {}
         self.next_stop = np.inf
         """When `stop` must be called next, before any event of that time is added."""
         self.skip_to(self.reached)
@@ -58,50 +69,64 @@ class ForecastLog:
             self.skip_to(until)
 
     def stop(
-        self, head: Head, keys: Keys, predict: Callable[[Ints | None], RawForecast] | None
+        self,
+        head: Head,
+        keys: Keys,
+        predict: Callable[[Ints | None], RawForecast],
+        version: Version,
     ) -> None:
         """Enter the outcomes and the forecasts that are due at `next_stop`.
 
-        `predict` gives the model's forecast for some slots or for the whole shard, once fitted.
+        `predict` gives the model's forecast for some slots or for the whole shard.
         """
         now, as_of = self.next_stop, max(self.next_stop, head.covered)
         self._resolve(now, head, keys)
+        is_fitted, forecaster = bool(version.info.fit), version.forecaster
         ticking = [track for track in self.tracks if track.is_tick(now)]
         if feeds := [track for track in ticking if not track.of_keys]:
-            recent, rules = self.traffic.usual(as_of, head.began, self._horizons_s)
+            recent, rules = self.traffic.usual(as_of, head.began, self._horizons_s, forecaster)
             age_s = as_of - head.began
-            raw = predict(None) if predict else None
+            raw = predict(None) if is_fitted else None
             raw = raw and raw.anchored(floats(self._horizons_s), recent[0], RATES, age_s)
             known = {"first": head.began, "seen": head.seen, "recent": recent}
             for track in feeds:
                 its_rules = rules[self._horizons_s.index(track.horizon_s)]
                 self._note(track, 1, raw, known | {"rules": its_rules})
         panels = [track for track in ticking if track.of_keys]
-        if predict and panels and len(keys):
-            slots = keys.sample(PANEL, now, panels[0].spacing_s)
+        if panels and len(keys):
+            size = min(track.panel(now - head.began) for track in panels)
+            slots = keys.sample(size, now, panels[0].spacing_s)
             raw, rows = predict(slots), keys.records(slots)
             known = {name: rows[name][:, None] for name in ("key", "first")}
             known |= {"seen": rows["seen"], "recent": raw.recent}
             for track in panels:
-                self._note(track, len(slots), raw, known)
+                self._note(track, len(slots), raw if is_fitted else None, known)
         self.skip_to(now)
 
-    def summary(self, now: float, began: float) -> dict[str, Floats]:
+    def summary(self, now: float, began: float, forecaster: Forecaster) -> dict[str, Floats]:
         """The recent counts and the simple rules' forecasts, which add up over shards."""
-        recent, rules = self.traffic.usual(now, began, self._horizons_s)
+        recent, rules = self.traffic.usual(now, began, self._horizons_s, forecaster)
         return {"traffic": recent, "rules": rules}
 
-    def seal(self, forecaster: Forecaster) -> None:
+    def seal(self, forecaster: Forecaster, began: float) -> None:
         """Enter what `forecaster` made of the new entries. Doing many at once is much quicker."""
-        for track, (parts, dispersion) in self._unsealed.items():
-            rows = np.concatenate(parts)
-            rows = rows[np.isnan(track.entries["mean"][rows, 0])]
-            for role, entries in enumerate(track.entries[rows].T if len(rows) else ()):
+        for track, unsealed in self._unsealed.items():
+            rows, induced = np.concatenate(unsealed.rows), np.concatenate(unsealed.induced)
+            # The ring may have gone round since, and a row's last use counts.
+            rows, newest = np.unique(rows[::-1], return_index=True)
+            entries, induced = track.entries[rows], induced[::-1][newest]
+            for role, dispersion in enumerate(unsealed.dispersion):
                 target = Target(track.of_keys, role, track.horizon_s)
-                volume = forecaster.forecast(target, track.basis(entries), dispersion[role])
+                volume = forecaster.forecast(
+                    target, track.basis(entries[:, role], began), dispersion
+                )
                 for name in ESTIMATES:
-                    track.entries[name][rows, role] = volume.estimates[name]
-            track.table.touch(rows)
+                    entries[name][:, role] = volume.estimates[name]
+                if track.of_keys and not role:
+                    expected = entries["expected"]
+                    expected[:, 1:] = following(expected, induced, volume.mean)
+            is_erased = entries["actual"][:, 0] < 0
+            track.table.put(rows[~is_erased], entries[~is_erased])
         self._unsealed.clear()
 
     def erase(self, key: int) -> bool:
@@ -114,7 +139,11 @@ class ForecastLog:
         expected = raw.expected[:, :, horizon] if raw else np.nan
         rows = track.add(count, time=self.next_stop, expected=expected, **known)
         if raw:
-            self._unsealed.setdefault(track, ([], raw.dispersion[:, horizon]))[0].append(rows)
+            unsealed = self._unsealed.setdefault(
+                track, _Unsealed([], [], raw.dispersion[:, horizon])
+            )
+            unsealed.rows.append(rows)
+            unsealed.induced.append((raw.induced + 0 * raw.expected[:, 1:])[:, :, horizon])
 
     def _resolve(self, now: float, head: Head, keys: Keys) -> None:
         for track in self.tracks:

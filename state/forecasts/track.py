@@ -18,9 +18,9 @@ ESTIMATES = ("mean", "low", "high")
 RECENT_TICKS = 168
 """How many of the latest ticks the daemon judges its forecasts by."""
 
-PANEL = 32
-"""How many keys are followed from each tick."""
-
+_PANEL = 32
+"""How many keys are followed from each tick, once a feed has had enough ticks."""
+_FIRST_PANELS, _FIRST_TICKS = 4_096, 8
 _FEED_TICKS = 2_048
 _PANEL_TICKS = 512
 _TICKS_PER_WINDOW = 168
@@ -43,7 +43,7 @@ class Track:
         self.horizon_s, self.of_keys = horizon_s, of_keys
         self.spacing_s = tick_spacing_s(settings, horizon_s)
         self.rates = settings.rates if of_keys else RATES
-        self._size = PANEL * _PANEL_TICKS if of_keys else _FEED_TICKS
+        self._size = _PANEL * _PANEL_TICKS if of_keys else _FEED_TICKS
         fields: Fields = [("time", "f8"), ("first", "f8"), ("key", "i8"), ("seen", "i8")]
         fields += [(name, "f4") for name in ("expected", "actual", *ESTIMATES)]
         fields.append(("recent", "f4", (len(self.rates),)))
@@ -71,6 +71,11 @@ class Track:
             for step in (1, 2)
         )
         return min(stop for stop in stops if stop > after)
+
+    def panel(self, feed_age_s: float) -> int:
+        """How many keys to follow from a tick. A young feed has few ticks to learn from."""
+        ticks = max(feed_age_s, self.horizon_s / 4) / self.spacing_s
+        return max(_PANEL, int(_FIRST_PANELS / (_FIRST_TICKS + ticks)))
 
     def is_tick(self, time: float) -> bool:
         return round(time / self.spacing_s) * self.spacing_s == time
@@ -107,8 +112,8 @@ class Track:
         self._open = np.setdiff1d(self._open, rows)
         return bool(len(rows))
 
-    def basis(self, entries: Array) -> Basis:
-        """What the forecasts were made from, given the entries of one role."""
+    def basis(self, entries: Array, began: float) -> Basis:
+        """What the forecasts were made from, given the entries of one role and the feed's start."""
 
         def column(name: str) -> Floats:
             return entries[name].astype(float)
@@ -121,6 +126,7 @@ class Track:
             self.rates,
             column("recent"),
             column("rules"),
+            column("time") - began,
         )
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from models.core.events import Events, spans_of
 from models.core.settings import ModelSettings
 from models.durations import WEEK
-from models.numerics.arrays import Array, Floats, Ints, distinct, floats, ints
+from models.numerics.arrays import Array, Bools, Floats, Ints, distinct, floats, ints, ratio
 from models.numerics.kernels import kernel
 from models.numerics.tables import Tables
 from models.process.traces import (
@@ -19,10 +19,13 @@ from models.process.traces import (
     add_events,
     blank_trace,
     counts_at,
+    left_at_end,
 )
+from models.volume.forecaster import Forecaster
 from models.volume.local_time import QUARTER
 from models.volume.rules import rule_forecasts
-from models.volume.spikes import Spike, lone_spike
+from models.volume.spikes import in_rare_spikes
+from state.versions import Periods
 
 RATES = 1 / 4.0 ** np.arange(2, 11)
 """The rates at which counts decay: over 16 seconds to 12 days."""
@@ -30,6 +33,7 @@ RATES = 1 / 4.0 ** np.arange(2, 11)
 SPAN_S = 12 * WEEK
 _QUARTERS = round(SPAN_S / QUARTER)
 _LEAST_PIECES = 12
+_SPIKE_QUARTERS, _AROUND = 48, 96
 
 
 class Traffic:
@@ -105,28 +109,47 @@ class Traffic:
         """`[role, rate]`"""
         return counts_at(self._decayed.rows, RATES, self._roles, np.full(len(self._roles), now))
 
-    def spikes(self, now: float, began: float) -> dict[int, Spike]:
-        """By role: a lone spike that is over. One that goes on may be the feed's new level."""
-        ring, current = self._ring.rows, int(now // QUARTER)
-        quarters = ring["quarter"].clip(current - _QUARTERS)
-        observed = int(min(now - began, SPAN_S) // QUARTER)
-        counts = ring["counts"].T * (quarters > current - _QUARTERS)
-        found = enumerate(lone_spike(quarters, column, observed) for column in counts)
-        return {
-            role: spike for role, spike in found if spike and spike.quarters.max() < current - 1
-        }
+    def between(self, starts: Floats, end: float, began: float) -> Floats:
+        """`[start, role]`: the events from each start until `end`, which is the present."""
+        spans = np.column_stack([starts, np.full(len(starts), end)])
+        return _between(self._ring.rows, len(self._roles), spans, began, end)
 
-    def usual(self, now: float, began: float, horizons_s: Sequence[float]) -> tuple[Floats, Floats]:
-        """What forecasts start from, with `spikes` left out: the `recent` counts, and the simple
-        rules' forecasts `[horizon, role, rule]`.
+    def unusual(self, now: float, began: float, ignored: Periods) -> tuple[Ints, Floats, Bools]:
+        """The whole quarter hours so far, their counts, and `[quarter, role]` which to leave out.
+
+        Those are the `ignored` ones, and rare spikes that are over. One that goes on may be the
+        feed's new level.
         """
-        recent, ring, spikes = self.recent(now), self._ring.rows, self.spikes(now, began)
-        ring = ring.copy() if spikes else ring
-        for role, (quarters, excess) in spikes.items():
-            ring["counts"][quarters % _QUARTERS, role] -= excess
+        quarters = np.arange(int(max(began, now - SPAN_S) // QUARTER) + 1, int(now // QUARTER))
+        counts = self.counts(quarters)
+        is_ignored = ~clear_of(ignored, floats(quarters * QUARTER), QUARTER)[:, None]
+        wild = np.column_stack([in_rare_spikes(column) for column in (counts * ~is_ignored).T])
+        if wild[-1:].any():
+            wild[-_SPIKE_QUARTERS:] &= ~wild[-1]
+        return quarters, counts, wild | is_ignored
+
+    def usual(
+        self, now: float, began: float, horizons_s: Sequence[float], forecaster: Forecaster
+    ) -> tuple[Floats, Floats]:
+        """What forecasts start from: the `recent` counts, and the simple rules' forecasts
+        `[horizon, role, rule]`. The `unusual` quarter hours count as the calendar expects.
+        """
+        recent, ring = self.recent(now), self._ring.rows
+        quarters, counts, left_out = self.unusual(now, began, forecaster.ignored)
+        ring = ring.copy() if left_out.any() else ring
+        for role in np.flatnonzero(left_out.any(axis=0) & ~left_out.all(axis=0)).tolist():
+            odd, factors = (
+                left_out[:, role],
+                forecaster.calendar(role).at(floats(quarters * QUARTER)),
+            )
+            stand_ins = factors[odd] * _levels_around(counts[:, role], factors, odd)
+            rows = quarters[odd] % _QUARTERS
+            ring["counts"][rows[ring["quarter"][rows] != quarters[odd]]] = 0.0
+            ring["quarter"][rows], ring["counts"][rows, role] = quarters[odd], stand_ins
             # Where in its quarter the excess came is not known, so fast rates are only estimated.
-            decayed = excess @ np.exp(-np.outer(now - (quarters + 0.5) * QUARTER, RATES))
-            recent[role] = (recent[role] - decayed).clip(0)
+            left = np.exp(-np.outer(now - (quarters[odd] + 1) * QUARTER, RATES))
+            excess = (counts[odd, role] - stand_ins) @ left * left_at_end(RATES, QUARTER)
+            recent[role] = (recent[role] - excess).clip(0)
 
         def count(starts: Floats, span_s: Floats | float) -> Floats:
             spans = np.column_stack([starts, starts + span_s])
@@ -135,6 +158,21 @@ class Traffic:
         known_from = max(began, now - SPAN_S + QUARTER)
         rules = [rule_forecasts(count, np.full(1, now), h, known_from) for h in horizons_s]
         return recent, np.stack(rules)
+
+
+def clear_of(ignored: Periods, starts: Floats, span_s: float) -> Bools:
+    clear = np.ones(len(starts), bool)
+    for start, end in ignored:
+        clear &= (starts >= end) | (starts + span_s <= start)
+    return clear
+
+
+def _levels_around(counts: Floats, factors: Floats, odd: Bools) -> Floats:
+    """For each `odd` quarter hour: the nearest other ones' count per unit of the calendar."""
+    places = np.cumsum(~odd)[odd]
+    starts, ends = (places - _AROUND).clip(0), (places + _AROUND).clip(max=(~odd).sum())
+    sums = (np.append(0, each[~odd].cumsum()) for each in (counts, factors))
+    return ratio(*(each[ends] - each[starts] for each in sums))
 
 
 @kernel

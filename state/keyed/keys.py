@@ -60,14 +60,43 @@ class Keys:
         return None if slot == MISSING else slot
 
     def sample(self, size: int, now: float, moment_s: float) -> Ints:
-        """Draw slots, those of lately busy keys more often. The keys and `now` seed the draw."""
+        """Draw slots, evenly, by recent activity and by class of size, a third in each way.
+
+        The keys and `now` seed the draw.
+        """
         slots, rows = self.slots, self.table.rows
         if len(slots) <= size:
             return slots
-        activity = np.sqrt(rows["seen"][:, 0][slots] + 1) / (now - rows["last"][slots] + moment_s)
+        seen = rows["seen"][:, 0][slots].clip(0) + 1
+        activity = np.sqrt(seen) / ((now - rows["last"][slots]).clip(0) + moment_s)
+        classes = np.frexp(seen)[1]
+        rarity = 1 / np.bincount(classes)[classes]
+        chances = 1 + activity / activity.mean() + rarity / rarity.mean()
         mixed = (rows["key"][slots] ^ hashed([repr(now)])) * _MIXER
         draws = (mixed ^ (mixed >> 29)) * _MIXER / 2.0**64 + 0.5
-        return slots[np.argpartition(draws / (activity + activity.mean()), size)[:size]]
+        return slots[np.argpartition(draws / chances, size)[:size]]
+
+    def weighted_sample(self, size: int, now: float, moment_s: float) -> tuple[Ints, Floats]:
+        """Slots with weights, such that a weighted sum of their forecasts estimates that of all.
+
+        This is priority sampling. The draws are fixed by the keys, so the estimate does not jitter.
+        """
+        slots = self.slots
+        if len(slots) <= size:
+            return slots, np.ones(len(slots))
+        rows = self.table.rows
+        ages_s, silences_s = ((now - rows[name][slots]).clip(0) for name in ("first", "last"))
+        seen = rows["seen"].sum(axis=1)[slots] + 1
+        sizes = seen / (ages_s + 4 * silences_s + moment_s) + 1 / (silences_s + moment_s)
+        priorities = sizes / (rows["key"][slots] * _MIXER / 2.0**64 + 0.5).clip(1e-18)
+        order = np.argpartition(-priorities, size)
+        chosen = order[:size]
+        return slots[chosen], (priorities[order[size]] / sizes[chosen]).clip(1)
+
+    def seen_of_those_since(self, time: float) -> Ints:
+        """`[key, role]`: the events of each key whose first one came after `time`."""
+        rows = self.table.rows
+        return rows["seen"][np.flatnonzero(rows["first"] > time)]
 
     def admit(self, events: Events) -> Batch:
         """Count in some events' `mentions`, which are in time order, giving new keys a slot."""

@@ -15,7 +15,7 @@ from models.numerics.tables import Tables
 from state.errors import StateError
 from state.head import Head
 from state.snapshot import EVERYTHING, Snapshot
-from state.store.codec import damaged, decode
+from state.store.codec import FORMAT, damaged, decode
 from state.store.connection import Store
 from state.store.pages import StoredTable
 from state.store.writer import WORKER, ShardWriter, StoredHead, shard_key
@@ -170,7 +170,7 @@ class ShardStore:
 
     def _summary(self, number: int, data: bytes) -> Sums | None:
         horizons, summary = decode(data, tuple[tuple[str, ...], Sums], self.key(number))
-        return summary if horizons == self.settings.horizons else None
+        return summary if (data[0], horizons) == (FORMAT, self.settings.horizons) else None
 
     async def _read(
         self, number: int, scopes: Sequence[str], erased: bytes | None = None

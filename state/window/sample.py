@@ -200,7 +200,9 @@ class Sample:
         first, second = (numbers * step % 1 for step in _STEPS)
         draws = first * self._segment_events()
         is_cut = draws < 1
-        draws[~is_cut] = ratio(second * sampling.share, self._boosts()[events["type"]], 1.0)[~is_cut]
+        draws[~is_cut] = ratio(second * sampling.share, self._boosts()[events["type"]], 1.0)[
+            ~is_cut
+        ]
         rows = np.flatnonzero(is_cut | (draws < sampling.share))
         return list(zip(rows.tolist(), draws[rows].tolist(), is_cut[rows].tolist(), strict=True))
 

@@ -17,7 +17,7 @@ from state.forecasts.track import tick_spacing_s
 from state.shard import Shard
 from streamer.backtest.schedule import Plan
 from streamer.evaluation.events import Columns, EventScorer, joined_columns
-from streamer.output.predictions import feed_predictions, key_predictions
+from streamer.output.predictions import Feed
 
 _FORECASTS_PER_PAST = 400
 _MOST_FORECASTS = 5_000
@@ -79,12 +79,12 @@ class PredictionRecorder:
             self.unready_until = now
             return
         as_of = max(now, shard.head.covered)
-        whole = feed_predictions(shard, [shard.head], shard.summary(), as_of)
-        self._note(now, whole, np.array([None]), np.array([NO_KEY]))
+        feed = Feed.of_one(shard, as_of)
+        self._note(now, feed.predictions(), np.array([None]), np.array([NO_KEY]))
         asks_keys = shard.settings.keyed and number % (1 + number // _ROUNDS_OF_KEYS) == 0
         if asks_keys and len(slots := shard.keys.sample(_KEYS, now, self._every_s)):
             hashes = shard.keys.records(slots)["key"]
-            self._note(now, key_predictions(shard, slots, as_of), shard.names[slots], hashes)
+            self._note(now, feed.key_predictions(shard, slots, as_of), shard.names[slots], hashes)
 
     def finish(self) -> RecordedPredictions:
         events = joined(self._events)

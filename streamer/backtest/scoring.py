@@ -124,7 +124,7 @@ def prediction_lines(model: str, scoring: Scoring) -> Iterator[bytes]:
     yield msgspec.json.Encoder().encode_lines({"model": model} | a for a in recorded.attributions)
     for series in scoring.series:
         columns = series.columns | {"horizon": np.full(len(series.columns["key"]), series.horizon)}
-        names = "key", "as_of", "horizon", "mean", "low", "high", "actual"
+        names = "key", "as_of", "horizon", "mean", "median", "low", "high", "actual"
         yield from _lines({"model": model, "target": series.target}, {n: columns[n] for n in names})
 
 

@@ -8,6 +8,7 @@ from streamer.evaluation.scores import TOPS
 
 _LABELS = {
     "model_at_time": "model, time known",
+    "median": "model's median",
     "most_frequent": "most frequent",
     "markov": "Markov chain",
     "last_week": "last week",
@@ -43,11 +44,13 @@ def score_tables(targets: Collection[str], scores: dict[str, Any]) -> Iterator[S
 def _volume_table(title: str, scores: dict[str, Any]) -> ScoreTable:
     ours, rows = scores["by_predictor"]["model"]["rmse"], []
     for name, its in scores["by_predictor"].items():
-        versus = f"{ours / its['rmse'] - 1:+.0%}" if name != "model" and its["rmse"] else ""
+        is_rule = name not in ("model", "median")
+        versus = f"{ours / its['rmse'] - 1:+.0%}" if is_rule and its["rmse"] else ""
         coverage = f"{scores['coverage']:.1%}" if name == "model" else ""
         numbers = (_number(its[measure]) for measure in ("mae", "rmse", "bias"))
         rows.append([_LABELS.get(name, name), *numbers, versus, coverage])
     title += f": {scores['forecasts']:,} forecasts, mean {_number(scores['mean_actual'])}"
+    title += f", pinball loss {_number(scores['pinball'])}"
     return ScoreTable(title, ["", "MAE", "RMSE", "bias", "model vs it", "coverage"], rows)
 
 

@@ -84,13 +84,17 @@ async def _installed(store: ModelStore, metrics: Metrics) -> int:
     numbers = await stage.numbers()
     await store.shards.drop()
     await store.predictions.clear()  # They bear the numbers of the old shards.
+    publishers = []
     for number in numbers:
         shard = Shard.restored(store.settings, version, await stage.snapshot(number))
         shard.head.fit = version.info.fit  # What a refit has rebuilt is for the old shards.
         writer, _ = await store.shards.claim(number)
         await writer.commit(shard)
-        publisher = Publisher(store, shard, writer, metrics)
-        await publisher.publish(time.time(), everything=True)
-    await publisher.publish_feed(time.time())
+        publishers.append(Publisher(store, shard, writer, metrics))
+    feed, commit = await publishers[0].read_feed(time.time())
+    for publisher in publishers:
+        await publisher.publish(feed, time.time(), everything=True)
+    if feed:
+        await publishers[0].publish_feed(feed, commit, time.time())
     await store.shards.drop_stage()
     return len(numbers)

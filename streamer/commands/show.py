@@ -16,12 +16,11 @@ from rich.text import Text
 from models.core.describing import Rows
 from models.durations import format_duration
 from state.shard import Shard
-from state.store.shards import ShardSummary
 from streamer.config.pipeline import Config
 from streamer.errors import RunError, UsageError
 from streamer.output.descriptions import describe_model
 from streamer.output.documents import feed_document, key_documents
-from streamer.output.predictions import key_predictions
+from streamer.output.predictions import Feed
 from streamer.services.servers import ModelStore, connected, model_store
 
 _ROWS = 15
@@ -47,23 +46,24 @@ async def _evaluate(store: ModelStore, key: str | None, now: float) -> bytes:
     if key is not None and not store.settings.keyed:
         raise UsageError(f"Model {model} has no keys. Leave the key out.")
     committed, (_, version) = await store.shards.summaries(), await store.parameters.current()
-    summaries, shard = [], None
+    parts, own, order = [], None, None
     for number, stored in committed.items():
         shard = Shard.restored(store.settings, version, await store.shards.snapshot(number))
         if shard.head.live:
             shard.elapse(now)
-        if key is None:
-            summaries.append(ShardSummary(shard.head, stored.commit, shard.summary()))
-        elif (slot := shard.keys.slot_of(key)) is not None:
-            slots = np.array([slot])
-            predictions = key_predictions(shard, slots, shard.head.now)
-            order = number, stored.commit
-            return key_documents(model, shard, slots, predictions, order, now)[0]
-    if shard is None:
+        parts.append((shard.head, shard.summary()))
+        if own is None and (key is None or shard.keys.slot_of(key) is not None):
+            own, order = shard, (number, stored.commit)
+    if not parts:
         raise RunError(f"Model {model} has no state yet. Start the daemon with `streamer run`.")
-    if key is not None:
+    if own is None or order is None:
         raise RunError(f"Model {model} has no key {key!r}: it was never seen, or has expired.")
-    return feed_document(model, summaries, now, shard)[1]
+    feed = Feed(own, parts, now)
+    if key is None:
+        return feed_document(model, feed, version, sum(s.commit for s in committed.values()), now)
+    slots = np.array([own.keys.slot_of(key)])
+    predictions = feed.key_predictions(own, slots, own.head.now)
+    return key_documents(model, own, slots, predictions, order, now)[0]
 
 
 async def print_parameters(config: Config, model: str, *, as_json: bool) -> None:

@@ -14,7 +14,7 @@ from state.store.writer import ShardWriter
 from streamer.daemon.listings import Listings
 from streamer.monitoring.metrics import Metrics
 from streamer.output.documents import feed_document, key_documents
-from streamer.output.predictions import key_predictions
+from streamer.output.predictions import Feed
 from streamer.services.servers import ModelStore
 
 log = logging.getLogger(__name__)
@@ -44,15 +44,26 @@ class Publisher:
         for start in range(0, len(expired), _AT_ONCE):
             await self.store.predictions.delete(self.writer, expired[start : start + _AT_ONCE])
 
-    async def publish(self, now: float, *, everything: bool = False) -> None:
+    async def read_feed(self, now: float) -> tuple[Feed | None, int]:
+        """The whole feed's forecast from all shards' last commits, and their number together.
+
+        There is none while a shard has yet to commit under these settings.
+        """
+        committed = (await self.store.shards.summaries()).values()
+        parts = [(each.head, each.summary) for each in committed if each.summary]
+        if not (parts and len(parts) == len(committed) and self.shard.can_predict):
+            return None, 0
+        return Feed(self.shard, parts, now), sum(each.commit for each in committed)
+
+    async def publish(self, feed: Feed | None, now: float, *, everything: bool = False) -> None:
         """Publish keys' predictions after a commit. `everything` includes barely stale ones."""
         shard, writer = self.shard, self.writer
         if not shard.settings.keyed or not shard.can_predict:
             return
-        due = self._due(now, everything)
+        due, feed = self._due(now, everything), feed or Feed.of_one(shard, now)
         for start in range(0, len(due), _AT_ONCE):
             slots = due[start : start + _AT_ONCE]
-            predictions: Any = key_predictions(shard, slots, shard.head.now)
+            predictions: Any = feed.key_predictions(shard, slots, shard.head.now)
             self._published.rows["burst"][slots] = predictions["burst"]
             order = writer.number, writer.commits
             documents = key_documents(self.store.name, shard, slots, predictions, order, now)
@@ -66,13 +77,9 @@ class Publisher:
         shard.names.mark_published(due)
         self._metrics.published.labels(self.store.name).inc(len(due))
 
-    async def publish_feed(self, now: float) -> None:
-        """Publish the whole feed's prediction, from what all shards last committed."""
-        store, shard = self.store, self.shard
-        summaries = list((await store.shards.summaries()).values())
-        if summaries and shard.can_predict and all(each.summary for each in summaries):
-            commit, self.feed_document = feed_document(store.name, summaries, now, shard)
-            await store.predictions.put_feed(self.writer, commit, self.feed_document)
+    async def publish_feed(self, feed: Feed, commit: int, now: float) -> None:
+        self.feed_document = feed_document(self.store.name, feed, self.shard.version, commit, now)
+        await self.store.predictions.put_feed(self.writer, commit, self.feed_document)
 
     async def _rank(self) -> None:
         """Make this shard's part of the sorted set its hottest keys, as last published."""

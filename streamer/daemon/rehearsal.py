@@ -9,7 +9,7 @@ from state.ingest.encoding import Columns
 from state.shard import Shard
 from state.versions import Version, VersionInfo
 from streamer.evaluation.events import sample_scores
-from streamer.output.predictions import key_predictions
+from streamer.output.predictions import Feed
 
 
 def as_columns(wanted: Input, events: Simulated, start: float = 0.0) -> Columns:
@@ -32,8 +32,7 @@ def rehearse_work(settings: ModelSettings) -> None:
     squeeze = min(settings.window / 1_200, 1.0)
     inputs = [Simulated(events.time * squeeze, events.columns) for events in simulated]
     shard.advance([(role, as_columns(settings.inputs[role], e)) for role, e in enumerate(inputs)])
-    key_predictions(shard, shard.keys.slots, shard.head.clock)
-    shard.summary()
+    Feed.of_one(shard).key_predictions(shard, shard.keys.slots, shard.head.clock)
     if settings.targets:
         names = np.array(["a"], object)
         sample_scores({"actual": names, "predicted": names, "probability": np.ones(1)})

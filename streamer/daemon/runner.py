@@ -15,6 +15,7 @@ from streamer.daemon.publisher import Publisher
 from streamer.engine.core import Engine
 from streamer.evaluation.events import OnlineScorer
 from streamer.monitoring.metrics import Metrics
+from streamer.output.predictions import Feed
 from streamer.services.servers import ModelStore
 
 log = logging.getLogger(__name__)
@@ -76,12 +77,12 @@ class ShardRunner:
                 await publisher.writer.commit(publisher.shard)
         self._metrics.count(tally)
 
-    async def publish(self, now: float, *, everything: bool) -> None:
-        for name, publisher in self.publishers.items():
-            with self._metrics.publish_seconds.labels(name).time():
-                await publisher.publish(now, everything=everything)
-            await publisher.writer.note_published()
-            await publisher.listings.update(wait=everything)
+    async def publish(self, name: str, feed: Feed | None, now: float, *, everything: bool) -> None:
+        publisher = self.publishers[name]
+        with self._metrics.publish_seconds.labels(name).time():
+            await publisher.publish(feed, now, everything=everything)
+        await publisher.writer.note_published()
+        await publisher.listings.update(wait=everything)
 
     def stop(self) -> None:
         for publisher in self.publishers.values():

@@ -197,9 +197,12 @@ class Worker:
             for runner in self._runners.values():
                 for shard in runner.shards.values() if self._era != last_era else ():
                     shard.names.mark_all_unpublished()
-                await runner.publish(time.time(), everything=everything)
-            for publisher in self._runners[min(self._runners)].publishers.values():
-                await publisher.publish_feed(time.time())
+            for name, first in self._runners[min(self._runners)].publishers.items():
+                feed, commit = await first.read_feed(time.time())
+                for runner in self._runners.values():
+                    await runner.publish(name, feed, time.time(), everything=everything)
+                if feed:
+                    await first.publish_feed(feed, commit, time.time())
         self._wake_learners()
         self._policy.started_at, self._policy.took_s = started, time.monotonic() - started
 

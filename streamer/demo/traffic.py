@@ -19,7 +19,7 @@ from state.versions import Version, VersionInfo
 from streamer.config.pipeline import Config
 from streamer.daemon.rehearsal import as_columns
 from streamer.output.documents import key_documents
-from streamer.output.predictions import key_predictions
+from streamer.output.predictions import Feed
 from streamer.output.records import as_records
 
 CONFIGURATION = """\
@@ -99,7 +99,7 @@ class Traffic:
             shard.advance(inputs)
         shard.elapse(as_of)
         slots = shard.keys.slots
-        predictions = key_predictions(shard, slots, shard.head.clock)
+        predictions = Feed.of_one(shard).key_predictions(shard, slots, shard.head.clock)
         documents = key_documents(name, shard, slots, predictions, (0, 0), as_of)
         return {document["key"]: document for document in map(msgspec.json.decode, documents)}
 

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from models.numerics.arrays import Floats, Ints
+from models.volume.intervals import TAIL
 from state.forecasts.outcomes import Outcomes
 
 TOPS = (1, 3, 10)
@@ -32,14 +33,22 @@ def volume_scores(outcomes: Outcomes) -> dict[str, Any]:
     """Score the model's volume forecasts and their intervals, beside the simple rules'."""
     columns, actual = outcomes.columns, outcomes.columns["actual"]
     covered = (columns["low"] <= actual) & (actual <= columns["high"])
-    forecasts = {"model": columns["mean"], **outcomes.rules}
+    medians = {"median": columns["median"]} if "median" in columns else {}
+    forecasts = {"model": columns["mean"], **medians, **outcomes.rules}
     return {
         "forecasts": len(actual),
         "mean_actual": float(actual.mean()),
         "zero_share": float((actual == 0).mean()),
         "coverage": float(covered.mean()),
+        "pinball": pinball_loss(actual, columns["low"], columns["high"]),
         "by_predictor": {name: _errors(means - actual) for name, means in forecasts.items()},
     }
+
+
+def pinball_loss(actual: Floats, low: Floats, high: Floats) -> float:
+    """The mean quantile loss of an interval's two bounds. It charges for width and for misses."""
+    missed_by = (low - actual).clip(0) + (actual - high).clip(0)
+    return float((TAIL * (high - low) + missed_by).mean() / 2)
 
 
 def _errors(errors: Floats) -> dict[str, float]:

@@ -13,6 +13,7 @@ from state.forecasts.track import ESTIMATES
 from streamer.evaluation.events import joined_columns, sample_scores
 from streamer.evaluation.scores import distance_from_uniform, volume_scores
 from streamer.monitoring.status import ModelStatus, WorkerStatus
+from streamer.output.warnings import Doubts
 
 Sample = tuple[str, tuple[str, ...], float]
 """A gauge's name, labels and value."""
@@ -39,7 +40,7 @@ _GAUGES = {
     "next_type_accuracy_ratio": ("Recent events whose type was first.", "model", "predictor"),
     "next_type_log_loss": ("The mean over recent events.", "model"),
     "rescaled_gap_distance": ("Goodness of fit, from zero for a perfect one to one.", "model"),
-    "warnings": ("One for each code in the whole feed's warnings.", "model", "code"),
+    "warnings": ("One if the whole feed has that warning, else zero.", "model", "code"),
     "forecast_events": ("The whole feed's published forecast.", *_VOLUME, "estimate"),
     "past_forecast_events": ("The latest forecast whose horizon is over.", *_VOLUME, "estimate"),
     "actual_events": ("What came over that forecast's horizon.", *_VOLUME),
@@ -118,7 +119,8 @@ def _of_volumes(held: ModelStatus) -> Iterator[Sample]:
 
 def _of_forecasts(held: ModelStatus) -> Iterator[Sample]:
     published = msgspec.json.decode(held.feed_document or b"{}")
-    yield from (("warnings", (code,), 1) for code in published.get("warnings", ()))
+    for code in Doubts._fields if published else ():
+        yield "warnings", (code,), int(code in published["warnings"])
     for series in feed_outcomes(held.shards[0].settings, [s.forecasts for s in held.shards]):
         labels, columns = (series.target, series.horizon), series.columns
         for estimate, value in published.get(series.target, {}).get(series.horizon, {}).items():

@@ -11,9 +11,8 @@ import numpy as np
 from models.core.contract import Predictions, Ranking
 from models.numerics.arrays import Array, Ints
 from state.shard import Shard
-from state.store.shards import ShardSummary
 from state.versions import Version
-from streamer.output.predictions import feed_predictions, feed_summary
+from streamer.output.predictions import Feed
 
 Order = tuple[int | None, int]
 """A document's shard and commit number, which keep an older one from replacing a newer."""
@@ -35,16 +34,9 @@ def member_documents(
     return _encoded(columns | {"version": repeat(version.info.version)}, facts)
 
 
-def feed_document(
-    model: str, summaries: Sequence[ShardSummary], now: float, own: Shard
-) -> tuple[int, bytes]:
-    """The whole feed's commit number and document, under the parameters of any one shard."""
-    heads, version = [stored.head for stored in summaries], own.version
-    clock = max((head.now for head in heads if any(head.seen)), default=now)
-    commit = sum(stored.commit for stored in summaries)
-    summary = feed_summary(own.settings, [(s.head, s.summary) for s in summaries if s.summary])
-    predictions = feed_predictions(own, heads, summary, clock)
-    return commit, _documents(model, [None], (None, commit), clock, version, now, predictions)[0]
+def feed_document(model: str, feed: Feed, version: Version, commit: int, now: float) -> bytes:
+    """`commit` is the sum of all shards' commit numbers."""
+    return _documents(model, [None], (None, commit), feed.now, version, now, feed.predictions())[0]
 
 
 def _documents(

@@ -1,6 +1,8 @@
 """Predictions for keys or for the whole feed: the model's raw forecast, with final volumes."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from itertools import pairwise
+from typing import Self
 
 import numpy as np
 
@@ -9,33 +11,109 @@ from models.core.settings import ModelSettings
 from models.core.statistics import Sums
 from models.numerics.arrays import Floats, Ints
 from models.volume.basis import Basis, burst_scores
-from models.volume.forecaster import Target, Volume
+from models.volume.blend import Target
+from models.volume.coherence import KeyTotals, Reconciled, reconciled
 from models.volume.rules import observed_share
+from state.forecasts.keys import Volumes
 from state.forecasts.traffic import RATES
 from state.head import Head
 from state.shard import Shard
 from streamer.output.warnings import feed_warnings, key_warnings
 
 
-def key_predictions(shard: Shard, slots: Ints, now: float) -> Predictions:
-    raw, feed_age_s = shard.keyed.predict(slots, now), now - shard.head.began
-    times, ages_s = np.full(len(slots), now), (now - shard.keys.records(slots)["first"]).clip(0)
+class Feed:
+    """The whole feed's forecast, from each shard's head and summary. Keys are reconciled with it.
 
-    def basis(role: int, horizon: int, horizon_s: float) -> Basis:
-        expected, recent = raw.expected[:, role, horizon], raw.recent[:, role]
+    It uses the parameters of the `own` shard, and a model without keys is read off that shard.
+    """
+
+    def __init__(self, own: Shard, parts: Sequence[tuple[Head, Sums]], now: float) -> None:
+        """`now` is the time to predict for if no shard has had an event."""
+        self._own, self._heads = own, [head for head, _ in parts]
+        self.now = max((head.now for head in self._heads if any(head.seen)), default=now)
+        self._age_s = max(self.now - min(head.began for head in self._heads), 0.0)
+        settings, version = own.settings, own.version
+        self._summary = summary = _merged(settings, parts)
+        raw = (
+            version.model.predict_feed(summary)
+            if settings.keyed
+            else own.raw_forecast(None, self.now)
+        )
+        recent = summary.total("traffic")[0]
+        self._raw = raw.anchored(settings.horizon_seconds, recent, RATES, self._age_s)
+        self._volumes: Volumes = [[] for _ in settings.inputs]
+        self._parts: list[list[Reconciled]] = []
+        for role, volumes in enumerate(self._volumes):
+            for n, dispersion in enumerate(raw.dispersion[role]):
+                basis = self._basis(role, n)
+                target = Target(False, role, basis.horizon_s)
+                volumes.append(version.forecaster.forecast(target, basis, dispersion))
+        if settings.keyed:
+            self._reconcile(KeyTotals(*map(summary.total, KeyTotals._fields)))
+
+    @classmethod
+    def of_one(cls, shard: Shard, now: float = 0.0) -> Self:
+        """For a model that has this one shard."""
+        return cls(shard, [(shard.head, shard.summary())], now)
+
+    def predictions(self) -> Predictions:
+        settings, version, heads = self._own.settings, self._own.version, self._heads
+        seen = np.sum([h.seen for h in heads], axis=0)[None] - sum(h.guessed for h in heads)
+        shortest = self._basis(0, int(settings.horizon_seconds.argmin()))
+        usual_rate = _rate(self._summary.total("traffic"), self._age_s)
+        new_keys = {
+            wanted.name: {
+                horizon: np.full(1, part.new_keys)
+                for horizon, part in zip(settings.horizons, parts, strict=True)
+            }
+            for wanted, parts in zip(settings.inputs, self._parts, strict=False)
+        }
+        return {
+            "warnings": feed_warnings(settings, version, heads, self.now),
+            **version.model.observed(seen),
+            **_fields(self._own, self._raw, self._volumes, shortest, usual_rate),
+            **({"new_keys": new_keys} if new_keys else {}),
+            **version.model.overview(),
+        }
+
+    def key_predictions(self, shard: Shard, slots: Ints, now: float) -> Predictions:
+        settings, raw, keys = (
+            shard.settings,
+            shard.keyed.predict(slots, now),
+            shard.key_volumes(now),
+        )
+        volumes = keys.of(slots, raw, [[part.scales for part in parts] for parts in self._parts])
+        shortest = keys.basis(slots, raw, 0, int(settings.horizon_seconds.argmin()))
+        usual_rate = _rate(shard.forecasts.traffic.recent(now), now - shard.head.began)
+        return {
+            "warnings": key_warnings(settings, shard.version, shard.head, now, keys.ages_s(slots)),
+            **shard.version.model.observed(shard.keys.reported(slots)),
+            **_fields(shard, raw, volumes, shortest, usual_rate / max(len(shard.keys), 1)),
+        }
+
+    def _basis(self, role: int, horizon: int) -> Basis:
+        totals, ages_s = self._summary.totals, np.full(1, self._age_s)
         return Basis(
-            horizon_s, times, ages_s, expected, shard.settings.rates, recent, recent[:, :0]
-        ).later(shard.head.unfinished_s(now))
+            float(self._own.settings.horizon_seconds[horizon]),
+            np.full(1, self.now),
+            ages_s,
+            self._raw.expected[:, role, horizon],
+            RATES,
+            totals["traffic"][:, role],
+            totals["rules"][:, horizon, role],
+            self._age_s,
+        ).later(max(head.unfinished_s(self.now) for head in self._heads))
 
-    usual_rate = _rate(shard.forecasts.traffic.recent(now), feed_age_s) / max(len(shard.keys), 1)
-    volumes = _volumes(shard, raw, basis, feed_age_s, usual_rate, of_keys=True)
-    observed = shard.version.model.observed(shard.keys.reported(slots))
-    warnings = key_warnings(shard.settings, shard.version, shard.head, now, ages_s)
-    return {"warnings": warnings, **observed, **raw.fields, **volumes}
+    def _reconcile(self, totals: KeyTotals) -> None:
+        for role, volumes in enumerate(self._volumes):
+            self._parts.append([])
+            for n, volume in enumerate(volumes):
+                self._parts[role].append(reconciled(volume.of_feed, totals, role, n))
+                volumes[n] = volume.moved_to(np.full(1, self._parts[role][n].feed))
 
 
-def feed_summary(settings: ModelSettings, parts: Sequence[tuple[Head, Sums]]) -> Sums:
-    """Add up the summaries of shards, each of which comes with the shard's head."""
+def _merged(settings: ModelSettings, parts: Sequence[tuple[Head, Sums]]) -> Sums:
+    """Add up the summaries of shards, which may have begun at different times."""
     ages_s, horizons_s = [head.now - head.began for head, _ in parts], settings.horizon_seconds
     feed_age_s = max(head.now for head, _ in parts) - min(head.began for head, _ in parts)
     shares = observed_share(np.c_[ages_s], horizons_s) / observed_share(feed_age_s, horizons_s)
@@ -45,61 +123,22 @@ def feed_summary(settings: ModelSettings, parts: Sequence[tuple[Head, Sums]]) ->
     )
 
 
-def feed_predictions(own: Shard, heads: Sequence[Head], summary: Sums, now: float) -> Predictions:
-    """`summary` is the `feed_summary`. A model without keys is read off its `own` shard."""
-    model = own.version.model
-    raw = model.predict_feed(summary) if own.settings.keyed else own.raw_forecast(None, now)
-    age_s = max(now - min(head.began for head in heads), 0.0)
-    times, recent, rules = np.full(1, now), summary.totals["traffic"], summary.totals["rules"]
-    raw = raw.anchored(own.settings.horizon_seconds, recent[0, 0], RATES, age_s)
-
-    def basis(role: int, horizon: int, horizon_s: float) -> Basis:
-        expected, ages_s = raw.expected[:, role, horizon], np.full(1, age_s)
-        return Basis(
-            horizon_s, times, ages_s, expected, RATES, recent[:, role], rules[:, horizon, role]
-        ).later(max(head.unfinished_s(now) for head in heads))
-
-    seen = np.sum([head.seen for head in heads], axis=0)[None] - sum(head.guessed for head in heads)
-    volumes = _volumes(own, raw, basis, age_s, _rate(recent[0], age_s), of_keys=False)
-    warnings = feed_warnings(own.settings, own.version, heads, now)
-    return {
-        "warnings": warnings,
-        **model.observed(seen),
-        **raw.fields,
-        **volumes,
-        **model.overview(),
-    }
-
-
-def _volumes(
-    shard: Shard,
-    raw: RawForecast,
-    basis: Callable[[int, int, float], Basis],
-    feed_age_s: float,
-    usual_rate: float,
-    *,
-    of_keys: bool,
+def _fields(
+    shard: Shard, raw: RawForecast, volumes: Volumes, shortest: Basis, usual_rate: float
 ) -> Predictions:
-    settings, forecaster = shard.settings, shard.version.forecaster
-    horizons_s = settings.horizon_seconds.tolist()
-
-    def final(role: int) -> dict[str, Volume]:
-        found: dict[int, Volume] = {}
-        shorter = None
-        for n in np.argsort(horizons_s).tolist():
-            target = Target(of_keys, role, horizons_s[n])
-            its_basis = basis(role, n, target.horizon_s)
-            volume = forecaster.forecast(target, its_basis, raw.dispersion[role, n])
-            found[n] = shorter = volume.after(shorter) if shorter else volume
-        return {name: found[n] for n, name in enumerate(settings.horizons)}
-
-    volumes = {wanted.name: final(role) for role, wanted in enumerate(settings.inputs)}
-    shortest = basis(0, int(np.argmin(horizons_s)), min(horizons_s))
+    """The fields that keys and the feed have alike."""
+    settings, version = shard.settings, shard.version
+    final = {}
+    for wanted, by_horizon in zip(settings.inputs, map(list, volumes), strict=True):
+        for shorter, longer in pairwise(np.argsort(settings.horizon_seconds)):
+            by_horizon[longer] = by_horizon[longer].after(by_horizon[shorter])
+        final[wanted.name] = dict(zip(settings.horizons, by_horizon, strict=True))
     return {
-        "supercritical": np.full(len(raw.expected), shard.version.model.branching_ratio >= 1),
-        **{name: {h: v.estimates for h, v in its.items()} for name, its in volumes.items()},
-        **raw.derived(volumes),
-        "burst": burst_scores(shortest, forecaster.calendar(0), feed_age_s, usual_rate),
+        **raw.fields,
+        "supercritical": np.full(len(raw.expected), version.model.branching_ratio >= 1),
+        **{name: {h: v.estimates for h, v in its.items()} for name, its in final.items()},
+        **raw.derived(final),
+        "burst": burst_scores(shortest, version.forecaster.calendar(0), usual_rate),
     }
 
 

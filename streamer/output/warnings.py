@@ -1,19 +1,34 @@
 """The `warnings` of a prediction: the reasons that the daemon knows of to doubt its numbers."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from models.core.settings import ModelSettings
 from models.numerics.arrays import Array, Floats
-from models.volume.blend import LEAST_OUTCOMES
-from models.volume.forecaster import Target
+from models.volume.blend import LEAST_OUTCOMES, Target
 from state.forecasts.track import is_tracked
 from state.head import Head
 from state.versions import Version
 
 _LEAST_WINDOW_SHARE = 0.5
+_LEAST_SEGMENTS = 12
 _MOST_GUESSED = 0.1
+
+
+class Doubts(NamedTuple):
+    """Whether each code holds. Only `young_key` differs from key to key, and is not here."""
+
+    young_feed: bool
+    unscored: bool
+    behind_rule: bool
+    intervals_miss: bool
+    short_window: bool
+    thin_sample: bool
+    missing_intervals: bool
+    refits_failing: bool
+    supercritical: bool
 
 
 def feed_warnings(
@@ -42,21 +57,23 @@ def _codes(
         for horizon_s in horizons_s
         if is_tracked(settings, horizon_s, of_keys=of_keys)
     ]
-    # One horizon passes before the first outcome is known.
-    is_young = now - min(head.began for head in heads) < (LEAST_OUTCOMES + 1) * max(horizons_s)
-    dropped_until = max(head.extent.dropped_until for head in heads)
+    # One horizon passes before the first outcome is known, and the first ones count for less.
+    is_young = now - min(head.began for head in heads) < (LEAST_OUTCOMES + 2) * max(horizons_s)
+    lost_until = max(head.extent.lost_until for head in heads)
+    samples = [head.extent.sampling for head in heads if head.extent.sampling.share]
     guessed = sum(head.guessed for head in heads)
-    holds = {
-        "young_feed": is_young,
-        "unscored": not is_young and not all(blends),
-        "behind_rule": any(blend and blend.gave_way for blend in blends),
-        "intervals_miss": any(blend and blend.intervals_miss for blend in blends),
-        "short_window": now - dropped_until < _LEAST_WINDOW_SHARE * settings.window,
-        "missing_intervals": guessed > _MOST_GUESSED * sum(sum(head.seen) for head in heads),
-        "refits_failing": version.info.refits_failing,
-        "supercritical": version.model.branching_ratio >= 1,
-    }
-    return [code for code, found in holds.items() if found]
+    holds = Doubts(
+        young_feed=is_young,
+        unscored=not is_young and not all(blends),
+        behind_rule=any(blend and blend.gave_way for blend in blends),
+        intervals_miss=any(blend and blend.intervals_miss for blend in blends),
+        short_window=now - lost_until < _LEAST_WINDOW_SHARE * settings.window,
+        thin_sample=any(sampling.segments < _LEAST_SEGMENTS for sampling in samples),
+        missing_intervals=guessed > _MOST_GUESSED * sum(sum(head.seen) for head in heads),
+        refits_failing=version.info.refits_failing,
+        supercritical=version.model.branching_ratio >= 1,
+    )
+    return [code for code, found in holds._asdict().items() if found]
 
 
 def _rows(lists: Sequence[list[str]]) -> Array:

@@ -139,8 +139,10 @@ def test_the_likelihood_of_two_shards_is_the_sum(model):
         for s in (1, 2)
     )
     both = model.log_likelihood([one, two])
+    # What members bring into a history may be estimated from all histories together.
+    tolerance = 1e-12 if model.settings.independent else 1e-4
     assert both == pytest.approx(
-        model.log_likelihood([one]) + model.log_likelihood([two]), rel=1e-12
+        model.log_likelihood([one]) + model.log_likelihood([two]), rel=tolerance
     )
 
 

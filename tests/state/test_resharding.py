@@ -7,7 +7,7 @@ from state.errors import StateError
 from state.shard import Shard
 from state.store.resharding import resharded
 from state.versions import Version, VersionInfo
-from streamer.output.predictions import feed_predictions, feed_summary
+from streamer.output.predictions import Feed
 from tests.support.worlds import (
     OF_A_SHARD,
     START,
@@ -15,7 +15,6 @@ from tests.support.worlds import (
     assert_same_sums,
     between,
     key_states,
-    leaves,
     past_of,
     settings_for,
     shard_after,
@@ -54,9 +53,7 @@ def blank(model, count):
 
 
 def feed_of(shards):
-    summary = feed_summary(shards[0].settings, [(shard.head, shard.summary()) for shard in shards])
-    heads = [shard.head for shard in shards]
-    return leaves(feed_predictions(shards[0], heads, summary, max(h.now for h in heads)))
+    return Feed(shards[0], [(shard.head, shard.summary()) for shard in shards], START)
 
 
 @pytest.mark.parametrize(("before", "after"), [(1, 3), (3, 1), (2, 5)])
@@ -67,16 +64,15 @@ def test_shards_that_moved_go_on_like_ones_that_were_always_so(kind, before, aft
         shard.rebuild_caches(everything=True)
     moved, always = read(moved, inputs, 3_000, 3_500), read(blank(model, after), inputs, 0, 3_500)
     for ours, theirs in zip(moved, always, strict=True):
-        (*keys, numbers), (*their_keys, their_numbers) = key_states(ours), key_states(theirs)
+        *keys, numbers = key_states(ours, feed_of(moved))
+        *their_keys, their_numbers = key_states(theirs, feed_of(always))
         assert keys == their_keys
         del numbers["/burst"]  # It goes by the shard's past traffic, of which each got a share.
-        for path in (path for path in numbers if not path.startswith("feed")):
-            np.testing.assert_allclose(numbers[path], their_numbers[path], 1e-6, err_msg=path)
+        for path in numbers:  # Volumes go by when a shard had its first event, too.
+            tolerance = 1e-6 if path.startswith(("/next", "/intensity")) else 5e-3
+            np.testing.assert_allclose(numbers[path], their_numbers[path], tolerance, err_msg=path)
         likelihoods = (model.log_likelihood([past_of(s).held.history()]) for s in (ours, theirs))
         assert next(likelihoods) == pytest.approx(next(likelihoods), rel=1e-6)
-    ours, theirs = feed_of(moved), feed_of(always)
-    for path in ours:  # The simple rules spread a shard's first quarter hour from its first event.
-        np.testing.assert_allclose(ours[path], theirs[path], 1e-3, err_msg=path)
     assert_same_sums(
         *(Sums.merged(list(map(window_sums, each))) for each in (moved, always)), OF_A_SHARD
     )

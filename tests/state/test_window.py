@@ -61,7 +61,7 @@ def test_the_span_of_the_statistics_is_reported_when_a_change_of_layout_cuts_it(
     settings = settings_for("hawkes", window="1h", max_window_events=1_000)
     model = settings.model().example()
     shard = shard_after(model, simulated(model, 50, 3_000), batches=30)
-    assert shard.held_s < 1_000 and shard.window.statistics.covered_s > 2_990
+    assert min(shard.held_s, shard.window.statistics.covered_s) > 2_990
     past, refitted = (
         past_of(shard),
         settings_for("hawkes", rank=2).model().fit([past_of(shard).held.history()]),
@@ -70,4 +70,5 @@ def test_the_span_of_the_statistics_is_reported_when_a_change_of_layout_cuts_it(
     shard.install(
         whole_buckets(shard.head, refitted.layout, past.held.start, [past.replayed(refitted)])
     )
-    assert shard.held_s - 300 < shard.window.statistics.covered_s <= shard.held_s
+    newest_s = shard.head.clock - past.held.start
+    assert newest_s - 300 < shard.window.statistics.covered_s <= newest_s < 1_000

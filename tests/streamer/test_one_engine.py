@@ -7,7 +7,6 @@ import pytest
 
 from models.registry import KINDS
 from state.store.dead_letters import DeadLetterStore
-from state.store.shards import ShardSummary
 from streamer.backtest.replay import ReplayLearner
 from streamer.backtest.run import backtest
 from streamer.backtest.schedule import ReplaySchedule
@@ -18,7 +17,7 @@ from streamer.learning.trainer import Trainer
 from streamer.monitoring.metrics import Metrics
 from streamer.monitoring.status import WorkerStatus
 from streamer.output.documents import feed_document, key_documents
-from streamer.output.predictions import key_predictions
+from streamer.output.predictions import Feed
 from streamer.services.files import open_files
 from streamer.services.refits.job import refit
 from streamer.services.servers import model_store
@@ -48,10 +47,10 @@ def in_backtest(config, monkeypatch):
             return
         plans.append(self._plan)
         shard, slots = self.shard, self.shard.keys.slots
-        predictions = key_predictions(shard, slots, shard.head.now)
+        feed = Feed.of_one(shard)
+        predictions = feed.key_predictions(shard, slots, shard.head.now)
         published[now] = key_documents("m", shard, slots, predictions, (0, 0), NOW)
-        summary = ShardSummary(shard.head, 0, shard.summary())
-        published[now].append(feed_document("m", [summary], NOW, shard)[1])
+        published[now].append(feed_document("m", feed, shard.version, 0, NOW))
 
     monkeypatch.setattr(ReplayLearner, "learn", noting)
     backtest(config)
@@ -117,8 +116,9 @@ async def test_the_daemon_and_the_backtest_publish_the_same_for_one_log(
         schedule.refitted_at = now if refit_due else schedule.refitted_at
         await adopt_and_commit()
         runner.shards["m"].names.mark_all_unpublished()
-        await runner.publish(NOW, everything=True)
-        await runner.publishers["m"].publish_feed(NOW)
+        feed, commit = await runner.publishers["m"].read_feed(NOW)
+        await runner.publish("m", feed, NOW, everything=True)
+        await runner.publishers["m"].publish_feed(feed, commit, NOW)
         for document in map(json.loads, documents):
             in_redis = json.loads(await model.predictions.get(document["key"]))
             assert numbers(in_redis) == pytest.approx(numbers(document), rel=2e-5, abs=1e-9)

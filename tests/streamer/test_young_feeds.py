@@ -9,7 +9,7 @@ from models.durations import DAY, HOUR
 from state.shard import Shard
 from state.versions import Version, VersionHistory
 from streamer.learning.trainer import Trainer
-from streamer.output.predictions import feed_predictions, feed_summary
+from streamer.output.predictions import Feed
 from tests.support.worlds import (
     EXAMPLES,
     START,
@@ -92,12 +92,12 @@ def test_no_estimate_falls_as_the_horizon_grows(kind, seed):
             assert (np.diff(table, axis=1)[:, 1:] >= 0).all()
 
 
-def test_a_backlog_leaves_a_feed_without_warnings_and_says_that_keys_are_unscored():
+def test_a_backlog_leaves_no_warning_but_that_some_keys_are_young():
     settings = settings_for("hawkes", events=UNTYPED, horizons=["1h"])
     shard = learned(settings, [steady(0.05, DAY)])
     assert of_feed(shard)["warnings"][0] == []
     ages_s = shard.head.now - shard.keys.records(shard.keys.slots)["first"]
-    expected = [["unscored"] + ["young_key"] * bool(age_s < HOUR) for age_s in ages_s]
+    expected = [["young_key"] * bool(age_s < HOUR) for age_s in ages_s]
     assert of_keys(shard)["warnings"].tolist() == expected and min(ages_s) < HOUR < max(ages_s)
 
 
@@ -157,6 +157,5 @@ def test_a_shard_that_has_only_just_had_its_first_events_adds_only_those():
     early = learned(settings_for("hawkes", events=UNTYPED), [steady(1, 2 * HOUR)])
     late, now = Shard.new(early.settings, early.version), early.head.now
     late.advance([(0, {"time": now - np.array([0.2, 0.1]), "key": np.array(["a", "b"], object)})])
-    summary = feed_summary(early.settings, [(each.head, each.summary()) for each in (early, late)])
-    feed = feed_predictions(early, [early.head, late.head], summary, now)
+    feed = Feed(early, [(each.head, each.summary()) for each in (early, late)], now).predictions()
     assert feed["events"]["24h"]["mean"] == pytest.approx(DAY, rel=0.05)

@@ -91,3 +91,35 @@ def with_offspring(rng, feed, children, delay_s):
 def by_night_and_day(feed):
     """An excitation that is 0.8 from six to eighteen, and 0.2 otherwise."""
     return np.where((feed.times - 6 * HOUR) % DAY < 12 * HOUR, 0.8, 0.2)
+
+
+def zipf(keys, per_s):
+    """Rates by key."""
+    sizes = 1 / np.arange(1, keys + 1)
+    return sizes * per_s / sizes.sum()
+
+
+def one_off(rng, per_s, end_s):
+    """Every event has a key of its own."""
+    times = rng.uniform(0, end_s, rng.poisson(per_s * end_s))
+    return Feed.of(times, 10**7 + 2 * np.arange(len(times)))
+
+
+def visits(rng, users, per_user_day, end_s):
+    """Users of unequal appetite come for visits of some events, which are half a minute apart."""
+    starts = poisson(rng, rng.gamma(1.0, per_user_day / DAY, users), end_s, first_key=10**6)
+    lengths = rng.geometric(0.2, len(starts.times))
+    which = np.repeat(np.arange(len(lengths)), lengths)
+    waited = np.cumsum(rng.lognormal(3.0, 0.8, len(which)))
+    times = starts.times[which] + waited - waited[np.cumsum(lengths) - lengths][which]
+    feed = Feed.of(times, starts.keys[which])
+    return feed.where(feed.times < end_s)
+
+
+def with_rhythm(rng, feed):
+    """Thin a feed so that it is busiest in the afternoon, at four times the night's rate."""
+    return feed.where(rng.random(len(feed.times)) < rhythm(feed.times))
+
+
+def rhythm(times):
+    return 0.625 - 0.375 * np.cos(2 * np.pi * (times - 3 * HOUR) / DAY)

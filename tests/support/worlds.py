@@ -12,7 +12,7 @@ from state.shard import Shard
 from state.versions import Version, VersionInfo
 from streamer.config.pipeline import model_settings
 from streamer.daemon.rehearsal import as_columns
-from streamer.output.predictions import feed_predictions, key_predictions
+from streamer.output.predictions import Feed
 from streamer.output.records import as_records
 
 START = 1_600_000_000.0
@@ -159,21 +159,21 @@ def of_feed(shard, now=None):
     """The whole feed's prediction, at the shard's clock or after a silence until `now`."""
     if now is not None:
         shard.elapse(now)
-    clock = shard.head.now if any(shard.head.seen) else START
-    return feed_predictions(shard, [shard.head], shard.summary(), clock)
+    return Feed.of_one(shard, START).predictions()
 
 
 def of_keys(shard, now=None):
-    return key_predictions(shard, shard.keys.slots, shard.head.now if now is None else now)
+    now = shard.head.now if now is None else now
+    return Feed.of_one(shard, START).key_predictions(shard, shard.keys.slots, now)
 
 
-def key_states(shard):
+def key_states(shard, feed=None):
     """Each key's counts and predictions, whichever slots the keys are in."""
-    slots = shard.keys.slots
+    slots, feed = shard.keys.slots, feed or Feed.of_one(shard, START)
     slots = slots[np.argsort(shard.names[slots])]
     seen = shard.keys.table.rows["seen"][slots]
-    numbers = leaves(key_predictions(shard, slots, shard.head.now))
-    numbers |= leaves(of_feed(shard), "feed")
+    numbers = leaves(feed.key_predictions(shard, slots, shard.head.now))
+    numbers |= leaves(feed.predictions(), "feed")
     means = {path: value for path, value in numbers.items() if not path.endswith(("low", "high"))}
     return shard.names[slots].tolist(), seen.tolist(), means
 

@@ -175,10 +175,11 @@ def test_the_last_good_parameters_stay_when_a_refit_is_killed_hangs_or_gives_nan
     daemon.wait_for_log("not finite")
     made.wait_for_events("m", 1_200)
     assert daemon.metric("streamer_refits_total", outcome="failed") >= 3
-    assert daemon.json("/v1/models/m") == good
+    kept = made.wait_for("m", lambda document: "refits_failing" in document["warnings"])
+    assert daemon.json("/v1/models/m") == good | {"version": kept["version"]}
     switch.write_text("1")
     broker.send(topic, events[1_200:1_300])
-    made.wait_for("m", lambda document: document["version"] > good["version"])
+    made.wait_for("m", lambda document: "refits_failing" not in document["warnings"])
 
 
 FAULTY_STEP = """

@@ -62,7 +62,9 @@ class Predictor:
     def expect(self, contexts: Contexts) -> Expectation:
         p, weights = self.p, self.for_key
         entries, offspring = self.next_types.entries(contexts), self.next_types.offspring
-        children, means, state = _weigh_state(entries, p.real, offspring, floats(weights.per_count))
+        # Before any type is known, the one row is for unknown types and not for the hidden start.
+        real = np.append(p.real[:-1], 1.0)
+        children, means, state = _weigh_state(entries, real, offspring, floats(weights.per_count))
         paces = contexts.paces(p.pace_offset_s)
         means += weights.per_key + weights.per_pace * self._mean_paces(paces, contexts.ages_s)
         intensity = p.baseline.sum() + p.habit.sum() * paces + children @ p.rates

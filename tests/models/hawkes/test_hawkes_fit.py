@@ -46,7 +46,7 @@ def test_past_the_cap_a_refit_still_starts_from_the_true_state():
     history = past_of(shard_after(settings.model(), inputs, batches=7)).held.history()
     p, start = arbitrary(settings, history, 2), np.nextafter(history.start, np.inf)
     expected = hawkes_log_likelihood(p, inputs, settings.key_ttl, start, history.end)
-    assert 950 < len(history.batch.slot) <= 1_000 < len(inputs[0]["time"])
+    assert 450 < len(history.batch.slot) <= 500 < len(inputs[0]["time"])
     assert Likelihood(p, [history]).evaluate(p)[0] == pytest.approx(expected, rel=1e-7)
 
 

@@ -39,14 +39,14 @@ def low_rank(types=5, strength=0.7, **changes):
     return settings.model().with_parameters(p.scaled(strength / branching_ratio(p)))
 
 
-def with_state(model, driver=None):
-    """A shard of one key, its state `[type, rate]` worked out by hand, and its prediction."""
-    p, inputs = model.parameters, simulated(driver or model, 1, 600)
+def with_state(model):
+    """A shard of one key, its state `[type, rate]` worked out by hand, and its raw forecast."""
+    p, inputs = model.parameters, simulated(model, 1, 600)
     shard = shard_after(model, inputs)
     now, state = shard.head.clock + 0.5, np.zeros_like(p.own)
     for time, name in zip(inputs[0]["time"], inputs[0]["type"], strict=True):
         state[p.types.index(name)] += np.exp(-p.rates * (now - time))
-    return state, of_keys(shard, now)
+    return state, shard.raw_forecast(shard.keys.slots, now)
 
 
 def test_the_branching_ratio_is_the_spectral_radius():
@@ -56,7 +56,7 @@ def test_the_branching_ratio_is_the_spectral_radius():
 
 def test_forecasts_solve_the_equation_of_the_mean():
     model = low_rank()
-    p, (state, predicted) = model.parameters, with_state(model)
+    p, (state, raw) = model.parameters, with_state(model)
     size = state.size
     # The unknowns are the state, a constant one, and the count.
     firing = np.column_stack(
@@ -67,16 +67,16 @@ def test_forecasts_solve_the_equation_of_the_mean():
     system[:size, :size] -= np.diag(np.tile(p.rates, len(p.types)))
     system[-1, :-1] = firing.sum(axis=0)
     start = np.append(state, [1, 0])
-    assert predicted["intensity"][0] == pytest.approx(system[-1] @ start, rel=1e-9)
-    for horizon, seconds in ("10s", 10), ("1h", 3_600):
-        expected = (expm(system * seconds) @ start)[-1]
-        assert predicted["events"][horizon]["mean"][0] == pytest.approx(expected, rel=1e-5)
+    assert raw.fields["intensity"][0] == pytest.approx(system[-1] @ start, rel=1e-9)
+    for seconds, count in zip(model.settings.horizon_seconds, raw.expected[0, 0], strict=True):
+        assert count == pytest.approx((expm(system * seconds) @ start)[-1], rel=1e-5)
 
 
 @pytest.mark.parametrize("types", [5, 400])
 def test_next_types_are_the_integral_of_intensity_times_silence(types):
     model = low_rank(types)
-    p, (state, predicted) = model.parameters, with_state(model)
+    p, (state, raw) = model.parameters, with_state(model)
+    predicted = raw.fields
     ahead = np.append(0, np.geomspace(1e-5, 1e4, 20_000))
     to_come = np.einsum("vuk,vk->uk", excitation(p), state)
     decay = np.exp(-np.outer(p.rates, ahead))
@@ -88,7 +88,7 @@ def test_next_types_are_the_integral_of_intensity_times_silence(types):
 
 
 def test_a_supercritical_model_gives_finite_flagged_forecasts():
-    _, predicted = with_state(low_rank(strength=1.6), driver=low_rank())
+    predicted = of_keys(shard_after(low_rank(strength=1.6), simulated(low_rank(), 1, 600)))
     assert predicted["supercritical"][0] and 100 < predicted["events"]["1h"]["mean"][0] < 1e6
 
 

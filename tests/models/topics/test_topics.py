@@ -216,7 +216,7 @@ def test_forecasts_and_next_topics_match_what_then_comes():
         its = (posts["key"] == shard.names[author]) & (posts["time"] > now)
         ahead = (
             top["events"]["5m"]["mean"],
-            keys["events"]["5m"]["mean"][author],
+            shard.raw_forecast(shard.keys.slots, now).expected[author, 0, 0],
             keys["next"].values[author, 0],
         )
         came = (soon & (posts["type"] == top["topic"])).sum(), (soon & its).sum()

@@ -6,12 +6,12 @@ from scipy.stats import nbinom
 
 from models.durations import DAY, HOUR
 from models.volume.basis import MODEL_CANDIDATES, Basis, burst_scores
-from models.volume.blend import Blend, PastForecasts
+from models.volume.blend import Blend, PastForecasts, Target
 from models.volume.calendar import Calendar
-from models.volume.forecaster import Forecaster, Target, Volume
+from models.volume.forecaster import Forecaster, Volume
 from models.volume.intervals import ForecastErrorModel, adjusted_stretch, miss_too_often
 
-RATES = 1 / 4.0 ** np.arange(11)
+RATES, FEED = 1 / 4.0 ** np.arange(11), Target(False, 0, HOUR)
 
 
 def covered(spread, means, actuals):
@@ -60,29 +60,29 @@ def test_stretching_brings_wrong_intervals_to_nine_in_ten(true_dispersion):
     assert np.mean(shares[50:]) == pytest.approx(0.9, abs=0.01)
 
 
-def basis_of(expected, rate_per_hour):
+def basis_of(expected, rate_per_hour, rules=0):
     times, recent = 1e9 + HOUR * np.arange(len(expected)), np.outer(rate_per_hour / HOUR, 1 / RATES)
-    return Basis(HOUR, times, np.full(len(times), 1e8), expected, RATES, recent, recent[:, :0])
+    persistence = np.outer(rate_per_hour, np.ones(rules))
+    return Basis(HOUR, times, np.full(len(times), 1e8), expected, RATES, recent, persistence)
 
 
 @pytest.mark.parametrize("model_is_right", [True, False])
 def test_the_weight_goes_to_whichever_has_been_right(model_is_right):
     rng = np.random.default_rng(2)
     truth, wrong = rng.gamma(4, 25, (2, 500))
-    basis = basis_of(truth, wrong) if model_is_right else basis_of(wrong, truth)
-    blend = Blend.fitted(
-        PastForecasts(basis, rng.poisson(truth), np.ones(500)), Calendar.flat(), of_keys=False
-    )
+    basis = basis_of(truth, wrong, 3) if model_is_right else basis_of(wrong, truth, 3)
+    record = PastForecasts(basis, rng.poisson(truth), np.ones(500))
+    blend = Blend.fitted(FEED, record, Calendar.flat())
     assert blend.weights[:MODEL_CANDIDATES].sum() == pytest.approx(float(model_is_right), abs=0.03)
 
 
 def test_a_record_from_before_any_model_still_gives_a_blend():
     truth = np.random.default_rng(3).gamma(4, 25, 500)
-    record = PastForecasts(basis_of(truth * np.nan, truth), truth, np.ones(500))
-    blend = Blend.fitted(record, Calendar.flat(), of_keys=False)
-    forecaster = Forecaster(blends={str(target := Target(False, 0, HOUR)): blend})
+    record = PastForecasts(basis_of(truth * np.nan, truth, 3), truth, np.ones(500))
+    blend = Blend.fitted(FEED, record, Calendar.flat())
+    forecaster = Forecaster(blends={str(FEED): blend})
     np.testing.assert_allclose(
-        forecaster.forecast(target, basis_of(truth, truth), 1).mean, truth, rtol=0.01
+        forecaster.forecast(FEED, basis_of(truth, truth, 3), 1).mean, truth, rtol=0.01
     )
 
 
@@ -112,12 +112,14 @@ def test_bursts_are_in_standard_deviations_for_small_and_large_keys():
         ago_s = rng.uniform(0, 10 * DAY, rng.poisson(per_hour * 240))
         rows.append(np.exp(-np.outer(RATES, ago_s).clip(max=50)).sum(axis=1))
     recent, times = np.array(rows), np.full(400, 1e9)
-    basis = Basis(HOUR, times, np.full(400, 10 * DAY), times, RATES, recent, recent[:, :0])
-    scores = burst_scores(basis, Calendar.flat(), 10 * DAY, 50 / HOUR)
+    basis = Basis(
+        HOUR, times, np.full(400, 10 * DAY), times, RATES, recent, recent[:, :0], 10 * DAY
+    )
+    scores = burst_scores(basis, Calendar.flat(), 50 / HOUR)
     for part in scores[:200], scores[200:]:
         assert abs(part.mean()) < 0.3 and part.std() == pytest.approx(1, abs=0.2)
     doubled = replace(basis, recent=recent + 100)
-    assert burst_scores(doubled, Calendar.flat(), 10 * DAY, 50 / HOUR).min() > 6
+    assert burst_scores(doubled, Calendar.flat(), 50 / HOUR).min() > 6
 
 
 def test_no_variance_is_so_large_that_the_interval_misses_its_own_mean():
@@ -129,7 +131,7 @@ def test_no_variance_is_so_large_that_the_interval_misses_its_own_mean():
 def test_a_horizon_without_outcomes_is_relatively_no_surer_than_one_that_has_them():
     blend = Blend(np.ones(1), ForecastErrorModel(1.0, quadratic=0.04))
     forecaster = Forecaster(blends={str(Target(True, 0, HOUR)): blend})
-    basis = replace(basis_of(np.full(1, 1e5), np.zeros(1)), horizon_s=DAY)
+    basis = replace(basis_of(np.full(1, 1e5), np.full(1, 1e5 / 24)), horizon_s=DAY)
     own, other = (forecaster.forecast(Target(True, r, DAY), basis, 5.0).estimates for r in (0, 1))
     assert own["high"] / 1e5 == pytest.approx(1.35, abs=0.02) and other["high"] < 1.02e5
 
@@ -143,7 +145,7 @@ def test_a_blend_gives_way_to_a_rule_that_has_lately_been_clearly_better(model_i
     rules = np.column_stack([wrong, np.where(lately, truth, wrong), wrong])
     basis = replace(basis_of(expected, wrong), rules=rules)
     record = PastForecasts(basis, rng.poisson(truth), np.ones(2_000), lately)
-    blend = Blend.fitted(record, Calendar.flat(), of_keys=False)
+    blend = Blend.fitted(FEED, record, Calendar.flat())
     assert blend.gave_way == model_is_spoilt == (blend.weights[-2] == 1)
 
 

@@ -107,7 +107,15 @@ def test_the_scores_follow_from_the_lines(world):
     assert ours["coverage"] == np.mean([e["low"] <= e["actual"] <= e["high"] for e in hourly])
     rmse = np.sqrt(np.mean([(e["mean"] - e["actual"]) ** 2 for e in hourly]))
     assert ours["by_predictor"]["model"]["rmse"] == pytest.approx(rmse)
-    assert list(ours["by_predictor"]) == ["model", "persistence"]
+    mae = np.mean([abs(e["median"] - e["actual"]) for e in hourly])
+    assert ours["by_predictor"]["median"]["mae"] == pytest.approx(mae)
+    losses = [
+        max(level * (e["actual"] - e[bound]), (level - 1) * (e["actual"] - e[bound]))
+        for e in hourly
+        for bound, level in (("low", 0.05), ("high", 0.95))
+    ]
+    assert ours["pinball"] == pytest.approx(np.mean(losses))
+    assert list(ours["by_predictor"]) == ["model", "median", "persistence"]
 
 
 def test_the_report_has_its_plots_needs_nothing_else_and_shows_names_as_text(world):
@@ -218,7 +226,7 @@ def test_office_hours_are_forecast_better_than_by_any_rule_across_a_change_of_cl
         results.scores["models"]["m"]["volumes"]["events"]["1h"],
         results.scorings["m"].series[0],
     )
-    ours, *rules = (each["rmse"] for each in scores["by_predictor"].values())
+    ours, _, *rules = (each["rmse"] for each in scores["by_predictor"].values())
     assert ours < 1.15 * np.sqrt(rates.mean()) and ours < 0.6 * min(rules)
     assert 0.85 <= scores["coverage"] <= 0.95
     week_ago = np.searchsorted(times, series.columns["as_of"] - WEEK + np.array([[0], [HOUR]]))

@@ -1,0 +1,135 @@
+"""Corrects keys' blended forecasts by their size, silence and age.
+
+    forecast = (steadiness * own rate + (1 - steadiness) * blend * correction) * (1 - lost)
+
+The correction's logarithm is the sum of two tables, read between their cells: one by size and
+silence, and one by size and age. They are fitted as a Poisson regression with extra variance, under
+a prior that makes neighbouring cells alike. `lost` is the chance that the key has stopped for good.
+"""
+
+from dataclasses import dataclass
+from functools import cache
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+import scipy
+
+from models.numerics.arrays import Floats, Ints
+from models.volume.basis import Basis
+from models.volume.calendar import Calendar
+from models.volume.intervals import ForecastErrorModel
+from models.volume.steadiness import OwnRate, returning_shares, silences_s, stopping_chances
+
+KNOTS = 9
+CELLS = 2 * KNOTS**2
+_SIZES = 0.5, 1, 2, 4, 8, 16, 64, 256, 2_048
+_TIME_RATIO = 4.0
+"""From one knot of silence or age to the next. The middle one is at the horizon."""
+_STEADY_RELEVANCE = 0.1
+_PRIOR_SD, _PRIOR_REACH = 0.5, 2.5
+_ROUNDS = 5
+_PRIOR_STOPS = 3.0
+
+
+class KeyForecasts(NamedTuple):
+    means: Floats
+    steadiness: Floats
+    """The share of each mean that is the key's own steady rate."""
+    lost: Floats
+    """What would have been added, had the key not seemed to have stopped."""
+
+
+class KeyTraits:
+    """What sets each key apart. Only a model's first input is judged to be steady or stopped,
+    since a later one, such as conversions, follows from it.
+    """
+
+    def __init__(
+        self, basis: Basis, calendar: Calendar, least_events: float, *, is_first: bool
+    ) -> None:
+        plain = basis.candidates(calendar)
+        own = OwnRate.of(basis, plain)
+        values = np.column_stack([plain.values, own.as_candidate(basis, plain.levels)])
+        self.candidates = plain._replace(values=values)
+        """The last is the key's own rate, which is worth blending before it can stand alone."""
+        self._basis, self._calendar, self._is_first = basis, calendar, is_first
+        self._silent_s, steadiness = silences_s(basis), is_first * own.steadiness(least_events)
+        self.steady_part, self.unsteadiness = steadiness * own.forecasts, 1 - steadiness
+
+    def forecasts(self, blended: Floats, calibration: "Calibration | None") -> KeyForecasts:
+        if calibration:
+            cells, shares = self.cells()
+            blended = blended * np.exp((calibration.corrections[cells] * shares).sum(axis=0))
+        means = self.steady_part + self.unsteadiness * blended
+        lost = means * self.lost_shares(means, calibration.returning if calibration else 0.0)
+        return KeyForecasts(means - lost, self.steady_part / means.clip(1e-300), lost)
+
+    def lost_shares(self, means: Floats, returning: float = 0.0) -> Floats:
+        rates = self._is_first * means / self.candidates.ahead_s
+        stopped = stopping_chances(self._basis, self._calendar, self._silent_s, rates)
+        back = returning_shares(self._silent_s, self._basis.horizon_s)
+        return stopped * (1 - back) * (1 - returning)
+
+    def relevance(self, blended: Floats) -> Floats:
+        """How much each outcome says about the keys that the blend is left to forecast."""
+        return (self.unsteadiness + _STEADY_RELEVANCE) * (1 - self.lost_shares(blended)) ** 2
+
+    def cells(self) -> tuple[Ints, Floats]:
+        """`[8, key]`: the cells around each key in the two tables, and their shares."""
+        basis = self._basis
+        sizes = _between_knots(np.interp(basis.recent[:, -1], _SIZES, np.arange(KNOTS)))
+        cells, shares = [], []
+        for table, spans_s in enumerate((self._silent_s, basis.ages_s)):
+            places = np.log(spans_s / basis.horizon_s + 1e-9) / np.log(_TIME_RATIO) + KNOTS // 2
+            for column, column_share in _between_knots(places):
+                cells += [(table * KNOTS + row) * KNOTS + column for row, _ in sizes]
+                shares += [row_share * column_share for _, row_share in sizes]
+        return np.array(cells), np.array(shares)
+
+
+@dataclass(frozen=True)
+class Calibration:
+    corrections: Floats
+    """The two tables, flattened."""
+    returning: float
+    """The share of the events that keys which seemed to have stopped have had all the same."""
+
+    @classmethod
+    def fitted(
+        cls,
+        traits: KeyTraits,
+        blended: Floats,
+        actuals: Floats,
+        weights: Floats,
+        errors: ForecastErrorModel,
+    ) -> Self:
+        cells, shares = (each.T for each in traits.cells())
+        bounds = np.arange(0, cells.size + 1, cells.shape[1])
+        design: Any = scipy.sparse.csr_array(
+            (shares.ravel(), cells.ravel(), bounds), (len(cells), CELLS)
+        )
+        corrections, relevant = np.zeros(CELLS), weights * traits.relevance(blended)
+        for _ in range(_ROUNDS):
+            means = blended * np.exp(design @ corrections)
+            precision = relevant / (errors.linear + errors.quadratic * means)
+            curvature = (design.T @ design.multiply((precision * means)[:, None])).toarray()
+            gradient = design.T @ (precision * (actuals - means)) - _prior_precision() @ corrections
+            corrections += np.linalg.solve(curvature + _prior_precision(), gradient).clip(-1, 1)
+
+        lost = traits.lost_shares(means)
+        came = (actuals / (means + 1e-9) - (1 - lost)).clip(-1, 2)
+        returning = weights * lost @ came / (weights * lost @ lost + _PRIOR_STOPS)
+        return cls(corrections, float(np.clip(returning, 0, 1)))
+
+
+def _between_knots(places: Floats) -> list[tuple[Ints, Floats]]:
+    """The knots on either side of each place, with their shares."""
+    places = places.clip(0, KNOTS - 1 - 1e-9)
+    lower = places.astype(np.int64)
+    return [(lower, 1 - (places - lower)), (lower + 1, places - lower)]
+
+
+@cache
+def _prior_precision() -> Floats:
+    along = np.exp(-np.abs(np.subtract.outer(*[np.arange(KNOTS)] * 2)) / _PRIOR_REACH)
+    return np.linalg.inv(np.kron(np.eye(2), np.kron(along, along))) / _PRIOR_SD**2

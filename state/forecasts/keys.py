@@ -1,0 +1,102 @@
+"""Volume forecasts for a shard's keys, and their totals, by which they are reconciled."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from models.core.contract import RawForecast
+from models.core.settings import ModelSettings
+from models.numerics.arrays import Floats, Ints, ratio
+from models.volume.basis import Basis
+from models.volume.blend import Target
+from models.volume.coherence import KeyTotals, Scales
+from models.volume.forecaster import Forecaster, Volume
+from state.forecasts.traffic import Traffic
+from state.head import Head
+from state.keyed.state import KeyedState
+
+Volumes = list[list[Volume]]
+"""By role and horizon."""
+
+_SAMPLED = 4_096
+_LARGE_EVENTS, _NEW_HORIZONS = 100, 8
+_YOUNG_SHARE = 1 / 4
+"""Of the feed's age. A key that is older than this may have been there all along."""
+
+
+@dataclass(frozen=True)
+class KeyVolumes:
+    """Forecasts for the keys of one shard, as of `now`."""
+
+    settings: ModelSettings
+    forecaster: Forecaster
+    head: Head
+    keyed: KeyedState
+    now: float
+
+    def ages_s(self, slots: Ints) -> Floats:
+        return (self.now - self.keyed.keys.records(slots)["first"]).clip(0)
+
+    def basis(self, slots: Ints, raw: RawForecast, role: int, horizon: int) -> Basis:
+        head, recent = self.head, raw.recent[:, role]
+        return Basis(
+            float(self.settings.horizon_seconds[horizon]),
+            np.full(len(slots), self.now),
+            self.ages_s(slots),
+            raw.expected[:, role, horizon],
+            self.settings.rates,
+            recent,
+            recent[:, :0],
+            max(self.now - head.began, 0.0),
+            max(self.now - max(head.newest, head.covered), 0.0),
+        ).later(head.unfinished_s(self.now))
+
+    def of(
+        self, slots: Ints, raw: RawForecast, scales: Sequence[Sequence[Scales]] | None = None
+    ) -> Volumes:
+        """`scales` are by role and horizon."""
+        volumes: Volumes = []
+        for role, dispersions in enumerate(raw.dispersion):
+            volumes.append([])
+            for n, dispersion in enumerate(dispersions):
+                basis = self.basis(slots, raw, role, n)
+                target = Target(True, role, basis.horizon_s)
+                volumes[role].append(self.forecaster.forecast(target, basis, dispersion))
+            if not role:
+                raw = raw.given_first(np.column_stack([volume.mean for volume in volumes[0]]))
+        if not scales:
+            return volumes
+        return [list(map(Volume.scaled, *pair)) for pair in zip(volumes, scales, strict=True)]
+
+    def totals(self, traffic: Traffic) -> KeyTotals:
+        """With many keys, their forecasts are summed over a sample."""
+        keys, horizons_s = self.keyed.keys, self.settings.horizon_seconds
+        totals = KeyTotals(
+            *np.zeros((len(KeyTotals._fields), len(self.head.seen), len(horizons_s)))
+        )
+        if not len(keys):
+            return totals
+        slots, weights = keys.weighted_sample(_SAMPLED, self.now, float(horizons_s.min()))
+        raw, ages_s = self.keyed.predict(slots, self.now, volumes_only=True), self.ages_s(slots)
+        young_s = _YOUNG_SHARE * (self.now - self.head.began)
+        largeness = 1 / (1 + (_LARGE_EVENTS / (raw.recent[:, 0, -1] + 1)) ** 2)
+        for role, volumes in enumerate(self.of(slots, raw)):
+            for n, volume in enumerate(volumes):
+                is_new = ages_s < min(_NEW_HORIZONS * horizons_s[n], young_s)
+                for total, part in zip(totals, volume.parts @ weights, strict=False):
+                    total[role, n] = part
+                totals.stopped[role, n] = (weights * volume.lost).sum()
+                totals.begun[role, n] = weights @ (volume.mean * is_new * largeness)
+
+        spans_s = np.minimum(horizons_s, min(young_s, self.settings.key_ttl))
+        for n, of_all in enumerate(traffic.between(self.now - spans_s, self.now, self.head.began)):
+            seen = keys.seen_of_those_since(self.now - spans_s[n])
+            # One large newcomer is no sign that another will come.
+            second = np.partition(seen, -2, axis=0)[-2] if len(seen) > 1 else 0
+            totals.of_new_keys[:, n] = np.minimum(seen, 2 * second + 1).sum(axis=0)
+            # It counts among the others, as if it had been there all the while.
+            cut = seen.sum(axis=0) - totals.of_new_keys[:, n]
+            going_on = totals.begun[:, n] * ratio(cut, seen.max(axis=0, initial=0))
+            totals.of_all_keys[:, n] = of_all - cut + going_on * spans_s[n] / horizons_s[n]
+        return totals
