@@ -199,7 +199,7 @@ def _weights(
         return weights
 
     others = prior_weights(basis, 0.0)
-    others = solved(others, used) if target.of_keys else others
+    others = solved(others, used) if target.of_keys or target.role else others
     # As in a backlog. The model then neither gains nor loses by those outcomes.
     unfitted = np.isnan(basis.expected)
     values[unfitted, :MODEL_CANDIDATES] = (values[unfitted][:, used] @ others[used])[:, None]

@@ -11,14 +11,14 @@ import numpy as np
 
 from models.numerics.arrays import Floats, ratio
 
-_STEADY_SD, _UNSTEADY_SD, _SLIGHT_SD, _NEW_ODDS_SD = 0.03, 0.4, 1.2, 0.4
-"""The relative errors of the parts."""
+_KEY_SDS, _NEW_ODDS_SD = (0.03, 0.03, 0.4, 1.2), 0.4
+"""The relative errors of the keys' parts, and of the odds that an event is a new key's."""
 
 
 class KeyTotals(NamedTuple):
     """Sums over the living keys, each `[role, horizon]`. They add up over shards."""
 
-    shifted: Floats
+    sure: Floats
     steady: Floats
     unsteady: Floats
     slight: Floats
@@ -45,14 +45,15 @@ class FeedForecast(NamedTuple):
 
 
 class Scales(NamedTuple):
-    """Factors for the parts of a key's forecast: what follows a shift of its own level, what is its
-    own steady rate, and the rest, which is `slight` if the key has only one event to go by.
-    """
+    """Factors for the parts of a key's forecast."""
 
-    shifted: float = 1.0
+    sure: float = 1.0
+    """What the key's own latest events bear out."""
     steady: float = 1.0
+    """Its steady rate, where it is too small to have shown a recent change."""
     unsteady: float = 1.0
     slight: float = 1.0
+    """The rest, of keys with more than one event and of those with one."""
 
 
 class Reconciled(NamedTuple):
@@ -70,14 +71,15 @@ def reconciled(whole: FeedForecast, totals: KeyTotals, role: int, horizon: int) 
         return Reconciled(feed, feed, Scales())
     excess = feed - sum(of_keys) / (1 - new_share)
     feed -= float(np.clip(excess, -begun * (1 - shifted), stopped * (1 - shifted)))
-    parts = moved = np.array([*of_keys, feed * new_share])
+    parts = np.array([*of_keys, feed * new_share])
     # The feed sees a common change that most keys are too small to see.
-    steady_sd = np.clip(abs(np.log((whole.mean + 1) / (long_run + 1))), _STEADY_SD, _UNSTEADY_SD)
-    deviations = [_STEADY_SD, steady_sd, _UNSTEADY_SD, _SLIGHT_SD, _NEW_ODDS_SD * (1 - new_share)]
-    variances = (parts * deviations) ** 2
+    needed = ratio(feed - parts[0] - parts[-1], parts[1:-1].sum(), 1.0)
+    common = np.clip(needed, *sorted([(whole.mean + 1) / (long_run + 1), 1.0]))
+    moved = parts * [1.0, common, common, common, 1.0]
+    variances = (moved * [*_KEY_SDS, _NEW_ODDS_SD * (1 - new_share)]) ** 2
     # Only keys that are sure of themselves may pull the feed along.
-    variance *= ((parts[0] + parts[1] * _STEADY_SD / steady_sd) * (1 - shifted) / parts.sum()) ** 2
-    feed += (parts.sum() - feed) * variance / (variance + variances.sum() + 1e-300)
+    variance *= (moved[:2].sum() * (1 - shifted) / moved.sum()) ** 2
+    feed += (moved.sum() - feed) * variance / (variance + variances.sum() + 1e-300)
     for _ in parts:  # A part that would fall below zero leaves the rest to the others.
         moved = (moved + (feed - moved.sum()) * ratio(variances, variances.sum())).clip(0)
         variances *= moved > 0

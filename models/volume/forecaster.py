@@ -17,6 +17,7 @@ from models.volume.shifts import Shifts
 
 _FRESH_DAYS = 2.0
 _STEADY_BURSTS = 2.0
+_BUSY_PER_S = 400 / DAY
 _UNSEEN_VARIANCE = 0.4
 """How far a feed's mean rate over a horizon may be from its rate at one moment, relatively."""
 
@@ -36,6 +37,8 @@ class Volume:
     lost: Floats | float = 0.0
     shifted: Floats | float = 0.0
     """These three are as in `Means`."""
+    is_busy: Floats | float = 0.0
+    """From zero to one: whether a change of the rate would show within hours."""
     is_slight: Bools | bool = False
     """The key has no more than one event to go by."""
     steady_spread: ForecastErrorModel | None = None
@@ -50,9 +53,9 @@ class Volume:
     def parts(self) -> Floats:
         """`[part, key]`: the means, split as `Scales` are."""
         rest = self.mean * (1 - self.shifted)
-        steady, unsteady = rest * self.steadiness, rest * (1 - self.steadiness)
+        steady, unsteady = rest * self.steadiness * (1 - self.is_busy), rest * (1 - self.steadiness)
         slight = unsteady * self.is_slight
-        return np.array([self.mean - rest, steady, unsteady - slight, slight])
+        return np.array([self.mean - steady - unsteady, steady, unsteady - slight, slight])
 
     @property
     def of_feed(self) -> FeedForecast:
@@ -148,6 +151,7 @@ class Forecaster:
             steadiness,
             lost,
             shifted,
+            1 - 1 / (1 + (means / basis.horizon_s / _BUSY_PER_S) ** 2),
             basis.recent[:, -1] <= 1,
             steady,
             variance,

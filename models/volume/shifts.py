@@ -68,7 +68,9 @@ class Shifts:
         # A change that goes on shows at all shorter timescales too.
         most = np.minimum.accumulate(gaps + _CONSISTENT * deviations, axis=1).clip(0)
         least = np.maximum.accumulate(gaps - _CONSISTENT * deviations, axis=1).clip(max=0)
-        gaps = gaps.clip(least, most)
+        # A level that is merely slower than the blend has seen no shift. A newcomer is one itself.
+        leads = (candidates.levels - candidates.levels[:, -1:])[:, used] * gaps > 0
+        gaps = gaps.clip(least, most) * (leads | (basis.ages_s < basis.feed_ages_s / 2)[:, None])
         gaps *= 1 - ratio(_SIGNIFICANT * deviations, np.abs(gaps), 1.0).clip(max=1) ** 4
         credits = (1 / (basis.rates[used] * basis.horizon_s * _FULL_CREDIT)).clip(max=1)
         # The level that is furthest away is often only the noisiest.

@@ -122,7 +122,7 @@ class ForecastLog:
                 )
                 for name in ESTIMATES:
                     entries[name][:, role] = volume.estimates[name]
-                if track.of_keys and not role:
+                if not role:
                     expected = entries["expected"]
                     expected[:, 1:] = following(expected, induced, volume.mean)
             is_erased = entries["actual"][:, 0] < 0

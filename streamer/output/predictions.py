@@ -48,6 +48,8 @@ class Feed:
                 basis = self._basis(role, n)
                 target = Target(False, role, basis.horizon_s)
                 volumes.append(version.forecaster.forecast(target, basis, dispersion))
+            if not role:
+                self._raw = self._raw.given_first(np.column_stack([v.mean for v in volumes]))
         if settings.keyed:
             self._reconcile(KeyTotals(*map(summary.total, KeyTotals._fields)))
 

@@ -12,7 +12,7 @@ from models.fitting.grouping import Founding, Graph, Labels, best_count, followi
 from models.fitting.outline import Outline, before, held_out_split
 from models.kinds.communities.inference import Inference
 from models.kinds.communities.posterior import PRIOR_SHAPE, Groups, Posterior, Weights
-from models.kinds.hawkes.fit import pace_offset_s
+from models.kinds.hawkes.fit import observable_rates, pace_offset_s
 from models.kinds.hawkes.update import with_turnover
 from models.numerics.arrays import ratio
 
@@ -41,6 +41,7 @@ def fit(last: Posterior, settings: "CommunitiesSettings", histories: Histories) 
         start = old.weights.on_rates(inference.frame.rates, frame.rates)
         w, labels, founding = inference.converged(start, _WARM_CYCLES), old.labels, old.founding
     else:
+        inference.narrow(frame.rates[observable_rates(frame.rates, outline)])
         w = _from_scratch(inference, settings, histories)
         labels = Labels().matched(np.zeros((0, len(w.shape.T))))
         if old:

@@ -107,7 +107,7 @@ def _fit(last: Parameters, form: Form, histories: Histories, rounds: int) -> Par
     start = starting_point(last, form, likelihood.exposure)
     if form.kernel in ("exponential", "power-law"):
         return _with_formula(start, form, likelihood, rounds)
-    observable = _observable(start.rates, Outline.of(histories))
+    observable = observable_rates(start.rates, Outline.of(histories))
     likelihood.narrow(observable)
     ascent = Ascent(likelihood, start.on_rates(start.rates[observable]))
     for number in range(rounds):
@@ -120,7 +120,7 @@ def _fit(last: Parameters, form: Form, histories: Histories, rounds: int) -> Par
     return ascent.p.on_rates(last.rates)
 
 
-def _observable(rates: Floats, outline: Outline) -> Ints:
+def observable_rates(rates: Floats, outline: Outline) -> Ints:
     """The indices of the rates whose decay the feed is old enough to have shown.
 
     A slower kernel is a plain count of the key's events so far. It fits the differences between

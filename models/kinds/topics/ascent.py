@@ -28,6 +28,8 @@ class Ascent:
         posts, seconds = likelihood.posts, likelihood.seconds + 1e-9
         self._seconds = seconds.sum() + 1 + 3_600 / (1 + len(posts.times)) ** 2
         self._time_shares = seconds / seconds.sum()
+        # Were baselines drawn towards equal ones, excitation would have to explain authors' sizes.
+        self._sizes = np.bincount(posts.authors, minlength=len(w.baseline)) + 1.0
         networks, seasons = posts.networks[:, None], posts.seasons[:, None]
         self._columns = {"taste": posts.topics, "presence": networks, "seasons": seasons}
         self._usual: dict[str, Floats] = {}
@@ -46,8 +48,7 @@ class Ascent:
         value = self.step(w)[0]
         for name in "own", "kernel":
             while len(used := w.own_used if name == "own" else w.used) > 1:
-                kept = getattr(w, name) * (np.arange(len(w.rates)) != used[-1])
-                fewer = self.converged(replace(w, **{name: kept}), 1)
+                fewer = self.converged(self._left_to_baselines(w, name, used[-1]), 1)
                 if (tried := self.step(fewer)[0]) < value - _RATE_PENALTY:
                     break
                 w, value = fewer, tried
@@ -64,6 +65,15 @@ class Ascent:
         w = with_strengths(w, found._asdict(), window.own_exposure, window.exposure(w))
         return value, self._with_baselines(w, found)
 
+    def _left_to_baselines(self, w: Weights, name: str, rate: int) -> Weights:
+        """Drop a rate of the `own` or the shared `kernel`, and give the baselines its posts."""
+        weights, causes = getattr(w, name), self.likelihood.forward(w)[1].causes
+        posts = causes[..., OWN if name == "own" else OTHERS].sum(axis=1)
+        by_author = sum_by(self.likelihood.posts.authors, posts, len(w.baseline))
+        freed = by_author * weights[..., rate].sum() / weights.sum() / self._seconds
+        kept = weights * (np.arange(len(w.rates)) != rate)
+        return replace(w, baseline=w.baseline + freed, **{name: kept})
+
     def _with_baselines(self, w: Weights, found: ForwardResult) -> Weights:
         base, own = found.causes[..., BASELINE], found.causes[..., OWN]
         counts = {"taste": base, "seasons": base, "presence": base + own}
@@ -74,8 +84,8 @@ class Ascent:
             shares[name] = posts / posts.sum(axis=1, keepdims=True)
         shares["seasons"] /= self._time_shares
         caused = sum_by(self.likelihood.posts.authors, base.sum(axis=1), len(w.baseline))
-        baseline = _BASELINES.stepped(w.baseline, caused, np.full(1, self._seconds))
-        return replace(w, baseline=baseline, **shares)
+        baseline = _BASELINES.stepped(w.baseline / self._sizes, caused, self._sizes * self._seconds)
+        return replace(w, baseline=baseline * self._sizes, **shares)
 
     def _with_targets(self, w: Weights, found: ForwardResult) -> Weights:
         window = self.likelihood
@@ -112,7 +122,7 @@ class Ascent:
         return sum_by(cells, amounts.ravel(), like.size).reshape(like.shape)
 
     def _log_prior(self, w: Weights) -> float:
-        total = _BASELINES.log_prior(w.baseline) + BETWEEN.log_prior(w.between)
+        total = _BASELINES.log_prior(w.baseline / self._sizes) + BETWEEN.log_prior(w.between)
         total += _TARGETS.log_prior(w.target) + _SOURCES.log_prior(w.source)
         for name, strength in _PRIOR_POSTS.items():
             weights, usual = getattr(w, name), self._usual.get(name)
