@@ -22,6 +22,8 @@ _LEAST_MODEL_SHARE = 0.3
 _WEIGHT_SD = 0.3
 """The standard deviation of each weight's prior."""
 _SUM_SD = 0.05
+_FOLLOWERS_SD = 1.0
+"""The same for the events that one level forecasts for each of a key's own."""
 _PRIOR_OUTCOMES = 5.0
 _NEGLIGIBLE_ERROR = 0.01
 _RULE_MARGIN = 2.0
@@ -185,6 +187,11 @@ def _weights(
         basis.rates, basis.horizon_s
     )
     power, sum_sd = (1.0, _WEIGHT_SD) if target.of_keys else (1.5, _SUM_SD)
+    # Keys are published just after an event, where the record has few, and fast levels are huge.
+    stiffness = np.full(len(used), 1 / _WEIGHT_SD)
+    per_event = target.of_keys * basis.rates * basis.horizon_s / _FOLLOWERS_SD
+    stiffness[MODEL_CANDIDATES:][: len(basis.rates)] = per_event.clip(1 / _WEIGHT_SD)
+    penalty = np.diag(stiffness**2) + 1 / sum_sd**2
 
     def solved(prior: Floats, used: Bools) -> Floats:
         weights, design = prior.copy(), values[:, used]
@@ -194,7 +201,7 @@ def _weights(
                 traits.relevance(means) if traits else 1
             )
             weights[used] = _non_negative_fit(
-                design, record.actuals, precision, prior[used], sum_sd
+                design, record.actuals, precision, prior[used], penalty[np.ix_(used, used)]
             )
         return weights
 
@@ -247,9 +254,8 @@ def _precision(means: Floats, record: PastForecasts, power: float) -> Floats:
 
 
 def _non_negative_fit(
-    candidates: Floats, actuals: Floats, precision: Floats, prior: Floats, sum_sd: float
+    candidates: Floats, actuals: Floats, precision: Floats, prior: Floats, penalty: Floats
 ) -> Floats:
-    penalty = np.eye(len(prior)) / _WEIGHT_SD**2 + 1 / sum_sd**2
     weighted = candidates.T * precision
     curvature, gradient = weighted @ candidates + penalty, weighted @ actuals + penalty @ prior
     root = np.linalg.cholesky(curvature + 1e-12 * np.diag(np.diag(curvature)))

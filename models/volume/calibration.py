@@ -2,13 +2,15 @@
 
     forecast = (steadiness * own rate + (1 - steadiness) * blend * correction) * (1 - lost)
 
-The correction's logarithm is the sum of two tables, read between their cells: one by size and
-silence, and one by size and age. They are fitted as a Poisson regression with extra variance, under
-a prior that makes neighbouring cells alike. `lost` is the chance that the key has stopped for good.
+The correction's logarithm is the sum of three tables, read between their cells: by size and silence,
+by size and age, and by the latest burst's size and silence. They are fitted as a Poisson regression
+with extra variance, under a prior that makes neighbouring cells alike. `lost` is the chance that
+the key has stopped for good.
 """
 
 from dataclasses import dataclass
 from functools import cache
+from itertools import product
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -20,11 +22,13 @@ from models.volume.calendar import Calendar
 from models.volume.intervals import ForecastErrorModel
 from models.volume.steadiness import OwnRate, returning_shares, silences_s, stopping_chances
 
-KNOTS = 9
-CELLS = 2 * KNOTS**2
+KNOTS, _TABLES = 9, 3
+CELLS = _TABLES * KNOTS**2
 _SIZES = 0.5, 1, 2, 4, 8, 16, 64, 256, 2_048
 _TIME_RATIO = 4.0
 """From one knot of silence or age to the next. The middle one is at the horizon."""
+_BURST_SHARE = 1 / 16
+"""Of the horizon: how long the count of a key's latest burst remembers."""
 _STEADY_RELEVANCE = 0.1
 _PRIOR_SD, _PRIOR_REACH = 0.5, 2.5
 _ROUNDS = 5
@@ -75,22 +79,29 @@ class KeyTraits:
         return (self.unsteadiness + _STEADY_RELEVANCE) * (1 - self.lost_shares(blended)) ** 2
 
     def cells(self) -> tuple[Ints, Floats]:
-        """`[8, key]`: the cells around each key in the two tables, and their shares."""
+        """`[12, key]`: the cells around each key in the tables, and their shares."""
         basis = self._basis
-        sizes = _between_knots(np.interp(basis.recent[:, -1], _SIZES, np.arange(KNOTS)))
+        fast = np.abs(np.log(basis.rates * basis.horizon_s * _BURST_SHARE)).argmin()
+        size, burst = (
+            _between_knots(np.interp(basis.recent[:, rate], _SIZES, np.arange(KNOTS)))
+            for rate in (-1, fast)
+        )
+        silence, age, pause = (
+            _between_knots(np.log(s / basis.horizon_s + 1e-9) / np.log(_TIME_RATIO) + KNOTS // 2)
+            for s in (self._silent_s, basis.ages_s, self._silent_s / _BURST_SHARE)
+        )
         cells, shares = [], []
-        for table, spans_s in enumerate((self._silent_s, basis.ages_s)):
-            places = np.log(spans_s / basis.horizon_s + 1e-9) / np.log(_TIME_RATIO) + KNOTS // 2
-            for column, column_share in _between_knots(places):
-                cells += [(table * KNOTS + row) * KNOTS + column for row, _ in sizes]
-                shares += [row_share * column_share for _, row_share in sizes]
+        for table, (rows, columns) in enumerate(((size, silence), (size, age), (burst, pause))):
+            for (row, row_share), (column, column_share) in product(rows, columns):
+                cells.append((table * KNOTS + row) * KNOTS + column)
+                shares.append(row_share * column_share)
         return np.array(cells), np.array(shares)
 
 
 @dataclass(frozen=True)
 class Calibration:
     corrections: Floats
-    """The two tables, flattened."""
+    """The tables, flattened."""
     returning: float
     """The share of the events that keys which seemed to have stopped have had all the same."""
 
@@ -132,4 +143,4 @@ def _between_knots(places: Floats) -> list[tuple[Ints, Floats]]:
 @cache
 def _prior_precision() -> Floats:
     along = np.exp(-np.abs(np.subtract.outer(*[np.arange(KNOTS)] * 2)) / _PRIOR_REACH)
-    return np.linalg.inv(np.kron(np.eye(2), np.kron(along, along))) / _PRIOR_SD**2
+    return np.linalg.inv(np.kron(np.eye(_TABLES), np.kron(along, along))) / _PRIOR_SD**2

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.stats import lognorm
 
 from models.durations import DAY, HOUR
 
@@ -26,6 +27,7 @@ MODELS = {
 }
 """For each kind: no more than what says how to read a `Feed`."""
 CONVERSION_RATE, CONVERSION_DELAY_S = 0.2, 120.0
+VISIT_EVENTS, VISIT_GAPS = 5, lognorm(0.8, scale=20.0)
 
 
 @dataclass(frozen=True)
@@ -105,21 +107,12 @@ def one_off(rng, per_s, end_s):
     return Feed.of(times, 10**7 + 2 * np.arange(len(times)))
 
 
-def visits(rng, users, per_user_day, end_s):
-    """Users of unequal appetite come for visits of some events, which are half a minute apart."""
-    starts = poisson(rng, rng.gamma(1.0, per_user_day / DAY, users), end_s, first_key=10**6)
-    lengths = rng.geometric(0.2, len(starts.times))
+def visits(rng, rates, end_s):
+    """Each user comes at its own rate for a visit of a few events, some half a minute apart."""
+    starts = poisson(rng, rates, end_s)
+    lengths = rng.geometric(1 / VISIT_EVENTS, len(starts.times))
     which = np.repeat(np.arange(len(lengths)), lengths)
-    waited = np.cumsum(rng.lognormal(3.0, 0.8, len(which)))
+    waited = np.cumsum(VISIT_GAPS.rvs(len(which), random_state=rng))
     times = starts.times[which] + waited - waited[np.cumsum(lengths) - lengths][which]
     feed = Feed.of(times, starts.keys[which])
     return feed.where(feed.times < end_s)
-
-
-def with_rhythm(rng, feed):
-    """Thin a feed so that it is busiest in the afternoon, at four times the night's rate."""
-    return feed.where(rng.random(len(feed.times)) < rhythm(feed.times))
-
-
-def rhythm(times):
-    return 0.625 - 0.375 * np.cos(2 * np.pi * (times - 3 * HOUR) / DAY)

@@ -1,6 +1,7 @@
 """Feeds whose true future is known, and the checks that their published forecasts must pass."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -8,7 +9,16 @@ import numpy as np
 from scipy.stats import poisson as poisson_counts
 
 from models.durations import DAY, HOUR, format_duration
-from tests.support.feeds import CONVERSION_RATE, one_off, poisson, zipf
+from tests.support.feeds import (
+    CONVERSION_RATE,
+    VISIT_EVENTS,
+    VISIT_GAPS,
+    Feed,
+    one_off,
+    poisson,
+    visits,
+    zipf,
+)
 
 SIZES = "Zipf", "one large", "one-off"
 CHANGES = "steady", "halved", "doubled", "largest stops", "large begins"
@@ -19,6 +29,7 @@ _LARGE_SHARE, _ONE_OFF_SHARE = 0.4, 0.8
 _CHANGED_FOR_S = 12 * HOUR
 _SIZE_CLASSES = 3, 10, 100, np.inf
 """By the events seen. The smallest keys say too little of themselves for a close bound."""
+_SILENCES = {"active": (0, 600), "recent": (600, 6 * HOUR), "silent": (6 * HOUR, np.inf)}
 _ENOUGH_EVENTS = 500
 """Keys are judged if they have had so many together, so that chance alone fails none."""
 
@@ -46,6 +57,7 @@ class Scenario:
     age_s: float
     events: int
     change: str = "steady"
+    seed: int = 0
 
     def __str__(self):
         return f"{self.sizes}, {format_duration(self.age_s)}, {self.events:,} events, {self.change}"
@@ -64,8 +76,8 @@ class Scenario:
             before[0], after[0] = 0.0, _LARGE_SHARE * per_s
         return before, after
 
-    def feed(self, seed):
-        rng, (before, after) = np.random.default_rng(seed), self.rates()
+    def feed(self):
+        rng, (before, after) = np.random.default_rng(self.seed), self.rates()
         changed = max(self.age_s - _CHANGED_FOR_S, 0.0)
         feed = poisson(rng, before[:-1], changed) + poisson(rng, after[:-1], self.age_s, changed)
         most = max(before[-1], after[-1], 1e-12)
@@ -113,3 +125,46 @@ class Scenario:
                 yield Check(f"keys of {least} or more {horizon}", bias, 1 / allowed, allowed)
         held = poisson_counts.cdf(high, truth) - poisson_counts.cdf(low - 1, truth)
         yield Check(f"keys' coverage {horizon}", held[seen >= _SIZE_CLASSES[1]].mean(), 0.8, 1.0)
+
+
+@dataclass(frozen=True)
+class Habits:
+    """Users who come for visits, beside a timer and a campaign that was paused six hours ago."""
+
+    age_s: float
+    seed: int = 0
+
+    USERS, TIMER, PAUSED = 2_000, 5_000, 6_000
+    PAUSED_PER_S = 500 / DAY
+
+    def __str__(self):
+        return f"visits, a timer and a paused key, {format_duration(self.age_s)}"
+
+    @cached_property
+    def visit_rates(self):
+        return np.random.default_rng([self.seed, 1]).gamma(1.0, 1 / DAY, self.USERS)
+
+    def feed(self):
+        rng, ticks = np.random.default_rng(self.seed), np.arange(30.0, self.age_s, 60.0)
+        paused = poisson(rng, [self.PAUSED_PER_S], self.age_s - 6 * HOUR, first_key=self.PAUSED)
+        timer = Feed.of(ticks, np.full(len(ticks), self.TIMER))
+        return visits(rng, self.visit_rates, self.age_s) + timer + paused
+
+    def checks(self, whole, keys):
+        feed, last = self.feed(), np.full(self.PAUSED + 1, -np.inf)
+        last[feed.keys] = feed.times
+        silences_s = self.age_s - last[: self.USERS]
+        going_on = (VISIT_EVENTS - 1) * VISIT_GAPS.sf(silences_s)
+        name = "clicks" if "clicks" in whole else "events"
+        for horizon, seconds in HORIZONS.items():
+            means = {int(key[1:]): each[name][horizon]["mean"] for key, each in keys.items()}
+            truth = VISIT_EVENTS * (going_on / (going_on + 1) + self.visit_rates * seconds)
+            total = VISIT_EVENTS * self.visit_rates.sum() * seconds + seconds / 60
+            yield within(f"feed {horizon}", whole[name][horizon]["mean"], total, 0.13)
+            yield within(f"timer {horizon}", means[self.TIMER], seconds / 60, 0.05)
+            stopped = means[self.PAUSED] / (self.PAUSED_PER_S * seconds)
+            yield Check(f"stopped key {horizon}", stopped, 0, 0.1)
+            for title, (least, end) in _SILENCES.items():
+                users = np.flatnonzero((least <= silences_s) & (silences_s < end))
+                bias = sum(means[user] for user in users) / truth[users].sum()
+                yield Check(f"{title} users {horizon}", bias, 1 / 1.5, 1.5)
