@@ -35,18 +35,24 @@ _ENOUGH_EVENTS = 500
 
 
 class Check(NamedTuple):
+    """A published figure, as a rule over its truth. Checks of one `subject` are reported together."""
+
+    subject: str
     name: str
     value: float
     least: float
     most: float
+
+    def __str__(self):
+        return f"{self.subject} {self.name} {self.value:.2f}".strip()
 
     @property
     def passed(self):
         return self.least <= self.value <= self.most
 
 
-def within(name, value, truth, share):
-    return Check(name, value / truth, 1 - share, 1 + share)
+def within(subject, name, value, truth, share):
+    return Check(subject, name, value / truth, 1 - share, 1 + share)
 
 
 @dataclass(frozen=True)
@@ -89,16 +95,16 @@ class Scenario:
         """Judge the `whole` feed's document, and those of the `keys` by name."""
         _, after = self.rates()
         share = 0.13 if self.change == "steady" else 0.25
-        yield Check("supercritical", whole["supercritical"], 0, 0)
+        yield Check("", "supercritical", whole["supercritical"], 0, 0)
         shares = {"clicks": 1, "conversions": CONVERSION_RATE} if "clicks" in whole else {}
         for name, part in (shares or {"events": 1}).items():
             for horizon, seconds in HORIZONS.items():
                 volume, truth = whole[name][horizon], part * after.sum() * seconds
-                yield within(f"feed {name} {horizon}", volume["mean"], truth, share)
-                yield Check("truth inside", volume["low"] <= truth <= volume["high"], 1, 1)
+                yield within("feed", f"{name} {horizon}", volume["mean"], truth, share)
+                yield Check("", "truth inside", volume["low"] <= truth <= volume["high"], 1, 1)
                 total = sum(document[name][horizon]["mean"] for document in keys.values())
                 total += whole["new_keys"][name][horizon]
-                yield within(f"sum {name} {horizon}", total, volume["mean"], 0.05)
+                yield within("sum", f"{name} {horizon}", total, volume["mean"], 0.05)
         for horizon in HORIZONS:
             yield from self._key_checks(keys, "clicks" if shares else "events", horizon, share)
 
@@ -114,17 +120,23 @@ class Scenario:
         mean, low, high = (np.array([v[e] for v in volumes]) for e in ("mean", "low", "high"))
         largest = keys["k0"][name][horizon]["mean"]
         if self.change == "largest stops":
-            yield Check(f"stopped key {horizon}", largest / before[0], 0, 0.1)
+            yield Check("stopped key", horizon, largest / before[0], 0, 0.1)
         elif after[0] / HORIZONS[horizon] * min(self.age_s, _CHANGED_FOR_S) >= _ENOUGH_EVENTS:
-            yield within(f"largest key {horizon}", largest, after[0], share)
+            yield within("largest key", horizon, largest, after[0], share)
         for least, end in pairwise(_SIZE_CLASSES):
             alike = (least <= seen) & (seen < end) & (numbers > 0)
             if seen[alike].sum() >= _ENOUGH_EVENTS:
                 bias = mean[alike].sum() / truth[alike].sum()
                 allowed = 2.5 if end <= _SIZE_CLASSES[1] else 1 + 2 * share
-                yield Check(f"keys of {least} or more {horizon}", bias, 1 / allowed, allowed)
+                yield Check(
+                    "keys" if least > _SIZE_CLASSES[0] else "smallest keys",
+                    horizon,
+                    bias,
+                    1 / allowed,
+                    allowed,
+                )
         held = poisson_counts.cdf(high, truth) - poisson_counts.cdf(low - 1, truth)
-        yield Check(f"keys' coverage {horizon}", held[seen >= _SIZE_CLASSES[1]].mean(), 0.8, 1.0)
+        yield Check("coverage", horizon, held[seen >= _SIZE_CLASSES[1]].mean(), 0.8, 1.0)
 
 
 @dataclass(frozen=True)
@@ -134,7 +146,7 @@ class Habits:
     age_s: float
     seed: int = 0
 
-    USERS, TIMER, PAUSED = 2_000, 5_000, 6_000
+    USERS, TIMER, PAUSED = 6_000, 7_000, 8_000
     PAUSED_PER_S = 500 / DAY
 
     def __str__(self):
@@ -160,11 +172,11 @@ class Habits:
             means = {int(key[1:]): each[name][horizon]["mean"] for key, each in keys.items()}
             truth = VISIT_EVENTS * (going_on / (going_on + 1) + self.visit_rates * seconds)
             total = VISIT_EVENTS * self.visit_rates.sum() * seconds + seconds / 60
-            yield within(f"feed {horizon}", whole[name][horizon]["mean"], total, 0.13)
-            yield within(f"timer {horizon}", means[self.TIMER], seconds / 60, 0.05)
+            yield within("feed", horizon, whole[name][horizon]["mean"], total, 0.13)
+            yield within("timer", horizon, means[self.TIMER], seconds / 60, 0.05)
             stopped = means[self.PAUSED] / (self.PAUSED_PER_S * seconds)
-            yield Check(f"stopped key {horizon}", stopped, 0, 0.1)
+            yield Check("stopped key", horizon, stopped, 0, 0.1)
             for title, (least, end) in _SILENCES.items():
                 users = np.flatnonzero((least <= silences_s) & (silences_s < end))
                 bias = sum(means[user] for user in users) / truth[users].sum()
-                yield Check(f"{title} users {horizon}", bias, 1 / 1.5, 1.5)
+                yield Check("users", f"{title} {horizon}", bias, 1 / 1.5, 1.5)
