@@ -151,6 +151,7 @@ class Blend:
         if self.calibration:
             require("the corrections", 20 - np.abs(self.calibration.corrections), (CELLS,))
             require("the returning share", 0.5 - abs(self.calibration.returning - 0.5), ())
+            require("the doubt", self.calibration.doubt - 1, ())
 
     def _with_errors(self, means: Means, record: PastForecasts) -> "Blend":
         steady = record.weights * means.steadiness

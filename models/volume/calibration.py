@@ -16,7 +16,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import scipy
 
-from models.numerics.arrays import Floats, Ints
+from models.numerics.arrays import Floats, Ints, ratio
 from models.volume.basis import Basis
 from models.volume.calendar import Calendar
 from models.volume.intervals import ForecastErrorModel
@@ -31,6 +31,7 @@ _BURST_SHARE = 1 / 16
 """Of the horizon: how long the count of a key's latest burst remembers."""
 _STEADY_RELEVANCE = 0.1
 _PRIOR_SD, _PRIOR_REACH = 0.5, 2.5
+_DOUBTS = 4.0 ** np.arange(5)
 _ROUNDS = 5
 _PRIOR_STOPS = 3.0
 
@@ -57,16 +58,24 @@ class KeyTraits:
         self.candidates = plain._replace(values=values)
         """The last is the key's own rate, which is worth blending before it can stand alone."""
         self._basis, self._calendar, self._is_first = basis, calendar, is_first
-        self._silent_s, steadiness = silences_s(basis), is_first * own.steadiness(least_events)
-        self.steady_part, self.unsteadiness = steadiness * own.forecasts, 1 - steadiness
+        self._silent_s, self._own = silences_s(basis), own.forecasts
+        self._steadiness = is_first * own.steadiness(least_events)
+
+    def with_own_rates(self, blended: Floats, doubt: float) -> tuple[Floats, Floats]:
+        """The means, and the part of them that is the keys' own steady rate.
+
+        The odds that a key is steady are divided by `doubt`.
+        """
+        shares = self._steadiness / (self._steadiness + doubt * (1 - self._steadiness))
+        return shares * self._own + (1 - shares) * blended, shares * self._own
 
     def forecasts(self, blended: Floats, calibration: "Calibration | None") -> KeyForecasts:
         if calibration:
             cells, shares = self.cells()
             blended = blended * np.exp((calibration.corrections[cells] * shares).sum(axis=0))
-        means = self.steady_part + self.unsteadiness * blended
+        means, steady = self.with_own_rates(blended, calibration.doubt if calibration else 1.0)
         lost = means * self.lost_shares(means, calibration.returning if calibration else 0.0)
-        return KeyForecasts(means - lost, self.steady_part / means.clip(1e-300), lost)
+        return KeyForecasts(means - lost, steady / means.clip(1e-300), lost)
 
     def lost_shares(self, means: Floats, returning: float = 0.0) -> Floats:
         rates = self._is_first * means / self.candidates.ahead_s
@@ -76,7 +85,7 @@ class KeyTraits:
 
     def relevance(self, blended: Floats) -> Floats:
         """How much each outcome says about the keys that the blend is left to forecast."""
-        return (self.unsteadiness + _STEADY_RELEVANCE) * (1 - self.lost_shares(blended)) ** 2
+        return (1 - self._steadiness + _STEADY_RELEVANCE) * (1 - self.lost_shares(blended)) ** 2
 
     def cells(self) -> tuple[Ints, Floats]:
         """`[12, key]`: the cells around each key in the tables, and their shares."""
@@ -104,6 +113,8 @@ class Calibration:
     """The tables, flattened."""
     returning: float
     """The share of the events that keys which seemed to have stopped have had all the same."""
+    doubt: float
+    """Above one where keys that seemed steady have not stayed so, as with cascades at their peak."""
 
     @classmethod
     def fitted(
@@ -130,7 +141,16 @@ class Calibration:
         lost = traits.lost_shares(means)
         came = (actuals / (means + 1e-9) - (1 - lost)).clip(-1, 2)
         returning = weights * lost @ came / (weights * lost @ lost + _PRIOR_STOPS)
-        return cls(corrections, float(np.clip(returning, 0, 1)))
+        doubt = _likeliest_doubt(traits, means, actuals, weights * (1 - lost) ** 2)
+        return cls(corrections, float(np.clip(returning, 0, 1)), doubt)
+
+
+def _likeliest_doubt(traits: KeyTraits, blended: Floats, actuals: Floats, weights: Floats) -> float:
+    """It takes more than chance to raise it above one."""
+    means = np.array([traits.with_own_rates(blended, doubt)[0] for doubt in _DOUBTS])
+    losses = (means - actuals) ** 2 @ (weights / (means.mean(axis=0) + 1))
+    scale = max(losses.min() / (weights @ ratio(blended, blended + 1) + 1e-9), 1.0)
+    return float(_DOUBTS[np.argmin(losses / scale + np.log(_DOUBTS))])
 
 
 def _between_knots(places: Floats) -> list[tuple[Ints, Floats]]:

@@ -13,6 +13,8 @@ _SIGNIFICANT, _CONSISTENT = 3.5, 2.0
 _USUAL_SHARE, _USUAL_DEVIATIONS = 0.9, 1.645
 _FULL_CREDIT = 1 / 6
 """A level that remembers less of the horizon than this may have seen only a burst."""
+_CALM_GAP = 0.2
+"""Where levels usually stray by this much, half of a shift is expected to last."""
 _LASTING_SD = 0.5
 """How far the share of a shift that lasts may vary, from one shift or one feed to the next."""
 
@@ -39,10 +41,10 @@ class Shifts:
     def fitted(
         cls, basis: Basis, candidates: Candidates, means: Floats, actuals: Floats, weights: Floats
     ) -> Self:
-        """Until the record shows otherwise, a shift is taken to last."""
+        """Until the record shows otherwise, a shift is taken to last if levels have been calm."""
         gaps, noise = _gaps(candidates, means)
         beyond = ratio(np.sqrt((gaps**2 - _USUAL_DEVIATIONS**2 * noise).clip(0)), means[:, None])
-        sizes = weights * np.sqrt(means) + 1e-300
+        sizes = weights * means + 1e-300
         usual = np.quantile(beyond, _USUAL_SHARE, 0, weights=sizes, method="inverted_cdf")
         shifts = cls(usual / _USUAL_DEVIATIONS, np.ones(2))
 
@@ -50,12 +52,17 @@ class Shifts:
         errors = actuals - means
         relative = np.average(ratio(errors**2, means * (1 + means)).clip(max=4), weights=sizes)
         precision = ratio(weights, variances + relative * means * (1 + means) + means)
-        prior = 1 / _LASTING_SD**2
+        prior, calm = 1 / _LASTING_SD**2, 1 / (1 + (shifts.usual_gap(basis) / _CALM_GAP) ** 2)
         lasting = [
-            (precision * part @ errors + prior) / (precision * part @ part + prior)
+            (precision * part @ errors + prior * calm) / (precision * part @ part + prior)
             for part in (moves.clip(max=0), moves.clip(0))
         ]
         return cls(shifts.usual_gaps, np.clip(lasting, 0.0, 1.0))
+
+    def usual_gap(self, basis: Basis) -> float:
+        """The greatest among the levels that remember no more than two horizons."""
+        used = is_lasting(basis.rates, basis.horizon_s) & (basis.rates * basis.horizon_s >= 0.5)
+        return float(self.usual_gaps[used].max(initial=0.0))
 
     def verify(self, rates: int) -> None:
         require("the usual gaps", self.usual_gaps, (rates,))
@@ -72,9 +79,9 @@ class Shifts:
         leads = (candidates.levels - candidates.levels[:, -1:])[:, used] * gaps > 0
         gaps = gaps.clip(least, most) * (leads | (basis.ages_s < basis.feed_ages_s / 2)[:, None])
         gaps *= 1 - ratio(_SIGNIFICANT * deviations, np.abs(gaps), 1.0).clip(max=1) ** 4
-        credits = (1 / (basis.rates[used] * basis.horizon_s * _FULL_CREDIT)).clip(max=1)
         # The level that is furthest away is often only the noisiest.
         surely = (np.abs(gaps) - _CONSISTENT * deviations).clip(0)
+        credits = (1 / (basis.rates[used] * basis.horizon_s * _FULL_CREDIT)).clip(max=1)
         moves = (gaps * credits)[np.arange(len(means)), (surely * credits).argmax(axis=1)]
         whole = np.maximum(np.abs(moves), surely.max(axis=1))
         kept = moves * self.lasting[(moves > 0).astype(int)]
