@@ -18,12 +18,14 @@ STEADY_EVENTS = 75.0
 """With fewer, a key's own rate is no match for a blend that has been fitted to keys like it."""
 
 _LEAST_FOR_SHIFTS = 0.9
-_LEAST_MODEL_SHARE = 0.3
+_LEAST_MODEL_SHARE, _UNTRIED_SHARE = 0.3, 0.4
 _WEIGHT_SD = 0.3
 """The standard deviation of each weight's prior."""
 _SUM_SD = 0.05
 _FOLLOWERS_SD = 1.0
 """The same for the events that one level forecasts for each of a key's own."""
+_STEADY_RELEVANCE = 0.1
+"""Where all keys are steady, the weights should still suit one that ceases to be."""
 _PRIOR_OUTCOMES = 5.0
 _NEGLIGIBLE_ERROR = 0.01
 _RULE_MARGIN = 2.0
@@ -199,7 +201,7 @@ def _weights(
         for _ in range(3):
             means = design @ weights[used]
             precision = _precision(means, record, power) * (
-                traits.relevance(means) if traits else 1
+                traits.relevance(means, _STEADY_RELEVANCE) if traits else 1
             )
             weights[used] = _non_negative_fit(
                 design, record.actuals, precision, prior[used], penalty[np.ix_(used, used)]
@@ -212,7 +214,9 @@ def _weights(
     unfitted = np.isnan(basis.expected)
     values[unfitted, :MODEL_CANDIDATES] = (values[unfitted][:, used] @ others[used])[:, None]
     trust = _PRIOR_OUTCOMES / (_PRIOR_OUTCOMES + float(record.weights.sum()))
-    share = 1.0 if target.role else max(trust, 0.0 if target.of_keys else _LEAST_MODEL_SHARE)
+    share = max(trust, 0.0 if target.of_keys else _LEAST_MODEL_SHARE)
+    if target.role:  # Only the model knows how it follows the first input, but it must be tried.
+        share = max(share, 1 - np.average(unfitted, weights=record.weights) * (1 - _UNTRIED_SHARE))
     prior = share * prior_weights(basis, 1.0) + (1 - share) * others
     return solved(prior, used | (np.arange(len(used)) < MODEL_CANDIDATES))
 

@@ -2,10 +2,10 @@
 
     forecast = (steadiness * own rate + (1 - steadiness) * blend * correction) * (1 - lost)
 
-The correction's logarithm is the sum of three tables, read between their cells: by size and silence,
-by size and age, and by the latest burst's size and silence. They are fitted as a Poisson regression
-with extra variance, under a prior that makes neighbouring cells alike. `lost` is the chance that
-the key has stopped for good.
+The correction's logarithm is the sum of three tables, read between their cells: by size and
+silence, by size and age, and by the latest burst's size and silence. They are fitted as a Poisson
+regression with extra variance, under a prior that makes neighbouring cells alike. `lost` is the
+chance that the key has stopped for good.
 """
 
 from dataclasses import dataclass
@@ -29,7 +29,6 @@ _TIME_RATIO = 4.0
 """From one knot of silence or age to the next. The middle one is at the horizon."""
 _BURST_SHARE = 1 / 16
 """Of the horizon: how long the count of a key's latest burst remembers."""
-_STEADY_RELEVANCE = 0.1
 _PRIOR_SD, _PRIOR_REACH = 0.5, 2.5
 _DOUBTS = 4.0 ** np.arange(5)
 _ROUNDS = 5
@@ -83,9 +82,9 @@ class KeyTraits:
         back = returning_shares(self._silent_s, self._basis.horizon_s)
         return stopped * (1 - back) * (1 - returning)
 
-    def relevance(self, blended: Floats) -> Floats:
+    def relevance(self, blended: Floats, of_steady: float = 0.0) -> Floats:
         """How much each outcome says about the keys that the blend is left to forecast."""
-        return (1 - self._steadiness + _STEADY_RELEVANCE) * (1 - self.lost_shares(blended)) ** 2
+        return (1 - self._steadiness + of_steady) * (1 - self.lost_shares(blended)) ** 2
 
     def cells(self) -> tuple[Ints, Floats]:
         """`[12, key]`: the cells around each key in the tables, and their shares."""
@@ -100,10 +99,14 @@ class KeyTraits:
             for s in (self._silent_s, basis.ages_s, self._silent_s / _BURST_SHARE)
         )
         cells, shares = [], []
-        for table, (rows, columns) in enumerate(((size, silence), (size, age), (burst, pause))):
+        # What corrects a key's usual rate says little of it in the middle of a burst.
+        usual = ratio(self.candidates.levels[:, -1], self.candidates.levels[:, fast], 1.0)
+        usual = np.sqrt(usual.clip(max=1))
+        tables = (size, silence, usual), (size, age, usual), (burst, pause, 1.0)
+        for table, (rows, columns, weight) in enumerate(tables):
             for (row, row_share), (column, column_share) in product(rows, columns):
                 cells.append((table * KNOTS + row) * KNOTS + column)
-                shares.append(row_share * column_share)
+                shares.append(weight * row_share * column_share)
         return np.array(cells), np.array(shares)
 
 
@@ -114,7 +117,7 @@ class Calibration:
     returning: float
     """The share of the events that keys which seemed to have stopped have had all the same."""
     doubt: float
-    """Above one where keys that seemed steady have not stayed so, as with cascades at their peak."""
+    """Above one where keys that seemed steady have not stayed so, like cascades at their peak."""
 
     @classmethod
     def fitted(

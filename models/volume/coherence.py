@@ -22,7 +22,7 @@ class KeyTotals(NamedTuple):
     steady: Floats
     unsteady: Floats
     slight: Floats
-    """The parts of their forecasts, as in `Scales`."""
+    """What their forecasts add to the next shorter horizon's, in the parts of `Scales`."""
     stopped: Floats
     """What those that have stopped are no longer forecast to have."""
     begun: Floats
@@ -57,31 +57,40 @@ class Scales(NamedTuple):
 
 
 class Reconciled(NamedTuple):
-    feed: float
-    new_keys: float
-    scales: Scales
+    feed: float = 0.0
+    new_keys: float = 0.0
+    scales: Scales = Scales()
 
 
-def reconciled(whole: FeedForecast, totals: KeyTotals, role: int, horizon: int) -> Reconciled:
-    """Share out the difference between the `whole` feed's mean and its parts, by least squares."""
-    feed, variance, shifted, long_run = whole
+def reconciled(
+    whole: FeedForecast, totals: KeyTotals, role: int, horizon: int, shorter: Reconciled
+) -> Reconciled:
+    """Share out the difference between the `whole` feed's mean and its parts, by least squares.
+
+    Only what this horizon adds to the next `shorter` one is moved, so that no mean falls.
+    """
     *of_keys, stopped, begun, of_new, of_all = (float(x[role, horizon]) for x in totals)
     new_share = max(of_new, 0.0) / (max(of_all, of_new, 0.0) + 1)
+    feed, unnoticed = whole.mean, 1 - whole.shifted
+    if keys := sum(of_keys) + shorter.feed - shorter.new_keys:
+        excess = feed - keys / (1 - new_share)
+        feed -= float(np.clip(excess, -begun * unnoticed, stopped * unnoticed))
+    added = max(feed - shorter.feed, 0.0)
+    parts = np.array([*of_keys, max(feed * new_share - shorter.new_keys, 0.0)])
     if not sum(of_keys) > 0:
-        return Reconciled(feed, feed, Scales())
-    excess = feed - sum(of_keys) / (1 - new_share)
-    feed -= float(np.clip(excess, -begun * (1 - shifted), stopped * (1 - shifted)))
-    parts = np.array([*of_keys, feed * new_share])
+        return Reconciled(shorter.feed + added, shorter.new_keys + added)
+
     # The feed sees a common change that most keys are too small to see.
-    needed = ratio(feed - parts[0] - parts[-1], parts[1:-1].sum(), 1.0)
-    common = np.clip(needed, *sorted([(whole.mean + 1) / (long_run + 1), 1.0]))
+    needed = ratio(added - parts[0] - parts[-1], parts[1:-1].sum(), 1.0)
+    change = (whole.mean + 1) / (whole.long_run + 1)
+    common = float(np.clip(needed, min(change, 1.0), max(change, 1.0)))
     moved = parts * [1.0, common, common, common, 1.0]
     variances = (moved * [*_KEY_SDS, _NEW_ODDS_SD * (1 - new_share)]) ** 2
     # Only keys that are sure of themselves may pull the feed along.
-    variance *= (moved[:2].sum() * (1 - shifted) / moved.sum()) ** 2
-    feed += (moved.sum() - feed) * variance / (variance + variances.sum() + 1e-300)
+    variance = whole.variance * (moved[:2].sum() * unnoticed / moved.sum()) ** 2
+    added += (moved.sum() - added) * variance / (variance + variances.sum() + 1e-300)
     for _ in parts:  # A part that would fall below zero leaves the rest to the others.
-        moved = (moved + (feed - moved.sum()) * ratio(variances, variances.sum())).clip(0)
+        moved = (moved + (added - moved.sum()) * ratio(variances, variances.sum())).clip(0)
         variances *= moved > 0
     *scales, _ = ratio(moved, parts, 1.0).tolist()
-    return Reconciled(float(feed), float(moved[-1]), Scales(*scales))
+    return Reconciled(shorter.feed + moved.sum(), shorter.new_keys + moved[-1], Scales(*scales))

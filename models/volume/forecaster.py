@@ -16,7 +16,7 @@ from models.volume.intervals import TAIL, ForecastErrorModel
 from models.volume.shifts import Shifts
 
 _FRESH_DAYS = 2.0
-_STEADY_BURSTS = 2.0
+_STEADY_BURSTS, _LARGEST_BURST = 2.0, 10.0
 _BUSY_PER_S = 400 / DAY
 _UNSEEN_VARIANCE = 0.4
 """How far a feed's mean rate over a horizon may be from its rate at one moment, relatively."""
@@ -51,19 +51,27 @@ class Volume:
 
     @property
     def parts(self) -> Floats:
-        """`[part, key]`: the means, split as `Scales` are."""
-        rest = self.mean * (1 - self.shifted)
+        """`[part, key]`: what the means add to the `shorter` ones, split as `Scales` are."""
+        added = self.mean - self.shorter.mean if self.shorter else self.mean
+        rest = added * (1 - self.shifted)
         steady, unsteady = rest * self.steadiness * (1 - self.is_busy), rest * (1 - self.steadiness)
         slight = unsteady * self.is_slight
-        return np.array([self.mean - steady - unsteady, steady, unsteady - slight, slight])
+        return np.array([added - steady - unsteady, steady, unsteady - slight, slight]).clip(0)
+
+    @property
+    def stopped(self) -> Floats:
+        """The share of each forecast that was taken off, as the key seems to have stopped."""
+        return ratio(self.lost + 0 * self.mean, self.mean + self.lost)
 
     @property
     def of_feed(self) -> FeedForecast:
         fields = self.mean, self.disagreement, self.shifted, self.long_run
         return FeedForecast(*(float(np.sum(each)) for each in fields))
 
-    def scaled(self, scales: Scales) -> "Volume":
-        return self.moved_to(np.array(scales) @ self.parts)
+    def scaled(self, scales: Scales, shorter: "Volume | None") -> "Volume":
+        """`shorter` has been scaled already."""
+        mean = np.array(scales) @ self.parts + (shorter.mean if shorter else 0.0)
+        return self.moved_to(mean).after(shorter)
 
     def moved_to(self, mean: Floats) -> "Volume":
         """A mean that has to be moved is that much less sure."""
@@ -71,8 +79,10 @@ class Volume:
         variance = self.mean_variance * ratio(mean, self.mean, 1.0) ** 2 + (moves / 2) ** 2
         return replace(self, mean=mean, mean_variance=variance)
 
-    def after(self, shorter: "Volume") -> "Volume":
+    def after(self, shorter: "Volume | None") -> "Volume":
         """Raise the estimates to those of a shorter horizon, whose events this one includes."""
+        if not shorter:
+            return self
         return replace(self, mean=np.maximum(self.mean, shorter.mean), shorter=shorter)
 
     @cached_property
@@ -125,17 +135,24 @@ class Forecaster:
         blend = self.blends.get(str(target))
         return blend.model_share if blend else target.first_model_share
 
-    def forecast(self, target: Target, basis: Basis, dispersion: float) -> Volume:
+    def forecast(
+        self, target: Target, basis: Basis, dispersion: float, first: Volume | None = None
+    ) -> Volume:
+        """For a later input, `first` is the first one's volume."""
         calendar, blend = self.calendar(target.role), self.blends.get(str(target))
         least_events = STEADY_EVENTS
         if not blend:
             # The model takes each key for an average one, so a few bursts of its own say more.
-            least_events = min(_STEADY_BURSTS * max(dispersion, 1.0), least_events)
+            least_events = _STEADY_BURSTS * float(np.clip(dispersion, 1.0, _LARGEST_BURST))
             spread = ForecastErrorModel(max(dispersion, 1.0), self._borrowed_quadratic(target))
             weights = prior_weights(basis, target.first_model_share)
             blend = Blend(weights, spread, shifts=self.early_shifts.get(str(target)))
         candidates, traits = candidates_of(target, basis, calendar, least_events)
         means, variance, steadiness, lost, shifted = blend.means(basis, candidates, traits)
+        if first:  # Only the model knows what a sudden change of clicks does to conversions.
+            changed = np.maximum(first.shifted, first.stopped)
+            means = means + changed * (candidates.values[:, 0] - means)
+            shifted = np.maximum(shifted, changed)
         # No record of errors can show what a feed or a key does at hours that it has not yet seen.
         unseen = basis.horizon_s / (basis.horizon_s + basis.ages_s)
         unseen = _UNSEEN_VARIANCE * (unseen * means) ** 2

@@ -1,7 +1,8 @@
 """Volume forecasts for a shard's keys, and their totals, by which they are reconciled."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -23,6 +24,29 @@ _SAMPLED = 4_096
 _LARGE_EVENTS, _NEW_HORIZONS = 100, 8
 _YOUNG_SHARE = 1 / 4
 """Of the feed's age. A key that is older than this may have been there all along."""
+
+
+def forecast_volumes(
+    forecaster: Forecaster,
+    raw: RawForecast,
+    basis_of: Callable[[RawForecast, int, int], Basis],
+    *,
+    of_keys: bool,
+) -> Volumes:
+    """Later inputs follow the first, and no horizon's estimates are below a shorter one's."""
+    volumes: Volumes = []
+    for role, dispersions in enumerate(raw.dispersion):
+        bases = [basis_of(raw, role, n) for n in range(len(dispersions))]
+        found, shorter = {}, None
+        for n, basis in sorted(enumerate(bases), key=lambda pair: pair[1].horizon_s):
+            target = Target(of_keys, role, basis.horizon_s)
+            first = volumes[0][n] if role else None
+            found[n] = forecaster.forecast(target, basis, dispersions[n], first).after(shorter)
+            shorter = found[n]
+        volumes.append([found[n] for n in range(len(bases))])
+        if not role:
+            raw = raw.given_first(np.column_stack([volume.mean for volume in volumes[0]]))
+    return volumes
 
 
 @dataclass(frozen=True)
@@ -56,18 +80,12 @@ class KeyVolumes:
         self, slots: Ints, raw: RawForecast, scales: Sequence[Sequence[Scales]] | None = None
     ) -> Volumes:
         """`scales` are by role and horizon."""
-        volumes: Volumes = []
-        for role, dispersions in enumerate(raw.dispersion):
-            volumes.append([])
-            for n, dispersion in enumerate(dispersions):
-                basis = self.basis(slots, raw, role, n)
-                target = Target(True, role, basis.horizon_s)
-                volumes[role].append(self.forecaster.forecast(target, basis, dispersion))
-            if not role:
-                raw = raw.given_first(np.column_stack([volume.mean for volume in volumes[0]]))
-        if not scales:
-            return volumes
-        return [list(map(Volume.scaled, *pair)) for pair in zip(volumes, scales, strict=True)]
+        volumes = forecast_volumes(self.forecaster, raw, partial(self.basis, slots), of_keys=True)
+        for role, its_scales in enumerate(scales or ()):
+            shorter = None
+            for n in np.argsort(self.settings.horizon_seconds):
+                shorter = volumes[role][n] = volumes[role][n].scaled(its_scales[n], shorter)
+        return volumes
 
     def totals(self, traffic: Traffic) -> KeyTotals:
         """With many keys, their forecasts are summed over a sample."""
@@ -81,12 +99,15 @@ class KeyVolumes:
         raw, ages_s = self.keyed.predict(slots, self.now, volumes_only=True), self.ages_s(slots)
         young_s = _YOUNG_SHARE * (self.now - self.head.began)
         largeness = 1 / (1 + (_LARGE_EVENTS / (raw.recent[:, 0, -1] + 1)) ** 2)
-        for role, volumes in enumerate(self.of(slots, raw)):
+        by_role = self.of(slots, raw)
+        for role, volumes in enumerate(by_role):
             for n, volume in enumerate(volumes):
                 is_new = ages_s < min(_NEW_HORIZONS * horizons_s[n], young_s)
                 for total, part in zip(totals, volume.parts @ weights, strict=False):
                     total[role, n] = part
-                totals.stopped[role, n] = (weights * volume.lost).sum()
+                # The feed's slow rates still hold a large key when its own forecast has faded.
+                lost = by_role[0][n].stopped * volume.long_run * largeness
+                totals.stopped[role, n] = weights @ np.maximum(volume.lost, lost)
                 totals.begun[role, n] = weights @ (volume.mean * is_new * largeness)
 
         spans_s = np.minimum(horizons_s, min(young_s, self.settings.key_ttl))

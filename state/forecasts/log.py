@@ -115,15 +115,15 @@ class ForecastLog:
             # The ring may have gone round since, and a row's last use counts.
             rows, newest = np.unique(rows[::-1], return_index=True)
             entries, induced = track.entries[rows], induced[::-1][newest]
+            first = None
             for role, dispersion in enumerate(unsealed.dispersion):
                 target = Target(track.of_keys, role, track.horizon_s)
-                volume = forecaster.forecast(
-                    target, track.basis(entries[:, role], began), dispersion
-                )
+                basis = track.basis(entries[:, role], began)
+                volume = forecaster.forecast(target, basis, dispersion, first)
                 for name in ESTIMATES:
                     entries[name][:, role] = volume.estimates[name]
                 if not role:
-                    expected = entries["expected"]
+                    first, expected = volume, entries["expected"]
                     expected[:, 1:] = following(expected, induced, volume.mean)
             is_erased = entries["actual"][:, 0] < 0
             track.table.put(rows[~is_erased], entries[~is_erased])

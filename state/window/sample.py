@@ -178,7 +178,8 @@ class Sample:
         if old == 1 or old > fitting / 4:
             return
         sampling.share = min(2 * old or fitting, 1.0)
-        sampling.since = sampling.since if old else origin.clock
+        if not old:  # An origin that has had no event has let none pass.
+            sampling.since = origin.clock if len(origin.keys) else -np.inf
         keys = np.array([_WHOLE_SHARD])
         if self._settings.independent:
             keys = origin.keys.records(origin.keys.slots)["key"]

@@ -1,7 +1,6 @@
 """Predictions for keys or for the whole feed: the model's raw forecast, with final volumes."""
 
 from collections.abc import Sequence
-from itertools import pairwise
 from typing import Self
 
 import numpy as np
@@ -11,10 +10,9 @@ from models.core.settings import ModelSettings
 from models.core.statistics import Sums
 from models.numerics.arrays import Floats, Ints
 from models.volume.basis import Basis, burst_scores
-from models.volume.blend import Target
 from models.volume.coherence import KeyTotals, Reconciled, reconciled
 from models.volume.rules import observed_share
-from state.forecasts.keys import Volumes
+from state.forecasts.keys import Volumes, forecast_volumes
 from state.forecasts.traffic import RATES
 from state.head import Head
 from state.shard import Shard
@@ -41,17 +39,11 @@ class Feed:
         )
         recent = summary.total("traffic")[0]
         self._raw = raw.anchored(settings.horizon_seconds, recent, RATES, self._age_s)
-        self._volumes: Volumes = [[] for _ in settings.inputs]
+        self._volumes = forecast_volumes(version.forecaster, self._raw, self._basis, of_keys=False)
         self._parts: list[list[Reconciled]] = []
-        for role, volumes in enumerate(self._volumes):
-            for n, dispersion in enumerate(raw.dispersion[role]):
-                basis = self._basis(role, n)
-                target = Target(False, role, basis.horizon_s)
-                volumes.append(version.forecaster.forecast(target, basis, dispersion))
-            if not role:
-                self._raw = self._raw.given_first(np.column_stack([v.mean for v in volumes]))
         if settings.keyed:
-            self._reconcile(KeyTotals(*map(summary.total, KeyTotals._fields)))
+            totals = KeyTotals(*map(summary.total, KeyTotals._fields))
+            self._parts = [self._reconcile(totals, role) for role in range(len(settings.inputs))]
 
     @classmethod
     def of_one(cls, shard: Shard, now: float = 0.0) -> Self:
@@ -61,7 +53,7 @@ class Feed:
     def predictions(self) -> Predictions:
         settings, version, heads = self._own.settings, self._own.version, self._heads
         seen = np.sum([h.seen for h in heads], axis=0)[None] - sum(h.guessed for h in heads)
-        shortest = self._basis(0, int(settings.horizon_seconds.argmin()))
+        shortest = self._basis(self._raw, 0, int(settings.horizon_seconds.argmin()))
         usual_rate = _rate(self._summary.total("traffic"), self._age_s)
         new_keys = {
             wanted.name: {
@@ -93,25 +85,27 @@ class Feed:
             **_fields(shard, raw, volumes, shortest, usual_rate / max(len(shard.keys), 1)),
         }
 
-    def _basis(self, role: int, horizon: int) -> Basis:
+    def _basis(self, raw: RawForecast, role: int, horizon: int) -> Basis:
         totals, ages_s = self._summary.totals, np.full(1, self._age_s)
         return Basis(
             float(self._own.settings.horizon_seconds[horizon]),
             np.full(1, self.now),
             ages_s,
-            self._raw.expected[:, role, horizon],
+            raw.expected[:, role, horizon],
             RATES,
             totals["traffic"][:, role],
             totals["rules"][:, horizon, role],
             self._age_s,
         ).later(max(head.unfinished_s(self.now) for head in self._heads))
 
-    def _reconcile(self, totals: KeyTotals) -> None:
-        for role, volumes in enumerate(self._volumes):
-            self._parts.append([])
-            for n, volume in enumerate(volumes):
-                self._parts[role].append(reconciled(volume.of_feed, totals, role, n))
-                volumes[n] = volume.moved_to(np.full(1, self._parts[role][n].feed))
+    def _reconcile(self, totals: KeyTotals, role: int) -> list[Reconciled]:
+        """Move one input's volumes to agree with the keys, and return each horizon's parts."""
+        volumes, last, shorter = self._volumes[role], Reconciled(), None
+        parts = [last] * len(volumes)
+        for n in np.argsort(self._own.settings.horizon_seconds).tolist():
+            last = parts[n] = reconciled(volumes[n].of_feed, totals, role, n, last)
+            shorter = volumes[n] = volumes[n].moved_to(np.full(1, last.feed)).after(shorter)
+        return parts
 
 
 def _merged(settings: ModelSettings, parts: Sequence[tuple[Head, Sums]]) -> Sums:
@@ -130,11 +124,10 @@ def _fields(
 ) -> Predictions:
     """The fields that keys and the feed have alike."""
     settings, version = shard.settings, shard.version
-    final = {}
-    for wanted, by_horizon in zip(settings.inputs, map(list, volumes), strict=True):
-        for shorter, longer in pairwise(np.argsort(settings.horizon_seconds)):
-            by_horizon[longer] = by_horizon[longer].after(by_horizon[shorter])
-        final[wanted.name] = dict(zip(settings.horizons, by_horizon, strict=True))
+    final = {
+        wanted.name: dict(zip(settings.horizons, by_horizon, strict=True))
+        for wanted, by_horizon in zip(settings.inputs, volumes, strict=True)
+    }
     return {
         **raw.fields,
         "supercritical": np.full(len(raw.expected), version.model.branching_ratio >= 1),

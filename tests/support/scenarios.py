@@ -35,7 +35,7 @@ _ENOUGH_EVENTS = 500
 
 
 class Check(NamedTuple):
-    """A published figure, as a rule over its truth. Checks of one `subject` are reported together."""
+    """A published figure, mostly over its truth. Those of one `subject` are reported together."""
 
     subject: str
     name: str
@@ -93,7 +93,7 @@ class Scenario:
 
     def checks(self, whole, keys):
         """Judge the `whole` feed's document, and those of the `keys` by name."""
-        _, after = self.rates()
+        before, after = self.rates()
         share = 0.13 if self.change == "steady" else 0.25
         yield Check("", "supercritical", whole["supercritical"], 0, 0)
         shares = {"clicks": 1, "conversions": CONVERSION_RATE} if "clicks" in whole else {}
@@ -105,8 +105,11 @@ class Scenario:
                 total = sum(document[name][horizon]["mean"] for document in keys.values())
                 total += whole["new_keys"][name][horizon]
                 yield within("sum", f"{name} {horizon}", total, volume["mean"], 0.05)
-        for horizon in HORIZONS:
+        for horizon, seconds in HORIZONS.items():
             yield from self._key_checks(keys, "clicks" if shares else "events", horizon, share)
+            if shares and self.change == "largest stops":
+                left = keys["k0"]["conversions"][horizon]["mean"] / CONVERSION_RATE / seconds
+                yield Check("stopped key", f"conversions {horizon}", left / before[0], 0, 0.1)
 
     def _key_checks(self, keys, name, horizon, share):
         """Keys are grouped by what is known of them, and never by their hidden rates."""

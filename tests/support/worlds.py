@@ -9,9 +9,10 @@ from models.core.contract import Ranking
 from models.core.statistics import Sums
 from models.kinds.hawkes.parameters import Parameters
 from state.shard import Shard
-from state.versions import Version, VersionInfo
+from state.versions import Version, VersionHistory, VersionInfo
 from streamer.config.pipeline import model_settings
 from streamer.daemon.rehearsal import as_columns
+from streamer.learning.trainer import Trainer
 from streamer.output.predictions import Feed
 from streamer.output.records import as_records
 
@@ -130,6 +131,21 @@ def shard_after(model, inputs, batches=1):
     for start, end in pairwise(edges):
         if part := between(inputs, start, end):
             shard.advance(part)
+    return shard
+
+
+def learned(settings, inputs, ignored=()):
+    """A shard that has read a backlog, and then had its first step and its first refit."""
+    shard, trainer = Shard.new(settings, Version.initial(settings)), Trainer(settings)
+    shard.advance(list(enumerate(inputs)))
+    shard.prepare_commit()
+    first = trainer.step(
+        VersionHistory(ignored=ignored), shard.version, {0: shard.snapshot()}
+    ).update
+    shard.adopt(first.version)
+    refit = trainer.refit(first.versions, shard.version, {0: shard.snapshot()}, None).update
+    shard.adopt(refit.version)
+    shard.rebuild_caches(everything=True)
     return shard
 
 

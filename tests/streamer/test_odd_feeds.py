@@ -1,4 +1,4 @@
-"""Forecasts for feeds that are younger than the horizon, and the warnings that come with them."""
+"""Forecasts for odd feeds, and the warnings that come with them."""
 
 from dataclasses import replace
 
@@ -7,12 +7,12 @@ import pytest
 
 from models.durations import DAY, HOUR
 from state.shard import Shard
-from state.versions import Version, VersionHistory
-from streamer.learning.trainer import Trainer
+from state.versions import Version
 from streamer.output.predictions import Feed
 from tests.support.worlds import (
     EXAMPLES,
     START,
+    learned,
     of_feed,
     of_keys,
     settings_for,
@@ -23,57 +23,13 @@ from tests.support.worlds import (
 UNTYPED = {"source": "posts", "key": "user"}
 
 
-def learned(settings, inputs):
-    """A shard that has read a backlog, and then had its first step and its first refit."""
-    shard, trainer = Shard.new(settings, Version.initial(settings)), Trainer(settings)
-    shard.advance(list(enumerate(inputs)))
-    shard.prepare_commit()
-    first = trainer.step(VersionHistory(), shard.version, {0: shard.snapshot()}).update
-    shard.adopt(first.version)
-    refit = trainer.refit(first.versions, shard.version, {0: shard.snapshot()}, None).update
-    shard.adopt(refit.version)
-    shard.rebuild_caches(everything=True)
-    return shard
-
-
-def steady(per_s, age_s, sizes="zipf"):
+def steady(per_s, age_s):
     """A Poisson total, shared out among keys. No Hawkes process with equal keys looks like it."""
     rng = np.random.default_rng(0)
     count, chances = rng.poisson(per_s * age_s), 1 / np.arange(1, 50_001)
     keys = rng.choice(len(chances), count, p=chances / chances.sum())
-    if sizes == "one large":
-        keys[rng.random(count) < 0.4] = 0
-    if sizes == "one-off":
-        keys = np.where(rng.random(count) < 0.8, -1 - np.arange(count), keys)
     times = START + np.sort(rng.uniform(0, age_s, count))
     return {"time": times, "key": keys.astype(str).astype(object)}
-
-
-@pytest.mark.parametrize("sizes", ["zipf", "one large", "one-off"])
-@pytest.mark.parametrize(("per_s", "age_s"), [(3, 900), (1, 2 * HOUR), (0.2, DAY)])
-def test_a_steady_feed_of_unequal_keys_is_forecast_to_stay_as_it_is(sizes, per_s, age_s):
-    feed = of_feed(learned(settings_for("hawkes", events=UNTYPED), [steady(per_s, age_s, sizes)]))
-    for horizon, truth in ("1h", per_s * HOUR), ("24h", per_s * DAY):
-        volume = feed["events"][horizon]
-        assert volume["mean"] == pytest.approx(truth, rel=0.08)
-        assert volume["low"] < truth < volume["high"]
-    assert feed["warnings"][0] == ["young_feed"]
-
-
-@pytest.mark.parametrize("age_s", [1_800, 4 * HOUR])
-def test_conversions_follow_the_clicks_that_are_published(age_s):
-    rng, clicks = np.random.default_rng(1), steady(2, age_s)
-    clicks["id"] = np.arange(len(clicks["time"])).astype(str).astype(object)
-    times = clicks["time"] + rng.exponential(120, len(clicks["time"]))
-    done = (rng.random(len(times)) < 0.2) & (times < START + age_s)
-    orders = {"time": times[done], "key": clicks["key"][done], "click_id": clicks["id"][done]}
-    settings = settings_for(
-        "conversion",
-        clicks={"source": "clicks", "key": "campaign", "id": "id"},
-        conversions={"source": "orders", "key": "campaign", "click_id": "id"},
-    )
-    feed = of_feed(learned(settings, [clicks, orders]))
-    assert feed["conversions"]["24h"]["mean"] == pytest.approx(2 * 0.2 * DAY, rel=0.13)
 
 
 @pytest.mark.parametrize("kind", EXAMPLES)
@@ -124,9 +80,23 @@ def test_each_doubt_about_the_parameters_is_a_warning():
     ]
 
 
-def test_a_window_that_the_cap_has_cut_short_is_a_warning():
-    settings = settings_for("hawkes", events=UNTYPED, horizons=["1h"], max_window_events=1_000)
-    assert of_feed(learned(settings, [steady(0.05, DAY)]))["warnings"][0] == ["short_window"]
+def test_a_window_that_the_cap_has_cut_short_is_a_warning_unless_it_is_sampled():
+    changes, events = {"horizons": ["1h"], "max_window_events": 1_000}, steady(0.05, DAY)
+    sampled = settings_for("hawkes", events=UNTYPED, **changes)
+    assert of_feed(learned(sampled, [events]))["warnings"][0] == []
+    cut = settings_for("conversion", clicks={"source": "clicks", "key": "campaign"}, **changes)
+    assert "short_window" in of_feed(learned(cut, [events]))["warnings"][0]
+
+
+def test_an_ignored_flood_leaves_no_trace_in_the_forecasts():
+    usual, start = steady(500 / DAY, 20 * DAY), START + 17 * DAY
+    times = np.sort(np.append(usual["time"], np.linspace(start, start + 2 * DAY, 3_000)))
+    settings = settings_for("hawkes", events={"source": "posts"})
+    means = [
+        of_feed(learned(settings, [{"time": times}], ignored))["events"]["24h"]["mean"][0]
+        for ignored in ((), ((start, start + 2 * DAY),))
+    ]
+    assert means[0] > 580 and means[1] == pytest.approx(500, rel=0.08)
 
 
 def test_times_given_by_day_are_forecast_like_exact_ones():
