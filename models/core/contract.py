@@ -18,7 +18,7 @@ from models.core.statistics import Layout, Statistics, Sums
 from models.numerics.arrays import Array, Bools, Floats, Ints, ratio
 from models.numerics.tables import Table, Tables
 from models.volume.anchor import anchor_factors, following
-from models.volume.forecaster import Volume
+from models.volume.estimates import Volume
 
 
 @dataclass(frozen=True)

@@ -1,116 +1,24 @@
 """Forecasts a feed's volumes from the calendars and blends that have been learned."""
 
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 
 import numpy as np
-from scipy.special import ndtri
 
 from models.durations import DAY
-from models.numerics.arrays import Array, Bools, Floats, ratio
 from models.volume.basis import Basis
-from models.volume.blend import STEADY_EVENTS, Blend, Target, candidates_of, prior_weights
+from models.volume.blend import STEADY_EVENTS, Blend, candidates_of
 from models.volume.calendar import Calendar
-from models.volume.coherence import FeedForecast, Scales
-from models.volume.intervals import TAIL, ForecastErrorModel
+from models.volume.estimates import Volume
+from models.volume.intervals import ForecastErrorModel
+from models.volume.record import Target
 from models.volume.shifts import Shifts
+from models.volume.weights import first_model_share, prior_weights
 
 _FRESH_DAYS = 2.0
 _STEADY_BURSTS, _LARGEST_BURST = 2.0, 10.0
 _BUSY_PER_S = 400 / DAY
 _UNSEEN_VARIANCE = 0.4
 """How far a feed's mean rate over a horizon may be from its rate at one moment, relatively."""
-
-
-Estimates = dict[str, Array]
-"""A published volume: `mean`, `median`, `low` and `high`."""
-
-
-@dataclass(frozen=True)
-class Volume:
-    """Forecast counts: their means, and how the real counts scatter around them."""
-
-    mean: Floats
-    spread: ForecastErrorModel
-    mean_variance: Floats | float = 0.0
-    steadiness: Floats | float = 0.0
-    lost: Floats | float = 0.0
-    shifted: Floats | float = 0.0
-    """These three are as in `Means`."""
-    is_busy: Floats | float = 0.0
-    """From zero to one: whether a change of the rate would show within hours."""
-    is_slight: Bools | bool = False
-    """The key has no more than one event to go by."""
-    steady_spread: ForecastErrorModel | None = None
-    disagreement: Floats | float = 0.0
-    """The part of `mean_variance` that comes from candidates which differ."""
-    long_run: Floats | float = 0.0
-    """The count at the slowest decay's rate."""
-    shorter: "Volume | None" = None
-    """The next shorter horizon's forecast, which no estimate of this one is below."""
-
-    @property
-    def parts(self) -> Floats:
-        """`[part, key]`: what the means add to the `shorter` ones, split as `Scales` are."""
-        added = self.mean - self.shorter.mean if self.shorter else self.mean
-        rest = added * (1 - self.shifted)
-        steady, unsteady = rest * self.steadiness * (1 - self.is_busy), rest * (1 - self.steadiness)
-        slight = unsteady * self.is_slight
-        return np.array([added - steady - unsteady, steady, unsteady - slight, slight]).clip(0)
-
-    @property
-    def stopped(self) -> Floats:
-        """The share of each forecast that was taken off, as the key seems to have stopped."""
-        return ratio(self.lost + 0 * self.mean, self.mean + self.lost)
-
-    @property
-    def of_feed(self) -> FeedForecast:
-        fields = self.mean, self.disagreement, self.shifted, self.long_run
-        return FeedForecast(*(float(np.sum(each)) for each in fields))
-
-    def scaled(self, scales: Scales, shorter: "Volume | None") -> "Volume":
-        """`shorter` has been scaled already."""
-        mean = np.array(scales) @ self.parts + (shorter.mean if shorter else 0.0)
-        return self.moved_to(mean).after(shorter)
-
-    def moved_to(self, mean: Floats) -> "Volume":
-        """A mean that has to be moved is that much less sure."""
-        moves = np.minimum(np.abs(mean - self.mean), mean)
-        variance = self.mean_variance * ratio(mean, self.mean, 1.0) ** 2 + (moves / 2) ** 2
-        return replace(self, mean=mean, mean_variance=variance)
-
-    def after(self, shorter: "Volume | None") -> "Volume":
-        """Raise the estimates to those of a shorter horizon, whose events this one includes."""
-        if not shorter:
-            return self
-        return replace(self, mean=np.maximum(self.mean, shorter.mean), shorter=shorter)
-
-    @cached_property
-    def estimates(self) -> Estimates:
-        low, median, high = self.spread.quantiles(self.mean, self.mean_variance)
-        if self.steady_spread and np.any(is_steady := np.greater(self.steadiness, 0.5)):
-            steady = self.steady_spread.quantiles(self.mean, self.mean_variance)
-            low, median, high = np.where(is_steady, steady, (low, median, high))
-        own = {"mean": self.mean, "median": median, "low": low, "high": high}
-        return _at_least(own, self.shorter.estimates) if self.shorter else own
-
-    def total_value(self, mean: Floats, variance: Floats, signed: bool) -> Estimates:
-        """Forecast the sum of the events' values, each of which has that mean and variance."""
-        total = self.mean * mean
-        count_variance = self.spread.variance(self.mean, self.mean_variance)
-        variances = self.mean * variance + count_variance * mean**2
-        if signed:
-            low, high = total + np.outer(ndtri([TAIL, 1 - TAIL]), np.sqrt(variances))
-            return {"mean": total, "median": total, "low": low, "high": high}
-        low, high = self.spread.bounds(total.clip(0), variances)
-        median = self.spread.median(total.clip(0), variances)
-        own = {"mean": total, "median": median, "low": low, "high": high}
-        shorter = self.shorter and self.shorter.total_value(mean, variance, signed)
-        return _at_least(own, shorter) if shorter else own
-
-
-def _at_least(estimates: Estimates, least: Estimates) -> Estimates:
-    return {name: np.maximum(values, least[name]) for name, values in estimates.items()}
 
 
 @dataclass(frozen=True)
@@ -133,7 +41,7 @@ class Forecaster:
     def model_share(self, target: Target) -> float:
         """The weight of the model's own forecast in the blend."""
         blend = self.blends.get(str(target))
-        return blend.model_share if blend else target.first_model_share
+        return blend.model_share if blend else first_model_share(target)
 
     def forecast(
         self, target: Target, basis: Basis, dispersion: float, first: Volume | None = None
@@ -145,7 +53,7 @@ class Forecaster:
             # The model takes each key for an average one, so a few bursts of its own say more.
             least_events = _STEADY_BURSTS * float(np.clip(dispersion, 1.0, _LARGEST_BURST))
             spread = ForecastErrorModel(max(dispersion, 1.0), self._borrowed_quadratic(target))
-            weights = prior_weights(basis, target.first_model_share)
+            weights = prior_weights(basis, first_model_share(target))
             blend = Blend(weights, spread, shifts=self.early_shifts.get(str(target)))
         candidates, traits = candidates_of(target, basis, calendar, least_events)
         means, variance, steadiness, lost, shifted = blend.means(basis, candidates, traits)
@@ -168,11 +76,11 @@ class Forecaster:
             steadiness,
             lost,
             shifted,
-            1 - 1 / (1 + (means / basis.horizon_s / _BUSY_PER_S) ** 2),
-            basis.recent[:, -1] <= 1,
-            steady,
-            variance,
-            candidates.levels[:, -1],
+            is_busy=1 - 1 / (1 + (means / basis.horizon_s / _BUSY_PER_S) ** 2),
+            is_slight=basis.recent[:, -1] <= 1,
+            steady_spread=steady,
+            disagreement=variance,
+            long_run=candidates.levels[:, -1],
         )
 
     def _borrowed_quadratic(self, target: Target) -> float:

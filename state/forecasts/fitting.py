@@ -7,11 +7,12 @@ import numpy as np
 
 from models.core.settings import ModelSettings
 from models.numerics.arrays import Array, Bools
-from models.volume.blend import Blend, PastForecasts, Target, early_shifts
+from models.volume.blend import Blend, early_shifts
 from models.volume.calendar import Calendar
 from models.volume.forecaster import Forecaster
 from models.volume.intervals import adjusted_stretch, miss_too_often
 from models.volume.local_time import QUARTER
+from models.volume.record import PastForecasts, Target
 from models.volume.rules import observed_share
 from state.forecasts.log import ForecastLog
 from state.forecasts.outcomes import recent_entries

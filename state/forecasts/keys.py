@@ -10,9 +10,10 @@ from models.core.contract import RawForecast
 from models.core.settings import ModelSettings
 from models.numerics.arrays import Floats, Ints, ratio
 from models.volume.basis import Basis
-from models.volume.blend import Target
 from models.volume.coherence import KeyTotals, Scales
-from models.volume.forecaster import Forecaster, Volume
+from models.volume.estimates import Volume
+from models.volume.forecaster import Forecaster
+from models.volume.record import Target
 from state.forecasts.traffic import Traffic
 from state.head import Head
 from state.keyed.state import KeyedState

@@ -11,8 +11,8 @@ from models.numerics.arrays import Array, Floats, Ints, floats
 from models.numerics.intmap import MISSING
 from models.numerics.tables import Tables
 from models.volume.anchor import following
-from models.volume.blend import Target
 from models.volume.forecaster import Forecaster
+from models.volume.record import Target
 from state.forecasts.track import ESTIMATES, Track, open_tracks
 from state.forecasts.traffic import RATES, Traffic
 from state.head import Head

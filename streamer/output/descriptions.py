@@ -4,9 +4,9 @@ import math
 from typing import Any
 
 from models.core.settings import ModelSettings
-from models.volume.blend import Target
 from models.volume.calendar import Calendar
 from models.volume.forecaster import Forecaster
+from models.volume.record import Target
 from state.versions import Version, VersionHistory
 
 _DAYS = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")

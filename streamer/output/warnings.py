@@ -7,7 +7,8 @@ import numpy as np
 
 from models.core.settings import ModelSettings
 from models.numerics.arrays import Array, Floats
-from models.volume.blend import LEAST_OUTCOMES, Target
+from models.volume.blend import LEAST_OUTCOMES
+from models.volume.record import Target
 from state.forecasts.track import is_tracked
 from state.head import Head
 from state.versions import Version

@@ -6,10 +6,12 @@ from scipy.stats import nbinom
 
 from models.durations import DAY, HOUR
 from models.volume.basis import MODEL_CANDIDATES, Basis, burst_scores
-from models.volume.blend import Blend, PastForecasts, Target
+from models.volume.blend import Blend
 from models.volume.calendar import Calendar
-from models.volume.forecaster import Forecaster, Volume
+from models.volume.estimates import Volume
+from models.volume.forecaster import Forecaster
 from models.volume.intervals import ForecastErrorModel, adjusted_stretch, miss_too_often
+from models.volume.record import PastForecasts, Target
 
 RATES, FEED = 1 / 4.0 ** np.arange(11), Target(False, 0, HOUR)
 

@@ -1,0 +1,101 @@
+"""A volume forecast, and the estimates that are published of it."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy.special import ndtri
+
+from models.numerics.arrays import Array, Bools, Floats, ratio
+from models.volume.coherence import FeedForecast, Scales
+from models.volume.intervals import TAIL, ForecastErrorModel
+
+Estimates = dict[str, Array]
+"""A published volume: `mean`, `median`, `low` and `high`."""
+
+
+@dataclass(frozen=True)
+class Volume:
+    """Forecast counts: their means, and how the real counts scatter around them."""
+
+    mean: Floats
+    spread: ForecastErrorModel
+    mean_variance: Floats | float = 0.0
+    steadiness: Floats | float = 0.0
+    lost: Floats | float = 0.0
+    shifted: Floats | float = 0.0
+    """These three are as in `Means`."""
+    is_busy: Floats | float = 0.0
+    """From zero to one: whether a change of the rate would show within hours."""
+    is_slight: Bools | bool = False
+    """The key has no more than one event to go by."""
+    steady_spread: ForecastErrorModel | None = None
+    disagreement: Floats | float = 0.0
+    """The part of `mean_variance` that comes from candidates which differ."""
+    long_run: Floats | float = 0.0
+    """The count at the slowest decay's rate."""
+    shorter: "Volume | None" = None
+    """The next shorter horizon's forecast, which no estimate of this one is below."""
+
+    @property
+    def parts(self) -> Floats:
+        """`[part, key]`: what the means add to the `shorter` ones, split as `Scales` are."""
+        added = self.mean - self.shorter.mean if self.shorter else self.mean
+        rest = added * (1 - self.shifted)
+        steady, unsteady = rest * self.steadiness * (1 - self.is_busy), rest * (1 - self.steadiness)
+        slight = unsteady * self.is_slight
+        return np.array([added - steady - unsteady, steady, unsteady - slight, slight]).clip(0)
+
+    @property
+    def stopped(self) -> Floats:
+        """The share of each forecast that was taken off, as the key seems to have stopped."""
+        return ratio(self.lost + 0 * self.mean, self.mean + self.lost)
+
+    @property
+    def of_feed(self) -> FeedForecast:
+        fields = self.mean, self.disagreement, self.shifted, self.long_run
+        return FeedForecast(*(float(np.sum(each)) for each in fields))
+
+    def scaled(self, scales: Scales, shorter: "Volume | None") -> "Volume":
+        """`shorter` has been scaled already."""
+        mean = np.array(scales) @ self.parts + (shorter.mean if shorter else 0.0)
+        return self.moved_to(mean).after(shorter)
+
+    def moved_to(self, mean: Floats) -> "Volume":
+        """A mean that has to be moved is that much less sure."""
+        moves = np.minimum(np.abs(mean - self.mean), mean)
+        variance = self.mean_variance * ratio(mean, self.mean, 1.0) ** 2 + (moves / 2) ** 2
+        return replace(self, mean=mean, mean_variance=variance)
+
+    def after(self, shorter: "Volume | None") -> "Volume":
+        """Raise the estimates to those of a shorter horizon, whose events this one includes."""
+        if not shorter:
+            return self
+        return replace(self, mean=np.maximum(self.mean, shorter.mean), shorter=shorter)
+
+    @cached_property
+    def estimates(self) -> Estimates:
+        low, median, high = self.spread.quantiles(self.mean, self.mean_variance)
+        if self.steady_spread and np.any(is_steady := np.greater(self.steadiness, 0.5)):
+            steady = self.steady_spread.quantiles(self.mean, self.mean_variance)
+            low, median, high = np.where(is_steady, steady, (low, median, high))
+        own = {"mean": self.mean, "median": median, "low": low, "high": high}
+        return _at_least(own, self.shorter.estimates) if self.shorter else own
+
+    def total_value(self, mean: Floats, variance: Floats, signed: bool) -> Estimates:
+        """Forecast the sum of the events' values, each of which has that mean and variance."""
+        total = self.mean * mean
+        count_variance = self.spread.variance(self.mean, self.mean_variance)
+        variances = self.mean * variance + count_variance * mean**2
+        if signed:
+            low, high = total + np.outer(ndtri([TAIL, 1 - TAIL]), np.sqrt(variances))
+            return {"mean": total, "median": total, "low": low, "high": high}
+        low, high = self.spread.bounds(total.clip(0), variances)
+        median = self.spread.median(total.clip(0), variances)
+        own = {"mean": total, "median": median, "low": low, "high": high}
+        shorter = self.shorter and self.shorter.total_value(mean, variance, signed)
+        return _at_least(own, shorter) if shorter else own
+
+
+def _at_least(estimates: Estimates, least: Estimates) -> Estimates:
+    return {name: np.maximum(values, least[name]) for name, values in estimates.items()}
