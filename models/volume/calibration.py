@@ -100,8 +100,8 @@ class KeyTraits:
         )
         cells, shares = [], []
         # What corrects a key's usual rate says little of it in the middle of a burst.
-        usual = ratio(self.candidates.levels[:, -1], self.candidates.levels[:, fast], 1.0)
-        usual = np.sqrt(usual.clip(max=1))
+        long_run, lately = self.candidates.levels[:, [-1, fast]].T
+        usual = np.sqrt(ratio(long_run, np.maximum(long_run, lately), 1.0))
         tables = (size, silence, usual), (size, age, usual), (burst, pause, 1.0)
         for table, (rows, columns, weight) in enumerate(tables):
             for (row, row_share), (column, column_share) in product(rows, columns):

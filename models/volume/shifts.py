@@ -12,7 +12,8 @@ _SIGNIFICANT, _CONSISTENT = 3.5, 2.0
 """In standard deviations of the gap between a level and the blend."""
 _USUAL_SHARE, _USUAL_DEVIATIONS = 0.9, 1.645
 _FULL_CREDIT = 1 / 6
-"""A level that remembers less of the horizon than this may have seen only a burst."""
+"""A level that remembers less of the horizon than this may have seen only a burst. It is followed
+in part, and as if it were no more than double."""
 _CALM_GAP = 0.2
 """Where levels usually stray by this much, half of a shift is expected to last."""
 _LASTING_SD = 0.5
@@ -79,9 +80,10 @@ class Shifts:
         leads = (candidates.levels - candidates.levels[:, -1:])[:, used] * gaps > 0
         gaps = gaps.clip(least, most) * (leads | (basis.ages_s < basis.feed_ages_s / 2)[:, None])
         gaps *= 1 - ratio(_SIGNIFICANT * deviations, np.abs(gaps), 1.0).clip(max=1) ** 4
+        credits = (1 / (basis.rates[used] * basis.horizon_s * _FULL_CREDIT)).clip(max=1)
+        gaps = np.where(credits < 1, np.minimum(gaps, means[:, None]), gaps)
         # The level that is furthest away is often only the noisiest.
         surely = (np.abs(gaps) - _CONSISTENT * deviations).clip(0)
-        credits = (1 / (basis.rates[used] * basis.horizon_s * _FULL_CREDIT)).clip(max=1)
         moves = (gaps * credits)[np.arange(len(means)), (surely * credits).argmax(axis=1)]
         whole = np.maximum(np.abs(moves), surely.max(axis=1))
         kept = moves * self.lasting[(moves > 0).astype(int)]

@@ -77,7 +77,7 @@ class Sample:
         self._count_in(events)
         self._widen()
         if self._settings.independent:
-            self._start_arrivals(np.unique(keys))
+            self._start_arrivals(keys)
         for row, draw, is_cut in self._chances(events):
             key, time = keys[row : row + 1], float(events["time"][row])
             is_open, is_kept = self._open.get(key)[0] != MISSING, draw < self._sampling.share
@@ -188,7 +188,7 @@ class Sample:
         self._start(keys[joining], draws[joining], float(np.nextafter(origin.clock, -np.inf)))
 
     def _start_arrivals(self, keys: Ints) -> None:
-        keys = keys[self._origin.keys.find(keys) == MISSING]
+        keys = np.unique(keys[self._origin.keys.find(keys) == MISSING])
         self._close(keys, self._origin.clock)
         kept = _draws_of(keys) < self._sampling.share
         self._start(keys[kept], _draws_of(keys[kept]), -np.inf)
@@ -227,6 +227,8 @@ class Sample:
         return ratio((wanted - kept).clip(0), counts)
 
     def _start(self, keys: Ints, draws: Floats, time: float) -> None:
+        if not len(keys):
+            return
         segments = np.zeros(len(keys), _SEGMENT)
         segments["id"], segments["key"], segments["draw"] = self._new_ids(len(keys)), keys, draws
         segments["start"], segments["end"] = time, np.inf
