@@ -13,6 +13,8 @@ class Volume:
     high: float
     median: float | None = field(default=None, compare=False)
     """None if the daemon is older than this field."""
+    new_keys: float | None = field(default=None, compare=False)
+    """For the whole feed: the part of the mean that is for keys yet to arrive."""
 
 
 @dataclass(frozen=True)
@@ -59,8 +61,6 @@ class Prediction:
     pending_value: float | None = None
     rate: float | None = None
     rate_observed: float | None = None
-    new_keys: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
-    """For the whole feed, by volume and horizon: the part of the mean for keys yet to arrive."""
     raw: Mapping[str, Any] = field(default_factory=dict, repr=False)
     """The whole document, with any fields that are newer than this client."""
 
@@ -69,7 +69,7 @@ class Prediction:
         raw = json.loads(text)
         known = {each.name: raw[each.name] for each in fields(cls) if each.name in raw}
         for name, node in known.items():
-            if isinstance(node, dict) and name != "new_keys":
+            if isinstance(node, dict):
                 known[name] = {horizon: _volume(entry) for horizon, entry in node.items()}
         known["next"] = tuple(map(_chance, raw.get("next", ())))
         return cls(**known, raw=raw)
@@ -86,7 +86,9 @@ class Change:
 
 
 def _volume(entry: dict[str, float]) -> Volume:
-    return Volume(entry["mean"], entry["low"], entry["high"], entry.get("median"))
+    return Volume(
+        entry["mean"], entry["low"], entry["high"], entry.get("median"), entry.get("new_keys")
+    )
 
 
 def _chance(entry: dict[str, Any]) -> Chance:

@@ -17,6 +17,8 @@ class Volume(Part):
     """As likely to be exceeded as not."""
     low: float
     high: float
+    new_keys: float | None = None
+    """For the whole feed's events, if it has keys: the part of the mean for keys yet to arrive."""
 
 
 Volumes = dict[str, Volume]
@@ -46,6 +48,3 @@ class Prediction(Part):
     """Standard deviations above the usual."""
     supercritical: bool
     """The fit implies growth without limit."""
-    new_keys: dict[str, dict[str, float]] | None = None
-    """For the whole feed of a model with keys, by volume and horizon: the part of the mean that is
-    for keys yet to arrive. The living keys' means add up to the rest."""

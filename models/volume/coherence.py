@@ -11,7 +11,7 @@ import numpy as np
 
 from models.numerics.arrays import Floats, ratio
 
-_KEY_SDS, _NEW_ODDS_SD = (0.03, 0.03, 0.4, 1.2), 0.4
+_KEY_SDS, _NEW_ODDS_SD = (0.03, 0.4, 0.03, 0.4, 1.2), 0.4
 """The relative errors of the keys' parts, and of the odds that an event is a new key's."""
 
 
@@ -19,6 +19,7 @@ class KeyTotals(NamedTuple):
     """Sums over the living keys, each `[role, horizon]`. They add up over shards."""
 
     sure: Floats
+    busy: Floats
     steady: Floats
     unsteady: Floats
     slight: Floats
@@ -49,6 +50,8 @@ class Scales(NamedTuple):
 
     sure: float = 1.0
     """What the key's own latest events bear out."""
+    busy: float = 1.0
+    """The unsteady part of a key that is large enough to follow a change by itself."""
     steady: float = 1.0
     """Its steady rate, where it is too small to have shown a recent change."""
     unsteady: float = 1.0
@@ -81,13 +84,13 @@ def reconciled(
         return Reconciled(shorter.feed + added, shorter.new_keys + added)
 
     # The feed sees a common change that most keys are too small to see.
-    needed = ratio(added - parts[0] - parts[-1], parts[1:-1].sum(), 1.0)
+    needed = ratio(added - parts[:2].sum() - parts[-1], parts[2:-1].sum(), 1.0)
     change = (whole.mean + 1) / (whole.long_run + 1)
     common = float(np.clip(needed, min(change, 1.0), max(change, 1.0)))
-    moved = parts * [1.0, common, common, common, 1.0]
+    moved = parts * [1.0, 1.0, common, common, common, 1.0]
     variances = (moved * [*_KEY_SDS, _NEW_ODDS_SD * (1 - new_share)]) ** 2
     # Only keys that are sure of themselves may pull the feed along.
-    variance = whole.variance * (moved[:2].sum() * unnoticed / moved.sum()) ** 2
+    variance = whole.variance * ((moved[0] + moved[2]) * unnoticed / moved.sum()) ** 2
     added += (moved.sum() - added) * variance / (variance + variances.sum() + 1e-300)
     for _ in parts:  # A part that would fall below zero leaves the rest to the others.
         moved = (moved + (added - moved.sum()) * ratio(variances, variances.sum())).clip(0)

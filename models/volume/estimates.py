@@ -42,9 +42,10 @@ class Volume:
         """`[part, key]`: what the means add to the `shorter` ones, split as `Scales` are."""
         added = self.mean - self.shorter.mean if self.shorter else self.mean
         rest = added * (1 - self.shifted)
-        steady, unsteady = rest * self.steadiness * (1 - self.is_busy), rest * (1 - self.steadiness)
+        busy, small = rest * self.is_busy * (1 - self.steadiness), rest * (1 - self.is_busy)
+        steady, unsteady = small * self.steadiness, small * (1 - self.steadiness)
         slight = unsteady * self.is_slight
-        return np.array([added - steady - unsteady, steady, unsteady - slight, slight]).clip(0)
+        return np.array([added - busy - small, busy, steady, unsteady - slight, slight]).clip(0)
 
     @property
     def stopped(self) -> Floats:

@@ -107,7 +107,8 @@ class PredictionRecorder:
         for wanted in self._shard.settings.inputs:
             volumes: Any = predictions[wanted.name]
             for horizon, volume in volumes.items():
-                self._forecasts[wanted.name, horizon].append(shared | volume)
+                estimates = {name: volume[name] for name in ("mean", "median", "low", "high")}
+                self._forecasts[wanted.name, horizon].append(shared | estimates)
 
     def _on_batch(self, batch: Batch) -> None:
         self._events.append(batch.events)

@@ -123,8 +123,9 @@ def _of_forecasts(held: ModelStatus) -> Iterator[Sample]:
         yield "warnings", (code,), int(code in published["warnings"])
     for series in feed_outcomes(held.shards[0].settings, [s.forecasts for s in held.shards]):
         labels, columns = (series.target, series.horizon), series.columns
-        for estimate, value in published.get(series.target, {}).get(series.horizon, {}).items():
-            yield "forecast_events", (*labels, estimate), value
+        volume = published.get(series.target, {}).get(series.horizon)
+        for estimate in (*ESTIMATES, "median") if volume else ():
+            yield "forecast_events", (*labels, estimate), volume[estimate]
         for last in np.flatnonzero(~np.isnan(columns["actual"] + columns["mean"]))[-1:]:
             yield "actual_events", labels, columns["actual"][last]
             for estimate in ESTIMATES:

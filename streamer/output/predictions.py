@@ -1,7 +1,7 @@
 """Predictions for keys or for the whole feed: the model's raw forecast, with final volumes."""
 
 from collections.abc import Sequence
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -55,18 +55,14 @@ class Feed:
         seen = np.sum([h.seen for h in heads], axis=0)[None] - sum(h.guessed for h in heads)
         shortest = self._basis(self._raw, 0, int(settings.horizon_seconds.argmin()))
         usual_rate = _rate(self._summary.total("traffic"), self._age_s)
-        new_keys = {
-            wanted.name: {
-                horizon: np.full(1, part.new_keys)
-                for horizon, part in zip(settings.horizons, parts, strict=True)
-            }
-            for wanted, parts in zip(settings.inputs, self._parts, strict=False)
-        }
+        fields: Any = _fields(self._own, self._raw, self._volumes, shortest, usual_rate)
+        for wanted, parts in zip(settings.inputs, self._parts, strict=False):
+            for horizon, part in zip(settings.horizons, parts, strict=True):
+                fields[wanted.name][horizon]["new_keys"] = np.full(1, part.new_keys)
         return {
             "warnings": feed_warnings(settings, version, heads, self.now),
             **version.model.observed(seen),
-            **_fields(self._own, self._raw, self._volumes, shortest, usual_rate),
-            **({"new_keys": new_keys} if new_keys else {}),
+            **fields,
             **version.model.overview(),
         }
 
@@ -131,7 +127,7 @@ def _fields(
     return {
         **raw.fields,
         "supercritical": np.full(len(raw.expected), version.model.branching_ratio >= 1),
-        **{name: {h: v.estimates for h, v in its.items()} for name, its in final.items()},
+        **{name: {h: dict(v.estimates) for h, v in its.items()} for name, its in final.items()},
         **raw.derived(final),
         "burst": burst_scores(shortest, version.forecaster.calendar(0), usual_rate),
     }

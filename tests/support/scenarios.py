@@ -103,7 +103,7 @@ class Scenario:
                 yield within("feed", f"{name} {horizon}", volume["mean"], truth, share)
                 yield Check("", "truth inside", volume["low"] <= truth <= volume["high"], 1, 1)
                 total = sum(document[name][horizon]["mean"] for document in keys.values())
-                total += whole["new_keys"][name][horizon]
+                total += volume["new_keys"]
                 yield within("sum", f"{name} {horizon}", total, volume["mean"], 0.05)
         for horizon, seconds in HORIZONS.items():
             yield from self._key_checks(keys, "clicks" if shares else "events", horizon, share)

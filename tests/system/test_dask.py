@@ -72,7 +72,7 @@ async def test_a_spread_refit_matches_the_local_one(
     found, histories = await stored(store, settings, shards, keys, 20_000)
     local = refitted(settings, await found.snapshots(for_refit(settings)))
     async with distribute_to_dask(found, dask.address, 600) as (snapshots, pasts):
-        shares = await asyncio.to_thread(mapped, pasts, lambda p: (os.getpid(), len(p[1].events)))
+        shares = await asyncio.to_thread(mapped, pasts, lambda p: (os.getpid(), len(p[1].times)))
         remote = await asyncio.to_thread(refitted, settings, snapshots, pasts)
     assert len({pid for pid, _ in shares}) == 3
     assert sum(events for _, events in shares) == sum(len(h.batch.slot) for h in histories)

@@ -43,8 +43,8 @@ def test_volumes_grow_with_the_horizon_and_keys_add_up_to_the_feed(pipeline, tmp
         asked = [()] + [(document["key"],) for document in stored[1] if kind == "conversion"]
         whole, *keys = (json.loads(made.command("get", kind, *key).stdout) for key in asked)
         for feed, documents in stored, (whole, keys or stored[1]):
-            for name, new_keys in feed["new_keys"].items():
+            for name in ("clicks", "conversions") if kind == "conversion" else ("events",):
                 table = np.array([estimates(each[name]) for each in (feed, *documents)])
                 assert (np.diff(table, axis=1) >= 0).all() and (np.diff(table[..., 1:]) >= 0).all()
-                total = table[1:, :, 0].sum(axis=0) + [new_keys[h] for h in HORIZONS]
+                total = table[1:, :, 0].sum(axis=0) + [feed[name][h]["new_keys"] for h in HORIZONS]
                 assert total == pytest.approx(table[0, :, 0], rel=1e-4), (kind, name)
