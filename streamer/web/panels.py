@@ -34,7 +34,7 @@ def status_line(document: Document, zone: str) -> str:
 
 
 def figures_of(document: Document, settings: ModelSettings) -> Markup:
-    """A document's volumes, then its single numbers."""
+    """A document's volumes, then its single numbers, then its warnings."""
     volumes = [
         (f"{name} in {horizon}", _volume(volume))
         for name, node in document.items()
@@ -46,13 +46,14 @@ def figures_of(document: Document, settings: ModelSettings) -> Markup:
         for name, value in document.items()
         if name not in _BOOKKEEPING and isinstance(value, int | float) and value is not False
     ]
-    return facts([*volumes, *numbers])
+    warnings = ", ".join(document.get("warnings", ()))
+    return facts([*volumes, *numbers, *[("warnings", warnings)] * bool(warnings)])
 
 
 def listings(document: Document) -> Iterator[Markup]:
     """Chances as bars, and any other list as a table."""
     for name, entries in document.items():
-        if not isinstance(entries, list) or len(entries) < 2:
+        if name == "warnings" or not isinstance(entries, list) or len(entries) < 2:
             continue
         label, measure, *_ = entries[0]
         if measure in _CAPTIONS:

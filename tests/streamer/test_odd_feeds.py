@@ -9,6 +9,7 @@ from models.durations import DAY, HOUR
 from state.shard import Shard
 from state.versions import Version
 from streamer.output.predictions import Feed
+from streamer.web import panels
 from tests.support.worlds import (
     EXAMPLES,
     START,
@@ -80,11 +81,18 @@ def test_each_doubt_about_the_parameters_is_a_warning():
     ]
 
 
+def test_the_live_page_lists_a_documents_warnings():
+    document = {"warnings": ["young_feed", "young_key"]}
+    assert "young_feed, young_key" in panels.figures_of(document, settings_for("hawkes"))
+    assert not list(panels.listings(document))
+
+
 def test_a_window_that_the_cap_has_cut_short_is_a_warning_unless_it_is_sampled():
     changes, events = {"horizons": ["1h"], "max_window_events": 1_000}, steady(0.05, DAY)
     sampled = settings_for("hawkes", events=UNTYPED, **changes)
     assert of_feed(learned(sampled, [events]))["warnings"][0] == []
-    cut = settings_for("conversion", clicks={"source": "clicks", "key": "campaign"}, **changes)
+    inputs = {name: {"source": name, "key": "campaign"} for name in ("clicks", "conversions")}
+    cut = settings_for("conversion", **inputs, **changes)
     assert "short_window" in of_feed(learned(cut, [events]))["warnings"][0]
 
 
