@@ -1,6 +1,7 @@
 """Prints the table of forecasts on young, busy and changing feeds. Exits with 1 on any miss."""
 
 import argparse
+import multiprocessing
 import os
 import sys
 from concurrent.futures import ProcessPoolExecutor
@@ -25,7 +26,8 @@ def main() -> int:
         parts["backlogs"] = partial(backlogs.rows, data=arguments.data)
     elif "backlogs" in (arguments.only or ()):
         parser.error("--data is needed for backlogs")
-    with ProcessPoolExecutor() as pool:
+    # Forked workers would try the same ports for their servers.
+    with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
         return printed(row for name in arguments.only or parts for row in parts[name](pool))
 
 
