@@ -89,7 +89,7 @@ class KeyTraits:
     def cells(self) -> tuple[Ints, Floats]:
         """`[12, key]`: the cells around each key in the tables, and their shares."""
         basis = self._basis
-        fast = np.abs(np.log(basis.rates * basis.horizon_s * _BURST_SHARE)).argmin()
+        fast = int(np.abs(np.log(basis.rates * basis.horizon_s * _BURST_SHARE)).argmin())
         size, burst = (
             _between_knots(np.interp(basis.recent[:, rate], _SIZES, np.arange(KNOTS)))
             for rate in (-1, fast)
@@ -102,7 +102,7 @@ class KeyTraits:
         # What corrects a key's usual rate says little of it in the middle of a burst.
         long_run, lately = self.candidates.levels[:, [-1, fast]].T
         usual = np.sqrt(ratio(long_run, np.maximum(long_run, lately), 1.0))
-        tables = (size, silence, usual), (size, age, usual), (burst, pause, 1.0)
+        tables = (size, silence, usual), (size, age, usual), (burst, pause, np.ones(1))
         for table, (rows, columns, weight) in enumerate(tables):
             for (row, row_share), (column, column_share) in product(rows, columns):
                 cells.append((table * KNOTS + row) * KNOTS + column)
