@@ -17,6 +17,7 @@ from state.shard import Shard
 from state.store.export import exported, imported
 from state.versions import Version, VersionInfo
 from streamer.evaluation.type_rules import rule_placings
+from tests.support.feeds import named
 from tests.support.worlds import (
     START,
     between,
@@ -147,6 +148,26 @@ def test_the_layer_learns_what_depends_on_the_last_but_one_type():
     assert ours["confidence"].mean() == pytest.approx((ours["rank"] == 1).mean(), abs=0.03)
 
 
+def turning_with_the_wait(unit_s, seed):
+    """Of two types, a long wait repeats the last and a short one changes it, nine times in ten."""
+    rng, shape = np.random.default_rng(seed), (30, 150)
+    is_long = rng.random(shape) < 0.5
+    gaps_s = unit_s * np.where(is_long, 16, 1) * rng.lognormal(0, 0.3, shape)
+    types = np.cumsum(is_long == (rng.random(shape) < 0.1), axis=0).ravel() % 2
+    times, keys = gaps_s.cumsum(axis=0).ravel(), np.tile(np.arange(shape[1]), shape[0])
+    order = np.argsort(times)
+    columns = {"key": named("k", keys), "type": named("t", types), "time": START + times}
+    return [{name: column[order] for name, column in columns.items()}]
+
+
+@pytest.mark.parametrize("unit_s", [2.0, 500.0])
+def test_the_layer_learns_that_what_a_wait_means_depends_on_the_last_type(unit_s):
+    # No decayed count can stand in for the wait, as these timescales are far too long.
+    settings = settings_for("hawkes", timescales=["2d", "7d"], window="30d", key_ttl="30d")
+    model = finished(settings, turning_with_the_wait(unit_s, 0))
+    assert (assessed(model, turning_with_the_wait(unit_s, 1))["rank_at_time"] == 1).mean() > 0.88
+
+
 def test_among_hundreds_of_types_it_does_as_well_as_a_markov_chain(pages):
     assert (assessed(pages, walks(many_pages, 100, 30, seed=1))["rank"] == 1).mean() > 0.57
 
@@ -211,6 +232,22 @@ def test_a_layer_that_was_stored_without_a_chain_needs_none(pages):
     layer, unseen = pages.parameters.layer, walks(many_pages, 5, 10, seed=1)
     shared = np.array([1.0, -0.2, 0.3, 0.1, 0.9, -0.4, 0.0])
     layers = replace(layer, shared=shared[:CHAIN], chain=None), replace(layer, shared=shared)
+    old, new = (pages.with_parameters(replace(pages.parameters, layer=each)) for each in layers)
+    old.verify()
+    assert assessed(old, unseen)["probability"] == pytest.approx(
+        assessed(new, unseen)["probability"]
+    )
+
+
+def test_a_layer_that_was_stored_without_slopes_predicts_as_if_they_were_zero(pages):
+    layer, unseen = pages.parameters.layer, walks(many_pages, 5, 10, seed=1)
+    weights = np.random.default_rng(0).normal(0, 0.1, layer.weights.shape)
+    slopes = 2 * weights.shape[1]
+    weights[-slopes:] = 0.0
+    layers = (
+        replace(layer, weights=weights[:-slopes], usual_gap_s=None),
+        replace(layer, weights=weights),
+    )
     old, new = (pages.with_parameters(replace(pages.parameters, layer=each)) for each in layers)
     old.verify()
     assert assessed(old, unseen)["probability"] == pytest.approx(

@@ -30,19 +30,31 @@ class Design(NamedTuple):
     traits: Array
 
 
-def context_width(classes: int, rates: int) -> int:
-    return (classes + 1) * (len(range(0, rates, _stride(rates))) + 3) + 2 * classes + 2 * _KNOTS + 1
+def context_width(classes: int, rates: int, *, slopes: bool) -> int:
+    of_state = (classes + 1) * (len(range(0, rates, _stride(rates))) + 3)
+    return of_state + 2 * classes + 2 * _KNOTS + 1 + 2 * classes * slopes
 
 
 def inputs(
-    c: Contexts, listed: Shortlist, class_of: Ints, following: tuple[Ints, Floats], chained: Floats
+    c: Contexts,
+    listed: Shortlist,
+    class_of: Ints,
+    following: tuple[Ints, Floats],
+    chained: Floats,
+    usual_gap_s: float | None,
 ) -> Design:
     """Build the inputs. `class_of` ends with the last class, that of unknown types."""
     classes, rates = int(class_of[-1]) + 1, c.counts.shape[1]
-    features = np.zeros((len(c), context_width(classes, rates)), np.float32)
+    width = context_width(classes, rates, slopes=usual_gap_s is not None)
+    features, slopes_at = (
+        np.zeros((len(c), width), np.float32),
+        context_width(classes, rates, slopes=False),
+    )
     entry_classes, last_classes = (_classes(class_of, types) for types in (c.types, c.last_types))
     _fill_state(features, (c.bounds, entry_classes, c.counts, c.totals), classes, _stride(rates))
-    _fill_latest(features, last_classes, c.last_gaps_s, c.silences_s, classes)
+    _fill_latest(features, last_classes, c.last_gaps_s, c.silences_s, classes, slopes_at)
+    if usual_gap_s is not None:
+        _fill_slopes(features, last_classes, c.last_gaps_s, c.silences_s, classes, usual_gap_s)
     candidates = _classes(class_of, listed.types)
     candidates[:, -2:] = np.where(listed.chances[:, -2:] > 0, class_of[-1], NONE)
     return Design(features, candidates, _traits(listed, c.last_types, *following, chained))
@@ -115,20 +127,41 @@ def _fill_state(
 
 @kernel
 def _fill_latest(
-    features: Array, last: Ints, gaps_s: Floats, silences_s: Floats, classes: int
+    features: Array, last: Ints, gaps_s: Floats, silences_s: Floats, classes: int, end: int
 ) -> None:
-    at = features.shape[1] - 2 * classes - 2 * _KNOTS - 1
+    at = end - 2 * classes - 2 * _KNOTS - 1
     for n in range(len(features)):
         for back in range(2):
             if last[n, back] != NONE:
                 features[n, at + back * classes + last[n, back]] = 1.0
         _fill_knots(features, n, at + 2 * classes, gaps_s[n])
         _fill_knots(features, n, at + 2 * classes + _KNOTS, silences_s[n])
-        features[n, -1] = 1.0
+        features[n, end - 1] = 1.0
+
+
+@kernel
+def _fill_slopes(
+    features: Array, last: Ints, gaps_s: Floats, silences_s: Floats, classes: int, usual_s: float
+) -> None:
+    """Write the silence and the gap under the last type, as what a long wait means depends on it.
+
+    They are measured from the usual gap, so that the ridge treats fast and slow feeds alike.
+    """
+    at, usual = features.shape[1] - 2 * classes, _position(usual_s)
+    for n in range(len(features)):
+        if last[n, 0] != NONE:
+            features[n, at + last[n, 0]] = _position(silences_s[n]) - usual
+            if last[n, 1] != NONE:
+                features[n, at + classes + last[n, 0]] = _position(gaps_s[n]) - usual
+
+
+@inlined
+def _position(seconds: float) -> float:
+    return float(min(np.log1p(seconds) / np.log(4.0), _KNOTS - 1.000001))
 
 
 @inlined
 def _fill_knots(features: Array, n: int, at: int, seconds: float) -> None:
-    position = min(np.log1p(seconds) / np.log(4.0), _KNOTS - 1.000001)
+    position = _position(seconds)
     knot = int(position)
     features[n, at + knot], features[n, at + knot + 1] = 1 + knot - position, position - knot

@@ -50,11 +50,14 @@ class Layer:
     shared: Floats
     chain: Chain | None = None
     """A layer that was stored without one has no weight for it in `shared` either."""
+    usual_gap_s: float | None = None
+    """Between a key's events. A layer that was stored without it has no weights for slopes."""
 
     def verify(self, types: int, rates: int) -> None:
         known, classes = self.class_of.size, self.weights.shape[-1]
         traits = TRAITS if self.chain else CHAIN
-        shape = context_width(classes, rates), classes
+        shape = context_width(classes, rates, slopes=self.usual_gap_s is not None), classes
+        require("the layer's usual gap", self.usual_gap_s or 0.0, ())
         require("the layer's weights", self.weights, shape, -np.inf)
         require("the layer's shared weights", self.shared, (traits,), -np.inf)
         shape = known, self.followers.shape[-1]
@@ -87,7 +90,7 @@ class Layer:
         size = max(min(_SHORTLISTED, len(shares.catalogue.loadings) + 1), top)
         listed = shortlist(shares, size, following[0])
         chained = self.chain.chances(last, listed.types, without) if self.chain else listed.chances
-        return listed, inputs(contexts, listed, self.class_of, following, chained)
+        return listed, inputs(contexts, listed, self.class_of, following, chained, self.usual_gap_s)
 
 
 def next_chances(

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from models.core.events import Histories, History
-from models.core.parts import mapped, regrouped
+from models.core.parts import mapped, regrouped, summed
 from models.kinds.hawkes.contexts import Contexts, moments_before
 from models.kinds.hawkes.latest import LAST_TYPE, NO_TYPE, Latest
 from models.kinds.hawkes.next_type.chain import Chain
@@ -63,7 +63,7 @@ def train(
     at_once: bool,
 ) -> Layer | None:
     """Train a layer, or return None if it would not help. With few examples it is the chain."""
-    layer = _plain_layer(chain, rates)
+    layer = _plain_layer(chain, rates, _usual_gap_s(histories))
     numbers = len(layer.weights) + (max(top, _CLASSES) + layer.followers.shape[1]) * (TRAITS + 2)
     share = min(_MOST_EXAMPLES, _MOST_NUMBERS / numbers) / chain.counts.sum()
 
@@ -89,12 +89,25 @@ def train(
     return replace(layer, weights=weights.by_class, shared=weights.shared) if weights else None
 
 
-def _plain_layer(chain: Chain, rates: int) -> Layer:
+def _usual_gap_s(histories: Histories) -> float:
+    """The mean gap between a key's events, on the features' logarithmic scale."""
+
+    def logs(history: History) -> tuple[int, float]:
+        batch = history.batch
+        gaps_s = np.diff(batch.events["time"])[np.diff(batch.slot) == 0]
+        return len(gaps_s), float(np.log1p(gaps_s.clip(0)).sum())
+
+    count, total = summed(histories, logs)
+    return float(np.expm1(total / max(count, 1)))
+
+
+def _plain_layer(chain: Chain, rates: int, usual_gap_s: float) -> Layer:
     busiest = largest(chain.events, min(_CLASSES, int(np.count_nonzero(chain.events))))
     class_of, classes = np.full(chain.size, len(busiest)), len(busiest) + 1
     class_of[busiest] = np.arange(len(busiest))
-    weights = only(CHAIN, (context_width(classes, rates), classes))
-    return Layer(ints(class_of), *chain.usual_followers(), *weights).recounted(chain)
+    weights = only(CHAIN, (context_width(classes, rates, slopes=True), classes))
+    layer = Layer(ints(class_of), *chain.usual_followers(), *weights, usual_gap_s=usual_gap_s)
+    return layer.recounted(chain)
 
 
 def places(listed: Shortlist, contexts: Contexts, types: Ints) -> Ints:
