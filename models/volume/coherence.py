@@ -3,6 +3,10 @@
 The feed's total is known far better than the sum of its keys' futures, so the keys give way, each
 part as far as it is in doubt. The feed gives way only for what its own rates are slow to show: a
 large key that has stopped or has just begun, or steady keys that all disagree with it.
+
+Scaling keeps the proportions within a part. Those are wrong after a change of the whole feed, which
+large keys follow or overshoot and small keys miss, and where an untried model takes keys to be
+alike. The keys' long-run rates then give the proportions instead.
 """
 
 from typing import NamedTuple
@@ -10,9 +14,13 @@ from typing import NamedTuple
 import numpy as np
 
 from models.numerics.arrays import Floats, ratio
+from models.volume.common_change import common_share
 
-_KEY_SDS, _NEW_ODDS_SD = (0.03, 0.4, 0.03, 0.4, 1.2), 0.4
+_UNSTEADY_SD = 0.4
+_KEY_SDS, _NEW_ODDS_SD = (0.03, _UNSTEADY_SD, 0.03, _UNSTEADY_SD, 1.2), 0.4
 """The relative errors of the keys' parts, and of the odds that an event is a new key's."""
+MIDDLE = slice(1, 4)
+"""The parts that may be shared out anew by long-run rates: all but `sure` and `slight`."""
 
 
 class KeyTotals(NamedTuple):
@@ -23,6 +31,7 @@ class KeyTotals(NamedTuple):
     steady: Floats
     unsteady: Floats
     slight: Floats
+    long_run: Floats
     """What their forecasts add to the next shorter horizon's, in the parts of `Scales`."""
     stopped: Floats
     """What those that have stopped are no longer forecast to have."""
@@ -31,6 +40,12 @@ class KeyTotals(NamedTuple):
     of_new_keys: Floats
     of_all_keys: Floats
     """The events within the last horizon: those of keys that began within it, and all."""
+    untried: Floats
+    """Their `MIDDLE` parts, if no blend has been fitted for them yet."""
+    usual_squares: Floats
+    products: Floats
+    departure_squares: Floats
+    """The sums of their `Departures`."""
 
 
 class FeedForecast(NamedTuple):
@@ -57,6 +72,8 @@ class Scales(NamedTuple):
     unsteady: float = 1.0
     slight: float = 1.0
     """The rest, of keys with more than one event and of those with one."""
+    long_run: float = 0.0
+    """No part of the forecast, but what its long-run rate would give for the `MIDDLE` parts."""
 
 
 class Reconciled(NamedTuple):
@@ -72,7 +89,8 @@ def reconciled(
 
     Only what this horizon adds to the next `shorter` one is moved, so that no mean falls.
     """
-    *of_keys, stopped, begun, of_new, of_all = (float(x[role, horizon]) for x in totals)
+    sums = [float(x[role, horizon]) for x in totals]
+    of_keys, (long_run, stopped, begun, of_new, of_all, untried, *departures) = sums[:5], sums[5:]
     new_share = max(of_new, 0.0) / (max(of_all, of_new, 0.0) + 1)
     feed, unnoticed = whole.mean, 1 - whole.shifted
     if keys := sum(of_keys) + shorter.feed - shorter.new_keys:
@@ -96,4 +114,21 @@ def reconciled(
         moved = (moved + (added - moved.sum()) * ratio(variances, variances.sum())).clip(0)
         variances *= moved > 0
     *scales, _ = ratio(moved, parts, 1.0).tolist()
+    if long_run > 0:
+        allotted = moved[MIDDLE].sum()
+        share = max(common_share(change, *departures), _refuted_share(untried, long_run, allotted))
+        scales[MIDDLE] = [(1 - share) * scale for scale in scales[MIDDLE]]
+        scales.append(share * allotted / long_run)
     return Reconciled(shorter.feed + moved.sum(), shorter.new_keys + moved[-1], Scales(*scales))
+
+
+def _refuted_share(untried: float, long_run: float, allotted: float) -> float:
+    """How far long-run rates should replace `untried` forecasts that add up to far too much.
+
+    A model that takes each key for an average one errs on the small keys, so scaling all alike
+    would take from those that it has right.
+    """
+    excess, long_run_error = np.log((np.array([untried, long_run]) + 1) / (allotted + 1))
+    if excess <= _UNSTEADY_SD:
+        return 0.0
+    return float((excess**2 - _UNSTEADY_SD**2) / (excess**2 + long_run_error**2))

@@ -7,7 +7,8 @@ import numpy as np
 from scipy.special import ndtri
 
 from models.numerics.arrays import Array, Bools, Floats, ratio
-from models.volume.coherence import FeedForecast, Scales
+from models.volume.coherence import MIDDLE, FeedForecast, Scales
+from models.volume.common_change import Departures
 from models.volume.intervals import TAIL, ForecastErrorModel
 
 Estimates = dict[str, Array]
@@ -34,18 +35,26 @@ class Volume:
     """The part of `mean_variance` that comes from candidates which differ."""
     long_run: Floats | float = 0.0
     """The count at the slowest decay's rate."""
+    departures: Departures | None = None
+    """For the keys' first input. A later one follows from it, and not from its own past."""
     shorter: "Volume | None" = None
     """The next shorter horizon's forecast, which no estimate of this one is below."""
 
     @property
     def parts(self) -> Floats:
-        """`[part, key]`: what the means add to the `shorter` ones, split as `Scales` are."""
+        """`[part, key]`: what the means add to the `shorter` ones, split as `Scales` are.
+
+        The last is no part of the means, but an alternative to some of the others.
+        """
         added = self.mean - self.shorter.mean if self.shorter else self.mean
-        rest = added * (1 - self.shifted)
+        rest = np.ones(len(added)) - self.shifted
         busy, small = rest * self.is_busy * (1 - self.steadiness), rest * (1 - self.is_busy)
         steady, unsteady = small * self.steadiness, small * (1 - self.steadiness)
         slight = unsteady * self.is_slight
-        return np.array([added - busy - small, busy, steady, unsteady - slight, slight]).clip(0)
+        shares = np.array([1 - busy - small, busy, steady, unsteady - slight, slight])
+        long_run = self.long_run - self.shorter.long_run if self.shorter else self.long_run
+        instead = long_run * (1 - self.stopped) * shares[MIDDLE].sum(axis=0)
+        return np.vstack([added * shares, instead]).clip(0)
 
     @property
     def stopped(self) -> Floats:

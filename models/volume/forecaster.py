@@ -8,6 +8,7 @@ from models.durations import DAY
 from models.volume.basis import Basis
 from models.volume.blend import STEADY_EVENTS, Blend, candidates_of
 from models.volume.calendar import Calendar
+from models.volume.common_change import Departures
 from models.volume.estimates import Volume
 from models.volume.intervals import ForecastErrorModel
 from models.volume.record import Target
@@ -17,6 +18,8 @@ from models.volume.weights import first_model_share, prior_weights
 _FRESH_DAYS = 2.0
 _STEADY_BURSTS, _LARGEST_BURST = 2.0, 10.0
 _BUSY_PER_S = 400 / DAY
+_STARTING_EVENT = 0.7
+"""So much of a key's first event only starts its clock, and says nothing of its rate."""
 _UNSEEN_VARIANCE = 0.4
 """How far a feed's mean rate over a horizon may be from its rate at one moment, relatively."""
 
@@ -69,6 +72,10 @@ class Forecaster:
         age_s = float(basis.times.max(initial=self.as_of)) - self.as_of
         stretch = round(blend.spread.stretch * 0.5 ** max(age_s / DAY - _FRESH_DAYS, 0.0), 1)
         steady = blend.steady_spread and replace(blend.steady_spread, stretch=stretch)
+        long_run, departures = candidates.levels[:, -1], None
+        if target.of_keys and not target.role:
+            long_run = long_run * (1 - _STARTING_EVENT / basis.recent[:, -1].clip(1))
+            departures = Departures.of(basis, candidates)
         return Volume(
             means,
             replace(blend.spread, stretch=stretch),
@@ -80,7 +87,8 @@ class Forecaster:
             is_slight=basis.recent[:, -1] <= 1,
             steady_spread=steady,
             disagreement=variance,
-            long_run=candidates.levels[:, -1],
+            long_run=long_run,
+            departures=departures,
         )
 
     def _borrowed_quadratic(self, target: Target) -> float:

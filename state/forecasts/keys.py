@@ -10,7 +10,7 @@ from models.core.contract import RawForecast
 from models.core.settings import ModelSettings
 from models.numerics.arrays import Floats, Ints, ratio
 from models.volume.basis import Basis
-from models.volume.coherence import KeyTotals, Scales
+from models.volume.coherence import MIDDLE, KeyTotals, Scales
 from models.volume.estimates import Volume
 from models.volume.forecaster import Forecaster
 from models.volume.record import Target
@@ -104,8 +104,15 @@ class KeyVolumes:
         for role, volumes in enumerate(by_role):
             for n, volume in enumerate(volumes):
                 is_new = ages_s < min(_NEW_HORIZONS * horizons_s[n], young_s)
-                for total, part in zip(totals, volume.parts @ weights, strict=False):
+                parts = volume.parts @ weights
+                for total, part in zip(totals, parts, strict=False):
                     total[role, n] = part
+                if volume.departures:
+                    is_tried = str(Target(True, role, horizons_s[n])) in self.forecaster.blends
+                    totals.untried[role, n] = 0.0 if is_tried else parts[MIDDLE].sum()
+                    going = weights * (1 - volume.stopped)
+                    for name, terms in volume.departures._asdict().items():
+                        getattr(totals, name)[role, n] = terms @ going
                 # The feed's slow rates still hold a large key when its own forecast has faded.
                 lost = by_role[0][n].stopped * volume.long_run * largeness
                 totals.stopped[role, n] = weights @ np.maximum(volume.lost, lost)

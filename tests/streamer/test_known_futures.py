@@ -46,5 +46,20 @@ def test_a_change_reaches_lasting_keys_among_one_off_ones(change):
     assert failures("hawkes", Scenario("one-off", 2 * DAY, 30_000, change)) == []
 
 
+@pytest.mark.parametrize(
+    ("kind", "world"),
+    [
+        ("hawkes", Scenario("one large", 10 * DAY, 60_000, "halved", seed=1)),
+        ("counts", Scenario("one large", 10 * DAY, 60_000, "doubled")),
+    ],
+)
+def test_keys_keep_their_shares_through_a_change_of_the_whole_feed(kind, world):
+    assert failures(kind, world) == []
+
+
+def test_what_a_young_model_gives_small_keys_too_much_is_not_taken_from_larger_ones():
+    assert failures("pairs", Scenario("one large", 900, 20_000, seed=4)) == []
+
+
 def test_users_a_timer_and_a_paused_campaign_are_each_forecast_as_what_they_are():
     assert failures("hawkes", Habits(2 * DAY)) == []
