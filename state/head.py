@@ -8,7 +8,9 @@ from math import inf
 
 from models.durations import HOUR
 from models.numerics.arrays import Floats
+from models.volume.unreported import Unreported
 from state.ingest.offsets import Offsets
+from state.reporting import Reporting
 
 
 @dataclass
@@ -79,6 +81,25 @@ class Extent:
 
 
 @dataclass
+class Linking:
+    """What attribution remembers apart from its tables."""
+
+    chunks: list[int] = field(default_factory=list)
+    """The numbers of the click index's chunks, oldest first."""
+    chunks_made: int = 0
+    dropped_until: float = -inf
+    """The time of the latest click that the index has dropped early, for want of room."""
+    waited: int = 0
+    """How many conversions have had to wait for their click."""
+    click_chance: float = 1.0
+    conversion_chance: float = 1.0
+    """Of being sampled."""
+    without_id: int = 0
+    slid_to: float = -inf
+    reporting: Reporting = field(default_factory=Reporting)
+
+
+@dataclass
 class Head:
     seen: list[int]
     """Events so far, by input."""
@@ -110,11 +131,34 @@ class Head:
     """By key and type: the time of the last count, if that was far above all others."""
     whole_hours: bool = False
     """All events so far are whole hours apart, as they are if times are given by day."""
+    linking: Linking | None = None
+    """None if events have no links, and in format 1."""
+    features: tuple[str, ...] | None = None
+    """Those that the stored events have. None before the first event, and in format 1."""
 
     @property
     def now(self) -> float:
         """The time that predictions are for."""
         return max(self.clock, self.covered)
+
+    @property
+    def complete_until(self) -> float:
+        """Nearly all events up to this time have been reported."""
+        return self.clock - self.unreported(self.clock).seconds
+
+    @property
+    def is_overdue(self) -> bool:
+        linking = self.linking
+        return bool(linking and linking.reporting.is_overdue(self.clock, self._per_click))
+
+    @property
+    def _per_click(self) -> float:
+        return self.seen[-1] / max(self.seen[0], 1)
+
+    def unreported(self, now: float) -> Unreported:
+        """Of the last input's events."""
+        linking = self.linking
+        return linking.reporting.unreported(now, self._per_click) if linking else Unreported()
 
     def note_times(self, times: Floats) -> None:
         """Take in the times of new events, which are in order."""

@@ -12,9 +12,10 @@ from models.core.settings import ModelSettings
 from models.core.statistics import Sums
 from models.numerics.arrays import Array, Ints, ints
 from models.numerics.tables import Tables
-from state.attribution import ClickIndex
+from models.volume.unreported import Unreported
+from state.attribution.linker import Linker
 from state.forecasts.keys import KeyVolumes
-from state.forecasts.log import FORECASTS, ForecastLog
+from state.forecasts.log import FORECASTS, ForecastLog, unreported
 from state.head import Head
 from state.ingest.duplicates import Duplicates
 from state.ingest.encoding import Coded, Columns, Encoder
@@ -22,6 +23,7 @@ from state.ingest.intervals import SLACK, ExactTimes, Intervals
 from state.keyed.names import KeyNames
 from state.keyed.state import LIVE, KeyedState
 from state.snapshot import Snapshot
+from state.upgrade import upgrade
 from state.versions import Version
 from state.window.training import TrainingWindow
 
@@ -34,7 +36,7 @@ class Shard:
     - `encoder`, `duplicates` and `intervals` turn records into events that count once.
     - `keyed` is the model's recursive state now, for the living `keys` with their `names`.
     - `window` is what steps and refits learn from.
-    - `clicks` finds the click that a conversion names.
+    - `linker` finds the click that a conversion names. It is None for events without links.
     - `forecasts` records what was forecast and what came.
     """
 
@@ -42,18 +44,18 @@ class Shard:
         """Call `rebuild_caches` before predicting, or use `restored`."""
         self.settings, self.version, self.head = settings, version, stored.head
         self._tables = tables = stored.tables
+        upgrade(settings, self.head, tables)
         model, form, extent = version.model, settings.event_form, stored.head.extent
         self.encoder = Encoder(settings, tables)
         self.duplicates = Duplicates(tables, self.head.ids_until)
         self.intervals = Intervals(settings, self.head.strays) if form.counts else ExactTimes()
-        self.names, types = KeyNames(tables.within(LIVE)), self.encoder.types
-        self.keyed = KeyedState(settings, model, tables.within(LIVE), types, self.names)
+        live, types = tables.within(LIVE), self.encoder.types
+        self.names = KeyNames(live)
+        self.keyed = KeyedState(settings, model, live, types, self.names, self._unreported)
         self.keys = self.keyed.keys
         self.window = TrainingWindow(settings, model.layout, types, tables, extent)
-        self.clicks = ClickIndex(form)
+        self.linker = Linker(settings, tables, self.head.linking) if self.head.linking else None
         self.forecasts = ForecastLog(settings, tables.within(FORECASTS))
-        for events in self.window.events:
-            self.clicks.add(events)
         self.intervals.restore(self.window.events)
         self.intervals.forget(extent.dropped_until)
         self._no_records = Coded(np.zeros(0, form.dtype), np.zeros((0, 1), object), ints([]))
@@ -162,8 +164,8 @@ class Shard:
         found = self.forecasts.erase(key) | self.window.erase(key)
         statistics = self.window.statistics.open if len(self.keys) else None
         found |= self.keyed.erase(np.array([key]), statistics)
+        found |= bool(self.linker and self.linker.erase(key))
         for events in self.window.events.erase(key):
-            self.clicks.remove(events)
             if not self.settings.independent:
                 self.keyed.hold(events, -1)
             found = True
@@ -172,7 +174,7 @@ class Shard:
     def summary(self) -> Sums:
         """This shard's share of the whole feed's prediction."""
         now = self.head.now if self.head.extent.buckets else 0.0
-        totals = self.forecasts.summary(now, min(self.head.began, now), self.version.forecaster)
+        totals = self.forecasts.summary(now, self.head, self.version.forecaster)
         if self.settings.keyed:
             totals |= self.key_volumes(now).totals(self.forecasts.traffic)._asdict()
         return self.keyed.summarize(now).with_totals(**totals)
@@ -189,10 +191,16 @@ class Shard:
         chosen = self.keys.slots if slots is None else slots
         return self.keyed.predict(chosen, now, volumes_only=volumes_only)
 
+    def _unreported(self, now: float) -> Unreported:
+        return unreported(self.head, now, self.version.forecaster)
+
     def _add(self, coded: Coded) -> None:
         if not len(coded):
             return
         coded = coded.in_time_order()
+        if self.linker:
+            coded = self.linker.linked(coded, self.head.clock)
+            self.forecasts.count_late(coded.events)
         times = np.ascontiguousarray(coded.events["time"])
         self.head.note_times(times)
         start = 0
@@ -209,8 +217,6 @@ class Shard:
         for role, count in enumerate(np.bincount(events["role"], amounts_of(events)).tolist()):
             head.seen[role] += int(count)
         self.forecasts.traffic.add(events)
-        self.clicks.add(events)
-        self.clicks.resolve(events)
         self.keyed.advance(events, self.window.statistics.open, names)
         self.window.events.append(events, head.extent.buckets[-1])
         self._slide()
@@ -240,8 +246,9 @@ class Shard:
     def _slide(self) -> None:
         self.head.clock, dropped_until = self.keyed.clock, self.head.extent.dropped_until
         for chunk, events in self.window.slide(self.head.clock):
-            self.clicks.remove(events)
             self.keyed.hold(events[self._uncached.pop(chunk.number, 0) :], -1)
+        if self.linker:
+            self.linker.slide(self.head.clock, self.head.extent.buckets[0].start)
         if self.head.extent.dropped_until > dropped_until:
             self.intervals.forget(self.head.extent.dropped_until)
 

@@ -3,14 +3,17 @@
 from dataclasses import dataclass
 
 from models.core.contract import Model
+from models.core.events import TOTALS
 from models.core.settings import ModelSettings
 from models.core.statistics import Statistics, Sums
 from models.numerics.tables import Tables
+from state.attribution.linker import LINK_SAMPLE
 from state.forecasts.log import FORECASTS, ForecastLog
 from state.head import Head
 from state.ingest.encoding import NAMES, type_table
 from state.keyed.names import KEY_NAMES
-from state.keyed.state import LIVE
+from state.keyed.state import LIVE, TRACKER
+from state.upgrade import upgrade
 from state.versions import Periods
 from state.window.events import EVENTS
 from state.window.history import WHOLE, Past, Stretch
@@ -27,12 +30,21 @@ FOR_OUTCOMES = (f"{FORECASTS}.tracks.feed",)
 
 
 def for_refit(settings: ModelSettings) -> tuple[str, ...]:
-    return FOR_REFIT if settings.independent else (*FOR_REFIT, f"{LIVE}.{KEY_NAMES}")
+    return *FOR_REFIT, *_of_the_present(settings)
 
 
-def for_stretch(head: Head, stretch: Stretch, *, with_origin: bool) -> list[str]:
+def for_stretch(
+    settings: ModelSettings, head: Head, stretch: Stretch, *, with_origin: bool
+) -> list[str]:
     chunks = [f"{EVENTS}.{chunk.number}." for chunk in stretch.chunks(head.extent)]
-    return [NAMES, ORIGIN, SAMPLE, *chunks] if with_origin else [NAMES, *chunks]
+    return [NAMES, *_of_the_present(settings), *(ORIGIN, SAMPLE) * with_origin, *chunks]
+
+
+def _of_the_present(settings: ModelSettings) -> tuple[str, ...]:
+    """What a refit needs beside the window."""
+    if settings.event_form.links:
+        return LINK_SAMPLE, f"{LIVE}.keys", f"{LIVE}.{TRACKER}.{TOTALS}"
+    return () if settings.independent else (f"{LIVE}.{KEY_NAMES}",)
 
 
 @dataclass(frozen=True)
@@ -55,6 +67,7 @@ class Snapshot:
     def past(
         self, settings: ModelSettings, stretch: Stretch = WHOLE, origin: Tables | None = None
     ) -> Past:
+        upgrade(settings, self.head, self.tables)
         return Past(settings, self.head, self.tables, stretch, origin)
 
     def forecast_log(self, settings: ModelSettings) -> ForecastLog:

@@ -1,5 +1,6 @@
 """Defaults for the parts of the `Model` contract that most kinds have no use for."""
 
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from typing import Generic, Self, TypeVar
 
@@ -23,6 +24,10 @@ class Base(Generic[_Settings, _Parameters]):
     @property
     def needs_refit(self) -> bool:
         return False
+
+    @property
+    def doubts(self) -> Collection[str]:
+        return ()
 
     def with_parameters(self, parameters: _Parameters) -> Self:
         return replace(self, parameters=parameters)

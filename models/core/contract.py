@@ -7,7 +7,7 @@ recursive state of one shard's keys. None of them does I/O or reads a clock.
 A slot is a key's row number in a shard's tables. A role is the number of one of the model's inputs.
 """
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Protocol, Self, TypeAlias
 
@@ -19,16 +19,19 @@ from models.numerics.arrays import Array, Bools, Floats, Ints, ratio
 from models.numerics.tables import Table, Tables
 from models.volume.anchor import anchor_factors, following
 from models.volume.estimates import Volume
+from models.volume.unreported import Unreported
 
 
 @dataclass(frozen=True)
 class Names:
-    """The names behind a shard's type numbers and slots. The shard goes on adding to them."""
+    """What a tracker is told of its shard, such as the names behind numbers. It stays current."""
 
     types: Sequence[str] = ()
     keys: Table = field(default_factory=lambda: Table.empty([("key", "i8")]))
-    """By slot, the field `key` has its hash, or zero if it is free."""
+    """By slot: the `key`'s hash, or zero if it is free, its `first` and `last` time, and `seen`."""
     key_names: Table = field(default_factory=lambda: Table.empty(object))
+    unreported: Callable[[float], Unreported] = lambda now: Unreported()
+    """Tells how many of the last input's events are still to be read at a time."""
 
 
 @dataclass(frozen=True)
@@ -127,6 +130,9 @@ class ClickScorer(Protocol):
         The HTTP server calls it in the event loop, so it must be quick.
         """
 
+    def click_chances(self, clicks: Events) -> Floats:
+        """The chance that each click converts at least once, as known at its own time."""
+
 
 class MemberReporter(Protocol):
     def members(self) -> tuple[Sequence[str], Predictions]:
@@ -181,6 +187,10 @@ class Model(Protocol):
     @property
     def needs_refit(self) -> bool:
         """Whether an earlier release may have spoilt the parameters. Asked at a worker's start."""
+
+    @property
+    def doubts(self) -> Collection[str]:
+        """The codes of `warnings` that the kind itself has found to hold."""
 
     def with_parameters(self, parameters: Any) -> Self: ...
 
@@ -300,3 +310,10 @@ class Absorber(Protocol):
 
         Both trackers are of one kind, and settled as of `now`.
         """
+
+
+class Recounter(Protocol):
+    """What an upgrade from format 1 asks of the tracker of a kind whose events have links."""
+
+    def recount(self, held: Events, slots: Ints) -> None:
+        """Fill the tables that format 1 lacks. `held` are the newest events that it has counted."""

@@ -5,9 +5,9 @@ it came from). A kind's `EventForm` says which further fields its events have.
 """
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from xxhash import xxh3_64_intdigest
@@ -15,9 +15,11 @@ from xxhash import xxh3_64_intdigest
 from models.core.parts import Parts
 from models.numerics.arrays import Array, Bools, Floats, Ints, ints
 from models.numerics.tables import Tables
+from models.volume.unreported import Unreported
 
 Events = Array
 Fields = list[tuple[Any, ...]]
+KeyTest = Callable[[Ints], Bools]
 
 BASIC_FIELDS: Fields = [("time", "f8"), ("key", "i8"), ("type", "i4"), ("role", "i1")]
 EXACT, COUNTED, GUESSED, RETRACTED = range(4)
@@ -27,6 +29,10 @@ NO_ID = 0
 NO_ROLE = -1
 NO_NAME = ""
 FEATURE_BINS = 1 << 18
+NO_VALUE_BIN = 0
+"""Of a feature that was not asked for, or was added to the model after the event."""
+TOTALS = "totals"
+"""The scope, within a tracker's tables, of those that `Linked` has."""
 MAX_VALUE = 1e15
 """A larger value is refused: it is no amount of money, and its square could overflow."""
 _NUMBER = re.compile(r" *[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d{1,2})? *", re.ASCII)
@@ -37,8 +43,9 @@ class EventForm:
     """What a kind's events carry beyond the basic fields."""
 
     links: bool = False
-    """An event can name its cause: `link` is that one's `id`, and `linked_time` its time if known.
-    Such events can have a `value`."""
+    """An event can name its cause, whose `id` is its `link`. If that is found, it gets its time as
+    `linked_time` and its features, and is a `repeat` unless it is the first to name it. It can have
+    a `value`. Its `amount` is one, but zero for a refund and minus one to take an event back."""
     features: int | None = None
     """Each is there as the hash of its text in `features`, and in `numbers` if it is a number."""
     words: int = 0
@@ -53,6 +60,7 @@ class EventForm:
         fields = list(BASIC_FIELDS)
         if self.links:
             fields += ("id", "i8"), ("link", "i8"), ("linked_time", "f8"), ("value", "f8")
+            fields += ("amount", "i1"), ("repeat", "?")
         if self.features is not None:
             fields += ("features", "i4", (self.features,)), ("numbers", "f4", (self.features,))
         if self.words:
@@ -176,6 +184,33 @@ class Batch:
         return Batch(events, ints(self.slot[::2]), self.arrival[::2].copy(), ints(self.slot[1::2]))
 
 
+class Weighted(NamedTuple):
+    """Sampled events, and how many each one stands for."""
+
+    events: Events
+    weights: Floats
+
+    def where(self, chosen: Bools) -> "Weighted":
+        return Weighted(self.events.compress(chosen), self.weights[chosen])
+
+
+@dataclass(frozen=True)
+class Linked:
+    """What a refit gets of a shard beside its histories, if events have links."""
+
+    clicks: Weighted
+    conversions: Weighted
+    """Those that named a known click. All of a sampled click's conversions are among them."""
+    state: Tables
+    """The scope `TOTALS` of the tracker's tables, as of `now`."""
+    keys: Array
+    """As in `Names`."""
+    now: float
+    unreported: Unreported
+    reach_s: float
+    """For how long a click is found by its id."""
+
+
 @dataclass(frozen=True)
 class History:
     """One shard's window, laid out for a fit.
@@ -209,6 +244,8 @@ class History:
     """The spellings of most words that are in use."""
     continues: bool = False
     """It takes up a shard's lives where another history left them."""
+    linked: Linked | None = None
+    """It is the same for all histories of one shard."""
 
     @property
     def key_seconds(self) -> float:

@@ -80,6 +80,8 @@ class Input:
     source: str
     where: Mapping[str, Sequence[str]] = field(default_factory=dict)
     unless: Mapping[str, Sequence[str]] = field(default_factory=dict)
+    refund: Mapping[str, Sequence[str]] = field(default_factory=dict)
+    """Conditions like `where`, for the events that give an earlier one's value back."""
     key: str | None = None
     type: str | None = None
     id: str | None = None

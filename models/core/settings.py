@@ -60,8 +60,6 @@ class ModelSettings(Section):
     """Each key is a history of its own. If not, keys are members of one that they all share."""
     divisible: ClassVar[Literal["never", "by shard", "by time"]] = "never"
     """How finely a refit's window can be spread over machines."""
-    can_sample: ClassVar[bool] = True
-    """A fit can do with spans of a key's history. If not, it gets the newest events at the cap."""
 
     kind: str
     timezone: Zone = "UTC"
@@ -126,6 +124,11 @@ class ModelSettings(Section):
     @property
     def features(self) -> tuple[str, ...]:
         return self.mappings[0].features
+
+    @property
+    def link_limits(self) -> tuple[float, int]:
+        """For how many seconds an event can be named by its id, and how many a shard keeps so."""
+        return 0.0, 0
 
     @property
     def interval_s(self) -> float:

@@ -17,7 +17,8 @@ class Table:
 
     def __init__(self, rows: Array) -> None:
         self.rows = self._room = rows
-        self._changed = np.zeros(len(rows), bool)
+        self._changed: Array | None = None
+        """By row. None while there is no change, so that a table at rest costs nothing."""
 
     @classmethod
     def empty(cls, dtype: DTypeLike = float, shape: tuple[int, ...] = ()) -> "Table":
@@ -35,11 +36,12 @@ class Table:
             capacity = max(length, len(self._room) * 3 // 2)
             self._room = np.zeros((capacity, *self.rows.shape[1:]), self.rows.dtype)
             self._room[:old] = self.rows
-            self._changed = np.concatenate([self._changed[:old], np.zeros(capacity - old, bool)])
+            if self._changed is not None:
+                self._changed = np.append(self._changed[:old], np.zeros(capacity - old, bool))
         self.rows = self._room[:length]
         if fill is not None:
             self.rows[old:] = fill
-        self._changed[old:length] = True
+        self.touch(slice(old, length))
 
     def append(self, rows: Any) -> None:
         self.grow(len(self) + len(rows), rows)
@@ -49,17 +51,20 @@ class Table:
         self.touch(index)
 
     def touch(self, index: Ints | slice = slice(None)) -> None:
+        if self._changed is None:
+            self._changed = np.zeros(len(self._room), bool)
         self._changed[: len(self)][index] = True
 
     @property
     def changed_bytes(self) -> int:
+        if self._changed is None:
+            return 0
         return int(np.count_nonzero(self._changed)) * self.rows[:1].nbytes
 
     def take_changed(self) -> Ints:
         """The rows touched since the last call."""
-        changed = np.flatnonzero(self._changed)
-        self._changed[changed] = False
-        return changed
+        changed, self._changed = self._changed, None
+        return np.zeros(0, np.int64) if changed is None else np.flatnonzero(changed)
 
 
 class Tables:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from models.numerics.arrays import Floats, Ints, floats, ints
+from models.numerics.arrays import Array, Floats, Ints, floats, ints
 from models.numerics.intmap import MISSING, IntMap, numbered
 from models.numerics.kernels import decayed, kernel, prefetch
 from models.numerics.lists import Lists
@@ -24,6 +24,11 @@ class IntervalCounts(NamedTuple):
     starts: Floats
     spans_s: Floats
     amounts: Floats
+
+    @classmethod
+    def at(cls, times: Floats, amounts: Array) -> "IntervalCounts":
+        """Amounts that each came at one moment."""
+        return cls(floats(times), np.zeros(len(times)), floats(amounts))
 
 
 def left_at_end(rates: Floats, span_s: float) -> Floats:
@@ -155,8 +160,10 @@ def add_counts(traces: Floats, rates: Floats, rows: Ints, intervals: IntervalCou
             width = rates[k] * spans_s[i]
             count = amounts[i] * (-np.expm1(-width) / width if width else 1.0)
             count *= decayed(rates[k] * (time - end))
-            count += traces[row, COUNTS + k] * decayed(rates[k] * (time - traces[row, TIME]))
+            earlier = traces[row, COUNTS + k] + traces[row, FRESH]
+            count += earlier * decayed(rates[k] * (time - traces[row, TIME]))
             traces[row, COUNTS + k] = max(count, 0.0)
+        traces[row, FRESH] = 0.0
         traces[row, TIME], traces[row, TOTAL] = time, traces[row, TOTAL] + amounts[i]
 
 

@@ -1,6 +1,6 @@
 """Fitting the calendar and the blends to the forecast logs of all shards."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -18,6 +18,7 @@ from state.forecasts.log import ForecastLog
 from state.forecasts.outcomes import recent_entries
 from state.forecasts.track import RECENT_TICKS, Track
 from state.forecasts.traffic import RATES, clear_of
+from state.head import Head
 from state.versions import Periods
 
 _HALF_LIFE_TICKS = 672
@@ -31,12 +32,13 @@ def learn_forecaster(
     settings: ModelSettings,
     last: Forecaster,
     logs: Sequence[ForecastLog],
-    began: float,
-    now: float,
+    heads: Collection[Head],
     ignored: Periods,
 ) -> Forecaster:
     """Fit each input's calendar to its traffic, and each target's blend to its past forecasts."""
-    calendars, left_out = _calendars(settings.timezone, logs, began, now, ignored)
+    began, now = min(head.began for head in heads), max(head.clock for head in heads)
+    incomplete = [(h.complete_until, np.inf) for h in heads if h.complete_until < h.clock]
+    calendars, left_out = _calendars(settings.timezone, logs, began, now, (*ignored, *incomplete))
     blends, shifts = {}, {}
     for tracks in zip(*(log.tracks for log in logs), strict=True):
         track, published = tracks[0], pooled(tracks)

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from models.core.contract import RawForecast
+from models.core.events import Events
 from models.core.settings import ModelSettings
 from models.numerics.arrays import Array, Floats, Ints, floats
 from models.numerics.intmap import MISSING
@@ -13,6 +14,7 @@ from models.numerics.tables import Tables
 from models.volume.anchor import following
 from models.volume.forecaster import Forecaster
 from models.volume.record import Target
+from models.volume.unreported import Unreported
 from state.forecasts.track import ESTIMATES, Track, open_tracks
 from state.forecasts.traffic import RATES, Traffic
 from state.head import Head
@@ -84,7 +86,7 @@ class ForecastLog:
         is_fitted, forecaster = bool(version.info.fit), version.forecaster
         ticking = [track for track in self.tracks if track.is_tick(now)]
         if feeds := [track for track in ticking if not track.of_keys]:
-            recent, rules = self.traffic.usual(as_of, head.began, self._horizons_s, forecaster)
+            recent, rules = self._usual(as_of, head, forecaster)
             age_s = as_of - head.began
             raw = predict(None) if is_fitted else None
             raw = raw and raw.anchored(floats(self._horizons_s), recent[0], RATES, age_s)
@@ -103,10 +105,16 @@ class ForecastLog:
                 self._note(track, len(slots), raw if is_fitted else None, known)
         self.skip_to(now)
 
-    def summary(self, now: float, began: float, forecaster: Forecaster) -> dict[str, Floats]:
+    def summary(self, now: float, head: Head, forecaster: Forecaster) -> dict[str, Floats]:
         """The recent counts and the simple rules' forecasts, which add up over shards."""
-        recent, rules = self.traffic.usual(now, began, self._horizons_s, forecaster)
-        return {"traffic": recent, "rules": rules}
+        return dict(zip(("traffic", "rules"), self._usual(now, head, forecaster), strict=True))
+
+    def count_late(self, events: Events) -> None:
+        """Have the last input's late events count in the outcomes of their own time."""
+        late = events[: np.searchsorted(events["time"], self.reached)]
+        if len(late := late.compress(late["role"] > 0)):
+            for track in self.tracks:
+                track.count_late(late)
 
     def seal(self, forecaster: Forecaster, began: float) -> None:
         """Enter what `forecaster` made of the new entries. Doing many at once is much quicker."""
@@ -132,6 +140,10 @@ class ForecastLog:
     def erase(self, key: int) -> bool:
         return sum(track.erase(key) for track in self.tracks if track.of_keys) > 0
 
+    def _usual(self, now: float, head: Head, forecaster: Forecaster) -> tuple[Floats, Floats]:
+        missing = unreported(head, now, forecaster)
+        return self.traffic.usual(now, min(head.began, now), self._horizons_s, forecaster, missing)
+
     def _note(
         self, track: Track, count: int, raw: RawForecast | None, known: dict[str, Any]
     ) -> None:
@@ -151,6 +163,10 @@ class ForecastLog:
                 entries = track.entries[rows]
                 since = _seen_since(entries, keys) if track.of_keys else head.seen - entries["seen"]
                 track.entries["actual"][rows] = since
+
+
+def unreported(head: Head, now: float, forecaster: Forecaster) -> Unreported:
+    return head.unreported(now)._replace(calendar=forecaster.calendar(-1))
 
 
 def _seen_since(entries: Array, keys: Keys) -> Array:

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from models.core.events import Fields
+from models.core.events import Events, Fields
 from models.core.settings import ModelSettings
 from models.durations import HOUR, WEEK
 from models.numerics.arrays import Array, Floats, Ints
@@ -102,6 +102,25 @@ class Track:
         rows, self._open = self._open[due], self._open[~due]
         self.table.touch(rows)
         return rows
+
+    def count_late(self, events: Events) -> None:
+        """Correct the last role's entries for events that are about to be added out of order."""
+        ends = self.entries["time"][:, -1] + self.horizon_s
+        rows = np.flatnonzero((ends > events["time"][0]) & ~(self.entries["actual"][:, -1] < 0))
+        entries = self.entries[rows, -1]
+        keys = np.concatenate([events["key"], entries["key"]]) * self.of_keys
+        theirs, ours = np.split(np.unique(keys, return_inverse=True)[1], [len(events)])
+        # Complex numbers sort by one part and then the other: here by key, then time.
+        places = theirs + 1j * events["time"]
+        order = np.argsort(places)
+        totals = np.append(0, np.cumsum(events["amount"][order]))
+        first, start, end = (
+            totals[np.searchsorted(places[order], ours + 1j * times)]
+            for times in (events["time"][0], entries["time"], ends[rows])
+        )
+        self.entries["seen"][rows, -1] += start - first
+        self.entries["actual"][rows, -1] = (entries["actual"] + end - start).clip(0)
+        self.table.touch(rows[end != first])
 
     def erase(self, key: int) -> bool:
         """Blank a key's entries, with an outcome that never counts. Returns whether it had any."""

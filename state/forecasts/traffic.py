@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from models.core.events import Events, spans_of
+from models.core.events import Events, amounts_of, spans_of
 from models.core.settings import ModelSettings
 from models.durations import WEEK
 from models.numerics.arrays import Array, Bools, Floats, Ints, distinct, floats, ints, ratio
@@ -25,6 +25,7 @@ from models.volume.forecaster import Forecaster
 from models.volume.local_time import QUARTER
 from models.volume.rules import rule_forecasts
 from models.volume.spikes import in_rare_spikes
+from models.volume.unreported import Unreported
 from state.versions import Periods
 
 RATES = 1 / 4.0 ** np.arange(2, 11)
@@ -54,6 +55,9 @@ class Traffic:
         if self._interval_s:
             spans_s = spans_of(events, self._interval_s)
             self._add_counts(IntervalCounts(times, spans_s, floats(events["amount"])), roles)
+        elif ((amounts := amounts_of(events)) != 1).any():
+            add_counts(self._decayed.rows, RATES, roles, IntervalCounts.at(times, amounts))
+            self._add_to_ring(times, roles, floats(amounts))
         else:
             add_events(self._decayed.rows, RATES, roles, times)
             self._add_to_ring(times, roles, None)
@@ -129,14 +133,20 @@ class Traffic:
         return quarters, counts, wild | is_ignored
 
     def usual(
-        self, now: float, began: float, horizons_s: Sequence[float], forecaster: Forecaster
+        self,
+        now: float,
+        began: float,
+        horizons_s: Sequence[float],
+        forecaster: Forecaster,
+        missing: Unreported,
     ) -> tuple[Floats, Floats]:
         """What forecasts start from: the `recent` counts, and the simple rules' forecasts
-        `[horizon, role, rule]`. The `unusual` quarter hours count as the calendar expects.
+        `[horizon, role, rule]`. The `unusual` quarter hours count as the calendar expects, and so
+        do the last role's events that are `missing`.
         """
         recent, ring = self.recent(now), self._ring.rows
         quarters, counts, left_out = self.unusual(now, began, forecaster.ignored)
-        ring = ring.copy() if left_out.any() else ring
+        ring = ring.copy() if left_out.any() or missing.share else ring
         for role in np.flatnonzero(left_out.any(axis=0) & ~left_out.all(axis=0)).tolist():
             odd, factors = (
                 left_out[:, role],
@@ -150,6 +160,10 @@ class Traffic:
             left = np.exp(-np.outer(now - (quarters[odd] + 1) * QUARTER, RATES))
             excess = (counts[odd, role] - stand_ins) @ left * left_at_end(RATES, QUARTER)
             recent[role] = (recent[role] - excess).clip(0)
+        if missing.share:
+            ages_s = np.full(1, now - began)
+            _fill_in(ring, missing, missing.levels(recent[-1:], RATES, now, ages_s)[0], now)
+            recent[-1:] = missing.filled(recent[-1:], RATES, now, ages_s)
 
         def count(starts: Floats, span_s: Floats | float) -> Floats:
             spans = np.column_stack([starts, starts + span_s])
@@ -165,6 +179,16 @@ def clear_of(ignored: Periods, starts: Floats, span_s: float) -> Bools:
     for start, end in ignored:
         clear &= (starts >= end) | (starts + span_s <= start)
     return clear
+
+
+def _fill_in(ring: Array, missing: Unreported, level: float, now: float) -> None:
+    start = now - min(missing.seconds, SPAN_S / 2)
+    quarters = np.arange(int(start // QUARTER), int(now // QUARTER) + 1)
+    rows, opens = quarters % _QUARTERS, floats(quarters * QUARTER)
+    seconds = (opens + QUARTER).clip(max=now) - opens.clip(start)
+    ring["counts"][rows[ring["quarter"][rows] != quarters]] = 0.0
+    ring["quarter"][rows] = quarters
+    ring["counts"][rows, -1] += missing.share * level * seconds * missing.calendar.at(opens)
 
 
 def _levels_around(counts: Floats, factors: Floats, odd: Bools) -> Floats:

@@ -34,6 +34,7 @@ Names are `Texts`, or arrays of strings."""
 NAMES = "names"
 """The scope of the encoder's tables."""
 
+_NO_TEXTS = "time", "value", "offset", "refund"
 _ONLY_TYPE = Texts.of(["event"])
 _CACHED_VALUES = 100_000
 _NAMED_VALUES = 1_000
@@ -68,6 +69,10 @@ def type_table(tables: Tables) -> Table:
     return tables.within(NAMES).open("types", object)
 
 
+def feature_tables(tables: Tables, number: int) -> Tables:
+    return tables.within(f"{NAMES}.feature{number}")
+
+
 class Encoder:
     """Types are numbered in the order that they appear. Keys, ids and features are hashed."""
 
@@ -81,19 +86,22 @@ class Encoder:
         self._type_numbers = IntMap()
         self._type_numbers.put(hashed(self.types), np.arange(len(self.types)))
         numbered = enumerate(settings.features)
-        self._features = [_Feature(f, tables.within(f"{NAMES}.feature{n}")) for n, f in numbered]
+        self._features = [_Feature(f, feature_tables(tables, n)) for n, f in numbered]
         self.spellings = Spellings(tables.within(NAMES)) if self._form.words else None
 
     def encode(self, role: int, columns: Columns, position: int = 0) -> Coded:
         """Encode one input's columns. `position` is their source's among those of the role."""
         size = len(columns["time"])
-        texts = {n: Texts.of(c) for n, c in columns.items() if n not in ("time", "value", "offset")}
+        texts = {n: Texts.of(c) for n, c in columns.items() if n not in _NO_TEXTS}
         events = np.zeros(size, self._dtype)
         events["time"], events["role"] = columns["time"], role
         events["key"] = texts["key"].hashes if "key" in texts else NO_KEY
         events["type"] = self._number(texts.get("type", _ONLY_TYPE))
         if self._form.links:
-            events["linked_time"], events["value"] = np.nan, columns.get("value", np.nan)
+            values = columns.get("value", np.full(size, np.nan))
+            is_refund = columns.get("refund", False) | (values < 0)
+            events["value"] = np.where(is_refund, -np.abs(values), values)
+            events["linked_time"], events["amount"] = np.nan, ~is_refund
             for name in {"id", "link"} & texts.keys():
                 events[name] = _ids(texts[name])
         for n, feature in enumerate(self._features if self._inputs[role].features else ()):

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from models.core.events import Batch, Events, Fields, guessed_of, hashed
+from models.core.events import Batch, Events, Fields, amounts_of, guessed_of, hashed
 from models.core.settings import ModelSettings
 from models.numerics.arrays import Array, Bools, Floats, Ints, floats, ints
 from models.numerics.intmap import MISSING, IntMap, numbered
@@ -110,9 +110,9 @@ class Keys:
             rows = self.table.rows
             rows["key"][taken], rows["first"][taken], rows["last"][taken] = new, np.inf, -np.inf
             slots[absent], arrival[absent[firsts]] = taken[inverse], True
-        _count_in(self.table.rows, slots, floats(events["time"]), ints(events["role"]))
+        times, roles = floats(events["time"]), ints(events["role"])
+        _count_in(self.table.rows, slots, times, roles, amounts_of(events))
         if self._counts:
-            np.add.at(self.table.rows["seen"][:, 0], slots, events["amount"] - 1)
             np.add.at(self.table.rows["guessed"], slots, guessed_of(events))
         self.table.touch(slots)
         return Batch(events, slots, arrival)
@@ -132,9 +132,9 @@ class Keys:
 
 
 @kernel
-def _count_in(rows: Array, slots: Ints, times: Floats, roles: Ints) -> None:
+def _count_in(rows: Array, slots: Ints, times: Floats, roles: Ints, amounts: Ints) -> None:
     for i in range(len(slots)):
         row = rows[slots[i]]
         row["first"], row["last"] = min(row["first"], times[i]), max(row["last"], times[i])
         if roles[i] >= 0:
-            row["seen"][roles[i]] += 1
+            row["seen"][roles[i]] += amounts[i]

@@ -5,13 +5,14 @@ from typing import Self, cast
 
 import numpy as np
 
-from models.core.contract import Absorber, Model, Names
+from models.core.contract import Absorber, Model, Names, Recounter
 from models.core.events import Batch, Events, aged_arrivals, aged_seconds, mentions
 from models.core.settings import ModelSettings
 from models.core.statistics import Statistics, Sums
 from models.numerics.arrays import Array, Floats, Ints
 from models.numerics.intmap import MISSING
 from models.numerics.tables import Table, Tables
+from models.volume.unreported import Unreported
 from state.keyed.keys import Keys
 from state.keyed.names import KeyNames
 
@@ -33,9 +34,11 @@ class KeyedState:
         tables: Tables,
         types: Sequence[str],
         names: KeyNames | None = None,
+        unreported: Callable[[float], Unreported] = Names.unreported,
     ) -> None:
         self.tables, self.keys, self._names = tables, Keys(tables, settings), names
-        known = Names(types, self.keys.table, Table.empty(object) if names is None else names.table)
+        key_names = Table.empty(object) if names is None else names.table
+        known = Names(types, self.keys.table, key_names, unreported)
         self._tracker = model.track(tables.within(TRACKER), known)
         self.adopt, self.settle = self._tracker.adopt, self._tracker.settle
         self.predict, self.score = self._tracker.predict, self._tracker.score
@@ -122,13 +125,23 @@ class KeyedState:
 
     def hold(self, events: Events, sign: int) -> None:
         """Pass to the tracker those of `events` that belong to a history still going on."""
-        slots = self.keys.find(events["key"])
-        current = slots != MISSING
-        current[current] = events["time"][current] >= self.keys.table.rows["first"][slots[current]]
-        slots[~current] = MISSING
-        current |= not self._independent
+        slots = self._current_slots(events)
+        current = (slots != MISSING) | (not self._independent)
         if current.any():
             self._tracker.hold(events.compress(current), slots[current], sign)
+
+    def recount(self, held: Events) -> None:
+        """See `Recounter`."""
+        slots = self._current_slots(held)
+        current = slots != MISSING
+        cast(Recounter, self._tracker).recount(held.compress(current), slots[current])
+
+    def _current_slots(self, events: Events) -> Ints:
+        """Each event's slot, or `MISSING` if the life that it belongs to has ended."""
+        slots = self.keys.find(events["key"])
+        known = np.flatnonzero(slots != MISSING)
+        slots[known[events["time"][known] < self.keys.table.rows["first"][slots[known]]]] = MISSING
+        return slots
 
     def _parts(self, events: Events) -> Iterator[slice]:
         """Cut events into spans so short that no key can have an event and expire within one."""

@@ -97,6 +97,8 @@ def _merged_head(blank: Head, heads: Sequence[Head], number: int, count: int) ->
 
     rising = "clock", "newest", "covered", "live", "since", "fit"
     latest = {name: max(getattr(head, name) for head in heads) for name in rising}
+    if blank.linking and heads[0].linking:
+        blank.linking.reporting = replace(heads[0].linking.reporting, clicks_since=0.0)
     blank.extent.dropped_until = max(head.extent.dropped_until for head in heads)
     return replace(
         blank,
@@ -134,6 +136,8 @@ def _absorb(
     for bucket in old.head.extent.buckets:
         into = next((each for each in buckets if each.end >= bucket.end), buckets[-1])
         _share_sums(statistics.of(into), old.window.statistics.of(bucket), types, count)
+    if shard.linker and old.linker:
+        shard.linker.absorb(old.linker, lambda keys: route(keys) == number)
     shard.duplicates.absorb(old.duplicates)
     events = held[route(held["key"]) == number]
     events["type"] = types[events["type"]]

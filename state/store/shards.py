@@ -5,6 +5,7 @@ import math
 import secrets
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import filterfalse
 from typing import Any
 
 import numpy as np
@@ -206,7 +207,9 @@ class ShardStore:
 
     def _checked(self, number: int, data: bytes) -> StoredHead:
         stored = decode(data, StoredHead, self.key(number))
-        for setting in stored.meaning | self.meaning:
+        if stored.head.features is None:
+            stored.head.features = _other_features(stored.meaning, self.meaning)
+        for setting in filter(is_unchangeable, stored.meaning | self.meaning):
             was, now = stored.meaning.get(setting, "unset"), self.meaning.get(setting, "unset")
             if was != now:
                 movable = setting == "kafka.partitioning" or ".rekeyed." in was + now
@@ -217,3 +220,17 @@ class ShardStore:
                     + (" `streamer reshard` keeps it." if movable else "")
                 )
         return stored
+
+
+def is_unchangeable(setting: str) -> bool:
+    """Features are part of a meaning only since format 1 has their names nowhere else."""
+    return not setting.endswith(".features")
+
+
+def _other_features(stored: dict[str, str], meaning: dict[str, str]) -> tuple[str, ...] | None:
+    """The first source's features under the `stored` meaning, if they have changed since."""
+    for setting in filterfalse(is_unchangeable, stored | meaning):
+        if (was := stored.get(setting, "")) != meaning.get(setting, ""):
+            return tuple(was.split(", ")) if was else ()
+        break
+    return None

@@ -8,19 +8,21 @@ from itertools import pairwise
 import numpy as np
 
 from models.core.contract import Model
-from models.core.events import History, in_time_order, time_order
+from models.core.events import TOTALS, History, Linked, in_time_order, time_order
 from models.core.settings import ModelSettings
 from models.core.statistics import Layout, Statistics
 from models.numerics.arrays import Floats
 from models.numerics.tables import Tables
-from state.attribution import ClickIndex
+from state.attribution.linker import LINK_SAMPLE
+from state.attribution.sample import LinkSample
 from state.head import Chunk, Extent, Head
 from state.ingest.encoding import Encoder
+from state.keyed.keys import Keys
 from state.keyed.names import KeyNames
-from state.keyed.state import LIVE, KeyedState
+from state.keyed.state import LIVE, TRACKER, KeyedState
 from state.versions import Periods
 from state.window.events import HeldEvents
-from state.window.recording import Recording, Vocabulary
+from state.window.recording import Common, Recording
 from state.window.sample import SAMPLE, Sample
 from state.window.statistics import bucket_tables
 from state.window.training import ORIGIN
@@ -71,22 +73,19 @@ class Past:
         """A later stretch takes the `boundary` of the one before as its `origin`."""
         self._settings, self._head, self._stretch = settings, head, stretch
         encoder = Encoder(settings, tables)
-        self._vocabulary = Vocabulary(
+        self._common = Common(
             list(encoder.types),
             list(encoder.feature_values()),
             [] if settings.independent else KeyNames(tables.within(LIVE))[:].tolist(),
             list(encoder.spellings.words) if encoder.spellings else [],
+            _linked(settings, head, tables),
         )
         chunks = stretch.chunks(head.extent)
         events = HeldEvents(settings, tables, head.extent).joined(chunks)
-        # Conversions that came before their clicks can be attributed now.
-        clicks = ClickIndex(settings.event_form)
-        clicks.add(events)
-        clicks.resolve(events)
         order = time_order(events)
         order = order[slice(*np.searchsorted(events["time"][order], [stretch.start, stretch.end]))]
         origin = origin or tables.within(ORIGIN)
-        self.held = Recording(settings, self._vocabulary, events.take(order), origin, head.clock)
+        self.held = Recording(settings, self._common, events.take(order), origin, head.clock)
         arrived_in = np.repeat([c.bucket for c in chunks], [c.events for c in chunks])[order]
         self._arrived_in = arrived_in[len(order) - len(self.held.events) :]
         sampled = list(self._sampled(tables)) if head.extent.sampling.share else []
@@ -113,7 +112,7 @@ class Past:
         open, it has the event already. One older than the origin is left out, as in the fit.
         """
         rebuilt = Tables()
-        state = KeyedState(self._settings, model, self.held.origin.copy(), self._vocabulary.types)
+        state = KeyedState(self._settings, model, self.held.origin.copy(), self._common.types)
         state.settle(self.held.start, Statistics(Tables(), model.layout))
         for bucket in self._head.extent.buckets[:-1]:
             rows = np.flatnonzero(self._arrived_in == bucket.number)
@@ -129,7 +128,7 @@ class Past:
 
     def _sampled(self, tables: Tables) -> Iterator[Recording]:
         """Sample the held events like the older ones, or the newest hours would outweigh those."""
-        settings, head, types = self._settings, self._head, self._vocabulary.types
+        settings, head, types = self._settings, self._head, self._common.types
         origin = KeyedState(settings, settings.model(), tables.within(ORIGIN).copy(), types)
         sampling, room = deepcopy(head.extent.sampling), settings.max_window_events
         sample = Sample(settings, types, tables.within(SAMPLE).copy(), sampling, origin, room)
@@ -138,8 +137,21 @@ class Past:
         for part in sample.starts.parts(sample.segments, *sample.events):
             events, end = in_time_order(part.events), min(part.end, head.clock)
             yield Recording(
-                settings, self._vocabulary, events, part.origin, end, part.segments, sampling.share
+                settings, self._common, events, part.origin, end, part.segments, sampling.share
             )
+
+
+def _linked(settings: ModelSettings, head: Head, tables: Tables) -> Linked | None:
+    if not head.linking:
+        return None
+    sample, live = (
+        LinkSample(settings, tables.within(LINK_SAMPLE), head.linking),
+        tables.within(LIVE),
+    )
+    keys, state = Keys(live, settings).table.rows, live.within(TRACKER).within(TOTALS)
+    reach_s = min(settings.link_limits[0], head.clock - head.linking.dropped_until)
+    missing = head.unreported(head.clock)
+    return Linked(sample.clicks, sample.conversions, state, keys, head.clock, missing, reach_s)
 
 
 def whole_buckets(

@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from models.core.events import Batch, Events, History, mentions
+from models.core.events import Batch, Events, History, Linked, mentions
 from models.core.settings import ModelSettings
 from models.numerics.arrays import Array, Floats, Ints
 from models.numerics.tables import Tables
@@ -15,13 +15,14 @@ from state.versions import Periods
 
 
 @dataclass(frozen=True)
-class Vocabulary:
-    """The names behind the numbers in a shard's events. The fields are those of `History`."""
+class Common:
+    """What all histories of a shard share. The fields are those of `History`."""
 
     types: list[str]
     feature_values: list[tuple[str, str]]
     members: list[str]
     words: list[str]
+    linked: Linked | None
 
 
 class Recording:
@@ -33,14 +34,14 @@ class Recording:
     def __init__(
         self,
         settings: ModelSettings,
-        vocabulary: Vocabulary,
+        common: Common,
         events: Events,
         origin: Tables,
         end: float,
         segments: Array | None = None,
         share: float = 1.0,
     ) -> None:
-        self._settings, self._vocabulary = settings, vocabulary
+        self._settings, self._common = settings, common
         self.events, self.origin, self._end = events, origin, end
         self._segments, self._share = segments, share
         self._start_at(-np.inf)
@@ -109,7 +110,7 @@ class Recording:
             life_end,
             expires=last + ttl_s < observed_until,
             share=self._share,
-            **vars(self._vocabulary),
+            **vars(self._common),
         )
 
     def _observed(self, keys: Ints) -> tuple[Floats, Floats]:
@@ -124,7 +125,7 @@ class Recording:
     def _start_at(self, time: float) -> None:
         """Fold into the origin the events before `time`, and late ones from before its clock."""
         self.origin, settings = self.origin.copy(), self._settings
-        state = KeyedState(settings, settings.model(), self.origin, self._vocabulary.types)
+        state = KeyedState(settings, settings.model(), self.origin, self._common.types)
         self.start = max(time, state.clock)
         early = int(np.searchsorted(self.events["time"], self.start))
         state.advance(self.events[:early], None)

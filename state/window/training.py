@@ -63,10 +63,8 @@ class TrainingWindow:
 
     def retire(self, events: Events) -> None:
         """Take events, in time order, that are within the window and can no longer be held."""
-        if self._settings.can_sample and len(events):
+        if len(events):
             self.sample.add(events)
-        else:
-            self.origin.advance(events, None)
 
     def erase(self, key: int) -> bool:
         """Remove a key from the origin and the sample. Returns whether it was in either."""

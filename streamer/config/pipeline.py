@@ -182,6 +182,8 @@ class Config(BaseSettings):
         wanted += _filtered_by(settings, place)
         for model, mapping in self.inputs(source):
             wanted += _filtered_by(mapping, f"models.{model}.{mapping.place}")
+            refund = f"models.{model}.{mapping.place}.refund"
+            wanted += [Wanted(field, refund, "exception") for field in mapping.refund]
             for column, field in mapping.columns().items():
                 use: Use = "feature" if column.startswith("feature") else "name"
                 setting = f"models.{model}.{mapping.setting_of(column)}"

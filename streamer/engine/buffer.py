@@ -107,6 +107,8 @@ class ReorderBuffer:
                 head.live = self._has_topics and recent
             tally.gaps[self.name] += _gaps(head.clock, times, self.shard.settings.window)
             self.shard.add(new)
+        if self.shard.linker:
+            tally.clicks_dropped[self.name] += self.shard.linker.clicks.take_dropped()
         tally.ids_dropped[self.name] += self.shard.duplicates.forget(head.clock)
 
     def note_offsets(self) -> None:

@@ -73,6 +73,8 @@ class Mapped:
         problems |= self._time.problems
         values = {name: column for name, (column, _) in columns.items()}
         values |= {"time": self._time.values, "offset": self._records.offsets[self.record]}
+        if wanted.refund:
+            values["refund"] = Filter(wanted.refund, {}).passes(self._decoded)
         passing = self._passing & Filter(wanted.where, wanted.unless).passes(self._decoded)
         return Offer(values, passing, problems | self._decoded.problems)
 

@@ -46,5 +46,7 @@ class Tally:
     duplicates: Counter[str] = field(default_factory=Counter)
     ids_dropped: Counter[str] = field(default_factory=Counter)
     """Event ids that were forgotten before their time."""
+    clicks_dropped: Counter[str] = field(default_factory=Counter)
+    """Clicks that left the index before their time."""
     gaps: Counter[str] = field(default_factory=Counter)
     """Jumps in time that emptied the window."""

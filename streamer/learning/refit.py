@@ -103,9 +103,9 @@ class Refit:
 
         info = self._history.next_info(self._progress, refit=True)
         settings, history = self._settings, self._history
-        began = min(head.began for head in self._heads.values())
+        heads = self._heads.values()
         forecaster = learn_forecaster(
-            settings, current.forecaster, self._logs, began, self._progress.clock, history.ignored
+            settings, current.forecaster, self._logs, heads, history.ignored
         )
         kept = history.with_refit(info, settings.window / BUCKETS)
         update = Update(kept, Version(info, model, forecaster), self._rebuilt(model))

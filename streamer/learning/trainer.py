@@ -100,7 +100,7 @@ class Trainer:
         if fit and progress.clock - forecaster.as_of >= min(DAY, (progress.clock - began) / 16):
             logs = [snapshots[number].forecast_log(self._settings) for number in progress.clocks]
             forecaster = learn_forecaster(
-                self._settings, forecaster, logs, began, progress.clock, versions.ignored
+                self._settings, forecaster, logs, heads.values(), versions.ignored
             )
         info = versions.next_info(progress, refit=False)
         update = Update(replace(versions, current=info), Version(info, model, forecaster))

@@ -67,6 +67,7 @@ class Metrics:
         self.gaps = counter("time_gaps", "Jumps in event time longer than the window.", "model")
         self.duplicates = counter("duplicates", "Events whose id had been seen.", "model")
         self.ids_dropped = counter("event_ids_dropped", "Ids forgotten early, at the cap.", "model")
+        self.clicks_dropped = counter("clicks_dropped", "Clicks dropped at max_clicks.", "model")
         self.published = counter("predictions_published", "Predictions written.", "model")
         self.split_keys = counter("split_keys", "Predictions of keys on two shards.", "model")
         self.relayed = counter("changes_relayed", "Changes sent on to Kafka.", "model")
@@ -90,6 +91,7 @@ class Metrics:
             (self.gaps, tally.gaps),
             (self.duplicates, tally.duplicates),
             (self.ids_dropped, tally.ids_dropped),
+            (self.clicks_dropped, tally.clicks_dropped),
         ):
             for name, count in counts.items():
                 metric.labels(name).inc(count)

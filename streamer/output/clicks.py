@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from models.core.contract import ClickScorer
-from models.core.events import NO_NAME, hashed
+from models.core.events import NO_NAME, NO_VALUE_BIN, hashed
 from models.core.settings import ModelSettings
 from models.durations import parse_duration
 from models.numerics.tables import Tables
@@ -32,6 +32,7 @@ def score_described_click(
     columns = {name: np.array([given.get(path, NO_NAME)], object) for name, path in paths.items()}
     encoder = Encoder(settings, Tables())
     click = encoder.encode(0, columns | {"time": np.zeros(1)}).events
+    click["features"][0, [path not in given for path in settings.features]] = NO_VALUE_BIN
     return _common_fields(version, age_s) | model.score_click(click, age_s)
 
 
@@ -39,7 +40,8 @@ def score_held_click(shards: Iterable[Shard], click_id: str) -> dict[str, Any] |
     """Score the click with that id, or return None if none of `shards` holds it."""
     for shard in shards:
         model = _scorer(shard.settings, shard.version)
-        if held := shard.clicks.find(int(hashed([click_id])[0]), shard.window.events):
+        wanted, linker = int(hashed([click_id])[0]), shard.linker
+        if linker and (held := linker.clicks.click(wanted, shard.head.clock)):
             click, converted = held
             age_s = max(shard.head.clock - float(click["time"][-1]), 0.0)
             found = _common_fields(shard.version, age_s) | model.score_click(click, age_s)

@@ -28,6 +28,10 @@ class Doubts(NamedTuple):
     short_window: bool
     thin_sample: bool
     missing_intervals: bool
+    clicks_dropped: bool
+    conversions_overdue: bool
+    unlinked_conversions: bool
+    long_delay: bool
     refits_failing: bool
     supercritical: bool
 
@@ -63,6 +67,7 @@ def _codes(
     lost_until = max(head.extent.lost_until for head in heads)
     samples = [head.extent.sampling for head in heads if head.extent.sampling.share]
     guessed = sum(head.guessed for head in heads)
+    dropped_until = max(head.linking.dropped_until if head.linking else -np.inf for head in heads)
     holds = Doubts(
         young_feed=is_young,
         unscored=not is_young and not all(blends),
@@ -71,6 +76,10 @@ def _codes(
         short_window=now - lost_until < _LEAST_WINDOW_SHARE * settings.window,
         thin_sample=any(sampling.segments < _LEAST_SEGMENTS for sampling in samples),
         missing_intervals=guessed > _MOST_GUESSED * sum(sum(head.seen) for head in heads),
+        clicks_dropped=now - dropped_until < settings.link_limits[0],
+        conversions_overdue=any(head.is_overdue for head in heads),
+        unlinked_conversions="unlinked_conversions" in version.model.doubts,
+        long_delay="long_delay" in version.model.doubts,
         refits_failing=version.info.refits_failing,
         supercritical=version.model.branching_ratio >= 1,
     )

@@ -14,6 +14,7 @@ from state.head import Head
 from state.ingest.offsets import Offsets, partition_label
 from state.store.connection import Store
 from state.store.pipeline import RekeyedStore
+from state.store.shards import is_unchangeable
 from streamer.config.pipeline import Config
 from streamer.engine.mapping import keys_in
 from streamer.errors import RunError
@@ -53,7 +54,7 @@ class Placement:
             if was == config.sources[source].topic or was.startswith(config.rekeyed_stem(source)):
                 meaning[setting] = was
         for setting in (stored.keys() | meaning.keys()) - {"kafka.partitioning"}:
-            if stored.get(setting) != meaning.get(setting):
+            if is_unchangeable(setting) and stored.get(setting) != meaning.get(setting):
                 raise StateError(f"{setting} has changed too, and `reshard` cannot change that.")
         return streams
 

@@ -5,6 +5,7 @@ from models.core.events import hashed
 from models.durations import DAY, HOUR, WEEK
 from models.numerics.tables import Tables
 from models.volume.forecaster import Forecaster
+from models.volume.unreported import Unreported
 from state.forecasts.fitting import learn_forecaster
 from state.forecasts.track import ESTIMATES
 from state.forecasts.traffic import Traffic
@@ -83,7 +84,7 @@ def test_rules_count_the_last_horizon_and_the_same_hours_of_earlier_weeks():
         traffic.add(events)
     starts = [now - DAY, *(now - WEEK * np.arange(1, 5))]
     last, *weeks = (((times >= start) & (times < start + DAY)).sum() for start in starts)
-    _, rules = traffic.usual(now, 0.0, [DAY], Forecaster())
+    _, rules = traffic.usual(now, 0.0, [DAY], Forecaster(), Unreported())
     assert rules[0, 0].tolist() == [last, weeks[0], np.mean(weeks)]
 
 
@@ -102,9 +103,8 @@ def learned(parts, ignored=()):
     for shard, columns in zip(shards, parts, strict=True):
         shard.advance([(0, part) for part in columns])
         shard.elapse(end)
-    began = min(shard.head.began for shard in shards)
     return settings, learn_forecaster(
-        settings, Forecaster(), [s.forecasts for s in shards], began, end, ignored
+        settings, Forecaster(), [s.forecasts for s in shards], [s.head for s in shards], ignored
     )
 
 

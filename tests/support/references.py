@@ -81,25 +81,31 @@ def click_lifts(p, clicks):
 
 
 def conversion_log_likelihood(p, inputs, ttl_s, start, end):
-    """Of the conversions given the clicks. A click before `start` has lost its id and features."""
+    """Of the conversions given the clicks, where each names a known click or none.
+
+    A click before `start` has lost its features, and counts only for unnamed conversions.
+    """
     (clicks, conversions), total = inputs, 0.0
-    all_lifts = np.where(clicks["time"][:, None] >= start, click_lifts(p, clicks), 1.0)
+    held = clicks["time"] >= start
+    all_lifts = np.where(held[:, None], click_lifts(p, clicks), 1.0)
+    for row in np.flatnonzero(held):
+        own = conversions["time"][conversions["link"] == clicks["id"][row]]
+        lifts, time = all_lifts[[row]], clicks["time"][[row]]
+        if len(own):
+            total += np.log(p.attributed * delay_density(p, own.min() - time, lifts).sum() + 1e-300)
+        total -= p.attributed * delay_distribution(p, end - time, lifts).sum()
     for expiry, events in lives(inputs, ttl_s):
         since, until = max(events[0][0], start), min(expiry, end)
         if until < since:
             continue
         rows = np.array([row for _, role, row in events if role == 0], int)
-        times, lifts, ids = clicks["time"][rows], all_lifts[rows], clicks["id"][rows]
-        held = times >= start
-        for time, row in [(time, row) for time, role, row in events if role == 1 and time >= start]:
-            densities = delay_density(p, time - times, lifts)
-            if (named := held & (ids == conversions["link"][row])).any():
-                total += np.log(p.attributed * densities[named].sum())
-            else:
-                unnamed = densities * (times < time) * np.where(held, 1 - p.attributed, 1.0)
-                total += np.log(p.organic + unnamed.sum())
+        times, lifts = clicks["time"][rows], all_lifts[rows]
+        for time, role, row in events:
+            if role == 1 and time >= start and not conversions["link"][row]:
+                densities = delay_density(p, time - times, lifts) * (times < time)
+                total += np.log(p.organic + (1 - p.attributed) * densities.sum())
         matured = [delay_distribution(p, at - times, lifts).sum() for at in (since, until)]
-        total -= p.organic * (until - since) + matured[1] - matured[0]
+        total -= p.organic * (until - since) + (1 - p.attributed) * (matured[1] - matured[0])
     return total
 
 

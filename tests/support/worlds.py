@@ -66,7 +66,7 @@ def with_tilted_delays(model):
     """A `conversion` model in which the feature moves the delay too."""
     effects, size, rng = (
         model.parameters.effects,
-        len(model.settings.rates),
+        len(model.parameters.rates),
         np.random.default_rng(1),
     )
     tilted = replace(
@@ -194,7 +194,7 @@ def key_states(shard, feed=None):
     return shard.names[slots].tolist(), seen.tolist(), means
 
 
-def assert_same_predictions(one, other, but=()):
+def assert_same_predictions(one, other, but=(), rtol=1e-7):
     (names, seen, numbers), (other_names, other_seen, other_numbers) = (
         key_states(one),
         key_states(other),
@@ -203,7 +203,7 @@ def assert_same_predictions(one, other, but=()):
     for path, value in numbers.items():
         if not path.endswith(but):
             np.testing.assert_allclose(
-                other_numbers[path], value, rtol=1e-7, atol=1e-9, err_msg=path
+                other_numbers[path], value, rtol=rtol, atol=1e-9, err_msg=path
             )
 
 

@@ -1,26 +1,19 @@
-"""Tracks the clicks that have yet to convert, as a short vector with an exact recursion.
+"""Sums of Erlang delays over many clicks, each by a short recursion.
 
 An Erlang delay is a chain of exponential stages. A click of age `t` is in stage `s` of the chain
 with rate `b` with probability `exp(-b t) (b t)^s / s!`, and `chain[s, k]` sums that over clicks.
-The delay of order `s + 1` then has the density `rates[k] * chain[s, k]`. Row `FRESH` holds clicks
-at exactly the chain's time, which cause nothing until time moves on.
+The delay of order `s + 1` then has the density `rates[k] * chain[s, k]`.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from models.numerics.arrays import Bools, Floats, Ints
-from models.numerics.kernels import helper, inlined, kernel, prefetch
-from models.numerics.simd import LANES, decayed_lanes, fill_decays, load, padded, spread, store
+from models.numerics.arrays import Floats, Ints
+from models.numerics.kernels import inlined, kernel
+from models.numerics.simd import fill_decays
 
 ORDERS = 4
-FRESH = ORDERS + 1
-ROWS = FRESH + 1
-"""A chain has one stage more than delays use, for conversions that decay at a rate of the grid."""
-
-ALL, HELD, LIFTED = 0, 1, 2
-"""A key's three layers: the chains of all clicks, of those in the window, and of those by lift."""
 
 MAX_AGE_S = 1e18
 """Stands in for an infinite age, since infinity times zero is NaN."""
@@ -37,55 +30,24 @@ class Gaps(NamedTuple):
     """How long before it each of them came."""
 
 
-def stages(chains: Floats) -> Floats:
-    """Return `[..., stage, rate]`, with the fresh clicks added to the first stage."""
-    counted = chains[..., :FRESH, :].copy()
-    counted[..., 0, :] += chains[..., FRESH, :]
-    return counted
-
-
-def waiting(chains: Floats) -> Floats:
-    """Return `[..., order, rate]`: the clicks for which each delay has not yet ended."""
-    return np.cumsum(stages(chains)[..., :ORDERS, :], axis=-2)
-
-
-def weighted(layers: Floats) -> Floats:
-    """Merge a key's layers into one chain: held clicks at their own lift, others at one."""
-    return layers[..., ALL, :, :] - layers[..., HELD, :, :] + layers[..., LIFTED, :, :]
-
-
 @inlined
 def _fill_stages(cells: Floats, rates: Floats, age_s: float) -> None:
     """Set `cells[stage, rate]` to the probability that a click of that age is in each stage."""
     fill_decays(cells, 0, rates, age_s)
-    for s in range(1, FRESH):
+    for s in range(1, ORDERS):
         for k in range(len(rates)):
             cells[s, k] = cells[s - 1, k] * (rates[k] * (min(age_s, MAX_AGE_S) / s))
 
 
-@helper
-def _shares(x: Any) -> tuple[Any, Any, Any, Any, Any]:
-    """Return the stage probabilities, in SIMD lanes, of a click whose age times rate is `x`."""
-    c0 = decayed_lanes(x)
-    c1 = c0 * x
-    c2 = c1 * x * (1 / 2)
-    c3 = c2 * x * (1 / 3)
-    return c0, c1, c2, c3, c3 * x * (1 / 4)
-
-
-@helper
-def _move(chains: Floats, n: int, layer: int, k: int, shares: tuple[Any, ...]) -> None:
-    """Age a chain at the SIMD lanes from `k` on. Unrolled to keep the stages in registers."""
-    c0, c1, c2, c3, c4 = shares
-    s0 = load(chains, (n, layer, 0, k)) + load(chains, (n, layer, FRESH, k))
-    s1, s2 = load(chains, (n, layer, 1, k)), load(chains, (n, layer, 2, k))
-    s3, s4 = load(chains, (n, layer, 3, k)), load(chains, (n, layer, 4, k))
-    store(chains, (n, layer, 0, k), c0 * s0)
-    store(chains, (n, layer, 1, k), c0 * s1 + c1 * s0)
-    store(chains, (n, layer, 2, k), c0 * s2 + c1 * s1 + c2 * s0)
-    store(chains, (n, layer, 3, k), c0 * s3 + c1 * s2 + c2 * s1 + c3 * s0)
-    store(chains, (n, layer, 4, k), c0 * s4 + c1 * s3 + c2 * s2 + c3 * s1 + c4 * s0)
-    store(chains, (n, layer, FRESH, k), spread(0.0))
+@inlined
+def _age(chain: Floats, cells: Floats) -> None:
+    """Age `chain[stage, rate]` by the time for which `_fill_stages` has filled `cells`."""
+    for k in range(chain.shape[1]):
+        for s in range(ORDERS - 1, -1, -1):
+            total = 0.0
+            for earlier in range(s + 1):
+                total += chain[earlier, k] * cells[s - earlier, k]
+            chain[s, k] = total
 
 
 @inlined
@@ -94,70 +56,40 @@ def _column(by_rate: Floats, k: int) -> int:
     return min(k, by_rate.shape[1] - 1)
 
 
+@kernel
 def aged(chains: Floats, rates: Floats, elapsed_s: Floats) -> Floats:
-    """Return each `chains[n, layer]` aged by `elapsed_s[n]`, where that is positive."""
-    chains = padded(chains)
-    _age(chains, padded(rates), elapsed_s.clip(0, MAX_AGE_S))
-    return chains[..., : len(rates)]
-
-
-@kernel
-def _age(chains: Floats, rates: Floats, elapsed_s: Floats) -> None:
+    """Return each `chains[n]` aged by `elapsed_s[n]`, where that is positive."""
+    chains, cells = chains.copy(), np.empty((ORDERS, len(rates)))
     for n in range(len(chains)):
-        for k in range(0, len(rates) if elapsed_s[n] > 0 else 0, LANES):
-            shares = _shares(load(rates, (k,)) * elapsed_s[n])
-            for layer in range(chains.shape[1]):
-                _move(chains, n, layer, k, shares)
+        if elapsed_s[n] > 0:
+            _fill_stages(cells, rates, elapsed_s[n])
+            _age(chains[n], cells)
+    return chains
 
 
 @kernel
-def advance(
-    chains: Floats,
-    chain_times: Floats,
-    rates: Floats,
-    rows: Ints,
-    times: Floats,
-    amounts: Floats,
-    lifts: Floats,
-    is_click: Bools,
-) -> Floats:
-    """Add each click to `chains[rows[i]]`, and return the chains as each other event found them.
-
-    A click counts `amounts[layer]` times, and layers beyond `amounts` are not updated. Rates are
-    padded to whole SIMD lanes, and so are lifts unless they have one column.
-    """
-    layers, size = len(amounts), len(rates)
-    found, seen = np.zeros((len(times) - is_click.sum(), chains.shape[1], ROWS, size)), 0
-    for i in range(len(times)):
-        n, ahead = rows[i], rows[min(i + 2, len(rows) - 1)]
-        if ahead != n:
-            prefetch(chains, ahead)
-        elapsed_s = times[i] - chain_times[n]
-        chain_times[n] = max(chain_times[n], times[i])
-        for k in range(0, size, LANES):
-            shares = _shares(load(rates, (k,)) * min(abs(elapsed_s), MAX_AGE_S))
-            lift = load(lifts, (i, k)) if lifts.shape[1] > 1 else spread(lifts[i, 0])
-            for layer in range(layers):
-                if elapsed_s > 0:
-                    _move(chains, n, layer, k, shares)
-                amount = (lift if layer == LIFTED else spread(1.0)) * amounts[layer]
-                if not is_click[i]:
-                    for s in range(ROWS):
-                        store(found, (seen, layer, s, k), load(chains, (n, layer, s, k)))
-                elif elapsed_s >= 0:
-                    store(chains, (n, layer, FRESH, k), load(chains, (n, layer, FRESH, k)) + amount)
-                elif amounts[layer]:
-                    for s, share in enumerate(shares):
-                        at = n, layer, s, k
-                        store(chains, at, load(chains, at) + amount * share)
-        seen += not is_click[i]
-    return found
+def of_runs(rates: Floats, rows: Ints, ages_s: Floats, clicks: Floats, size: int) -> Floats:
+    """Return `[row, stage, rate]`, for runs of clicks that are even between two `ages_s[run]`."""
+    chains = np.zeros((size, ORDERS, len(rates)))
+    young, old, middle = [np.empty((ORDERS, len(rates))) for _ in range(3)]
+    for i in range(len(rows)):
+        _fill_stages(young, rates, ages_s[i, 0])
+        _fill_stages(old, rates, ages_s[i, 1])
+        _fill_stages(middle, rates, (ages_s[i, 0] + ages_s[i, 1]) / 2)
+        for k in range(len(rates)):
+            width, left = rates[k] * (ages_s[i, 1] - ages_s[i, 0]), 0.0
+            for s in range(ORDERS):
+                # A stage's integral is what has left the stages up to it.
+                left += young[s, k] - old[s, k]
+                share = left / width if width > 0.01 else middle[s, k]
+                chains[rows[i], s, k] += clicks[i] * max(share, 0.0)
+    return chains
 
 
 @kernel
 def densities(rates: Floats, delays_s: Floats) -> Floats:
     """Return `[i, order, rate]`: each Erlang density at `delays_s[i]`."""
-    result, cells = np.empty((len(delays_s), ORDERS, len(rates))), np.empty((FRESH, len(rates)))
+    result, cells = np.empty((len(delays_s), ORDERS, len(rates))), np.empty((ORDERS, len(rates)))
     for i in range(len(delays_s)):
         _fill_stages(cells, rates, delays_s[i])
         for s in range(ORDERS):
@@ -169,7 +101,7 @@ def densities(rates: Floats, delays_s: Floats) -> Floats:
 @kernel
 def matured(rates: Floats, ages_s: Floats, lifts: Floats) -> Floats:
     """Return `[order, rate]`: the sum over clicks of lift times Erlang distribution function."""
-    total, cells = np.zeros((ORDERS, len(rates))), np.empty((FRESH, len(rates)))
+    total, cells = np.zeros((ORDERS, len(rates))), np.empty((ORDERS, len(rates)))
     for i in range(len(ages_s)):
         _fill_stages(cells, rates, ages_s[i])
         for k in range(len(rates)):
@@ -183,7 +115,7 @@ def matured(rates: Floats, ages_s: Floats, lifts: Floats) -> Floats:
 @kernel
 def converted(rates: Floats, ages_s: Floats, delay: Floats) -> Floats:
     """Return `[click, rate]`: the sum over orders of `delay` times Erlang distribution function."""
-    total, cells = np.zeros((len(ages_s), len(rates))), np.empty((FRESH, len(rates)))
+    total, cells = np.zeros((len(ages_s), len(rates))), np.empty((ORDERS, len(rates)))
     for i in range(len(ages_s)):
         _fill_stages(cells, rates, ages_s[i])
         for k in range(len(rates)):
@@ -200,21 +132,18 @@ def gather(rates: Floats, gaps: Gaps, lifts: Floats) -> Floats:
     gaps_s, bounds, leads_s = gaps
     size = len(rates)
     result = np.empty((len(gaps_s), ORDERS, size))
-    filled = np.zeros(size + -size % LANES)
-    for k in range(size):
-        filled[k] = rates[k]
-    chain, cells = np.zeros((1, 1, ROWS, len(filled))), np.empty((FRESH, size))
+    chain, cells = np.zeros((ORDERS, size)), np.empty((ORDERS, size))
     for j in range(len(gaps_s)):
-        for k in range(0, size, LANES):
-            _move(chain, 0, 0, k, _shares(load(filled, (k,)) * min(gaps_s[j], MAX_AGE_S)))
+        _fill_stages(cells, rates, gaps_s[j])
+        _age(chain, cells)
         for i in range(bounds[j], bounds[j + 1]):
             _fill_stages(cells, rates, leads_s[i])
             for s in range(ORDERS):
                 for k in range(size):
-                    chain[0, 0, s, k] += lifts[i, _column(lifts, k)] * cells[s, k]
+                    chain[s, k] += lifts[i, _column(lifts, k)] * cells[s, k]
         for s in range(ORDERS):
             for k in range(size):
-                result[j, s, k] = rates[k] * chain[0, 0, s, k]
+                result[j, s, k] = rates[k] * chain[s, k]
     return result
 
 
@@ -227,7 +156,7 @@ def scatter(rates: Floats, gaps: Gaps, delay: Floats, weights: Floats, width: in
     gaps_s, bounds, leads_s = gaps
     size = len(rates)
     result = np.zeros((len(leads_s), width))
-    ahead, cells = np.zeros((ORDERS, size)), np.empty((FRESH, size))
+    ahead, cells = np.zeros((ORDERS, size)), np.empty((ORDERS, size))
     for j in range(len(gaps_s) - 1, -1, -1):
         for s in range(ORDERS):
             for k in range(size):

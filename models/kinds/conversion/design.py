@@ -27,7 +27,9 @@ class Columns:
     """
 
     def __init__(self, features: Parts[Features]) -> None:
-        sketches = zip(*mapped(features, lambda f: [*map(_sketch, f.numbers.T)]), strict=True)
+        sketches = zip(
+            *mapped(features, lambda f: [*map(_sketch, f.numbers.T, f.bins.T)]), strict=True
+        )
         self.curves = curves = [c for n, each in enumerate(sketches) if (c := _curve(n, each))]
 
         def present(part: Features) -> list[Ints]:
@@ -104,11 +106,13 @@ class _Sketch(NamedTuple):
     rare: int
 
 
-def _sketch(numbers: Array) -> _Sketch:
+def _sketch(numbers: Array, bins: Array) -> _Sketch:
+    # Sampled numbers are rounded, so only their texts tell how often they repeat.
+    repeats = np.bincount(bins[~np.isnan(numbers)])
     values, counts = np.unique(floats(numbers[~np.isnan(numbers)]), return_counts=True)
     stride = len(values) // _SKETCHED + 1
     merged = sum_by(np.arange(len(counts)) // stride, counts)
-    return _Sketch(len(numbers), values[::stride], merged, int(counts[counts < _REPEATS].sum()))
+    return _Sketch(len(numbers), values[::stride], merged, int(repeats[repeats < _REPEATS].sum()))
 
 
 def _curve(feature: int, sketches: Sequence[_Sketch]) -> Curve | None:

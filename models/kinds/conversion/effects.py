@@ -7,15 +7,25 @@ click's lift, its expected conversions at each rate relative to those of the ave
     lift[k] = sigmoid(bias + score[0]) * softmax_k(log shares + score[1:] @ tilts) / scale[k]
 """
 
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import expit
 
-from models.core.events import FEATURE_BINS, Events
-from models.numerics.arrays import Array, Floats, Ints, floats, ints, require, require_indices
+from models.core.events import FEATURE_BINS, NO_VALUE_BIN, Events
+from models.numerics.arrays import (
+    Array,
+    Bools,
+    Floats,
+    Ints,
+    floats,
+    ints,
+    require,
+    require_indices,
+)
 from models.numerics.kernels import kernel
 
 SCORES = 3
@@ -75,9 +85,6 @@ class Effects:
             if not 0 <= curve.feature < features:
                 raise ValueError("the parameters are for other features")
 
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Effects) and np.array_equal(self._numbers, other._numbers)
-
     @cached_property
     def dense_weights(self) -> Floats:
         """The weights as `[score, bin]` over all bins, for the scores that are in use."""
@@ -91,8 +98,11 @@ class Effects:
 
     def scores(self, features: Features) -> Floats:
         """Return the features' summed scores, `[score, click]`."""
+        return self._scores(features, self.curves)
+
+    def _scores(self, features: Features, used: Sequence[Curve]) -> Floats:
         scores = np.zeros((len(self.dense_weights), len(features.bins)))
-        curves = {curve.feature: curve for curve in self.curves}
+        curves = {curve.feature: curve for curve in used}
         for feature, bins in enumerate(features.bins.T):
             if curve := curves.get(feature):
                 numbers = floats(features.numbers[:, feature])
@@ -102,6 +112,18 @@ class Effects:
                 scores += self.dense_weights.take(bins, axis=1)
         return scores
 
+    def by_feature(self, features: Features) -> Floats:
+        """Return `[click, feature, score]`, which is NaN for a value that the fit has not seen."""
+        scores = np.zeros((*features.bins.shape, SCORES))
+        is_known = self._is_known[features.bins]
+        for feature, bins in enumerate(features.bins.T):
+            curves = [replace(c, feature=0) for c in self.curves if c.feature == feature]
+            alone = Features(bins[:, None], features.numbers[:, feature : feature + 1])
+            scores[:, feature, : len(self.dense_weights)] = self._scores(alone, curves).T
+            if curves:
+                is_known[:, feature] |= ~np.isnan(features.numbers[:, feature])
+        return np.where(is_known[:, :, None], scores, np.nan)
+
     def unscaled(self, scores: Floats) -> Floats:
         chances = expit(self.bias + scores[0]).clip(1e-100)[:, None]
         if self.scale.size == 1:
@@ -110,9 +132,10 @@ class Effects:
         return tilted * (chances / (tilted @ self.shares)[:, None])
 
     @cached_property
-    def _numbers(self) -> Floats:
-        arrays = self.bins, self.weights, self.scale, *(curve.weights for curve in self.curves)
-        return np.concatenate([[self.bias], *(array.ravel() for array in arrays)])
+    def _is_known(self) -> Bools:
+        known = np.zeros(FEATURE_BINS, bool)
+        known[self.bins], known[NO_VALUE_BIN] = True, False
+        return known
 
 
 @kernel

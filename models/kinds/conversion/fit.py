@@ -4,22 +4,29 @@ from collections.abc import Iterator
 from dataclasses import replace
 from itertools import chain
 from operator import attrgetter
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from models.core.errors import NothingToLearnError
 from models.core.events import Histories
-from models.core.parts import kept, mapped, regrouped, summed
-from models.core.settings import ModelSettings
+from models.core.parts import kept, mapped, summed
 from models.fitting.squarem import converge
 from models.kinds.conversion.hours import Hours
 from models.kinds.conversion.levels import levels
 from models.kinds.conversion.likelihood import Likelihood
 from models.kinds.conversion.parameters import Parameters
+from models.kinds.conversion.profiles import Profiler
 from models.kinds.conversion.regression import Regression
-from models.kinds.conversion.update import Evidence, Exposure, Prior, explain, guess, update
+from models.kinds.conversion.totals.evidence import Sources
+from models.kinds.conversion.totals.fit import Shards, fit_totals
+from models.kinds.conversion.update import Densities, Exposure, Prior, explain, guess, update
 from models.kinds.conversion.values import value_sums
+from models.kinds.conversion.window import WindowLikelihood
 from models.numerics.arrays import Floats
+
+if TYPE_CHECKING:
+    from models.kinds.conversion.settings import ConversionSettings
 
 _TOLERANCE = 1e-6
 """Log-likelihood per conversion."""
@@ -31,80 +38,90 @@ _TAIL_GAIN = 2.5
 """The log-likelihood that the slowest tenth of the delay must gain to stay."""
 
 
-class WindowLikelihood:
-    """The window's likelihoods, one for each place, with their totals."""
-
-    def __init__(self, rates: Floats, keyed: bool, histories: Histories) -> None:
-        self.parts = regrouped(
-            histories, lambda local: [Likelihood(rates, keyed, local)] if local else []
-        )
-        self.clicks, self.conversions, self.values, self.exposure = summed(self.parts, _totals)
-        self.prior = Prior.of(self.exposure, self.clicks, self.conversions)
-
-
-def fit(last: Parameters, settings: ModelSettings, histories: Histories) -> Parameters:
-    funnel = WindowLikelihood(last.rates, settings.keyed, histories)
-    if not funnel.clicks:
+def fit(last: Parameters, settings: "ConversionSettings", histories: Histories) -> Parameters:
+    """First fit single clicks, for the features and a rough delay, and then the exact totals."""
+    if not np.array_equal(last.rates, settings.delay_rates):
+        last = Parameters.blank(last.clicks, settings.delay_rates)
+    window = WindowLikelihood(last.rates, settings, histories)
+    if not window.has_clicks:
         raise NothingToLearnError("the window holds no clicks; it may be shorter than the delay")
-    p = _with_hours(last, Hours(settings.timezone, last.rates, histories), funnel)
-    p = _Delays(p, funnel).without_idle_tail(p, funnel.prior)
+    if window.has_unnamed:
+        p = _with_hours(last, Hours(settings.timezone, window.form, histories), window)
+    else:
+        p = _ascended(replace(last, calendar=None, met=None), window)
+    p = _Delays(p, window).without_idle_tail(p, window.prior)
     named = chain.from_iterable(mapped(histories, attrgetter("feature_values")))
-    found = levels(p, funnel.parts, settings.features, [*dict.fromkeys(named)])
-    return replace(p.with_values(funnel.values), levels=found, fitted=True)
+    found = levels(p, window.parts, settings.features, [*dict.fromkeys(named)])
+    p = p.with_values(*summed(histories, lambda history: value_sums(history.batch.events)))
+    p = replace(p, levels=found, features=settings.features, fitted=True)
+    return _with_population(p, settings.window, window)
 
 
-def _totals(part: Likelihood) -> tuple[int, int, Floats, Exposure]:
-    values = value_sums(part.values[np.isfinite(part.values)])
-    return part.clicks, part.conversions, values, part.plain_exposure
+def _with_population(p: Parameters, window_s: float, window: WindowLikelihood) -> Parameters:
+    profiler, form = Profiler(p, window.shards, window.form.keyed), window.form
+    start = replace(
+        p.assumed_population(form.reach_s),
+        unknown_from=form.unknown_from if np.isfinite(form.unknown_from) else None,
+        ignored=window.ignored,
+        profiles=profiler.profiles,
+    )
+    shards = Shards.of(window.shards, window_s)
+    population, outlook, doubts = fit_totals(
+        start, shards, Sources(p.attributed, p.organic), window_s
+    )
+    profiles = profiler.scaled(shards.reading.keys, outlook)
+    return replace(p, population=replace(population, profiles=profiles), doubts=doubts)
 
 
-def _with_hours(p: Parameters, hours: Hours, funnel: WindowLikelihood) -> Parameters:
+def _ascended(start: Parameters, window: WindowLikelihood) -> Parameters:
+    *_, (_, found) = ascend(start, window)
+    return found
+
+
+def _with_hours(p: Parameters, hours: Hours, window: WindowLikelihood) -> Parameters:
     """A calendar must explain what delays cannot. Once it does, it starts with all the credit."""
-
-    def ascended(start: Parameters) -> Parameters:
-        *_, (_, found) = ascend(start, funnel)
-        return found
-
     if not (p.calendar and hours.matter(p)):
-        p = ascended(replace(p, calendar=None, met=None))
+        p = _ascended(replace(p, calendar=None, met=None), window)
         if not hours.matter(p):
             return p
-        p = ascended(hours.fitted(p, given_delays=False))
-    return ascended(hours.fitted(p, given_delays=True))
+        p = _ascended(hours.fitted(p, given_delays=False), window)
+    return _ascended(hours.fitted(p, given_delays=True), window)
 
 
-def log_likelihood(p: Parameters, funnel: WindowLikelihood) -> float:
+def log_likelihood(p: Parameters, window: WindowLikelihood) -> float:
     def of_one(part: Likelihood) -> tuple[float]:
         lifts = p.effects.lifts(part.features)
-        value = explain(p, part.evidence(lifts))[0] - part.exposure(lifts).compensator(p)
-        return (value + float(np.log(p.calendar.at(part.times)).sum() if p.calendar else 0.0),)
+        value = explain(p, part.densities(lifts))[0] - part.exposure(lifts).compensator(p)
+        return (value + part.by_calendar(p),)
 
-    return summed(funnel.parts, of_one)[0]
+    return summed(window.parts, of_one)[0]
 
 
-def ascend(last: Parameters, funnel: WindowLikelihood) -> Iterator[tuple[float, Parameters]]:
+def ascend(last: Parameters, window: WindowLikelihood) -> Iterator[tuple[float, Parameters]]:
     """Yield the objective and the parameters after each round."""
-    regression = Regression(funnel.parts, last)
-    p, best = regression.recentred(_loosened(last, funnel)), -np.inf
+    regression = Regression(window.parts, last)
+    p, best = regression.recentred(_loosened(last, window)), -np.inf
     for left in reversed(range(_ROUNDS)):
-        value, p = _Delays(p, funnel).fit(p, funnel.prior)
+        value, p = _Delays(p, window).fit(p, window.prior)
+        if left == _ROUNDS - 1:
+            regression.learn_priors(p)
         value += regression.log_prior
         yield value, p
         gain = value - best
-        if not (left and regression.weights.size) or gain < 100 * _TOLERANCE * funnel.conversions:
+        if not (left and regression.weights.size) or gain < 100 * _TOLERANCE * window.conversions:
             return
         best, p = value, regression.improved(p)
 
 
-def _loosened(last: Parameters, funnel: WindowLikelihood) -> Parameters:
+def _loosened(last: Parameters, window: WindowLikelihood) -> Parameters:
     """MM is slow to move what is near zero, so a warm start gets some of the cold one."""
     weight = _LOOSENING if last.fitted else 1.0
-    exposure, conversions = funnel.exposure, funnel.conversions
-    cold = guess(last, exposure, funnel.clicks, conversions)
+    exposure, conversions = window.exposure, window.conversions
+    cold = guess(exposure.matured.mean(axis=0), exposure.clicks.mean(), conversions)
     organic = _LOOSENING * (conversions + 1) / (exposure.key_seconds + 1)
     return replace(
         last,
-        delay=(1 - weight) * last.delay + weight * cold.delay,
+        delay=(1 - weight) * last.delay + weight * cold,
         organic=(1 - weight) * last.organic + weight * organic,
         attributed=(1 - weight) * last.attributed + weight / 2,
     )
@@ -113,14 +130,14 @@ def _loosened(last: Parameters, funnel: WindowLikelihood) -> Parameters:
 class _Delays:
     """The fit of all but the features' weights, which stay those of `p`."""
 
-    def __init__(self, p: Parameters, funnel: WindowLikelihood) -> None:
-        def lifted(part: Likelihood) -> tuple[Evidence, Exposure]:
+    def __init__(self, p: Parameters, window: WindowLikelihood) -> None:
+        def lifted(part: Likelihood) -> tuple[Densities, Exposure]:
             lifts = p.effects.lifts(part.features)
-            return part.evidence(lifts), part.exposure(lifts)
+            return part.densities(lifts), part.exposure(lifts)
 
-        self._parts = kept(funnel.parts, lifted)
+        self._parts = kept(window.parts, lifted)
         (self._exposure,) = summed(self._parts, lambda part: part[1:])
-        self._tolerance = _TOLERANCE * funnel.conversions
+        self._tolerance = _TOLERANCE * window.conversions
 
     def fit(self, p: Parameters, prior: Prior) -> tuple[float, Parameters]:
         def pack(q: Parameters) -> Floats:

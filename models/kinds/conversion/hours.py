@@ -9,12 +9,14 @@ from functools import partial
 import numpy as np
 from scipy.special import gammainc
 
-from models.core.events import Histories, History
+from models.core.events import Events, Histories, History
 from models.core.parts import summed
 from models.fitting.outline import Outline
 from models.kinds.conversion.chains import ORDERS
-from models.kinds.conversion.parameters import CLICK, CONVERSION, Parameters
-from models.numerics.arrays import Floats, ratio, sum_by
+from models.kinds.conversion.likelihood import Form, are_unnamed
+from models.kinds.conversion.parameters import Parameters
+from models.kinds.conversion.roles import CLICK
+from models.numerics.arrays import Floats, floats, ratio, sum_by
 from models.volume.calendar import Calendar
 from models.volume.local_time import QUARTER, week_hours
 
@@ -26,23 +28,26 @@ _LEAST_GAIN = 60.0
 class Hours:
     """The window's clicks and conversions by quarter hour, for all keys together."""
 
-    def __init__(self, zone: str, rates: Floats, histories: Histories) -> None:
+    def __init__(self, zone: str, form: Form, histories: Histories) -> None:
         outline = Outline.of(histories)
         end = int(outline.end // QUARTER)
         first = max(int(outline.start // QUARTER) + 1, end - _MOST_QUARTERS)
         quarters = np.arange(first, max(end, first + 1))
-        clicks, conversions = summed(histories, partial(_counts, first, len(quarters)))
+        clicks, watched, conversions = summed(
+            histories, partial(_counts, first, len(quarters), form)
+        )
         opens = quarters * QUARTER
         seen = np.any([(opens >= a) & (opens + QUARTER <= b) for a, b in outline.spans], axis=0)
         self._zone, self._quarters, self._conversions = zone, quarters[seen], conversions[seen]
 
         # A click is in the middle of its quarter.
-        lags = np.outer(rates, (np.arange(len(quarters)) + 0.5) * QUARTER)
+        lags = np.outer(form.rates, (np.arange(len(quarters)) + 0.5) * QUARTER)
         shares = np.diff(gammainc(np.arange(1, ORDERS + 1)[:, None, None], lags), prepend=0.0)
         size = 1 << (2 * len(quarters)).bit_length()
         spectrum = np.fft.rfft(shares, size) * np.fft.rfft(clicks, size)
         due = np.fft.irfft(spectrum)[..., : len(quarters)]
-        self._due = due[..., seen].clip(0)
+        share = watched.sum() / max(clicks.sum(), 1.0)
+        self._due = (due * ratio(watched, clicks, share))[..., seen].clip(0)
 
     def matter(self, p: Parameters) -> bool:
         """Whether conversions keep hours that the delays of `p` do not explain."""
@@ -63,7 +68,7 @@ class Hours:
         return replace(p, calendar=calendar, met=met.clip(1e-3))
 
     def _expected(self, p: Parameters) -> Floats:
-        from_clicks = np.tensordot(p.shown_delay, self._due)
+        from_clicks = (1 - p.attributed) * np.tensordot(p.shown_delay, self._due)
         mean = self._conversions.mean()
         return from_clicks + max(mean - from_clicks.mean(), 1e-3 * mean)
 
@@ -71,9 +76,21 @@ class Hours:
         return calendar.factors[week_hours(self._zone, self._quarters)]
 
 
-def _counts(first: int, size: int, history: History) -> tuple[Floats, ...]:
+def _counts(first: int, size: int, form: Form, history: History) -> tuple[Floats, ...]:
+    """By quarter hour: all clicks, those in the history, and its unnamed conversions."""
+
+    def counted(events: Events, weights: Floats) -> Floats:
+        places = (events["time"] // QUARTER).astype(np.int64) - first
+        inside = (places >= 0) & (places < size)
+        return sum_by(places[inside], weights[inside], size)
+
     events = history.batch.events
-    places = (events["time"] // QUARTER).astype(np.int64) - first
-    inside = (places >= 0) & (places < size)
-    places, roles = places[inside], events["role"][inside]
-    return tuple(sum_by(places[roles == role], None, size) for role in (CLICK, CONVERSION))
+    watched, conversions = (
+        counted(events, floats(chosen))
+        for chosen in (events["role"] == CLICK, are_unnamed(events, form))
+    )
+    if history.share == 1 or not history.linked:
+        return watched, watched, conversions
+    times = history.linked.clicks.events["time"]
+    clicks = history.linked.clicks.where((history.start <= times) & (times <= history.end))
+    return counted(*clicks), watched, conversions

@@ -40,7 +40,7 @@ def levels(
 
 def _sums(
     p: Parameters, curves: dict[int, Curve], wanted: list[Ints], part: Likelihood
-) -> tuple[int | Floats, ...]:
+) -> tuple[float | Floats, ...]:
     """Return the click count, then per feature `[3, group]`: summed clicks, chances and delays."""
     features, sums = part.features, []
     lifts = p.effects.lifts(features)
@@ -51,6 +51,8 @@ def _sums(
         if curve := curves.get(index):
             places = np.interp(features.numbers[:, index], curve.knots, np.arange(len(curve.knots)))
             groups = ints(np.nan_to_num(np.rint(places), nan=len(curve.knots)))
-        totals = [sum_by(groups, x, FEATURE_BINS)[chosen] for x in (None, rates, delays_s)]
+        totals = [
+            sum_by(groups, x * part.weights, FEATURE_BINS)[chosen] for x in (1, rates, delays_s)
+        ]
         sums.append(np.array(totals))
-    return part.clicks, *sums
+    return float(part.weights.sum()), *sums

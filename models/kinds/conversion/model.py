@@ -1,41 +1,52 @@
 """The `conversion` kind, as the engine sees it."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
-from typing import Any, Self
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 from scipy.special import expit, logit
 
 from models.core.base import Base
 from models.core.contract import ExtraOutputs, Names, Outcome, Predictions, RawForecast
-from models.core.events import MAX_VALUE, Events, Fields, Histories, Simulated, feature_bin
+from models.core.events import Events, Fields, Histories, Simulated, feature_bin
 from models.core.parts import kept
-from models.core.settings import ModelSettings
 from models.core.statistics import Layout, Sums
+from models.kinds.conversion.chains import of_runs
 from models.kinds.conversion.description import describe
-from models.kinds.conversion.effects import SCORES, Effects, Features
-from models.kinds.conversion.fit import WindowLikelihood, fit, log_likelihood
-from models.kinds.conversion.parameters import CLICK, CONVERSION, Level, Parameters
-from models.kinds.conversion.predictor import Predictor, value_forecasts
+from models.kinds.conversion.effects import SCORES, Effects
+from models.kinds.conversion.fit import fit, log_likelihood
+from models.kinds.conversion.forecast import of_feed
+from models.kinds.conversion.parameters import Level, Parameters
+from models.kinds.conversion.profiles import lifts_of
+from models.kinds.conversion.roles import CLICK
 from models.kinds.conversion.simulate import convert
-from models.kinds.conversion.tracker import ConversionTracker, Prospects, mean_lift
-from models.kinds.conversion.update import Counts, Exposure, Prior, guess, update
+from models.kinds.conversion.totals.population import Population
+from models.kinds.conversion.tracker import ConversionTracker
+from models.kinds.conversion.update import guess
 from models.kinds.conversion.values import SUMS_SHAPE
+from models.kinds.conversion.window import WindowLikelihood
 from models.kinds.hawkes.form import Form
 from models.kinds.hawkes.model import Hawkes
 from models.kinds.hawkes.parameters import Parameters as HawkesParameters
+from models.kinds.hawkes.predictor import Predictor
 from models.kinds.hawkes.simulate import simulate
-from models.numerics.arrays import Floats, Ints, floats, ratio
+from models.numerics.arrays import Floats, Ints, ratio
 from models.numerics.tables import Tables
+
+if TYPE_CHECKING:
+    from models.kinds.conversion.settings import ConversionSettings
+
+_SUREST = 0.999
 
 
 @dataclass(frozen=True)
-class Conversion(Base[ModelSettings, Parameters]):
+class Conversion(Base["ConversionSettings", Parameters]):
     @classmethod
-    def blank(cls, settings: ModelSettings) -> Self:
-        return cls(settings, Parameters.blank(HawkesParameters.without_groups((), settings.rates)))
+    def blank(cls, settings: "ConversionSettings") -> Self:
+        clicks = HawkesParameters.without_groups((), settings.rates)
+        return cls(settings, Parameters.blank(clicks, settings.delay_rates))
 
     @cached_property
     def clicks(self) -> Hawkes:
@@ -44,14 +55,24 @@ class Conversion(Base[ModelSettings, Parameters]):
 
     @cached_property
     def layout(self) -> Layout:
-        numbers = ("organic", "named", "unnamed", "conversions")
-        totals: Fields = [(name, "f8") for name in numbers] + [("value_sums", "f8", SUMS_SHAPE)]
-        totals += [(name, "f8", self.parameters.delay.shape) for name in ("delay", "matured")]
+        totals: Fields = [(name, "f8", SUMS_SHAPE) for name in ("value_sums", "refund_sums")]
+        totals.append(("conversions", "f8"))
         return replace(self.clicks.layout, totals=self.clicks.layout.totals + totals)
 
     @cached_property
-    def predictor(self) -> Predictor:
-        return Predictor(self.parameters, self.settings)
+    def population(self) -> Population:
+        p = self.parameters
+        return p.population or p.assumed_population(self.settings.longest_delay_s)
+
+    @cached_property
+    def future_clicks(self) -> Predictor:
+        """Forecasts the conversions of clicks that are yet to come, at a rate of one."""
+        horizons_s, ttl_s = self.settings.horizon_seconds, self.settings.key_ttl
+        return Predictor.of(self.parameters.clicks, horizons_s, ttl_s, self.population.transform)
+
+    @cached_property
+    def in_time(self) -> Floats:
+        return self.population.in_time(self.settings.horizon_seconds)
 
     @property
     def branching_ratio(self) -> float:
@@ -63,32 +84,44 @@ class Conversion(Base[ModelSettings, Parameters]):
 
     @property
     def needs_refit(self) -> bool:
-        """Format 1 set no limit on values, and a stray one shows in the variance."""
-        p = self.parameters
-        return p.value_limit == MAX_VALUE and bool(np.sqrt(p.value_variance) > abs(p.mean_value))
+        """Format 1 learned nothing from totals."""
+        return self.parameters.fitted and not self.parameters.population
+
+    @property
+    def doubts(self) -> Collection[str]:
+        return self.parameters.doubts
+
+    def with_parameters(self, parameters: Parameters) -> Self:
+        return replace(self, parameters=parameters.for_features(self.settings.features))
 
     def verify(self) -> None:
         self.clicks.verify()
         self.parameters.verify(len(self.settings.features))
 
     def prepare(self) -> None:
-        _ = self.predictor, self.clicks.predictor, self.parameters.effects.dense_weights
+        _ = (
+            self.future_clicks,
+            self.in_time,
+            self.clicks.predictor,
+            self.parameters.effects.dense_weights,
+        )
 
     def track(self, tables: Tables, names: Names) -> ConversionTracker:
         return ConversionTracker(tables, names, self)
 
     def solve(self, statistics: Sums) -> Self:
+        """Steps leave the delay to refits. Keys' rates need neither, since they follow totals."""
         clicks, total = float(statistics.by_type["events"].sum()), statistics.total
         if not clicks and self.parameters.fitted:
             return self
-        p = self.parameters.with_values(total("value_sums"))
+        p = self.parameters.with_values(total("value_sums"), total("refund_sums"))
         p = replace(p, clicks=self.clicks.solve(statistics).parameters)
-        exposure = Exposure(total("matured").clip(0), max(total("key_seconds"), 0.0))
-        if not p.fitted:
-            return self.with_parameters(guess(p, exposure, clicks, total("conversions")))
-        counts = Counts(total("delay"), total("organic"), total("named"), total("unnamed"))
-        prior = Prior.of(exposure, clicks, total("conversions"))
-        return self.with_parameters(update(p, counts, exposure, prior))
+        if clicks and not p.fitted:
+            ages_s, rows = np.array([[0.0, total("seconds")]]), np.zeros(1, np.int64)
+            waiting = of_runs(p.rates, rows, ages_s, np.full(1, clicks), 1)[0].cumsum(axis=0)
+            delay = guess((clicks - waiting).clip(0), clicks, max(total("conversions"), 0.0))
+            p = replace(p, delay=delay)
+        return self.with_parameters(p)
 
     def fit(self, histories: Histories) -> Self:
         p = fit(self.parameters, self.settings, histories)
@@ -97,14 +130,11 @@ class Conversion(Base[ModelSettings, Parameters]):
 
     def log_likelihood(self, histories: Histories) -> float:
         p = self.parameters
-        conversions = log_likelihood(p, WindowLikelihood(p.rates, self.settings.keyed, histories))
+        conversions = log_likelihood(p, WindowLikelihood(p.rates, self.settings, histories))
         return self.clicks.log_likelihood(_of_clicks(histories)) + conversions
 
     def predict_feed(self, summary: Sums) -> RawForecast:
-        stored = set(Prospects._fields).intersection(summary.totals.dtype.names or ())
-        columns = Prospects(**{name: summary.totals[name] for name in stored})
-        dispersion = self.clicks.predictor.for_feed.dispersion
-        return self.raw_forecast(columns, dispersion, np.full(1, self.parameters.mean_value))
+        return of_feed(self, summary)
 
     def observed(self, seen: Ints) -> Predictions:
         clicks, conversions = seen.T
@@ -115,38 +145,31 @@ class Conversion(Base[ModelSettings, Parameters]):
     def outcomes(self, events: Events) -> dict[str, Outcome]:
         return {}
 
-    def raw_forecast(
-        self, prospects: Prospects, click_dispersion: Floats, values: Floats
-    ) -> RawForecast:
+    def click_chances(self, clicks: Events) -> Floats:
         p = self.parameters
-        # Conversions are as bursty as their clicks, to the extent that those convert in time.
-        passed_on = p.rate * floats([p.converted_by(h / 2) for h in self.settings.horizon_seconds])
-        fields = {
-            "intensity": prospects.intensity,
-            "pending": prospects.pending,
-            "rate": p.rate * mean_lift(prospects.lifted, prospects.clicked),
-        }
-        dispersion = np.stack([click_dispersion, 1 + passed_on * (click_dispersion - 1)])
-        forecast = RawForecast(
-            fields, prospects.expected, dispersion, prospects.recent, induced=prospects.induced
-        )
-        if not self.settings.inputs[CONVERSION].value:
-            return forecast
-        fields["pending_value"] = prospects.pending * values
-        return replace(forecast, derived=partial(value_forecasts, p, values))
+        chances = lifts_of(p, clicks, self.settings.keyed) * p.delay.sum(axis=0)
+        return chances.sum(axis=1).clip(max=_SUREST)
 
     def score_click(self, event: Events, age_s: float) -> dict[str, Any]:
         """As in Chapelle's model, the longer a click has not converted, the less likely it is."""
-        lifts = self.parameters.effects.lifts(Features.of(event, self.settings.keyed))
-        p = replace(self.parameters, delay=self.parameters.delay * lifts)
-        chance, passed = min(p.rate, 1.0), p.converted_by(age_s)
+        lifts, longest_s = (
+            lifts_of(self.parameters, event, self.settings.keyed),
+            self.population.longest_s,
+        )
+        p = replace(self.parameters, delay=self.parameters.delay * lifts.clip(1e-100))
+        ever = max(p.converted_by(longest_s), 1e-100)
+
+        def share_by(later_s: float) -> float:
+            return p.converted_by(min(later_s, longest_s)) / ever
+
+        chance, passed = min(p.rate, _SUREST), share_by(age_s)
         odds = chance / max(1 - p.attributed * chance * passed, 1e-12)
         horizons = zip(self.settings.horizons, self.settings.horizon_seconds.tolist(), strict=True)
         return {
             "probability": odds * (1 - passed),
-            "within": {name: odds * (p.converted_by(age_s + h) - passed) for name, h in horizons},
+            "within": {name: odds * (share_by(age_s + h) - passed) for name, h in horizons},
             "probability_at_click": chance,
-            "median_delay_seconds": p.delay_quantile_s(0.5),
+            "median_delay_seconds": p.delay_quantile_s(ever / 2),
         }
 
     def describe(self) -> dict[str, Any]:
@@ -155,7 +178,7 @@ class Conversion(Base[ModelSettings, Parameters]):
     def example(self) -> Self:
         clicks = self.clicks.example().parameters
         delay = np.zeros_like(self.parameters.delay)
-        delay[1, min(2, len(clicks.rates) - 1)] = 0.2
+        delay[1, min(2, delay.shape[1] - 1)] = 0.2
         scores, features = {"a": -0.5, "b": 0.5}, self.settings.features
         pairs = [(feature, value) for feature in features for value in scores]
         drawn = np.random.default_rng(0).choice(list(scores.values()), (100_000, len(features)))
@@ -166,7 +189,7 @@ class Conversion(Base[ModelSettings, Parameters]):
             scale=expit(logit(0.2) + drawn.sum(axis=1)).mean(keepdims=True),
         )
         p = replace(
-            Parameters.blank(replace(clicks, baseline=clicks.baseline * 5)),
+            Parameters.blank(replace(clicks, baseline=clicks.baseline * 5), self.parameters.rates),
             delay=delay,
             attributed=0.7,
             effects=effects,

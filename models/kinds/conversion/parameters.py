@@ -4,7 +4,8 @@ A click with features `x` brings conversions at the rate
 
     sum_{s, k} lift(x)[k] * delay[s, k] * erlang(age; s + 1, rates[k])
 
-so `delay` sums to the conversion rate of the average click, whose lifts are one.
+so `delay` sums to the average click's chance to convert, as its lifts are one. That serves for
+single clicks. The numbers of keys and of the feed come from exact totals, by the `population`.
 """
 
 from dataclasses import dataclass, field, replace
@@ -15,13 +16,13 @@ from scipy.special import gammainc
 
 from models.core.events import MAX_VALUE
 from models.kinds.conversion.chains import ORDERS
-from models.kinds.conversion.effects import Effects
-from models.kinds.conversion.values import COUNT, value_limit, without_strays
+from models.kinds.conversion.effects import SCORES, Effects
+from models.kinds.conversion.totals.population import Population
+from models.kinds.conversion.values import COUNT, TOTAL, value_limit, without_strays
 from models.kinds.hawkes.parameters import Parameters as HawkesParameters
-from models.numerics.arrays import Complexes, Floats, ratio, require
+from models.numerics.arrays import Floats, ratio, require
 from models.volume.calendar import Calendar
 
-CLICK, CONVERSION = 0, 1
 _STAGES = np.arange(1, ORDERS + 1)[:, None]
 
 
@@ -58,14 +59,25 @@ class Parameters:
     """How many of the window's values were left out of the mean and the variance."""
     levels: tuple[Level, ...] = ()
     fitted: bool = False
+    mean_refund: float | None = None
+    """The size of a refund's value."""
+    delay_rates: Floats | None = None
+    features: tuple[str, ...] | None = None
+    population: Population | None = None
+    """Format 1 lacks these three. Its delays have the clicks' rates."""
+    doubts: tuple[str, ...] = ()
 
     @classmethod
-    def blank(cls, clicks: HawkesParameters) -> "Parameters":
-        return cls(clicks, np.full((ORDERS, len(clicks.rates)), 1e-9), 1e-12, 0.5)
+    def blank(cls, clicks: HawkesParameters, rates: Floats) -> "Parameters":
+        return cls(clicks, np.full((ORDERS, len(rates)), 1e-9), 1e-12, 0.5, delay_rates=rates)
 
     @property
     def rates(self) -> Floats:
-        return self.clicks.rates
+        return self.clicks.rates if self.delay_rates is None else self.delay_rates
+
+    @property
+    def stream_shares(self) -> Floats:
+        return np.array([self.attributed, 1 - self.attributed])
 
     @property
     def rate(self) -> float:
@@ -77,6 +89,8 @@ class Parameters:
         return self.delay if self.met is None else self.delay / self.met
 
     def verify(self, features: int) -> None:
+        require("delay_rates", self.rates, (self.rates.size,), 1e-300)
+        require("mean_refund", self.mean_refund or 0.0, ())
         require("delay", self.delay, (ORDERS, len(self.rates)))
         require("mean_value", self.mean_value, (), -np.inf)
         require("value_variance", self.value_variance, ())
@@ -88,17 +102,49 @@ class Parameters:
         if self.calendar:
             self.calendar.verify()
         self.effects.verify(features, len(self.rates))
+        if self.population:
+            self.population.verify()
+            if (averages := self.population.profiles.averages) is not None:
+                shape = len(self.population.profiles.scales), features + 1, SCORES
+                require("the features' averages", averages, shape, -np.inf)
 
-    def with_values(self, sums: Floats) -> "Parameters":
-        """Take the mean and variance of a conversion's value from `value_sums`, if it has any."""
+    def for_features(self, names: tuple[str, ...]) -> "Parameters":
+        """Renumber the features. Those that are new have no effect until the next refit."""
+        old = self.features
+        if old is None:
+            old = tuple(dict.fromkeys(level.feature for level in self.levels)) or names
+        if old == names:
+            return self
+        moved = {n: names.index(name) for n, name in enumerate(old) if name in names}
+        curves = [
+            replace(c, feature=moved[c.feature]) for c in self.effects.curves if c.feature in moved
+        ]
+        p = replace(self, features=names, effects=replace(self.effects, curves=tuple(curves)))
+        if not p.population or (theirs := p.population.profiles.averages) is None:
+            return p
+        ours = np.zeros((len(theirs), len(names) + 1, SCORES))
+        ours[:, [*moved.values(), -1]] = theirs[:, [*moved, -1]]
+        profiles = replace(p.population.profiles, averages=ours)
+        return replace(p, population=replace(p.population, profiles=profiles))
+
+    def assumed_population(self, longest_s: float) -> Population:
+        """The one that the delay and the rate here give, with nothing learned from totals."""
+        rate = self.rate * max(self.converted_by(longest_s), 1e-9)
+        return Population(self.rates, self.delay, longest_s, rate, rate)
+
+    def with_values(self, sums: Floats, refunds: Floats) -> "Parameters":
+        """Take the values' mean and variance from `value_sums`, if there are any."""
+        refunded = without_strays(refunds).sum(axis=0).tolist()
+        mean_refund = max(refunded[TOTAL] / refunded[COUNT], 0.0) if refunded[COUNT] > 0 else None
         kept = without_strays(sums)
         count, total, squares, negative = kept.sum(axis=0).tolist()
-        if not count:
+        if count <= 0:
             return self
         return replace(
             self,
             mean_value=total / count,
             value_variance=max(squares / count - (total / count) ** 2, 0.0),
+            mean_refund=mean_refund,
             signed_values=negative > count / 100,
             value_limit=value_limit(kept),
             stray_values=round(sums[len(kept) :, COUNT].sum()),
@@ -118,8 +164,3 @@ class Parameters:
 
     def mean_delay_s(self) -> float:
         return float((ratio(self.delay, self.rate) * self.component_means_s).sum())
-
-    def transform(self, s: Complexes) -> Complexes:
-        """The Laplace transform of an average click's conversions."""
-        stage = self.rates / (self.rates + s[:, None, None])
-        return (self.delay * stage**_STAGES).sum(axis=(1, 2))

@@ -22,6 +22,9 @@ from models.numerics.arrays import Bools, Floats
 
 _RIDGES = np.array([4.0, 1.0, 1.0])
 """The precision of each weight's normal prior, by score."""
+_MANY_VALUES = 20
+_VARIANCES = np.geomspace(1e-3, 1.0, 13)
+"""A feature with many values shows which of these its weights have, and that is their prior."""
 _STEPS = 15
 _SIGNIFICANT = 4.0
 """By how many standard errors a feature must affect the delay before it is allowed to."""
@@ -51,7 +54,7 @@ class Clicks(NamedTuple):
         scores, unscaled = self.unscaled(effects, weights)
         lifts = unscaled / effects.scale
         value, by_log = self.likelihood.by_lifts(p, lifts, expected)
-        penalty = lifts * duals
+        penalty = lifts * duals * self.likelihood.weights[:, None]
         by_log -= penalty
         value, by_rate = value - float(penalty.sum()), by_log.sum(axis=0)
         chances, by_click = expit(effects.bias + scores[0]), by_log.sum(axis=1)
@@ -70,15 +73,16 @@ class Regression:
     def __init__(self, parts: Parts[Likelihood], p: Parameters) -> None:
         self._columns = columns = Columns(kept(parts, attrgetter("features")))
         self.clicks = kept(parts, lambda part: Clicks(part, Design(columns, part.features)))
-        self._count = sum(mapped(parts, attrgetter("clicks")))
+        self._count = sum(mapped(parts, lambda part: part.weights.sum()))
         self.weights = columns.weights_of(p.effects)
+        self._ridges = np.tile(_RIDGES, (columns.size, 1))
         self._moves_delay = np.zeros(columns.size, bool)
         for block in columns.blocks:
             self._moves_delay[block] = self.weights[block, 1:].any()
 
     @property
     def log_prior(self) -> float:
-        return -float((_RIDGES * self.weights**2).sum()) / 2
+        return -float((self._ridges * self.weights**2).sum()) / 2
 
     def recentred(self, p: Parameters) -> Parameters:
         """Return `p` with the bias at which the mean chance is about the conversion rate."""
@@ -88,6 +92,20 @@ class Regression:
         effects = _with_tilts(p) if self._moves_delay.any() else Effects()
         return self._scaled(p, replace(effects, bias=bias))
 
+    def learn_priors(self, p: Parameters) -> None:
+        """Shrink the weights of a feature with many values as far as they differ only by chance."""
+        blocks = [block for block in self._columns.blocks if len(block) >= _MANY_VALUES]
+        if not blocks:
+            return
+        gradient, expected, squares = summed(self.clicks, partial(_of_chances, p, self.weights))
+        for block in blocks:
+            exposures = expected[block].clip(1e-9)
+            weights = self.weights[block, 0] + gradient[block] / exposures
+            noise = max(squares[block].sum() / exposures.sum(), 1.0) / exposures
+            variances = _VARIANCES[:, None] + noise
+            losses = (np.log(variances) + weights**2 / variances).sum(axis=1)
+            self._ridges[block, 0] = 1 / _VARIANCES[losses.argmin()]
+
     def improved(self, p: Parameters) -> Parameters:
         weights = self.weights
         tilted = p if self._moves_delay.any() else self._scaled(p, _with_tilts(p))
@@ -95,7 +113,7 @@ class Regression:
         by_rate, totals = summed(parts, partial(_by_rate, tilted, weights))
         duals = by_rate / self._count
         gradient, curvature = summed(parts, partial(_by_weight, tilted, weights, duals))
-        self._moves_delay |= self._significant(gradient, curvature + _RIDGES)
+        self._moves_delay |= self._significant(gradient, curvature + self._ridges)
         if self._moves_delay.any():
             p = tilted
         else:
@@ -103,8 +121,8 @@ class Regression:
             duals, totals = duals.sum(keepdims=True), totals.sum(keepdims=True)
         free = np.column_stack([np.ones(len(curvature)), *[self._moves_delay] * (SCORES - 1)]) > 0
         # Common and rare features differ in curvature by orders of magnitude.
-        units = 1 / np.sqrt(np.append((curvature + _RIDGES)[free], totals + 1))
-        search = _Search(p, weights, free, units, duals)
+        units = 1 / np.sqrt(np.append((curvature + self._ridges)[free], totals + 1))
+        search = _Search(p, weights, self._ridges, free, units, duals)
         point = Problem(search.loss, search.prior, 0 * units, _STEPS).solved(parts)
         self.weights = search.moved(point)[0]
         return self._scaled(p, p.effects)
@@ -122,7 +140,9 @@ class Regression:
     def _scaled(self, p: Parameters, effects: Effects) -> Parameters:
         """Return `p` with `effects` at the current weights, scaled to a mean lift of one."""
         weights = self.weights
-        (total,) = summed(self.clicks, lambda c: (c.unscaled(effects, weights)[1].sum(axis=0),))
+        (total,) = summed(
+            self.clicks, lambda c: (c.likelihood.weights @ c.unscaled(effects, weights)[1],)
+        )
         effects = replace(effects, scale=(total / self._count).clip(1e-100))
         return replace(p, effects=self._columns.with_weights(effects, weights))
 
@@ -133,6 +153,7 @@ class _Search:
 
     p: Parameters
     weights: Floats
+    ridges: Floats
     free: Bools
     units: Floats
     duals: Floats
@@ -155,8 +176,8 @@ class _Search:
 
     def prior(self, point: Floats) -> tuple[float, Floats]:
         weights, levels = self.moved(point)
-        value = ((_RIDGES * weights**2).sum() + levels @ levels) / 2
-        return float(value), np.append((_RIDGES * weights)[self.free], levels) * self.units
+        value = ((self.ridges * weights**2).sum() + levels @ levels) / 2
+        return float(value), np.append((self.ridges * weights)[self.free], levels) * self.units
 
 
 def _by_rate(p: Parameters, weights: Floats, part: _Part) -> tuple[Floats, Floats]:
@@ -168,6 +189,19 @@ def _by_weight(p: Parameters, weights: Floats, duals: Floats, part: _Part) -> tu
     clicks, expected = part
     by_score = clicks.value(p, weights, expected, duals)[1]
     return clicks.design.gradient(by_score), clicks.design.curvatures(by_score)
+
+
+def _of_chances(p: Parameters, weights: Floats, clicks: Clicks) -> tuple[Floats, Floats, Floats]:
+    """By column, for the first score: the gradient, its expected variance, and its observed one."""
+    expected = clicks.likelihood.expected(p)
+    if p.effects.scale.size == 1:
+        expected = expected.sum(axis=1, keepdims=True)
+    by_click = clicks.value(p, weights, expected, 0.0)[1][:1]
+    scores, unscaled = clicks.unscaled(p.effects, weights)
+    slopes = 1 - expit(p.effects.bias + scores[0])
+    curvatures = (expected * unscaled / p.effects.scale).sum(axis=1) * slopes**2
+    gradient, variance = clicks.design.gradient(np.vstack([by_click, curvatures])).T
+    return gradient, variance, clicks.design.curvatures(by_click)[:, 0]
 
 
 def _with_tilts(p: Parameters) -> Effects:

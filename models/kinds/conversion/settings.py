@@ -3,12 +3,14 @@ from typing import Self
 from pydantic import Field, model_validator
 
 from models.core.events import EventForm
-from models.core.inputs import FieldPath, Fields, Input, OneOrSeveral, listed
-from models.core.settings import ModelSettings
+from models.core.inputs import Conditions, FieldPath, Fields, Input, OneOrSeveral, listed
+from models.core.settings import TIMESCALE_RATIO, ModelSettings, rate_grid
 from models.durations import DAY, PositiveSeconds
+from models.kinds.conversion.chains import ORDERS
 from models.kinds.conversion.description import PRESENTATION
 from models.kinds.conversion.document import ConversionPrediction
 from models.kinds.conversion.model import Conversion
+from models.numerics.arrays import Floats
 
 MAX_FEATURES = 64
 
@@ -23,17 +25,19 @@ class ConversionFields(Fields):
     key: FieldPath | None = None
     click_id: FieldPath | None = None
     value: FieldPath | None = None
+    refund: Conditions = Field({})
 
 
 class ConversionSettings(ModelSettings):
     document = ConversionPrediction
     presentation = PRESENTATION
     divisible = "by shard"
-    can_sample = False  # A conversion would lose its click.
 
     clicks: OneOrSeveral[ClickFields]
     conversions: OneOrSeveral[ConversionFields]
     window: PositiveSeconds = 30 * DAY
+    attribution_window: PositiveSeconds | None = None
+    max_clicks: int = Field(50_000_000, ge=1_000)
 
     @model_validator(mode="after")
     def _conversions_can_find_their_key(self) -> Self:
@@ -50,6 +54,19 @@ class ConversionSettings(ModelSettings):
     @property
     def event_form(self) -> EventForm:
         return EventForm(links=True, features=len(self.features))
+
+    @property
+    def link_limits(self) -> tuple[float, int]:
+        return self.attribution_window or self.window, self.max_clicks
+
+    @property
+    def longest_delay_s(self) -> float:
+        return min(self.link_limits[0], self.window)
+
+    @property
+    def delay_rates(self) -> Floats:
+        """The slowest Erlang delay has four stages, so its mean is at least the longest delay."""
+        return rate_grid(1.0, max(self.longest_delay_s / ORDERS, 1.0), TIMESCALE_RATIO)
 
     @property
     def mappings(self) -> tuple[Input, ...]:

@@ -1,119 +1,91 @@
-"""One shard's clicks and pending conversions: advancing them, and reading predictions off them."""
+"""One shard's clicks and conversions: counting them in, and reading predictions off them."""
 
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import TYPE_CHECKING, NamedTuple, Self
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
 from models.core.contract import EventScores, Names, RawForecast
-from models.core.events import Batch, Events
+from models.core.events import TOTALS, Batch, Events
 from models.core.statistics import Statistics, Sums
-from models.kinds.conversion.chains import ALL, HELD, LIFTED, ORDERS, densities
-from models.kinds.conversion.effects import Features
-from models.kinds.conversion.funnels import WHOLE_SHARD, Funnel, Funnels
-from models.kinds.conversion.parameters import CLICK, CONVERSION
-from models.kinds.conversion.predictor import own_factor, recent_rate_index
-from models.kinds.conversion.update import Evidence, explain
+from models.kinds.conversion.forecast import KeyForecasts
+from models.kinds.conversion.roles import CLICK, CONVERSION
+from models.kinds.conversion.totals.cohorts import largest_slots
+from models.kinds.conversion.totals.shard import ShardTotals
 from models.kinds.conversion.values import KeyValues, value_sums
 from models.kinds.hawkes.predictor import Expectation
-from models.numerics.arrays import Bools, Floats, Ints, floats, ratio
+from models.numerics.arrays import Bools, Floats, Ints, floats
 from models.numerics.tables import Tables
-from models.process.traces import Traces
+from models.process.traces import IntervalCounts, Traces
 
 if TYPE_CHECKING:
     from models.kinds.conversion.model import Conversion
 
-_PRIOR_VALUES = 5.0
-"""A key's mean value starts as if it had this many average conversions."""
-
-
-class Prospects(NamedTuple):
-    """The parts of a forecast, with a row for each key. They add up over shards."""
-
-    intensity: Floats
-    expected: Floats
-    recent: Floats
-    pending: Floats
-    clicked: Floats
-    lifted: Floats
-    """Recent clicks, and the same at their lifts."""
-    induced: Floats | float = 0.0
-    """As in `RawForecast`. Summaries in format 1 lack it."""
+_SUMMED_KEYS = 256
+"""The feed's numbers are the sum of so many of a shard's keys, and of the others taken as one."""
 
 
 class ConversionTracker:
     def __init__(self, tables: Tables, names: Names, model: "Conversion") -> None:
-        self._model = model
+        self._model, self._names, rates = model, names, model.settings.rates
         self._clicks = model.clicks.track(tables.within("clicks"), names)
-        rates, self._memory = model.parameters.rates, recent_rate_index(model.settings)
-        self._funnels = Funnels(tables, rates, self._memory)
+        self._totals = ShardTotals(tables.within(TOTALS), model.settings.window)
         self._converted = Traces(tables.within("conversions"), rates)
         self._values = KeyValues(tables, rates[-1])
+        self._refunds = tables.open("refunds", np.int64)
+        """Row zero is for the whole shard, and a key's is its slot plus one."""
+        self._refunds.grow(1)
+        tables.pop("chains")  # Of format 1. See `recount`.
 
     def adopt(self, model: "Conversion") -> bool:
-        old, new = self._model.parameters, model.parameters
         self._model = model
-        self._clicks.adopt(model.clicks)
-        if old.effects == new.effects:
-            return False
-        self._funnels.release_all()
-        return True
+        return self._clicks.adopt(model.clicks)
 
     def advance(self, batch: Batch, statistics: Statistics | None) -> None:
-        events, conversions = batch.events, batch.only(CONVERSION)
         self._clicks.advance(batch.only(CLICK), statistics)
-        slots, times = conversions.slot, floats(conversions.events["time"])
-        self._converted.add(slots, 0 * slots, times)
-
-        valued = np.flatnonzero(np.isfinite(conversions.events["value"]))
-        values = conversions.events["value"][valued]
-        if len(valued):
-            self._values.add(slots[valued], times[valued], values, np.ones(len(valued)))
-
-        p, is_click = self._model.parameters, events["role"] == CLICK
-        delays_s = events["time"] - events["linked_time"]
-        named = ~is_click & (delays_s >= 0)
-        rest = np.flatnonzero(~named)
-        slots, times = batch.slot[rest], events["time"][rest]
-        if statistics is None:
-            if len(rest):
-                self._funnels.count(slots, times, is_click[rest])
+        self._totals.cohorts.add(batch.events, batch.slot)
+        conversions = batch.only(CONVERSION)
+        events, slots = conversions.events, conversions.slot
+        if not len(slots):
             return
-        if len(rest):
-            lifts = self._lifts(events)[rest]
-            found, exposure = self._funnels.advance(slots, times, lifts, is_click[rest])
-        else:
-            found, exposure = self._funnels.at(rest, 0.0), np.zeros_like(p.delay)
-        found = p.rates * found[:, :, :ORDERS]
-        older = (found[:, ALL] - found[:, HELD]).clip(0)
-        evidence = Evidence(densities(p.rates, delays_s[named]), found[:, LIFTED].clip(0), older)
-        _, counts = explain(p, evidence)
-        statistics.add_totals(**vars(counts), matured=exposure)
-        statistics.add_totals(conversions=len(conversions.slot), value_sums=value_sums(values))
+        amounts = events["amount"]
+        self._converted.add_counts(slots, 0 * slots, IntervalCounts.at(events["time"], amounts))
+        self._add_refunds(slots[amounts == 0], 1)
+        if len(valued := np.flatnonzero(np.isfinite(events["value"]))):
+            counts = floats(np.where(amounts, amounts, 1)[valued])
+            self._values.add(slots[valued], events["time"][valued], events["value"][valued], counts)
+        if statistics is not None:
+            gross, refunds = value_sums(events)
+            statistics.add_totals(conversions=amounts.sum(), value_sums=gross, refund_sums=refunds)
+
+    def recount(self, held: Events, slots: Ints) -> None:
+        self._totals.recount(self._names.keys.rows, held, slots)
+        self._add_refunds(slots[held["amount"] == 0], 1)
 
     def hold(self, events: Events, slots: Ints, sign: int) -> None:
-        is_click = events["role"] == CLICK
-        clicks = events.compress(is_click)
-        self._funnels.hold(slots[is_click], clicks["time"], self._lifts(clicks), sign)
+        """Nothing here is built from the window."""
 
     def forget(self, slots: Ints, times: Floats, statistics: Statistics | None) -> None:
+        """The shard's totals keep a key that expires, whose clicks may yet convert."""
         self._clicks.forget(slots, times, statistics)
         self._converted.remove(slots)
         self._values.remove(slots)
-        exposure = self._funnels.forget(slots, times)
-        if statistics is not None:
-            statistics.add_totals(matured=exposure)
+        is_erased = times < self._names.keys.rows["last"][slots] + self._model.settings.lifetime_s
+        self._totals.cohorts.remove(slots[is_erased], from_shard=True)
+        self._totals.cohorts.remove(slots[~is_erased], from_shard=False)
+        self._add_refunds(slots[is_erased], -self._refunds_of(slots[is_erased]))
+        self._refunds.put(slots[self._refunds_of(slots) > 0] + 1, 0)
 
     def absorb(self, other: Self, theirs: Ints, ours: Ints, types: Ints, now: float) -> None:
         self._clicks.absorb(other._clicks, theirs, ours, types, now)
         self._converted.absorb(other._converted, theirs, ours, np.zeros(1, np.int64))
         self._values.absorb(other._values, theirs, ours)
-        self._funnels.absorb(other._funnels, theirs, ours, now)
+        self._totals.absorb(other._totals, theirs, ours)
+        self._add_refunds(ours, other._refunds_of(theirs))
 
     def settle(self, until: float, statistics: Statistics) -> None:
         self._clicks.settle(until, statistics)
-        statistics.add_totals(matured=self._funnels.settle(until))
 
     def score(self, batch: Batch, chosen: Bools, *, thorough: bool) -> Iterator[EventScores]:
         clicks = np.flatnonzero(batch.events["role"] == CLICK)
@@ -121,59 +93,41 @@ class ConversionTracker:
             yield replace(scores, rows=clicks[scores.rows])
 
     def predict(self, slots: Ints, now: float, *, volumes_only: bool = False) -> RawForecast:
-        model, predictor, p = self._model, self._model.predictor, self._model.parameters
+        model, keys, unreported = self._model, self._names.keys.rows, self._names.unreported(now)
         contexts = self._clicks.contexts(slots, now)
         clicks = model.clicks.predictor.expect(contexts)
-        future = predictor.future_clicks.expect(contexts).events
-        chain, clicked, lifted = self._funnels.read(slots, now)
-
         bounds, rows = self._converted.of(slots)
         converted = np.zeros_like(clicks.recent)
         converted[np.diff(bounds) > 0] = self._converted.counts(rows, now)
-        observed = converted[:, self._memory]
-        expected = np.tensordot(chain, predictor.recent) + lifted @ predictor.recent_by_lift
-        expected = expected.clip(0)
-        # How long the key has lived is not known here, so its organic part is only bounded.
-        organic = p.organic / p.rates[self._memory]
-        factor = own_factor(observed - (observed - expected).clip(0, organic), expected)[:, None]
-
-        funnel = chain * factor[:, None], clicked, lifted * factor
-        prospects = self._prospects(clicks, converted, funnel, future, 1)
-        count, total = self._values.at(slots, now, p.value_limit)
-        values = (total + _PRIOR_VALUES * p.mean_value) / (count + _PRIOR_VALUES)
-        return model.raw_forecast(prospects, model.clicks.predictor.for_key.dispersion, values)
+        ages_s = (now - keys["first"][slots]).clip(0)
+        converted = unreported.filled(converted, model.settings.rates, now, ages_s)
+        reading = self._totals.read(keys, slots, now, unreported)
+        forecasts = KeyForecasts(model, reading, *self._values_of(slots, now))
+        future = model.future_clicks.expect(contexts).events
+        refunds = None if volumes_only else self._refunds_of(slots)
+        return forecasts.of_keys(clicks, converted, future, refunds)
 
     def summarize(self, now: float, keys: int) -> Sums:
-        intensity, events, recent = self._clicks.expect_all(now, keys, self._model.clicks.predictor)
-        clicks = Expectation(intensity.sum(keepdims=True), events[None], recent[None])
-        future = self._clicks.expect_all(now, keys, self._model.predictor.future_clicks).events
-        funnel = self._funnels.read(WHOLE_SHARD, now)
-        prospects = self._prospects(clicks, 0 * clicks.recent, funnel, future[None], keys)
-        return Sums.of_totals(**{name: column[0] for name, column in prospects._asdict().items()})
+        model, records = self._model, self._names.keys.rows
+        intensity, events, recent = self._clicks.expect_all(now, keys, model.clicks.predictor)
+        future = self._clicks.expect_all(now, keys, model.future_clicks).events
+        slots = largest_slots(records, _SUMMED_KEYS)
+        reading = self._totals.read_all(records, slots, now, self._names.unreported(now))
+        values = (np.pad(each, [(0, 1), (0, 0)]) for each in self._values_of(slots, now))
+        clicks = Expectation(intensity.sum(), events, recent)
+        summary = KeyForecasts(model, reading, *values).summary(clicks, future)
+        return summary.with_totals(refunds=self._refunds.rows[0])
 
-    def _prospects(
-        self, clicks: Expectation, converted: Floats, funnel: Funnel, future: Floats, keys: int
-    ) -> Prospects:
-        """`future` has the conversions of clicks to come, if those are average clicks."""
-        p, predictor = self._model.parameters, self._model.predictor
-        chain, clicked, lifted = funnel
-        induced = future * mean_lift(lifted @ predictor.in_time, clicked[:, None])
-        conversions = np.tensordot(chain, predictor.due) + induced
-        conversions += keys * p.organic * self._model.settings.horizon_seconds
-        return Prospects(
-            clicks.intensity,
-            np.stack([clicks.events, conversions], axis=1),
-            np.stack([clicks.recent, converted], axis=1),
-            np.tensordot(chain, predictor.pending),
-            clicked,
-            lifted @ p.delay.sum(axis=0) / p.rate,
-            induced[:, None],
-        )
+    def _values_of(self, slots: Ints, now: float) -> tuple[Floats, Floats]:
+        return self._values.at(slots, now, self._model.parameters.value_limit)
 
-    def _lifts(self, clicks: Events) -> Floats:
-        return self._model.parameters.effects.lifts(Features.of(clicks, self._model.settings.keyed))
+    def _refunds_of(self, slots: Ints) -> Ints:
+        return np.append(self._refunds.rows, 0)[(slots + 1).clip(max=len(self._refunds))]
 
-
-def mean_lift(lifted: Floats, clicks: Floats) -> Floats:
-    """The mean lift of recent clicks. It returns to one as they decay."""
-    return ratio(lifted + 1e-3, clicks + 1e-3)
+    def _add_refunds(self, slots: Ints, counts: Ints | int) -> None:
+        counts = counts + 0 * slots
+        if len(rows := slots[counts != 0] + 1):
+            self._refunds.grow(int(rows.max()) + 1)
+            np.add.at(self._refunds.rows, rows, counts[counts != 0])
+            self._refunds.rows[0] += counts.sum()
+            self._refunds.touch(np.append(rows, 0))

@@ -1,17 +1,20 @@
 """The closed-form part of the MM step: delays, the organic rate and the attributed share.
 
-A conversion that names a held click is that click's alone. Any other is shared between the organic
-rate, clicks that are no longer held, and the unattributed part of those that are.
+Conversions come in two streams. One that names a known click is that click's alone. Any other is
+shared between the organic rate and the unattributed part of its key's earlier clicks.
 """
 
 from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from models.kinds.conversion.parameters import Parameters
 from models.numerics.arrays import Floats, ratio
 
-_PRIOR_EVENTS = 0.01
+if TYPE_CHECKING:
+    from models.kinds.conversion.parameters import Parameters
+
+PRIOR_EVENTS = 0.01
 """The prior's events for all delays together. More would give them a visible tail."""
 _LEAST_MATURITY = 0.2
 """No delay is extrapolated more than five-fold from the part of it that has been seen."""
@@ -21,15 +24,21 @@ so they have to fit this much better."""
 
 
 @dataclass(frozen=True)
-class Evidence:
-    """The density of each conversion under each delay, `[conversion, order, rate]`."""
+class Densities:
+    """What the conversions of one stream are explained by."""
 
-    named: Floats
-    """For conversions that name a click: from that click, times its lift."""
-    held: Floats
-    """For the others: from all held clicks, times their lifts."""
-    older: Floats
-    """For the others: from clicks that are no longer held."""
+    of_delays: Floats
+    """`[conversion, order, rate]`: the density under each delay, times the clicks' lifts."""
+    weights: Floats
+    are_named: bool
+
+    def weights_of_delays(self, p: "Parameters") -> Floats:
+        return p.attributed * p.delay if self.are_named else (1 - p.attributed) * p.shown_delay
+
+    def intensities(self, p: "Parameters") -> Floats:
+        # A delay far beyond every timescale has zero density, and must not affect the fit.
+        least = 1e-300 if self.are_named else p.organic
+        return least + np.tensordot(self.of_delays, self.weights_of_delays(p))
 
 
 @dataclass(frozen=True)
@@ -38,9 +47,8 @@ class Counts:
 
     delay: Floats
     organic: float
-    named: float
-    unnamed: float
-    """Conversions of held clicks that did not name them."""
+    by_stream: Floats
+    """The named and the unnamed conversions of clicks."""
 
     def __add__(self, other: "Counts") -> "Counts":
         return Counts(**{name: part + getattr(other, name) for name, part in vars(self).items()})
@@ -51,14 +59,17 @@ class Exposure:
     """What the delay's weights and the organic rate multiply in the compensator."""
 
     matured: Floats
-    """`[order, rate]`: the lifts of the clicks that have come through each delay."""
+    """`[stream, order, rate]`: the lifts of the clicks that have come through each delay."""
+    clicks: Floats
+    """By stream."""
     key_seconds: float
 
     def __add__(self, other: "Exposure") -> "Exposure":
-        return Exposure(self.matured + other.matured, self.key_seconds + other.key_seconds)
+        return Exposure(**{name: part + getattr(other, name) for name, part in vars(self).items()})
 
-    def compensator(self, p: Parameters) -> float:
-        return float((p.delay * self.matured).sum() + p.organic * self.key_seconds)
+    def compensator(self, p: "Parameters") -> float:
+        expected = p.stream_shares @ np.tensordot(self.matured, p.delay)
+        return float(expected + p.organic * self.key_seconds)
 
 
 @dataclass(frozen=True)
@@ -69,46 +80,46 @@ class Prior:
     organic: float
 
     @classmethod
-    def of(cls, exposure: Exposure, clicks: float, conversions: float) -> "Prior":
-        strength = _PRIOR_STRENGTH / np.sqrt(conversions + 1)
-        unseen = (clicks - exposure.matured).clip(0)
-        floor = (_LEAST_MATURITY * clicks - exposure.matured).clip(0)
-        return cls(1 + floor + strength * unseen, 1 + strength * exposure.key_seconds)
+    def of(cls, exposure: Exposure, conversions: float) -> "Prior":
+        delay = delay_prior(exposure.matured.mean(axis=0), exposure.clicks.mean(), conversions)
+        return cls(1 + delay, 1 + _strength(conversions) * exposure.key_seconds)
 
-    def log_density(self, p: Parameters) -> float:
-        logs = np.log(p.delay).mean() + np.log([p.organic, p.attributed, 1 - p.attributed]).sum()
-        return float(_PRIOR_EVENTS * logs - (self.delay * p.delay).sum() - self.organic * p.organic)
+    def log_density(self, p: "Parameters") -> float:
+        logs = np.log(p.delay).mean() + np.log([p.organic, *p.stream_shares]).sum()
+        return float(PRIOR_EVENTS * logs - (self.delay * p.delay).sum() - self.organic * p.organic)
 
 
-def unnamed_intensity(p: Parameters, held: Floats, older: Floats) -> Floats:
-    delay = p.shown_delay
-    return p.organic + (1 - p.attributed) * np.tensordot(held, delay) + np.tensordot(older, delay)
+def delay_prior(matured: Floats, clicks: float, conversions: float) -> Floats:
+    """The exposure to add to each delay's, the more the less of it has been seen."""
+    floor = (_LEAST_MATURITY * clicks - matured).clip(1e-9)
+    return floor + _strength(conversions) * (clicks - matured).clip(0)
 
 
-def explain(p: Parameters, evidence: Evidence) -> tuple[float, Counts]:
+def _strength(conversions: float) -> float:
+    return float(_PRIOR_STRENGTH / np.sqrt(conversions + 1))
+
+
+def explain(p: "Parameters", densities: Densities) -> tuple[float, Counts]:
     """Return the conversions' summed log-intensities and their expected causes (Tran 5.3.4)."""
-    # A delay far beyond every timescale has zero density, and must not affect the fit.
-    named = np.maximum(p.attributed * np.tensordot(evidence.named, p.shown_delay), 1e-300)
-    unnamed = unnamed_intensity(p, evidence.held, evidence.older)
-    held = p.shown_delay * (1 - p.attributed) * np.tensordot(1 / unnamed, evidence.held, 1)
-    others = p.attributed * np.tensordot(1 / named, evidence.named, 1)
-    others += np.tensordot(1 / unnamed, evidence.older, 1)
-    organic = p.organic * (1 / unnamed).sum()
-    counts = Counts(held + p.shown_delay * others, organic, len(named), held.sum())
-    return float(np.log(named).sum() + np.log(unnamed).sum()), counts
+    intensities = densities.intensities(p)
+    shares = densities.weights / intensities
+    delay = densities.weights_of_delays(p) * np.tensordot(shares, densities.of_delays, 1)
+    organic = 0.0 if densities.are_named else p.organic * shares.sum()
+    by_stream = delay.sum() * np.array([densities.are_named, not densities.are_named])
+    return float(densities.weights @ np.log(intensities)), Counts(delay, organic, by_stream)
 
 
-def update(p: Parameters, counts: Counts, exposure: Exposure, prior: Prior) -> Parameters:
-    delay = (counts.delay + _PRIOR_EVENTS / p.delay.size) / (exposure.matured + prior.delay)
-    organic = (counts.organic + _PRIOR_EVENTS) / (exposure.key_seconds + prior.organic)
-    named = (counts.named + _PRIOR_EVENTS) / (counts.named + counts.unnamed + 2 * _PRIOR_EVENTS)
-    return replace(p, delay=delay, organic=float(organic), attributed=float(named))
+def update(p: "Parameters", counts: Counts, exposure: Exposure, prior: Prior) -> "Parameters":
+    shares = (counts.by_stream + PRIOR_EVENTS) / (np.tensordot(exposure.matured, p.delay) + 1e-12)
+    shares = (shares / shares.sum()).clip(1e-12, 1 - 1e-12)
+    matured = np.tensordot(shares, exposure.matured, 1)
+    delay = (counts.delay + PRIOR_EVENTS / p.delay.size) / (matured + prior.delay)
+    organic = (counts.organic + PRIOR_EVENTS) / (exposure.key_seconds + prior.organic)
+    return replace(p, delay=delay, organic=float(organic), attributed=float(shares[0]))
 
 
-def guess(p: Parameters, exposure: Exposure, clicks: float, conversions: float) -> Parameters:
-    """Estimate from counts alone, giving equal weight to every delay that has had time to show."""
-    if not clicks:
-        return replace(p, organic=(conversions + _PRIOR_EVENTS) / max(exposure.key_seconds, 3_600))
-    shape = ratio(exposure.matured, clicks).clip(1e-3, 1) ** 2
-    rate = (conversions + 0.5) / ((shape * exposure.matured).sum() / shape.sum() + 1)
-    return replace(p, delay=rate * shape / shape.sum(), organic=1e-12)
+def guess(matured: Floats, clicks: float, conversions: float) -> Floats:
+    """Delays from counts alone, with equal weight for all that have had time to show."""
+    shape = ratio(matured, clicks).clip(1e-3, 1) ** 2
+    rate = (conversions + 0.5) / ((shape * matured).sum() / shape.sum() + 1)
+    return rate * shape / shape.sum()

@@ -8,7 +8,7 @@ from typing import Self
 
 import numpy as np
 
-from models.core.events import MAX_VALUE
+from models.core.events import MAX_VALUE, Events
 from models.numerics.arrays import Floats, Ints, floats, ints, ratio, sum_by, sum_rows
 from models.numerics.tables import Tables
 from models.process.traces import IntervalCounts, Traces
@@ -16,7 +16,7 @@ from models.process.traces import IntervalCounts, Traces
 COUNT, TOTAL, SQUARES, NEGATIVE = range(4)
 _EDGES = np.append(1e-100, 10.0 ** np.arange(-9, 16))
 SUMS_SHAPE = len(_EDGES) + 1, 4
-"""`[magnitude, sum]`. Magnitude zero is for values of zero."""
+"""`[magnitude, sum]`. Magnitude zero is for values of zero. Only format 1 has `NEGATIVE` ones."""
 
 _STRAY_RATIO = 50.0
 """A lone value is a stray if it is this many times the root mean square of the smaller ones."""
@@ -24,10 +24,17 @@ _STRAY_POWER = 4
 """The ratio grows with this power of their number, since large values that recur are real."""
 
 
-def value_sums(values: Floats) -> Floats:
-    values = values.clip(-MAX_VALUE, MAX_VALUE)  # Format 1 holds larger ones.
-    columns = np.column_stack([values**0, values, values**2, values < 0])
-    return sum_rows(_magnitudes(values), columns, SUMS_SHAPE[0])
+def value_sums(conversions: Events) -> tuple[Floats, Floats]:
+    """The sums of the conversions' values, and of the sizes of the refunds'."""
+    valued = conversions.compress(np.isfinite(conversions["value"]))
+    values = np.abs(valued["value"]).clip(max=MAX_VALUE)  # Format 1 holds larger ones.
+    columns = np.column_stack([values**0, values, values**2, 0 * values])
+    amounts = valued["amount"][:, None]
+    gross, refunds = (
+        sum_rows(_magnitudes(values), columns * each, SUMS_SHAPE[0])
+        for each in (amounts, amounts == 0)
+    )
+    return gross, refunds
 
 
 def without_strays(sums: Floats) -> Floats:
@@ -62,21 +69,21 @@ class KeyValues:
 
     def add(self, slots: Ints, times: Floats, values: Floats, counts: Floats) -> None:
         values, times = values.clip(-MAX_VALUE, MAX_VALUE), floats(times)
-        types = 4 * _magnitudes(values) + 2 * (values < 0)
+        types = 4 * _magnitudes(values) + 2 * np.signbit(values)
         for is_sum, amounts in enumerate([floats(counts), counts * np.abs(values)]):
-            added = IntervalCounts(times, np.zeros(len(times)), amounts)
-            self._traces.add_counts(slots, types + is_sum, added)
+            self._traces.add_counts(slots, types + is_sum, IntervalCounts.at(times, amounts))
 
     def at(self, slots: Ints, now: float, limit: float) -> tuple[Floats, Floats]:
-        """Each key's count and sum, without the magnitudes whose mean is over `limit`."""
+        """`[key, is_negative]`: counts and sizes, without magnitudes whose mean is over `limit`."""
         bounds, rows = self._traces.of(slots)
         key = np.repeat(np.arange(len(slots)), np.diff(bounds))
         types, amounts = self._traces.types(rows), self._traces.counts(rows, now)[:, 0]
         counts, sums = amounts * (types % 2 == 0), amounts * (types % 2 == 1)
         pair = np.unique(key << 32 | types // 2, return_inverse=True)[1]
         kept = (sum_by(pair, sums - limit * counts) <= 0)[pair]
-        signs = np.where(types & 2, -1, 1)
-        return sum_by(key, kept * counts, len(slots)), sum_by(key, kept * signs * sums, len(slots))
+        places, size = 2 * key + (types >> 1 & 1), 2 * len(slots)
+        count, total = (sum_by(places, kept * each, size).reshape(-1, 2) for each in (counts, sums))
+        return count, total
 
     def remove(self, slots: Ints) -> None:
         self._traces.remove(slots)

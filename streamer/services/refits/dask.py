@@ -19,7 +19,7 @@ from models.core.settings import ModelSettings
 from models.numerics.tables import Tables
 from state.errors import StateError
 from state.head import Head
-from state.snapshot import FOR_FORECASTER, FOR_REFIT, Snapshot, for_stretch
+from state.snapshot import FOR_FORECASTER, Snapshot, for_refit, for_stretch
 from state.store.connection import REDIS_ERRORS, Address, Store
 from state.store.shards import ShardStore
 from state.window.history import WHOLE, Past, Stretch
@@ -75,7 +75,7 @@ class _Copy:
     def load(
         self, number: int, head: Head, stretch: Stretch, origin: Tables | None
     ) -> Held[tuple[int, Past]]:
-        scopes = for_stretch(head, stretch, with_origin=origin is None)
+        scopes = for_stretch(self.settings, head, stretch, with_origin=origin is None)
         snapshot = asyncio.run(self._read(number, scopes))
         if not snapshot:
             raise StateError("the copy of the window in Redis is gone")
@@ -99,7 +99,7 @@ async def distribute_to_dask(
     client, workers = await asyncio.to_thread(_joined, scheduler)
     frozen = shards.frozen(f"frozen-{secrets.token_hex(4)}:")
     try:
-        await shards.copy_to(frozen, FOR_REFIT, lifetime_s)
+        await shards.copy_to(frozen, for_refit(shards.settings), lifetime_s)
         snapshots = await frozen.snapshots(FOR_FORECASTER)
         address = frozen.store.address
         copy = _Copy(address, frozen.model, frozen.settings, frozen.meaning, frozen.copy)

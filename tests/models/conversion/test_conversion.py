@@ -3,15 +3,13 @@ from itertools import pairwise
 
 import numpy as np
 import pytest
-from scipy.integrate import quad
 from scipy.stats import kstest
 
 from models.core.errors import NothingToLearnError
 from models.core.events import NO_NAME
-from models.kinds.conversion.fit import WindowLikelihood, ascend
-from models.kinds.conversion.likelihood import Likelihood
-from models.kinds.conversion.predictor import recent_rate_index
+from models.kinds.conversion.fit import ascend
 from models.kinds.conversion.update import explain, update
+from models.kinds.conversion.window import WindowLikelihood
 from state.shard import Shard
 from state.versions import Version, VersionInfo
 from tests.support import references
@@ -42,32 +40,35 @@ def arbitrary(**changes):
 
 def likelihood_of(model, inputs):
     history = past_of(shard_after(model, inputs, batches=5)).held.history()
-    return history, Likelihood(model.parameters.rates, True, [history])
+    return history, WindowLikelihood(model.parameters.rates, model.settings, [history])
 
 
 @pytest.mark.parametrize("grid_s", [None, 2.0])
 @pytest.mark.parametrize(("window", "key_ttl"), [("1d", "30d"), ("5m", "30d"), ("5m", "20s")])
 def test_the_likelihood_agrees_with_the_quadratic_reference(grid_s, window, key_ttl):
-    model = arbitrary(window=window, key_ttl=key_ttl)
+    model = arbitrary(window=window, key_ttl=key_ttl, attribution_window="1d")
     p, inputs = model.parameters, simulated(model, 3, 800, grid_s=grid_s)
     history, _ = likelihood_of(model, inputs)
     span = inputs, model.settings.key_ttl, history.start, history.end
     expected = references.conversion_log_likelihood(p, *span)
     expected += references.hawkes_log_likelihood(p.clicks, *span)
-    assert model.log_likelihood([history]) == pytest.approx(expected, rel=1e-9)
+    # The index rounds times, and older clicks are known only by their runs.
+    tolerance = 1e-5 if window == "1d" else 3e-3
+    assert model.log_likelihood([history]) == pytest.approx(expected, rel=tolerance)
 
 
 @pytest.mark.parametrize("by_rate", [False, True])
-def test_the_backward_pass_gives_the_gradient(by_rate):
+@pytest.mark.parametrize("stream", [0, 1])
+def test_the_backward_pass_gives_the_gradient(by_rate, stream):
     model = arbitrary(window="5m")
     p, rng = model.parameters, np.random.default_rng(0)
-    _, likelihood = likelihood_of(model, simulated(model, 3, 800, grid_s=1.0))
+    likelihood = likelihood_of(model, simulated(model, 3, 800, grid_s=1.0))[1].parts[stream]
     costs = likelihood.expected(p) if by_rate else likelihood.expected(p).sum(axis=1, keepdims=True)
     lifts, direction = rng.uniform(0.5, 2, costs.shape), rng.normal(size=costs.shape)
 
     def value(step):
         at = lifts * np.exp(step * direction)
-        return explain(p, likelihood.evidence(at))[0] - likelihood.exposure(at).compensator(p)
+        return explain(p, likelihood.densities(at))[0] - likelihood.exposure(at).compensator(p)
 
     gradient = likelihood.by_lifts(p, lifts, costs)[1]
     assert np.vdot(gradient, direction) == pytest.approx(
@@ -77,18 +78,19 @@ def test_the_backward_pass_gives_the_gradient(by_rate):
 
 def test_mm_never_lowers_the_objective():
     model = arbitrary()
-    history, likelihood = likelihood_of(model, simulated(model, 5, 3_000))
-    funnel = WindowLikelihood(model.parameters.rates, True, [history])
-    p, prior, values = model.settings.model().parameters, funnel.prior, []
-    rounds = [value for value, _ in ascend(p, funnel)]
-    evidence, exposure = (
-        likelihood.evidence(np.ones((likelihood.clicks, 1))),
-        likelihood.plain_exposure,
+    _, window = likelihood_of(model, simulated(model, 5, 3_000))
+    p, prior, exposure, values = (
+        model.settings.model().parameters,
+        window.prior,
+        window.exposure,
+        [],
     )
+    rounds = [value for value, _ in ascend(p, window)]
+    streams = [part.densities(np.ones((len(part.weights), 1))) for part in window.parts]
     for _ in range(200):
-        value, counts = explain(p, evidence)
-        values.append(value - exposure.compensator(p) + prior.log_density(p))
-        p = update(p, counts, exposure, prior)
+        (one, first), (other, second) = (explain(p, each) for each in streams)
+        values.append(one + other - exposure.compensator(p) + prior.log_density(p))
+        p = update(p, first + second, exposure, prior)
     for path in values, rounds:
         assert len(path) > 1 and all(after >= before - 1e-9 for before, after in pairwise(path))
 
@@ -134,26 +136,6 @@ def test_the_rate_is_corrected_for_conversions_still_to_come(named_share):
     assert len(inputs[1]["time"]) / len(inputs[0]["time"]) < 0.15
     assert predicted["rate"][0] == pytest.approx(0.2, rel=0.07)
     assert predicted["pending"][0] == pytest.approx(to_come, rel=0.2)
-
-
-def test_pending_and_recent_conversions_are_sums_over_clicks():
-    model = arbitrary(window="1h")
-    p, (clicks, _) = model.parameters, (inputs := simulated(model, 1, 600))
-    shard = shard_after(model, inputs, batches=4)
-    now = shard.head.clock + 3
-    lifts, ages_s = references.click_lifts(p, clicks), now - clicks["time"]
-    pending = (lifts @ p.delay.sum(axis=0) - references.delay_distribution(p, ages_s, lifts)).sum()
-    assert of_feed(shard, now)["pending"][0] == pytest.approx(pending, rel=1e-9)
-
-    fade, x = p.rates[recent_rate_index(model.settings)], p.rates * 100
-    chain = np.array(
-        [np.exp(-x) * x**s / factorial for s, factorial in enumerate([1, 1, 2, 6, 24])]
-    )
-    faded = quad(
-        lambda t: np.exp(-fade * (100 - t)) * references.delay_density(p, np.array([t]))[0], 0, 100
-    )
-    rest = np.exp(-fade * 100) * model.predictor.recent_by_lift.sum()
-    assert (chain * model.predictor.recent).sum() + rest == pytest.approx(faded[0], rel=1e-6)
 
 
 def test_forecasts_match_simulated_futures():

@@ -9,8 +9,8 @@ from models.core.events import NO_NAME
 from models.durations import DAY, HOUR
 from models.kinds.conversion.design import Columns, Design
 from models.kinds.conversion.effects import Curve, Effects, Features
-from models.kinds.conversion.likelihood import Likelihood
 from models.kinds.conversion.regression import Clicks
+from models.kinds.conversion.window import WindowLikelihood
 from streamer.output.clicks import score_described_click, score_held_click
 from tests.support.worlds import (
     START,
@@ -160,7 +160,8 @@ def test_value_is_forecast_at_each_keys_own_mean():
     assert whole["pending_value"][0] == pytest.approx(55 * 0.2 * 1.5 * 500, rel=0.15)
 
 
-def test_the_weights_gradient_is_that_of_the_likelihood():
+@pytest.mark.parametrize("stream", [0, 1])
+def test_the_weights_gradient_is_that_of_the_likelihood(stream):
     model, rng = (
         with_tilted_delays(settings_for("conversion").model().example()),
         np.random.default_rng(8),
@@ -169,7 +170,8 @@ def test_the_weights_gradient_is_that_of_the_likelihood():
     inputs[0]["feature0"][::3] = texts(rng.random(len(inputs[0]["time"])))[::3]
     inputs[0]["feature0"][1::3] = texts(rng.random(len(inputs[0]["time"])))[1::3]
     p = replace(model.parameters, delay=rng.gamma(0.5, 0.02, model.parameters.delay.shape))
-    likelihood = Likelihood(p.rates, True, [past_of(shard_after(model, inputs)).held.history()])
+    histories = past_of(shard_after(model, inputs)).histories()
+    likelihood = WindowLikelihood(p.rates, model.settings, histories).parts[stream]
     columns = Columns([likelihood.features])
     costs, prices = likelihood.expected(p), rng.random(11) / 9
     clicks = Clicks(likelihood, design := Design(columns, likelihood.features))

@@ -1,0 +1,3 @@
+"""The numbers of the two inputs."""
+
+CLICK, CONVERSION = 0, 1

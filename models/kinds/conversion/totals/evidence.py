@@ -1,0 +1,146 @@
+"""What keys' cells say of their rates: conversions set against the clicks that have had time to.
+
+A conversion that names its click counts for the time of that click. One that names none counts for
+its own time, against the conversions that all the key's earlier clicks were due to have then.
+"""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from models.kinds.conversion.totals.changes import Periods, Rates, posterior
+from models.kinds.conversion.totals.cohorts import CLICKS, NAMED, UNKNOWN, UNNAMED, Cells
+from models.kinds.conversion.totals.population import Population
+from models.numerics.arrays import Floats, Ints, floats, ratio, sum_by
+from models.volume.unreported import Unreported
+
+DAYS_PER_WINDOW = 30
+"""Times in days are for the default window, and scale with it."""
+_PERIODS_PER_DAY = 5
+_DAYS_PER_CHANGE = 60.0
+_ALL_NAMED = 0.995
+
+
+class Sources(NamedTuple):
+    """Where conversions come from. The fields are as in `Parameters`."""
+
+    attributed: float
+    organic: float
+
+
+class Reading(NamedTuple):
+    """Some keys' cells at one moment."""
+
+    cells: Cells
+    keys: Ints
+    """Their hashes. Zero is for the rest of a shard."""
+    members: Floats
+    """How many keys each one stands for."""
+    now: float
+    unreported: Unreported
+    linked_from: float = -np.inf
+    """Earlier clicks are known only by their number."""
+
+
+class Evidence:
+    """Arrays have a row for each cell, period or key, as their names say."""
+
+    def __init__(
+        self, reading: Reading, population: Population, sources: Sources, window_s: float
+    ) -> None:
+        self.reading, self.population, self.day_s = reading, population, window_s / DAYS_PER_WINDOW
+        cells, now, (missing, missing_s, _) = reading.cells, reading.now, reading.unreported
+        self.key_of_cell, self.rows = cells.key, population.profiles.rows(reading.keys)
+        self._lay_out_periods()
+        self._moments = np.array([now, now - missing_s][: 2 if missing else 1])
+        self._parts = np.array([1 - missing, missing][: len(self._moments)])
+        self.seen_of_cell = population.delays.passed(cells, self.rows, self._moments) @ self._parts
+        """The share of the cell's conversions that should have been read by now."""
+        self.is_usable = cells.lasts >= reading.linked_from
+        for start, end in population.ignored:
+            self.is_usable &= (cells.lasts < start) | (cells.firsts >= end)
+        self.clicks_of_cell = cells.counts[:, CLICKS] * self.is_usable
+        self._count(sources)
+
+    @property
+    def prior_means(self) -> Floats:
+        return self.population.rate * self.population.profiles.promise[self.rows]
+
+    @cached_property
+    def daily_of_key(self) -> Floats:
+        """Conversions a day."""
+        lived_s = self.reading.now - self._starts[self.bounds[:-1]]
+        return self.by_key(self.counts) * self.day_s / lived_s.clip(self.day_s)
+
+    @cached_property
+    def periods(self) -> Periods:
+        """Counts vary more than Poisson ones, so they count as fewer."""
+        dispersions = self.population.clustering + self.population.unsteadiness * self.daily_of_key
+        weights = 1 / dispersions[self.key_of_period]
+        gaps_s = np.diff(self._starts, prepend=0.0).clip(1e-3)
+        log_odds = np.log((gaps_s / self.day_s / _DAYS_PER_CHANGE).clip(max=1))
+        return Periods(self.bounds, self.counts * weights, self.exposures * weights, log_odds)
+
+    @cached_property
+    def rates(self) -> Rates:
+        return posterior(self.periods, self.prior_means, self.population.shape)
+
+    def by_period(self, of_cells: Floats) -> Floats:
+        return sum_by(self.period_of_cell, of_cells, len(self._starts))
+
+    def by_key(self, of_periods: Floats) -> Floats:
+        return sum_by(self.key_of_period, of_periods, len(self.rows))
+
+    def from_then_on(self, of_periods: Floats) -> Floats:
+        """For each period: the sum over it and the key's later ones."""
+        totals = np.append(np.cumsum(of_periods[::-1])[::-1], 0.0)
+        return (totals[:-1] - totals[self.bounds[1:]][self.key_of_period]).clip(0)
+
+    def _lay_out_periods(self) -> None:
+        starts = self.reading.cells.starts
+        # A power of two, so that no cell lies in two periods.
+        steps = starts // 2 ** np.round(np.log2(self.day_s / _PERIODS_PER_DAY))
+        opens = (np.diff(steps, prepend=0) != 0) | (np.diff(self.key_of_cell, prepend=-1) != 0)
+        self.period_of_cell, self._starts = np.cumsum(opens) - 1, starts[opens]
+        self.key_of_period = self.key_of_cell[opens]
+        self.bounds = np.searchsorted(self.key_of_period, np.arange(len(self.rows) + 1))
+
+    def _count(self, sources: Sources) -> None:
+        cells, key, unknown_from = (
+            self.reading.cells,
+            self.key_of_period,
+            self.population.unknown_from,
+        )
+        counts = cells.counts.clip(0)
+        is_trusted = cells.starts >= (np.inf if unknown_from is None else unknown_from)
+        unnamed_of_cell = counts[:, UNNAMED] + counts[:, UNKNOWN] * is_trusted
+        named = self.by_period(counts[:, NAMED] * (self.clicks_of_cell > 0))
+        exposures = self.by_period(self.clicks_of_cell * self.seen_of_cell)
+        unnamed = self.by_period(unnamed_of_cell * self.is_usable)
+        due = np.zeros(len(key))
+        if sources.attributed < _ALL_NAMED or unnamed.any():
+            due = self._due_in_periods() * (self.by_period(floats(~self.is_usable)) == 0)
+        has_clicks = cells.by_key(counts[:, CLICKS]) > 0
+        self.organic_of_key = sources.organic * self.reading.members * has_clicks
+        organic = self.organic_of_key * (self.reading.now - self._starts[self.bounds[:-1]])
+        unnamed *= (due > 0) * (1 - ratio(organic, self.by_key(unnamed), 1.0)).clip(0)[key]
+
+        usual = 1.0 if sources.attributed >= _ALL_NAMED else sources.attributed
+        shares = (self.by_key(named) + usual) / (self.by_key(named + unnamed) + 1)
+        self.named_share_of_key = shares
+        self.counts, self.exposures = named + unnamed, due + (exposures - due) * shares[key]
+        unexplained = np.where(has_clicks[self.key_of_cell], 0.0, unnamed_of_cell)
+        self.others_of_cell = unexplained + counts[:, UNKNOWN] * ~is_trusted
+        """Conversions that are put down neither to known clicks nor to the organic rate."""
+
+    def _due_in_periods(self) -> Floats:
+        """The conversions that were due in each period, at a rate of one."""
+        ends = np.append(self._starts[1:], np.inf)[: len(self._starts)]
+        ends[self.bounds[1:] - 1] = np.inf
+        delays, cells, matured = self.population.delays, self.reading.cells, np.zeros(len(ends))
+        for moment, part in zip(self._moments, self._parts, strict=True):
+            matured += part * delays.matured(cells, self.rows, self.bounds, ends.clip(max=moment))
+        earlier = np.roll(matured, 1)
+        earlier[self.bounds[:-1]] = 0.0
+        return (matured - earlier).clip(0)

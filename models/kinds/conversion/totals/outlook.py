@@ -1,0 +1,110 @@
+"""Keys' rates and pending conversions, with their bounds."""
+
+from functools import cached_property
+
+import numpy as np
+from scipy.special import ndtri
+
+from models.kinds.conversion.totals.changes import mixture_bounds
+from models.kinds.conversion.totals.cohorts import CLICKS, NAMED, REFUNDS, REPEATS, UNKNOWN, UNNAMED
+from models.kinds.conversion.totals.evidence import Evidence
+from models.numerics.arrays import Floats, Ints, floats, ratio
+from models.volume.intervals import TAIL
+
+SCORE = float(ndtri(1 - TAIL))
+"""How many standard deviations a bound lies from the mean."""
+_RECENT_DAYS = 2.0
+_PRIOR_CONVERSIONS = 20.0
+"""A key's shares of repeats and of refunds start as if from so many of the average key's."""
+
+
+class Outlook:
+    """Each property has a row for each key."""
+
+    def __init__(self, evidence: Evidence) -> None:
+        self._evidence, self._population = evidence, evidence.population
+        self._cells, self._now = evidence.reading.cells, evidence.reading.now
+
+    @cached_property
+    def rate(self) -> Floats:
+        """Eventual conversions per click, for a click that comes now."""
+        return self._evidence.rates.means[self._evidence.bounds[1:] - 1]
+
+    @cached_property
+    def pending(self) -> Floats:
+        return self._evidence.by_key(self._waiting * self._evidence.rates.means)
+
+    def rate_bounds(self, shared_error: float) -> Floats:
+        """`[key, 2]`, allowing for a further relative error."""
+        *_, chances, means, variances = self._evidence.rates
+        return bounds_of(self._evidence.bounds, chances, means, variances, shared_error)
+
+    def pending_bounds(self, shared_error: float) -> Floats:
+        """`[key, 2]`, for the number that will come."""
+        evidence, rates, waiting = self._evidence, self._evidence.rates, self._waiting
+
+        def earlier(of_periods: Floats) -> Floats:
+            totals = evidence.by_key(waiting * of_periods)[evidence.key_of_period]
+            return (totals - evidence.from_then_on(waiting * of_periods)).clip(0)
+
+        later = evidence.from_then_on(waiting)
+        means = earlier(rates.means) + later * rates.means_since
+        variances = earlier(rates.deviations) ** 2 + later**2 * rates.variances_since
+        variances += self._population.clustering * means
+        return bounds_of(evidence.bounds, rates.since, means, variances, shared_error)
+
+    def due(self, horizons_s: Floats) -> Floats:
+        """`[key, horizon]`: the conversions to come, apart from those of future clicks."""
+        evidence, cells, times = self._evidence, self._cells, self._now + np.append(0.0, horizons_s)
+        passed = self._population.delays.passed(cells, evidence.rows, times)
+        eventual = cells.counts[:, CLICKS] * evidence.rates.means[evidence.period_of_cell]
+        of_clicks = cells.by_key(eventual[:, None] * (passed[:, 1:] - passed[:, :1]).clip(0))
+        memory_s, lived_s = (
+            _RECENT_DAYS * evidence.day_s,
+            self._now - cells.starts[cells.bounds[:-1]],
+        )
+        watched_s = -memory_s * np.expm1(-(lived_s + horizons_s.min()) / memory_s)
+        others = cells.by_key(evidence.others_of_cell * self._recency) / watched_s
+        return of_clicks + np.outer(others + evidence.organic_of_key, horizons_s)
+
+    @cached_property
+    def recent_clicks(self) -> Floats:
+        return self._cells.by_key(self._cells.counts[:, CLICKS] * self._recency)
+
+    @cached_property
+    def repeat_share(self) -> Floats:
+        return self._share(REPEATS, [NAMED], self._population.repeat_share)
+
+    @cached_property
+    def refund_share(self) -> Floats:
+        """Refunds per conversion so far."""
+        return self._share(REFUNDS, [NAMED, UNNAMED, UNKNOWN], self._population.refund_share)
+
+    @property
+    def kept_share(self) -> Floats:
+        """Of conversions, those that will never be refunded."""
+        return (1 - self.refund_share * self._population.refund_growth).clip(0)
+
+    @cached_property
+    def _waiting(self) -> Floats:
+        """By period: the clicks, each counted by the share of its conversions that is unread."""
+        evidence = self._evidence
+        return evidence.by_period(self._cells.counts[:, CLICKS] * (1 - evidence.seen_of_cell))
+
+    @cached_property
+    def _recency(self) -> Floats:
+        ages_s = (self._now - (self._cells.firsts + self._cells.lasts) / 2).clip(0)
+        return np.exp(-ages_s / (_RECENT_DAYS * self._evidence.day_s))
+
+    def _share(self, count: int, of: list[int], usual: float) -> Floats:
+        totals = self._cells.by_key(self._cells.counts).clip(0)
+        whole = totals[:, of].sum(axis=1) + _PRIOR_CONVERSIONS
+        return ratio(totals[:, count] + _PRIOR_CONVERSIONS * usual, whole)
+
+
+def bounds_of(
+    bounds: Ints, chances: Floats, means: Floats, variances: Floats, shared_error: float
+) -> Floats:
+    """See `mixture_bounds`."""
+    variances = floats(variances + (shared_error * means) ** 2)
+    return mixture_bounds(bounds, floats(chances), floats(means), variances, TAIL, SCORE)

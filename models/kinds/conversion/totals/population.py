@@ -1,0 +1,119 @@
+"""What a refit has learned of all keys together, by which each key's own totals are read."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+from scipy.special import gammainc
+
+from models.kinds.conversion.chains import ORDERS
+from models.kinds.conversion.totals.delays import Delays, delay_edges, erlang_shares
+from models.numerics.arrays import Complexes, Floats, Ints, require
+from models.numerics.intmap import Rows
+
+_STAGES = np.arange(1, ORDERS + 1)[:, None]
+
+
+@dataclass(frozen=True)
+class Profiles:
+    """What their clicks' features say of the larger keys. A last row stands for all others."""
+
+    keys: Ints = field(default_factory=lambda: np.zeros(0, np.int64))
+    lifts: Floats = field(default_factory=lambda: np.ones((1, 1)))
+    """`[row, rate]`, or one column: the clicks' mean lifts, which shape the key's delay."""
+    promise: Floats = field(default_factory=lambda: np.ones(1))
+    """Their mean lift by features alone, which is where a new key's rate starts."""
+    scales: Floats = field(default_factory=lambda: np.ones(1))
+    """What takes the clicks' mean chance to convert to the key's present one."""
+    averages: Floats | None = None
+    """`[row, feature, score]`: the scores for a value that is missing or unknown. The last
+    feature is the key."""
+
+    @cached_property
+    def rows(self) -> Rows:
+        return Rows(self.keys)
+
+    def verify(self, rates: int) -> None:
+        size = len(self.keys) + 1
+        if self.keys.dtype != np.int64 or self.keys.ndim != 1:
+            raise ValueError("the profiles' keys are not whole numbers")
+        require("the keys' lifts", self.lifts, (size, rates if self.lifts.size > size else 1))
+        require("the keys' promise", self.promise, (size,), 1e-300)
+        require("the keys' scales", self.scales, (size,))
+
+
+@dataclass(frozen=True)
+class Population:
+    """The defaults are what is assumed before a refit."""
+
+    rates: Floats
+    mixture: Floats
+    """`[order, rate]`: the weights of Erlang delays, as in `Parameters.delay`."""
+    longest_s: float
+    """No conversion is counted on after this."""
+    rate: float
+    """Conversions per click: the mean of keys' prior."""
+    mean_rate: float
+    """The same over the window's clicks."""
+    corrections: Floats | None = None
+    """`[bin]`: how many more conversions came at each delay than the smooth mixture has."""
+    shape: float = 3.0
+    """Of the Gamma distribution of keys' rates."""
+    unsteadiness: float = 0.0025
+    """The relative variance of a key's rate from one day to the next, without a lasting change."""
+    rate_error: float = 0.3
+    pending_error: float = 0.5
+    """The relative errors that come from not knowing the delay, which all keys share."""
+    repeat_share: float = 0.0
+    refund_share: float = 0.0
+    """Refunds per conversion so far."""
+    refund_growth: float = 1.0
+    """What that share is multiplied by once all of a click's refunds have come."""
+    unknown_from: float | None = None
+    """From then on, a conversion that names an unknown click is taken for one that names none.
+    Until then it may be of a click that came before the feed's start."""
+    ignored: tuple[tuple[float, float], ...] = ()
+    profiles: Profiles = field(default_factory=Profiles)
+
+    @property
+    def clustering(self) -> float:
+        """A count's variance over its mean, if a click's conversions are geometric in number."""
+        return (1 + self.repeat_share) / (1 - self.repeat_share)
+
+    @cached_property
+    def edges(self) -> Floats:
+        return delay_edges(self.longest_s)
+
+    @cached_property
+    def by_rate(self) -> Floats:
+        """`[rate, bin]`: the delay's mass, before the `corrections`."""
+        return np.einsum("sk,skb->kb", self.mixture, erlang_shares(self.rates, self.edges))
+
+    @cached_property
+    def delays(self) -> Delays:
+        """A row for each of the profiles'."""
+        masses = (self.profiles.lifts + 0 * self.rates) @ self.by_rate
+        return Delays.of(self.edges, masses * (1 if self.corrections is None else self.corrections))
+
+    def transform(self, s: Complexes) -> Complexes:
+        """The Laplace transform of the smooth mixture, scaled to one conversion."""
+        stage = self.rates / (self.rates + s[:, None, None])
+        return (self.mixture * stage**_STAGES).sum(axis=(1, 2)) / self.mixture.sum()
+
+    def in_time(self, spans_s: Floats) -> Floats:
+        """`[row, span]`: what `Delays.in_time` gives, over the same for the smooth mixture."""
+        scaled, orders = np.outer(self.rates, spans_s), _STAGES[:, :, None]
+        shares = gammainc(orders, scaled) - orders / scaled * gammainc(orders + 1, scaled)
+        smooth = np.tensordot(self.mixture, shares) / self.mixture.sum()
+        return self.delays.in_time(spans_s) / smooth.clip(1e-9)
+
+    def verify(self) -> None:
+        require("the delay's rates", self.rates, (self.rates.size,), 1e-300)
+        require("the delay's mixture", self.mixture, (ORDERS, self.rates.size))
+        positive = [self.longest_s, self.rate, self.shape, float(self.mixture.sum())]
+        require("the keys' prior", [*positive, 1 - self.repeat_share], (5,), 1e-300)
+        errors = [self.unsteadiness, self.rate_error, self.pending_error, self.mean_rate]
+        require("an error or a share", [*errors, self.refund_share, self.refund_growth], (6,))
+        if self.corrections is not None:
+            require("the delay's corrections", self.corrections, (len(self.edges) - 1,))
+        self.profiles.verify(self.rates.size)

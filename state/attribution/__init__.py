@@ -1,0 +1,1 @@
+"""Attribution: finding the click that a conversion names, whichever of the two comes first."""
