@@ -72,7 +72,9 @@ def test_shards_that_moved_go_on_like_ones_that_were_always_so(kind, before, aft
             tolerance = 1e-6 if path.startswith(("/next", "/intensity")) else 5e-3
             np.testing.assert_allclose(numbers[path], their_numbers[path], tolerance, err_msg=path)
         likelihoods = (model.log_likelihood([past_of(s).held.history()]) for s in (ours, theirs))
-        assert next(likelihoods) == pytest.approx(next(likelihoods), rel=1e-6)
+        # Clicks from before the window are known by runs, which merge at other times.
+        tolerance = 1e-4 if model.settings.event_form.links else 1e-6
+        assert next(likelihoods) == pytest.approx(next(likelihoods), rel=tolerance)
     assert_same_sums(
         *(Sums.merged(list(map(window_sums, each))) for each in (moved, always)), OF_A_SHARD
     )

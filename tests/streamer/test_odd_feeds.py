@@ -87,13 +87,13 @@ def test_the_live_page_lists_a_documents_warnings():
     assert not list(panels.listings(document))
 
 
-def test_a_window_that_the_cap_has_cut_short_is_a_warning_unless_it_is_sampled():
+def test_a_window_beyond_the_cap_is_sampled_and_not_cut_short():
     changes, events = {"horizons": ["1h"], "max_window_events": 1_000}, steady(0.05, DAY)
     sampled = settings_for("hawkes", events=UNTYPED, **changes)
     assert of_feed(learned(sampled, [events]))["warnings"][0] == []
     inputs = {name: {"source": name, "key": "campaign"} for name in ("clicks", "conversions")}
-    cut = settings_for("conversion", **inputs, **changes)
-    assert "short_window" in of_feed(learned(cut, [events]))["warnings"][0]
+    linked = settings_for("conversion", **inputs, **changes)
+    assert "short_window" not in of_feed(learned(linked, [events]))["warnings"][0]
 
 
 def test_an_ignored_flood_leaves_no_trace_in_the_forecasts():

@@ -134,20 +134,23 @@ class Parameters:
 
     def with_values(self, sums: Floats, refunds: Floats) -> "Parameters":
         """Take the values' mean and variance from `value_sums`, if there are any."""
-        refunded = without_strays(refunds).sum(axis=0).tolist()
-        mean_refund = max(refunded[TOTAL] / refunded[COUNT], 0.0) if refunded[COUNT] > 0 else None
         kept = without_strays(sums)
         count, total, squares, negative = kept.sum(axis=0).tolist()
         if count <= 0:
             return self
+        limit = value_limit(kept)
+        is_stray = refunds[:, TOTAL] > limit * refunds[:, COUNT]
+        refunded = refunds[~is_stray].sum(axis=0).tolist()
         return replace(
             self,
             mean_value=total / count,
             value_variance=max(squares / count - (total / count) ** 2, 0.0),
-            mean_refund=mean_refund,
+            mean_refund=max(refunded[TOTAL] / refunded[COUNT], 0.0)
+            if refunded[COUNT] > 0
+            else None,
             signed_values=negative > count / 100,
-            value_limit=value_limit(kept),
-            stray_values=round(sums[len(kept) :, COUNT].sum()),
+            value_limit=limit,
+            stray_values=round(sums[len(kept) :, COUNT].sum() + refunds[is_stray, COUNT].sum()),
         )
 
     def converted_by(self, age_s: float) -> float:

@@ -40,7 +40,7 @@ class Cells(NamedTuple):
     starts: Floats
     firsts: Floats
     lasts: Floats
-    """Of the cell's clicks, which are taken to be spread evenly between them."""
+    """Of the cell's clicks, which are taken to be spread evenly between them, or else its own."""
     counts: Floats
     """`[cell, count]`"""
 
@@ -212,7 +212,7 @@ def _merged(
     """Merge each key's `rows` into its cells as of `nows[key]`. Returns the fields of `Cells`."""
     room = len(rows) + len(nows)
     ends, starts, counts = np.zeros(len(bounds), np.int64), np.empty(room), np.zeros((room, 6))
-    firsts, lasts = np.full(room, np.inf), np.full(room, -np.inf)
+    firsts, lasts, stops = np.full(room, np.inf), np.full(room, -np.inf), np.empty(room)
     cell_of, places, made = np.full(_WIDTHS * _PER_WIDTH, -1), np.empty(len(rows), np.int64), 0
     for n in range(len(nows)):
         present, oldest = int(np.floor(nows[n] / _NARROWEST_S)), 0
@@ -224,8 +224,9 @@ def _merged(
             if cell_of[place] == 0:
                 level = place // _PER_WIDTH
                 start = ((present >> level) - place % _PER_WIDTH << level) * _NARROWEST_S
-                is_kept = start + (1 << level) * _NARROWEST_S > nows[n] - kept_s
-                cell_of[place], starts[made] = made if is_kept else -1, start
+                starts[made], stops[made] = start, min(start + (1 << level) * _NARROWEST_S, nows[n])
+                is_kept = stops[made] > nows[n] - kept_s
+                cell_of[place] = made if is_kept else -1
                 made += is_kept
         for i in range(bounds[n], bounds[n + 1]):
             row, cell = table[rows[i]], cell_of[places[i]]
@@ -239,7 +240,7 @@ def _merged(
         cell_of[: oldest + 1], ends[n + 1] = -1, made
     for cell in range(made):
         if firsts[cell] == np.inf:
-            firsts[cell] = lasts[cell] = starts[cell]
+            firsts[cell], lasts[cell] = starts[cell], stops[cell]
     return ends, starts[:made], firsts[:made], lasts[:made], counts[:made]
 
 

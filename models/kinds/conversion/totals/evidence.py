@@ -19,6 +19,8 @@ DAYS_PER_WINDOW = 30
 """Times in days are for the default window, and scale with it."""
 _PERIODS_PER_DAY = 5
 _DAYS_PER_CHANGE = 60.0
+_PACE_VARIANCE = 0.3**2
+"""The relative variance of how much of a cohort's conversions has come, while that is little."""
 _ALL_NAMED = 0.995
 
 
@@ -37,6 +39,8 @@ class Reading(NamedTuple):
     """Their hashes. Zero is for the rest of a shard."""
     members: Floats
     """How many keys each one stands for."""
+    ages_s: Floats
+    """For how long each has had events, as far as its cells go back."""
     now: float
     unreported: Unreported
     linked_from: float = -np.inf
@@ -70,14 +74,18 @@ class Evidence:
     @cached_property
     def daily_of_key(self) -> Floats:
         """Conversions a day."""
-        lived_s = self.reading.now - self._starts[self.bounds[:-1]]
-        return self.by_key(self.counts) * self.day_s / lived_s.clip(self.day_s)
+        return self.by_key(self.counts) * self.day_s / self.reading.ages_s.clip(self.day_s)
 
     @cached_property
     def periods(self) -> Periods:
         """Counts vary more than Poisson ones, so they count as fewer."""
-        dispersions = self.population.clustering + self.population.unsteadiness * self.daily_of_key
-        weights = 1 / dispersions[self.key_of_period]
+        population, key = self.population, self.key_of_period
+        dispersions = population.clustering + population.unsteadiness * self.daily_of_key
+        # Few conversions from young cohorts may be a slower week, and no lower rate.
+        unseen = 1 - ratio(self.exposures, self.by_period(self.clicks_of_cell), 1.0).clip(max=1)
+        rates = ratio(self.by_key(self.counts), self.by_key(self.exposures))
+        at_stake = rates * self.by_key(self.exposures * unseen)
+        weights = 1 / (dispersions[key] + _PACE_VARIANCE * unseen * at_stake[key])
         gaps_s = np.diff(self._starts, prepend=0.0).clip(1e-3)
         log_odds = np.log((gaps_s / self.day_s / _DAYS_PER_CHANGE).clip(max=1))
         return Periods(self.bounds, self.counts * weights, self.exposures * weights, log_odds)
@@ -123,7 +131,7 @@ class Evidence:
             due = self._due_in_periods() * (self.by_period(floats(~self.is_usable)) == 0)
         has_clicks = cells.by_key(counts[:, CLICKS]) > 0
         self.organic_of_key = sources.organic * self.reading.members * has_clicks
-        organic = self.organic_of_key * (self.reading.now - self._starts[self.bounds[:-1]])
+        organic = self.organic_of_key * self.reading.ages_s
         unnamed *= (due > 0) * (1 - ratio(organic, self.by_key(unnamed), 1.0)).clip(0)[key]
 
         usual = 1.0 if sources.attributed >= _ALL_NAMED else sources.attributed

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -29,7 +30,7 @@ from models.kinds.conversion.totals.outlook import Outlook
 from models.kinds.conversion.totals.population import Population
 from models.kinds.conversion.totals.shard import ShardTotals
 from models.kinds.conversion.totals.spread import with_spread
-from models.numerics.arrays import Bools, Floats, Ints, ratio, sum_by
+from models.numerics.arrays import Bools, Floats, Ints, ratio, sum_by, sum_rows
 
 PROFILED_KEYS = 2_048
 _ROUNDS = 4
@@ -38,8 +39,7 @@ _LEAST_NAMED, _ENOUGH_NAMED = 10, 300
 _UNNAMED_ERRORS = 0.05, 0.3
 _MOST_UNKNOWN = 0.2
 _MOST_REFUND_GROWTH = 3.0
-_STEPS, _DECAY = 6, 0.7
-"""The window is cut into so many steps, and each counts that much less than the next."""
+_STEPS = 6
 
 
 class Shards(NamedTuple):
@@ -119,6 +119,7 @@ def _joined(readings: Sequence[Reading]) -> Reading:
         cells=slowest.cells.joined([each.cells for each in readings]),
         keys=np.concatenate([each.keys for each in readings]),
         members=np.concatenate([each.members for each in readings]),
+        ages_s=np.concatenate([each.ages_s for each in readings]),
         linked_from=max(each.linked_from for each in readings),
     )
 
@@ -127,36 +128,43 @@ def _histogram(evidence: Evidence, shards: Shards, window_s: float, refunds: boo
     """Of the conversions or the refunds that came in the window. Newer ones count for more."""
     reading, population, key = evidence.reading, evidence.population, evidence.key_of_cell
     end, edges = reading.now - reading.unreported.seconds, population.edges
-    steps = np.linspace(reading.now - window_s, reading.now, _STEPS + 1).clip(max=end)
-    step_weights = _DECAY ** np.arange(_STEPS)[::-1] / (
-        shards.weights.min() if len(shards.weights) else 1
-    )
+    start = min(reading.now - min(window_s, reading.ages_s.max() + 1), end)
+    steps, profiles = np.linspace(start, end, _STEPS + 1), len(population.delays.shares)
     eventual = evidence.clicks_of_cell * evidence.rates.means[evidence.period_of_cell]
     eventual *= evidence.named_share_of_key[key]
-    of_keys = sum(
-        weight * population.delays.exposures(reading.cells, eventual, *steps[n : n + 2])
-        for n, weight in enumerate(step_weights)
+    exposures = np.array(
+        [
+            sum_rows(
+                evidence.rows, population.delays.exposures(reading.cells, eventual, *span), profiles
+            )
+            for span in pairwise(steps)
+        ]
     )
-    exposures = np.zeros((len(population.profiles.lifts), len(edges) - 1))
-    np.add.at(exposures, evidence.rows, of_keys)
 
     clicked = shards.times - shards.delays_s
     used = (shards.is_refund == refunds) & (shards.delays_s < edges[-1])
-    used &= (steps[0] < shards.times) & (shards.times <= end) & (clicked >= reading.linked_from)
-    for start, stop in population.ignored:
-        used &= (clicked < start) | (clicked >= stop)
-    weights = shards.weights[used] * step_weights[np.searchsorted(steps, shards.times[used]) - 1]
-    bins = np.searchsorted(edges, shards.delays_s[used], "right") - 1
-    places = population.profiles.rows(shards.keys[used]) * exposures.shape[1] + bins
-    return Histogram(sum_by(places, weights, exposures.size).reshape(exposures.shape), exposures)
+    used &= (start < shards.times) & (shards.times <= end) & (clicked >= reading.linked_from)
+    for first, last in population.ignored:
+        used &= (clicked < first) | (clicked >= last)
+    places = (
+        np.searchsorted(steps, shards.times[used]) - 1,
+        population.profiles.rows(shards.keys[used]),
+        np.searchsorted(edges, shards.delays_s[used], "right") - 1,
+    )
+    counts = sum_by(
+        np.ravel_multi_index(places, exposures.shape), shards.weights[used], exposures.size
+    )
+    unit = shards.weights.min() if len(shards.weights) else 1.0
+    weights = np.exp((steps[1:] - end) / window_s)
+    return Histogram(counts.reshape(exposures.shape) / unit, exposures / unit, weights)
 
 
 def _refund_growth(conversions: Histogram, refunds: Histogram) -> float:
     """Refunds come later than conversions, so fewer of them have been seen."""
-    exposures = conversions.exposures.sum(axis=0)
+    exposures = conversions.exposures.sum(axis=(0, 1))
     factors = ratio(exposures.max(), exposures).clip(max=10)
     growths = [
-        (each.counts.sum(axis=0) @ factors + 5) / (each.counts.sum() + 5)
+        (each.counts.sum(axis=(0, 1)) @ factors + 5) / (each.counts.sum() + 5)
         for each in (refunds, conversions)
     ]
     return float(np.clip(growths[0] / growths[1], 1.0, _MOST_REFUND_GROWTH))

@@ -15,6 +15,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
+from models.fitting.smoothing import smooth_factors
 from models.fitting.squarem import converge
 from models.kinds.conversion.totals.delays import BINS_PER_DOUBLING, erlang_shares
 from models.kinds.conversion.totals.population import Population
@@ -23,30 +24,42 @@ from models.numerics.arrays import Floats, Ints, ratio
 
 _CYCLES = 60
 _LOOSENING = 1e-3
+_LEAST_EXPOSURE = 0.15
+"""An age counts as seen once this share of clicks has reached it."""
 _LEAST_ERROR = 0.02
 _UNSEEN_ERROR = 0.5
 """The relative error of whatever part of the delay is extrapolated."""
-_LONG_TAIL = 0.02
-"""More than this share of conversions in the last 30% of the ages seen is a sign of more."""
+_LONG_TAIL = 0.005
+"""More than this share of conversions in the last 8% of the ages seen is a sign of more."""
 
 
 class Histogram(NamedTuple):
-    """By profile and bin."""
+    """By step of the window, profile and bin."""
 
     counts: Floats
     """In units of sampled conversions."""
     exposures: Floats
     """What the counts would be, were all conversions to come at that delay."""
 
+    weights: Floats
+    """Of the steps."""
+
+    @property
+    def pooled(self) -> tuple[Floats, Floats]:
+        """The counts and the exposures by profile and bin."""
+        return np.tensordot(self.weights, self.counts, 1), np.tensordot(
+            self.weights, self.exposures, 1
+        )
+
     @property
     def reached(self) -> int:
         """How many bins have been observed."""
-        exposures = self.exposures.sum(axis=0)
-        return int(np.flatnonzero(exposures > 1e-3 * exposures.max()).max(initial=0)) + 1
+        exposures = self.exposures.sum(axis=(0, 1))
+        return int(np.flatnonzero(exposures > _LEAST_EXPOSURE * exposures.max()).max(initial=0)) + 1
 
 
 def with_delay(population: Population, histogram: Histogram) -> Population:
-    counts, exposures = histogram
+    counts, exposures = histogram.pooled
     lifts = population.profiles.lifts
     # Each profile's delay is scaled to add up to one.
     masses = (lifts + 0 * population.rates) @ population.by_rate
@@ -75,14 +88,16 @@ def with_delay(population: Population, histogram: Histogram) -> Population:
     start = mixture + _LOOSENING * ratio(matured, matured.sum()) + 1e-12
     mixture = converge(step, start.ravel(), 1e-3, _CYCLES)[1].reshape(mixture.shape)
     expected = (lifts @ np.einsum("sk,skb->kb", mixture, shares) * exposures).sum(axis=0)
-    corrections = _corrections(counts.sum(axis=0), expected, histogram.reached)
+    corrections = smooth_factors(counts.sum(axis=0), expected)
+    masses = np.einsum("sk,skb->b", mixture, shares) * corrections
+    corrections *= _fading(masses, counts.sum(axis=0), histogram.reached)
     return replace(population, mixture=mixture, corrections=corrections)
 
 
 def with_errors(population: Population, histogram: Histogram) -> Population:
     """Add how far all rates, and all pending conversions, may be out for want of the true delay."""
     shares, edges = np.diff(population.delays.shares[-1]), population.edges
-    exposures, seen = histogram.exposures.sum(axis=0), histogram.reached
+    exposures, seen = histogram.exposures.sum(axis=(0, 1)), histogram.reached
     # Under steady clicks, a bin adds to `pending` by its delay, up to the feed's age.
     waits = shares * ((edges[1:] + edges[:-1]) / 2).clip(max=edges[seen])
     waits /= waits.sum()
@@ -93,13 +108,24 @@ def with_errors(population: Population, histogram: Histogram) -> Population:
         float(np.sqrt(each[:seen] ** 2 @ noise + (_UNSEEN_ERROR * each[seen:].sum()) ** 2))
         for each in (unreached, waits)
     )
-    pending_error = float(np.hypot(pending_error, _LEAST_ERROR))
+    drift = _drift(population, histogram)
+    pending_error = float(np.linalg.norm([pending_error, drift, _LEAST_ERROR]))
+    rate_error = float(np.hypot(rate_error, drift * unreached.sum()))
     return replace(population, rate_error=rate_error, pending_error=pending_error)
+
+
+def _drift(population: Population, histogram: Histogram) -> float:
+    """By how much more than chance the sum of delays has varied from step to step, relatively."""
+    shares, delays_s = np.diff(population.delays.shares), population.edges[1:]
+    expected = (histogram.exposures * shares).sum(axis=1)
+    came, due = histogram.counts.sum(axis=1) @ delays_s, expected @ delays_s
+    excess = ((came - due) ** 2).sum() - (expected @ delays_s**2).sum()
+    return float(np.sqrt(ratio(excess, due @ due).clip(0, 1)))
 
 
 def has_long_tail(population: Population, seen_s: float) -> bool:
     """Whether conversions still come at the greatest age that has been seen."""
-    ages_s = np.array([0.7, 1.0]) * min(seen_s, population.longest_s)
+    ages_s = np.array([0.92, 1.0]) * min(seen_s, population.longest_s)
     earlier, later = np.interp(ages_s, population.edges, population.delays.shares[-1])
     return bool(later - earlier > _LONG_TAIL * later)
 
@@ -113,13 +139,17 @@ def _corrections_of(population: Population) -> Floats | float:
     return 1.0 if population.corrections is None else population.corrections
 
 
-def _corrections(counts: Floats, expected: Floats, seen: int) -> Floats:
-    """Each bin's count over the expected one, shrunk to one as far as the gaps may be chance."""
-    last = slice(max(seen - BINS_PER_DOUBLING // 2, 0), seen)
-    weights = 1 / (1 + expected) ** 2
-    excess = weights @ ((counts - expected) ** 2 - expected) / (weights @ expected**2 + 1e-9)
-    strength = 1 / float(np.clip(excess, 1e-4, 10.0))
-    corrections = (counts + strength) / (expected + strength)
-    # If conversions have dried up sooner than the mixture says, they will not start again.
-    corrections[seen:] = min((counts[last].sum() + strength) / (expected[last].sum() + strength), 1)
-    return corrections
+def _fading(masses: Floats, counts: Floats, seen: int) -> Floats:
+    """Factors that have the unseen bins fall off at least as fast as the last ones seen.
+
+    A few late conversions would otherwise be taken for the start of a second wave. The fewer they
+    are, the less is built on them: the fall is taken a standard error steeper than it seems.
+    """
+    half = BINS_PER_DOUBLING // 2
+    if seen < 2 * half:
+        return np.ones(len(masses))
+    earlier, later = masses[seen - 2 * half : seen].reshape(2, half).mean(axis=1) + 1e-300
+    steps = (np.arange(len(masses)) - seen + (half + 1) / 2).clip(0)
+    error = np.sqrt((1 / (counts[seen - 2 * half : seen].reshape(2, half).sum(axis=1) + 1)).sum())
+    most = later * np.exp((steps * (np.log(later / earlier) - error) / half).clip(max=50))
+    return np.where(np.arange(len(masses)) < seen, 1.0, ratio(most, masses, 1.0).clip(max=1))

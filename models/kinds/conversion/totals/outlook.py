@@ -59,11 +59,8 @@ class Outlook:
         passed = self._population.delays.passed(cells, evidence.rows, times)
         eventual = cells.counts[:, CLICKS] * evidence.rates.means[evidence.period_of_cell]
         of_clicks = cells.by_key(eventual[:, None] * (passed[:, 1:] - passed[:, :1]).clip(0))
-        memory_s, lived_s = (
-            _RECENT_DAYS * evidence.day_s,
-            self._now - cells.starts[cells.bounds[:-1]],
-        )
-        watched_s = -memory_s * np.expm1(-(lived_s + horizons_s.min()) / memory_s)
+        memory_s, ages_s = _RECENT_DAYS * evidence.day_s, evidence.reading.ages_s
+        watched_s = -memory_s * np.expm1(-ages_s.clip(horizons_s.min()) / memory_s)
         others = cells.by_key(evidence.others_of_cell * self._recency) / watched_s
         return of_clicks + np.outer(others + evidence.organic_of_key, horizons_s)
 

@@ -4,9 +4,9 @@ import numpy as np
 
 from models.core.events import Events
 from models.kinds.conversion.roles import CLICK
-from models.kinds.conversion.totals.cohorts import CLICKS, REFUNDS, Cohorts
+from models.kinds.conversion.totals.cohorts import CLICKS, REFUNDS, Cells, Cohorts
 from models.kinds.conversion.totals.evidence import Reading
-from models.numerics.arrays import Array, Ints, sum_by
+from models.numerics.arrays import Array, Floats, Ints, sum_by
 from models.numerics.tables import Tables
 from models.volume.unreported import Unreported
 
@@ -33,15 +33,19 @@ class ShardTotals:
         return float(tables.open("linked_from").rows.max(initial=-np.inf))
 
     def read(self, keys: Array, slots: Ints, now: float, unreported: Unreported) -> Reading:
-        cells, members = self.cohorts.read(slots, now), np.ones(len(slots))
-        return Reading(cells, keys["key"][slots], members, now, unreported, self.linked_from)
+        cells, rows = self.cohorts.read(slots, now), keys[slots]
+        ages_s = _ages_s(cells, rows["first"], now)
+        return Reading(
+            cells, rows["key"], np.ones(len(slots)), ages_s, now, unreported, self.linked_from
+        )
 
     def read_all(self, keys: Array, slots: Ints, now: float, unreported: Unreported) -> Reading:
         """The keys in these slots one by one, and then all others as one."""
         cells, hashes = self.cohorts.read_with_rest(slots, now), np.append(keys["key"][slots], 0)
         members = np.ones(len(hashes))
         members[-1] = np.count_nonzero(keys["key"]) - len(slots)
-        return Reading(cells, hashes, members, now, unreported, self.linked_from)
+        ages_s = _ages_s(cells, np.append(keys["first"][slots], -np.inf), now)
+        return Reading(cells, hashes, members, ages_s, now, unreported, self.linked_from)
 
     def absorb(self, other: "ShardTotals", theirs: Ints, ours: Ints) -> None:
         self.cohorts.absorb(other.cohorts, theirs, ours)
@@ -59,3 +63,7 @@ class ShardTotals:
             counts = np.zeros((len(times), REFUNDS + 1))
             counts[:, CLICKS] = np.repeat(older[slots] / _OLD_RUNS, _OLD_RUNS)
             self.cohorts.add_counts(np.repeat(slots, _OLD_RUNS), times, counts)
+
+
+def _ages_s(cells: Cells, firsts: Floats, now: float) -> Floats:
+    return (now - np.maximum(cells.firsts[cells.bounds[:-1]], firsts)).clip(0)
