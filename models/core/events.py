@@ -229,7 +229,7 @@ class History:
     start: float
     end: float
     life_keys: Ints
-    """Each life's key. Where independent keys are sampled, it means nothing."""
+    """Each life's key. In a sample, a key may have many lives."""
     life_start: Floats
     life_end: Floats
     expires: Bools

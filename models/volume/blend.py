@@ -62,7 +62,10 @@ class Blend:
             means = blend.means(basis, candidates, traits).values
             errors = ForecastErrorModel.of_variance(means, actuals, weights)
             # What was forecast without the model says little of a blend that leans on it.
-            unlike = np.isnan(basis.expected) * min(blend.model_share, 1.0)
+            # Only the model knows the clicks behind a later input, so there it says nothing.
+            unlike = np.isnan(basis.expected) * (
+                1.0 if target.role else min(blend.model_share, 1.0)
+            )
             plain, alike = candidates.values @ blend.weights, weights * (1 - unlike) ** 2
             calibration = Calibration.fitted(traits, plain, actuals, alike, errors)
             blend = replace(blend, calibration=calibration)

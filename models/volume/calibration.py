@@ -32,6 +32,7 @@ _BURST_SHARE = 1 / 16
 _PRIOR_SD, _PRIOR_REACH = 0.5, 2.5
 _DOUBTS = 4.0 ** np.arange(5)
 _ROUNDS = 5
+_MOST_FACTOR = 8.0
 _PRIOR_STOPS = 3.0
 
 
@@ -71,7 +72,10 @@ class KeyTraits:
     def forecasts(self, blended: Floats, calibration: "Calibration | None") -> KeyForecasts:
         if calibration:
             cells, shares = self.cells()
-            blended = blended * np.exp((calibration.corrections[cells] * shares).sum(axis=0))
+            # A factor that was learned on forecasts near zero must not multiply a large one.
+            most = _MOST_FACTOR * (blended + 1) + self.candidates.levels[:, -1]
+            factors = np.exp((calibration.corrections[cells] * shares).sum(axis=0))
+            blended = np.minimum(blended * factors, most)
         means, steady = self.with_own_rates(blended, calibration.doubt if calibration else 1.0)
         lost = means * self.lost_shares(means, calibration.returning if calibration else 0.0)
         return KeyForecasts(means - lost, steady / means.clip(1e-300), lost)

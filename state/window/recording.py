@@ -9,6 +9,7 @@ import numpy as np
 from models.core.events import Batch, Events, History, Linked, mentions
 from models.core.settings import ModelSettings
 from models.numerics.arrays import Array, Floats, Ints
+from models.numerics.intmap import Rows
 from models.numerics.tables import Tables
 from state.keyed.state import TRACKER, KeyedState
 from state.versions import Periods
@@ -94,6 +95,8 @@ class Recording:
         life_end = np.clip(np.minimum(last + ttl_s, observed_until), life_start, end)
         life_end[life_keys == 0] = life_start[life_keys == 0]
 
+        if self._segments is not None:
+            events["key"], life_keys = self._own_keys(events["key"]), self._own_keys(life_keys)
         batch = Batch(events, lives, arrival)
         if by_key is not None and not self._settings.independent:
             batch = batch.take(np.argsort(by_key)).for_events(held)
@@ -112,6 +115,11 @@ class Recording:
             share=self._share,
             **vars(self._common),
         )
+
+    def _own_keys(self, ids: Ints) -> Ints:
+        """The keys of the segments with those ids. Zero stays zero."""
+        assert self._segments is not None
+        return np.append(self._segments["key"], 0)[Rows(self._segments["id"])(ids)] * (ids != 0)
 
     def _observed(self, keys: Ints) -> tuple[Floats, Floats]:
         """From when and until when each key's events are all here."""

@@ -32,6 +32,7 @@ class Doubts(NamedTuple):
     conversions_overdue: bool
     unlinked_conversions: bool
     long_delay: bool
+    unsure_delay: bool
     refits_failing: bool
     supercritical: bool
 
@@ -80,6 +81,7 @@ def _codes(
         conversions_overdue=any(head.is_overdue for head in heads),
         unlinked_conversions="unlinked_conversions" in version.model.doubts,
         long_delay="long_delay" in version.model.doubts,
+        unsure_delay="unsure_delay" in version.model.doubts,
         refits_failing=version.info.refits_failing,
         supercritical=version.model.branching_ratio >= 1,
     )

@@ -33,6 +33,7 @@ _TOLERANCE = 1e-6
 _ROUNDS = 6
 _CYCLES = 60
 _LOOSENING = 0.05
+_FEW_NAMED = 30
 _TAIL = 0.1
 _TAIL_GAIN = 2.5
 """The log-likelihood that the slowest tenth of the delay must gain to stay."""
@@ -49,7 +50,9 @@ def fit(last: Parameters, settings: "ConversionSettings", histories: Histories) 
         p = _with_hours(last, Hours(settings.timezone, window.form, histories), window)
     else:
         p = _ascended(replace(last, calendar=None, met=None), window)
-    p = _Delays(p, window).without_idle_tail(p, window.prior)
+    delays = _Delays(p, window)
+    p = delays.without_idle_tail(p, window.prior)
+    p = replace(p, doubts=("unsure_delay",) * delays.may_be_far_longer(p, window.prior))
     named = chain.from_iterable(mapped(histories, attrgetter("feature_values")))
     found = levels(p, window.parts, settings.features, [*dict.fromkeys(named)])
     p = p.with_values(*summed(histories, lambda history: value_sums(history.batch.events)))
@@ -69,8 +72,12 @@ def _with_population(p: Parameters, window_s: float, window: WindowLikelihood) -
     population, outlook, doubts = fit_totals(
         start, shards, Sources(p.attributed, p.organic), window_s
     )
-    profiles = profiler.scaled(shards.reading.keys, outlook)
-    return replace(p, population=replace(population, profiles=profiles), doubts=doubts)
+    if p.doubts:
+        population = replace(population, pending_error=max(population.pending_error, 1.0))
+    profiles = profiler.scaled(population.profiles, shards.reading.keys, outlook)
+    return replace(
+        p, population=replace(population, profiles=profiles), doubts=(*p.doubts, *doubts)
+    )
 
 
 def _ascended(start: Parameters, window: WindowLikelihood) -> Parameters:
@@ -137,15 +144,22 @@ class _Delays:
 
         self._parts = kept(window.parts, lifted)
         (self._exposure,) = summed(self._parts, lambda part: part[1:])
+        self._has_names = p.attributed * window.conversions > _FEW_NAMED or not window.has_unnamed
         self._tolerance = _TOLERANCE * window.conversions
 
-    def fit(self, p: Parameters, prior: Prior) -> tuple[float, Parameters]:
+    def fit(
+        self, p: Parameters, prior: Prior, least: Floats | float = 0.0
+    ) -> tuple[float, Parameters]:
+        """No delay's weight falls below `least`."""
+
         def pack(q: Parameters) -> Floats:
             return np.append(q.delay, [q.organic, q.attributed / (1 - q.attributed)])
 
         def unpack(point: Floats) -> Parameters:
             delay, (organic, odds) = point[:-2].reshape(p.delay.shape), point[-2:].tolist()
-            return replace(p, delay=delay, organic=organic, attributed=odds / (1 + odds))
+            return replace(
+                p, delay=np.maximum(delay, least), organic=organic, attributed=odds / (1 + odds)
+            )
 
         def step(point: Floats) -> tuple[float, Floats]:
             q = unpack(point)
@@ -155,6 +169,17 @@ class _Delays:
 
         value, point = converge(step, pack(p), self._tolerance, _CYCLES)
         return value, unpack(point)
+
+    def may_be_far_longer(self, p: Parameters, prior: Prior) -> bool:
+        """Whether unnamed conversions fit about as well with a slow part that doubles the delay.
+
+        That is so under steady clicks, where only the ratio of conversions to clicks shows.
+        """
+        if self._has_names:
+            return False
+        means_s, least = p.component_means_s, np.zeros(p.delay.shape)
+        least[0, np.abs(np.log(means_s[0] * _TAIL / p.mean_delay_s())).argmin()] = _TAIL * p.rate
+        return self.fit(p, prior, least)[0] > self.fit(p, prior)[0] - _TAIL_GAIN
 
     def without_idle_tail(self, p: Parameters, prior: Prior) -> Parameters:
         """Cut off as much of the delay's tail as the data have no use for.

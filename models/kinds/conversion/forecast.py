@@ -33,7 +33,7 @@ class KeyForecasts:
         evidence = Evidence(reading, population, Sources(p.attributed, p.organic), settings.window)
         self._model, self._outlook = model, Outlook(evidence)
         self._due = self._outlook.due(settings.horizon_seconds)
-        self._per_future = self._outlook.rate[:, None] * model.in_time[evidence.rows]
+        self._in_time = model.in_time[evidence.rows]
         usual = np.array([p.mean_value, p.mean_value if p.mean_refund is None else p.mean_refund])
         self._gross, refund = ((sums + _PRIOR_VALUES * usual) / (counts + _PRIOR_VALUES)).T
         self._refunded = refund * self._outlook.refund_share
@@ -45,7 +45,7 @@ class KeyForecasts:
 
         Without `refunds`, only the volumes are forecast.
         """
-        model, outlook, induced = self._model, self._outlook, future * self._per_future
+        model, outlook, induced = self._model, self._outlook, self._induced(clicks, future)
         raw = _volumes(model, clicks, converted, self._due, induced, of_keys=True)
         if refunds is None:
             return raw
@@ -64,15 +64,14 @@ class KeyForecasts:
         """What `of_feed` needs, as sums over these keys that add up over shards."""
         outlook, kept = self._outlook, self._outlook.kept_share
         weights = outlook.recent_clicks + _LEAST_WEIGHT
-        induced = future * (weights @ self._per_future) / weights.sum()
-        flows = self._due[:, -1] + weights * self._per_future[:, -1] * future[-1] / weights.sum()
-        flows += _LEAST_WEIGHT
+        induced = self._induced(clicks, future) * (weights / weights.sum())[:, None]
+        flows = (self._due + induced)[:, -1] + _LEAST_WEIGHT
         return Sums.of_totals(
             intensity=clicks.intensity,
             clicks=clicks.events,
             recent=clicks.recent,
             due=self._due.sum(axis=0),
-            induced=induced,
+            induced=induced.sum(axis=0),
             rates=np.array([outlook.rate**0, outlook.rate, outlook.rate * kept]) @ weights,
             rate_variance=weights**2 @ _variances(outlook.rate_bounds(0.0)),
             pending=outlook.pending @ np.column_stack([kept**0, kept]),
@@ -82,6 +81,13 @@ class KeyForecasts:
             pending_values=self._values(outlook.pending).sum(axis=1),
             values=np.array([flows**0, self._gross, self._net]) @ flows,
         )
+
+    def _induced(self, clicks: Expectation, future: Floats) -> Floats:
+        """`[key, horizon]`: the conversions of those future clicks, were they each key's."""
+        # Under a sharp delay, `future` may be nothing but rounding errors.
+        early = ratio(future, self._model.smooth_in_time * clicks.events, 1.0).clip(0.5, 2)
+        in_time = (self._in_time * early).clip(max=1)
+        return self._outlook.rate[:, None] * clicks.events * in_time
 
     @property
     def _net(self) -> Floats:
@@ -123,7 +129,7 @@ def _volumes(
     population, predictor = model.population, model.clicks.predictor
     of_clicks = (predictor.for_key if of_keys else predictor.for_feed).dispersion
     # Conversions are as bursty as their clicks, to the extent that those convert in time.
-    passed_on = population.mean_rate * population.delays.in_time(model.settings.horizon_seconds)[-1]
+    passed_on = population.mean_rate * model.in_time[-1]
     dispersion = np.stack([of_clicks, population.clustering + passed_on * (of_clicks - 1)])
     expected = np.stack([clicks.events, due + induced], axis=1)
     recent = np.stack([clicks.recent, converted], axis=1)

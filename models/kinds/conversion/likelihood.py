@@ -22,15 +22,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from models.core.events import NO_ID, NO_KEY, TOTALS, Batch, Events, History, joined
+from models.core.events import NO_ID, NO_KEY, NO_VALUE_BIN, TOTALS, Batch, Events, History, joined
 from models.kinds.conversion import chains
-from models.kinds.conversion.chains import MAX_AGE_S, Gaps
+from models.kinds.conversion.chains import MAX_AGE_S, ORDERS, Gaps
 from models.kinds.conversion.effects import Features
 from models.kinds.conversion.parameters import Parameters
 from models.kinds.conversion.roles import CLICK, CONVERSION
 from models.kinds.conversion.totals.cohorts import Cohorts
 from models.kinds.conversion.update import Densities, Exposure
-from models.numerics.arrays import Bools, Floats, Ints, floats, ints
+from models.numerics.arrays import Bools, Floats, Ints, floats, ints, sum_rows
 from models.numerics.intmap import MISSING, IntMap
 
 
@@ -48,25 +48,28 @@ class Likelihood(ABC):
     """Some clicks, with one stream of their conversions."""
 
     def __init__(self, form: Form, clicks: Events, weights: Floats, ages_s: Floats) -> None:
-        self.features, self.keys = Features.of(clicks, form.keyed), clicks["key"].copy()
+        self.features = Features.of(clicks, form.keyed)
         self.weights, self._rates, self._ages_s = weights, form.rates, floats(ages_s.clip(0))
         self.streams = np.ones(2)
         """The streams whose compensator it has: its own, and another that has no conversions."""
         self.conversions = self.key_seconds = 0.0
-        self._older_matured: Floats | float = 0.0
+        self._older = np.zeros((0, ORDERS, len(form.rates)))
+        """The last rows may each stand for a key's older clicks. These came through each delay."""
 
     @abstractmethod
     def densities(self, lifts: Floats) -> Densities: ...
 
     def exposure(self, lifts: Floats) -> Exposure:
         through = chains.matured(self._rates, self._ages_s, lifts * self.weights[:, None])
-        matured = self.streams[:, None, None] * (through + self._older_matured).clip(0)
+        through += (self._older * lifts[len(lifts) - len(self._older) :, None]).sum(axis=0)
+        matured = self.streams[:, None, None] * through
         return Exposure(matured, self.streams * self.weights.sum(), self.key_seconds)
 
     def expected(self, p: Parameters) -> Floats:
         """Return `[click, rate]`: the conversions expected so far, at a lift of one."""
-        shares = self.weights * (self.streams @ p.stream_shares)
-        return chains.converted(self._rates, self._ages_s, p.delay) * shares[:, None]
+        expected = chains.converted(self._rates, self._ages_s, p.delay) * self.weights[:, None]
+        expected[len(expected) - len(self._older) :] = (self._older * p.delay).sum(axis=1)
+        return expected * (self.streams @ p.stream_shares)
 
     def by_lifts(self, p: Parameters, lifts: Floats, expected: Floats) -> tuple[float, Floats]:
         """Return the terms that depend on `lifts`, and their gradient by `log(lifts)`."""
@@ -115,7 +118,7 @@ class Named(Likelihood):
 class Unnamed(Likelihood):
     """The clicks and the unnamed conversions of any number of histories.
 
-    Clicks from before a life's start have a lift of one, and count from then on.
+    Clicks from before a life's start count from then on, and have no features but their key.
     """
 
     def __init__(self, form: Form, histories: Sequence[History]) -> None:
@@ -125,24 +128,36 @@ class Unnamed(Likelihood):
         clicks, conversions = (_of_role(histories, starts, role) for role in (CLICK, CONVERSION))
         life_start = np.concatenate([history.life_start for history in histories])
         life_end = np.concatenate([history.life_end for history in histories])
-        ages_s = life_end[clicks.slot] - clicks.events["time"]
-        super().__init__(form, clicks.events, np.ones(len(ages_s)), ages_s)
+        old, before = _older_chains(form.rates, histories, starts, life_start)
+        older = np.zeros(len(old), clicks.events.dtype)
+        older["key"] = np.concatenate([history.life_keys for history in histories])[old]
+        older["features"], older["numbers"] = NO_VALUE_BIN, np.nan
+        ages_s = np.pad(life_end[clicks.slot] - clicks.events["time"], (0, len(old)))
+        weights = np.pad(np.ones(len(clicks.slot)), (0, len(old)))
+        super().__init__(form, joined([clicks.events, older]), weights, ages_s)
         self.key_seconds = sum(history.key_seconds for history in histories)
+        after = chains.aged(before, form.rates, (life_end - life_start)[old])
+        self._older = (before - after).cumsum(axis=1).clip(0)
 
         conversions = conversions.take(np.flatnonzero(are_unnamed(conversions.events, form)))
         lives, self._times = conversions.slot, conversions.events["time"]
         self.conversions = float(len(lives))
         self._gaps, self._followed = _gaps(clicks, lives, self._times)
-        old, before = _older_chains(form.rates, histories, starts, life_start)
-        after = chains.aged(before, form.rates, (life_end - life_start)[old])
-        self._older_matured = (before - after).sum(axis=0).cumsum(axis=0)
-        places = np.where(np.isin(lives, old), np.searchsorted(old, lives), len(old))
-        found = np.pad(before, [(0, 1), (0, 0), (0, 0)])[places]
-        self._older = form.rates * chains.aged(found, form.rates, self._times - life_start[lives])
+        self._with_older = np.flatnonzero(np.isin(lives, old))
+        """The conversions whose life had older clicks."""
+        places, ages_s = (
+            np.searchsorted(old, lives[self._with_older]),
+            self._times - life_start[lives],
+        )
+        self._of_older = form.rates * chains.aged(
+            before[places], form.rates, ages_s[self._with_older]
+        )
+        self._older_rows = len(clicks.slot) + places
 
     def densities(self, lifts: Floats) -> Densities:
-        own = chains.gather(self._rates, self._gaps, lifts[self._followed])
-        return Densities(own + self._older, np.ones(len(own)), False)
+        found = chains.gather(self._rates, self._gaps, lifts[self._followed])
+        found[self._with_older] += self._of_older * lifts[self._older_rows, None]
+        return Densities(found, np.ones(len(found)), False)
 
     def by_calendar(self, p: Parameters) -> float:
         return float(np.log(p.calendar.at(self._times)).sum()) if p.calendar else 0.0
@@ -152,6 +167,9 @@ class Unnamed(Likelihood):
         intensities, delay = densities.intensities(p), densities.weights_of_delays(p)
         pulls = chains.scatter(self._rates, self._gaps, delay, 1 / intensities, lifts.shape[1])
         gradient[self._followed] += pulls * lifts[self._followed]
+        pulls = np.einsum("isk,sk->ik", self._of_older, delay) / intensities[self._with_older, None]
+        pulls = pulls if lifts.shape[1] > 1 else pulls.sum(axis=1, keepdims=True)
+        gradient += sum_rows(self._older_rows, pulls, len(lifts)) * lifts
         return float(np.log(intensities).sum())
 
 

@@ -72,7 +72,11 @@ class Conversion(Base["ConversionSettings", Parameters]):
 
     @cached_property
     def in_time(self) -> Floats:
-        return self.population.in_time(self.settings.horizon_seconds)
+        return self.population.delays.in_time(self.settings.horizon_seconds)
+
+    @cached_property
+    def smooth_in_time(self) -> Floats:
+        return self.population.smooth_in_time(self.settings.horizon_seconds)
 
     @property
     def branching_ratio(self) -> float:

@@ -34,13 +34,13 @@ class Profiler:
             np.concatenate(keys), lifts, promise / promise[-1], 1 + 0 * promise, _averages(p, means)
         )
 
-    def scaled(self, keys: Ints, outlook: Outlook) -> Profiles:
+    def scaled(self, profiles: Profiles, keys: Ints, outlook: Outlook) -> Profiles:
         """The profiles, with chances that average to the present ones of those keys."""
         chances, weights = outlook.rate * (1 - outlook.repeat_share), outlook.recent_clicks + 1e-9
         wanted = np.zeros(len(self._chances))
-        wanted[self.profiles.rows(keys)] = chances
+        wanted[profiles.rows(keys)] = chances
         wanted[-1] = weights @ chances / weights.sum()
-        return replace(self.profiles, scales=ratio(wanted, self._chances, 1.0))
+        return replace(profiles, scales=ratio(wanted, self._chances, 1.0))
 
 
 def lifts_of(p: Parameters, clicks: Events, keyed: bool) -> Floats:

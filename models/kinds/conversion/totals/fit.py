@@ -23,6 +23,7 @@ from models.kinds.conversion.totals.evidence import Evidence, Reading, Sources
 from models.kinds.conversion.totals.histogram import (
     Histogram,
     has_long_tail,
+    with_bends,
     with_delay,
     with_errors,
 )
@@ -75,11 +76,13 @@ def fit_totals(start: Population, shards: Shards, sources: Sources, window_s: fl
         refund_share=float(totals[REFUNDS] / max(conversions, 1)),
     )
     has_names = named >= np.clip(conversions / 2, _LEAST_NAMED, _ENOUGH_NAMED)
-    for _ in range(_ROUNDS):
+    if has_names:
+        lifts = np.ones((len(start.profiles.lifts), 1))
+        population = replace(population, profiles=replace(start.profiles, lifts=lifts))
+    for improve in (with_delay, with_bends) * _ROUNDS * bool(has_names):
         population = with_spread(Evidence(reading, population, sources, window_s))
-        if has_names:
-            evidence = Evidence(reading, population, sources, window_s)
-            population = with_delay(population, _histogram(evidence, shards, window_s, False))
+        evidence = Evidence(reading, population, sources, window_s)
+        population = improve(population, _histogram(evidence, shards, window_s, False))
     population = with_spread(Evidence(reading, population, sources, window_s))
     evidence = Evidence(reading, population, sources, window_s)
     histogram = _histogram(evidence, shards, window_s, False)

@@ -2,7 +2,7 @@
 
 In bin `b` of the delay, a key's conversions are Poisson with the mean
 
-    exposures[key, b] * corrections[b] * sum_{s, k} lifts[key, k] * mixture[s, k] * erlang[s, k, b]
+    exposures[key, b] * bent[key, b] * corrections[b] * sum_{s, k} mixture[s, k] * erlang[s, k, b]
 
 where the exposure is its cohorts' eventual conversions, as far as they have reached that age. So a
 change of a key's rate is not taken for a delay. The smooth mixture serves where conversions are
@@ -13,14 +13,14 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-import scipy
 
 from models.fitting.smoothing import smooth_factors
 from models.fitting.squarem import converge
+from models.kinds.conversion.totals.bends import fit_bends
 from models.kinds.conversion.totals.delays import BINS_PER_DOUBLING, erlang_shares
 from models.kinds.conversion.totals.population import Population
 from models.kinds.conversion.update import PRIOR_EVENTS, delay_prior
-from models.numerics.arrays import Floats, Ints, ratio
+from models.numerics.arrays import Floats, ratio
 
 _CYCLES = 60
 _LOOSENING = 1e-3
@@ -59,54 +59,44 @@ class Histogram(NamedTuple):
 
 
 def with_delay(population: Population, histogram: Histogram) -> Population:
+    """Fit the common delay, given the keys' bends."""
     counts, exposures = histogram.pooled
-    lifts = population.profiles.lifts
-    # Each profile's delay is scaled to add up to one.
-    masses = (lifts + 0 * population.rates) @ population.by_rate
-    totals = (masses * _corrections_of(population)).sum(axis=1, keepdims=True)
-    exposures = exposures / totals * totals[-1]
-    if lifts.shape[1] == 1:
-        counts, exposures = (each.sum(axis=0)[None] for each in (counts, exposures * lifts))
-        lifts = np.ones((1, 1))
-    lifts, mixture = lifts + 0 * population.rates, population.mixture / totals[-1]
-    shares = erlang_shares(population.rates, population.edges)
-    matured = np.einsum("skb,kb->sk", shares, lifts.T @ exposures)
-    prior = delay_prior(matured, exposures[:, 0].sum(), counts.sum())
-    rows, bins = np.nonzero(counts)
-    found, their_lifts = counts[rows, bins], lifts[rows]
-    by_bin = _indicator(bins, counts.shape[1])
+    own = np.diff(population.delays.shares)
+    counts, exposures = counts.sum(axis=0), (exposures * ratio(own, own[-1], 1.0)).sum(axis=0)
+    shares = erlang_shares(population.rates, population.edges).reshape(-1, len(counts))
+    matured = shares @ exposures
+    totals = matured + delay_prior(matured, histogram.pooled[1][:, 0].sum(), counts.sum())
 
-    def step(point: Floats) -> tuple[float, Floats]:
-        weights = point.reshape(mixture.shape)
-        by_rate = np.einsum("sk,skb->bk", weights, shares)
-        means = (their_lifts * by_rate[bins]).sum(axis=1) + 1e-300
-        pulls = by_bin @ (their_lifts * (found / means)[:, None])
-        caused = weights * np.einsum("skb,bk->sk", shares, pulls) + PRIOR_EVENTS / weights.size
-        value = found @ np.log(means) + PRIOR_EVENTS * np.log(weights).mean()
-        return value - (weights * (matured + prior)).sum(), (caused / (matured + prior)).ravel()
+    def step(weights: Floats) -> tuple[float, Floats]:
+        means = weights @ shares + 1e-300
+        caused = weights * (shares @ (counts / means)) + PRIOR_EVENTS / len(weights)
+        value = counts @ np.log(means) + PRIOR_EVENTS * np.log(weights).mean() - weights @ totals
+        return value, caused / totals
 
-    start = mixture + _LOOSENING * ratio(matured, matured.sum()) + 1e-12
-    mixture = converge(step, start.ravel(), 1e-3, _CYCLES)[1].reshape(mixture.shape)
-    expected = (lifts @ np.einsum("sk,skb->kb", mixture, shares) * exposures).sum(axis=0)
-    corrections = smooth_factors(counts.sum(axis=0), expected)
-    masses = np.einsum("sk,skb->b", mixture, shares) * corrections
-    corrections *= _fading(masses, counts.sum(axis=0), histogram.reached)
+    start = population.mixture.ravel() / population.mixture.sum()
+    start += _LOOSENING * ratio(matured, matured.sum()) + 1e-12
+    weights = converge(step, start, 1e-3, _CYCLES)[1]
+    corrections = smooth_factors(counts, weights @ shares * exposures)
+    corrections *= _fading(weights @ shares * corrections, counts, histogram.reached)
+    mixture = weights.reshape(population.mixture.shape)
     return replace(population, mixture=mixture, corrections=corrections)
+
+
+def with_bends(population: Population, histogram: Histogram) -> Population:
+    shares, waits = np.diff(population.delays.shares[-1]), _waits(population, histogram)
+    return replace(population, bends=fit_bends(*histogram.pooled, shares, waits))
 
 
 def with_errors(population: Population, histogram: Histogram) -> Population:
     """Add how far all rates, and all pending conversions, may be out for want of the true delay."""
-    shares, edges = np.diff(population.delays.shares[-1]), population.edges
+    shares = np.diff(population.delays.shares[-1])
     exposures, seen = histogram.exposures.sum(axis=(0, 1)), histogram.reached
-    # Under steady clicks, a bin adds to `pending` by its delay, up to the feed's age.
-    waits = shares * ((edges[1:] + edges[:-1]) / 2).clip(max=edges[seen])
-    waits /= waits.sum()
     pooled = np.convolve(shares * exposures, np.ones(BINS_PER_DOUBLING // 2))[: len(shares)]
     noise = ratio(BINS_PER_DOUBLING / 2, pooled + 1)[:seen]
     unreached = shares * (1 - ratio(exposures, exposures.max()))
     rate_error, pending_error = (
         float(np.sqrt(each[:seen] ** 2 @ noise + (_UNSEEN_ERROR * each[seen:].sum()) ** 2))
-        for each in (unreached, waits)
+        for each in (unreached, _waits(population, histogram))
     )
     drift = _drift(population, histogram)
     pending_error = float(np.linalg.norm([pending_error, drift, _LEAST_ERROR]))
@@ -130,13 +120,11 @@ def has_long_tail(population: Population, seen_s: float) -> bool:
     return bool(later - earlier > _LONG_TAIL * later)
 
 
-def _indicator(bins: Ints, size: int) -> "scipy.sparse.csr_array[np.float64]":
-    cells = bins, np.arange(len(bins))
-    return scipy.sparse.csr_array((np.ones(len(bins)), cells), (size, len(bins)))
-
-
-def _corrections_of(population: Population) -> Floats | float:
-    return 1.0 if population.corrections is None else population.corrections
+def _waits(population: Population, histogram: Histogram) -> Floats:
+    """Each bin's share of `pending`. Under steady clicks it goes by the delay, up to the feed's age."""
+    edges, shares = population.edges, np.diff(population.delays.shares[-1])
+    waits = shares * ((edges[1:] + edges[:-1]) / 2).clip(max=edges[histogram.reached])
+    return waits / waits.sum()
 
 
 def _fading(masses: Floats, counts: Floats, seen: int) -> Floats:

@@ -51,6 +51,10 @@ class Outlook:
         means = earlier(rates.means) + later * rates.means_since
         variances = earlier(rates.deviations) ** 2 + later**2 * rates.variances_since
         variances += self._population.clustering * means
+        if bends := self._population.bends:
+            # The last row's error is one key's, and averages out over many.
+            errors = bends.errors[evidence.rows] / np.sqrt(evidence.reading.members.clip(1))
+            variances += (errors[evidence.key_of_period] * means) ** 2
         return bounds_of(evidence.bounds, rates.since, means, variances, shared_error)
 
     def due(self, horizons_s: Floats) -> Floats:

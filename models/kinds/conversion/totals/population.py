@@ -7,6 +7,7 @@ import numpy as np
 from scipy.special import gammainc
 
 from models.kinds.conversion.chains import ORDERS
+from models.kinds.conversion.totals.bends import Bends, factors_of, knots_of
 from models.kinds.conversion.totals.delays import Delays, delay_edges, erlang_shares
 from models.numerics.arrays import Complexes, Floats, Ints, require
 from models.numerics.intmap import Rows
@@ -20,7 +21,8 @@ class Profiles:
 
     keys: Ints = field(default_factory=lambda: np.zeros(0, np.int64))
     lifts: Floats = field(default_factory=lambda: np.ones((1, 1)))
-    """`[row, rate]`, or one column: the clicks' mean lifts, which shape the key's delay."""
+    """`[row, rate]`, or one column: the clicks' mean lifts. They shape a key's delay where too few
+    conversions name their click to fit `bends`."""
     promise: Floats = field(default_factory=lambda: np.ones(1))
     """Their mean lift by features alone, which is where a new key's rate starts."""
     scales: Floats = field(default_factory=lambda: np.ones(1))
@@ -73,6 +75,7 @@ class Population:
     """From then on, a conversion that names an unknown click is taken for one that names none.
     Until then it may be of a click that came before the feed's start."""
     ignored: tuple[tuple[float, float], ...] = ()
+    bends: Bends | None = None
     profiles: Profiles = field(default_factory=Profiles)
 
     @property
@@ -93,19 +96,24 @@ class Population:
     def delays(self) -> Delays:
         """A row for each of the profiles'."""
         masses = (self.profiles.lifts + 0 * self.rates) @ self.by_rate
-        return Delays.of(self.edges, masses * (1 if self.corrections is None else self.corrections))
+        masses = masses * (1 if self.corrections is None else self.corrections)
+        return Delays.of(self.edges, masses * self.bent)
+
+    @property
+    def bent(self) -> Floats | float:
+        """`[row, bin]`: each profile's factors on the common delay."""
+        return factors_of(self.bends.logs, len(self.edges) - 1) if self.bends else 1.0
 
     def transform(self, s: Complexes) -> Complexes:
         """The Laplace transform of the smooth mixture, scaled to one conversion."""
         stage = self.rates / (self.rates + s[:, None, None])
         return (self.mixture * stage**_STAGES).sum(axis=(1, 2)) / self.mixture.sum()
 
-    def in_time(self, spans_s: Floats) -> Floats:
-        """`[row, span]`: what `Delays.in_time` gives, over the same for the smooth mixture."""
+    def smooth_in_time(self, spans_s: Floats) -> Floats:
+        """As `Delays.in_time`, for the smooth mixture."""
         scaled, orders = np.outer(self.rates, spans_s), _STAGES[:, :, None]
         shares = gammainc(orders, scaled) - orders / scaled * gammainc(orders + 1, scaled)
-        smooth = np.tensordot(self.mixture, shares) / self.mixture.sum()
-        return self.delays.in_time(spans_s) / smooth.clip(1e-9)
+        return np.tensordot(self.mixture, shares) / self.mixture.sum()
 
     def verify(self) -> None:
         require("the delay's rates", self.rates, (self.rates.size,), 1e-300)
@@ -116,4 +124,8 @@ class Population:
         require("an error or a share", [*errors, self.refund_share, self.refund_growth], (6,))
         if self.corrections is not None:
             require("the delay's corrections", self.corrections, (len(self.edges) - 1,))
+        if self.bends:
+            shape = len(self.profiles.scales), len(knots_of(self.edges[1:]))
+            require("the keys' bends", self.bends.logs, shape, -np.inf)
+            require("the bends' errors", self.bends.errors, shape[:1])
         self.profiles.verify(self.rates.size)
