@@ -18,7 +18,6 @@ from models.kinds.conversion.likelihood import Likelihood
 from models.kinds.conversion.parameters import Parameters
 from models.kinds.conversion.profiles import Profiler
 from models.kinds.conversion.regression import Regression
-from models.kinds.conversion.totals.evidence import Sources
 from models.kinds.conversion.totals.fit import Shards, fit_totals
 from models.kinds.conversion.update import Densities, Exposure, Prior, explain, guess, update
 from models.kinds.conversion.values import value_sums
@@ -68,12 +67,14 @@ def _with_population(p: Parameters, window_s: float, window: WindowLikelihood) -
         ignored=window.ignored,
         profiles=profiler.profiles,
     )
+    if p.doubts:  # Then clicks cannot be told from the organic rate either, and get the credit.
+        start = replace(start, organic=0.0)
     shards = Shards.of(window.shards, window_s)
-    population, outlook, doubts = fit_totals(
-        start, shards, Sources(p.attributed, p.organic), window_s
-    )
+    population, outlook, doubts = fit_totals(start, shards, window_s)
     if p.doubts:
-        population = replace(population, pending_error=max(population.pending_error, 1.0))
+        organic_share = p.organic * window.exposure.key_seconds / max(window.conversions, 1)
+        rate_error = float(np.hypot(population.rate_error, organic_share / 2))
+        population = replace(population, rate_error=rate_error, pending_error=1.0)
     profiles = profiler.scaled(population.profiles, shards.reading.keys, outlook)
     return replace(
         p, population=replace(population, profiles=profiles), doubts=(*p.doubts, *doubts)

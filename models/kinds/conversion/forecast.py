@@ -9,7 +9,7 @@ import numpy as np
 from models.core.contract import FinalVolumes, Predictions, RawForecast
 from models.core.statistics import Sums
 from models.kinds.conversion.roles import CONVERSION
-from models.kinds.conversion.totals.evidence import Evidence, Reading, Sources
+from models.kinds.conversion.totals.evidence import Evidence, Reading
 from models.kinds.conversion.totals.outlook import SCORE, Outlook, bounds_of
 from models.kinds.hawkes.predictor import Expectation
 from models.numerics.arrays import Floats, Ints, ratio
@@ -30,7 +30,7 @@ class KeyForecasts:
 
     def __init__(self, model: "Conversion", reading: Reading, counts: Floats, sums: Floats) -> None:
         p, population, settings = model.parameters, model.population, model.settings
-        evidence = Evidence(reading, population, Sources(p.attributed, p.organic), settings.window)
+        evidence = Evidence(reading, population, settings.window)
         self._model, self._outlook = model, Outlook(evidence)
         self._due = self._outlook.due(settings.horizon_seconds)
         self._in_time = model.in_time[evidence.rows]

@@ -130,7 +130,9 @@ class Parameters:
     def assumed_population(self, longest_s: float) -> Population:
         """The one that the delay and the rate here give, with nothing learned from totals."""
         rate = self.rate * max(self.converted_by(longest_s), 1e-9)
-        return Population(self.rates, self.delay, longest_s, rate, rate)
+        return Population(
+            self.rates, self.delay, longest_s, rate, rate, self.attributed, self.organic
+        )
 
     def with_values(self, sums: Floats, refunds: Floats) -> "Parameters":
         """Take the values' mean and variance from `value_sums`, if there are any."""

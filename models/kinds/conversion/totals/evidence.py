@@ -24,13 +24,6 @@ _PACE_VARIANCE = 0.3**2
 _ALL_NAMED = 0.995
 
 
-class Sources(NamedTuple):
-    """Where conversions come from. The fields are as in `Parameters`."""
-
-    attributed: float
-    organic: float
-
-
 class Reading(NamedTuple):
     """Some keys' cells at one moment."""
 
@@ -50,9 +43,7 @@ class Reading(NamedTuple):
 class Evidence:
     """Arrays have a row for each cell, period or key, as their names say."""
 
-    def __init__(
-        self, reading: Reading, population: Population, sources: Sources, window_s: float
-    ) -> None:
+    def __init__(self, reading: Reading, population: Population, window_s: float) -> None:
         self.reading, self.population, self.day_s = reading, population, window_s / DAYS_PER_WINDOW
         cells, now, (missing, missing_s, _) = reading.cells, reading.now, reading.unreported
         self.key_of_cell, self.rows = cells.key, population.profiles.rows(reading.keys)
@@ -65,7 +56,7 @@ class Evidence:
         for start, end in population.ignored:
             self.is_usable &= (cells.lasts < start) | (cells.firsts >= end)
         self.clicks_of_cell = cells.counts[:, CLICKS] * self.is_usable
-        self._count(sources)
+        self._count()
 
     @property
     def prior_means(self) -> Floats:
@@ -114,7 +105,7 @@ class Evidence:
         self.key_of_period = self.key_of_cell[opens]
         self.bounds = np.searchsorted(self.key_of_period, np.arange(len(self.rows) + 1))
 
-    def _count(self, sources: Sources) -> None:
+    def _count(self) -> None:
         cells, key, unknown_from = (
             self.reading.cells,
             self.key_of_period,
@@ -127,14 +118,14 @@ class Evidence:
         exposures = self.by_period(self.clicks_of_cell * self.seen_of_cell)
         unnamed = self.by_period(unnamed_of_cell * self.is_usable)
         due = np.zeros(len(key))
-        if sources.attributed < _ALL_NAMED or unnamed.any():
+        if self.population.attributed < _ALL_NAMED or unnamed.any():
             due = self._due_in_periods() * (self.by_period(floats(~self.is_usable)) == 0)
         has_clicks = cells.by_key(counts[:, CLICKS]) > 0
-        self.organic_of_key = sources.organic * self.reading.members * has_clicks
+        self.organic_of_key = self.population.organic * self.reading.members * has_clicks
         organic = self.organic_of_key * self.reading.ages_s
         unnamed *= (due > 0) * (1 - ratio(organic, self.by_key(unnamed), 1.0)).clip(0)[key]
 
-        usual = 1.0 if sources.attributed >= _ALL_NAMED else sources.attributed
+        usual = 1.0 if self.population.attributed >= _ALL_NAMED else self.population.attributed
         shares = (self.by_key(named) + usual) / (self.by_key(named + unnamed) + 1)
         self.named_share_of_key = shares
         self.counts, self.exposures = named + unnamed, due + (exposures - due) * shares[key]

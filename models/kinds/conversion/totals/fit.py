@@ -19,7 +19,7 @@ from models.kinds.conversion.totals.cohorts import (
     UNNAMED,
     largest_slots,
 )
-from models.kinds.conversion.totals.evidence import Evidence, Reading, Sources
+from models.kinds.conversion.totals.evidence import Evidence, Reading
 from models.kinds.conversion.totals.histogram import (
     Histogram,
     has_long_tail,
@@ -30,7 +30,7 @@ from models.kinds.conversion.totals.histogram import (
 from models.kinds.conversion.totals.outlook import Outlook
 from models.kinds.conversion.totals.population import Population
 from models.kinds.conversion.totals.shard import ShardTotals
-from models.kinds.conversion.totals.spread import with_spread
+from models.kinds.conversion.totals.spread import bounded_organic, with_spread
 from models.numerics.arrays import Bools, Floats, Ints, ratio, sum_by, sum_rows
 
 PROFILED_KEYS = 2_048
@@ -65,13 +65,14 @@ class Fitted(NamedTuple):
     doubts: tuple[str, ...]
 
 
-def fit_totals(start: Population, shards: Shards, sources: Sources, window_s: float) -> Fitted:
+def fit_totals(start: Population, shards: Shards, window_s: float) -> Fitted:
     """Improve a population that has the profiles, and the delay of the fit to single clicks."""
     reading, cells = shards.reading, shards.reading.cells
     totals = cells.counts.clip(0).sum(axis=0)
     named, conversions = totals[NAMED], totals[[NAMED, UNNAMED, UNKNOWN]].sum()
     population = replace(
         start,
+        organic=bounded_organic(reading, start.organic),
         repeat_share=float(totals[REPEATS] / (named + 1)),
         refund_share=float(totals[REFUNDS] / max(conversions, 1)),
     )
@@ -80,11 +81,11 @@ def fit_totals(start: Population, shards: Shards, sources: Sources, window_s: fl
         lifts = np.ones((len(start.profiles.lifts), 1))
         population = replace(population, profiles=replace(start.profiles, lifts=lifts))
     for improve in (with_delay, with_bends) * _ROUNDS * bool(has_names):
-        population = with_spread(Evidence(reading, population, sources, window_s))
-        evidence = Evidence(reading, population, sources, window_s)
+        population = with_spread(Evidence(reading, population, window_s))
+        evidence = Evidence(reading, population, window_s)
         population = improve(population, _histogram(evidence, shards, window_s, False))
-    population = with_spread(Evidence(reading, population, sources, window_s))
-    evidence = Evidence(reading, population, sources, window_s)
+    population = with_spread(Evidence(reading, population, window_s))
+    evidence = Evidence(reading, population, window_s)
     histogram = _histogram(evidence, shards, window_s, False)
     population = with_errors(population, histogram)
     if not has_names:

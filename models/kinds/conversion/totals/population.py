@@ -57,6 +57,9 @@ class Population:
     """Conversions per click: the mean of keys' prior."""
     mean_rate: float
     """The same over the window's clicks."""
+    attributed: float
+    organic: float
+    """These two are as in `Parameters`."""
     corrections: Floats | None = None
     """`[bin]`: how many more conversions came at each delay than the smooth mixture has."""
     shape: float = 3.0
@@ -122,6 +125,7 @@ class Population:
         require("the keys' prior", [*positive, 1 - self.repeat_share], (5,), 1e-300)
         errors = [self.unsteadiness, self.rate_error, self.pending_error, self.mean_rate]
         require("an error or a share", [*errors, self.refund_share, self.refund_growth], (6,))
+        require("the sources", [self.attributed, 1 - self.attributed, self.organic], (3,))
         if self.corrections is not None:
             require("the delay's corrections", self.corrections, (len(self.edges) - 1,))
         if self.bends:

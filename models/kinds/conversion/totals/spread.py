@@ -3,9 +3,10 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy.special import gammaln
+from scipy.special import gammaln, kl_div
 
-from models.kinds.conversion.totals.evidence import Evidence
+from models.kinds.conversion.totals.cohorts import CLICKS, UNKNOWN, UNNAMED
+from models.kinds.conversion.totals.evidence import Evidence, Reading
 from models.kinds.conversion.totals.population import Population
 from models.numerics.arrays import ratio
 
@@ -65,3 +66,19 @@ def _within_keys(evidence: Evidence) -> float:
     terms = np.log(dispersions) + (_DEGREES + 1) * np.log1p(squares / dispersions / _DEGREES)
     prior = np.log(_UNSTEADINESS / Population.unsteadiness) ** 2 / 4
     return float(_UNSTEADINESS[np.argmin(terms.sum(axis=1) + prior)])
+
+
+def bounded_organic(reading: Reading, organic: float) -> float:
+    """The organic rate, lowered until no key has had clearly fewer unnamed conversions than it.
+
+    The fit to single clicks has one share of named conversions for all keys, and would put those
+    of a key that never names its clicks down to the organic rate.
+    """
+    totals = reading.cells.by_key(reading.cells.counts).clip(0)
+    counts = totals[:, UNNAMED] + totals[:, UNKNOWN]
+    seconds = reading.ages_s * reading.members * (totals[:, CLICKS] > 0)
+    for lowered in organic * 0.8 ** np.arange(30):
+        fewer = counts < lowered * seconds
+        if kl_div(counts[fewer], lowered * seconds[fewer]).sum() <= 2 + fewer.sum():
+            return float(lowered)
+    return organic * 1e-6
