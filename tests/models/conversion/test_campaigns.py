@@ -79,8 +79,8 @@ def test_a_clicks_chance_is_right_by_segment_and_the_average_where_a_value_is_un
         found = score_described_click(shard.settings, shard.version, {"campaign": "c0", **fields})
         return found["probability"] / world.rates[0]
 
-    known = {"country": "v1", "ad": "v1", "site": "v1"}
-    by_device = [chance(device=f"v{n}", **known) for n in range(3)]
+    others = [dict.fromkeys(["country", "ad", "site"], f"v{n}") for n in range(20)]
+    by_device = [np.mean([chance(device=f"v{n}", **each) for each in others]) for n in range(3)]
     assert by_device == pytest.approx(DEVICE_LIFTS.tolist(), rel=0.15)
     assert [chance(), chance(device="new", site="new")] == pytest.approx([1, 1], rel=0.05)
     # Sites differ only by chance, however few clicks each has had.

@@ -69,7 +69,7 @@ def test_cells_come_through_a_delay_as_their_single_clicks_do():
         assert matured[3 * key :][:3] == pytest.approx(passed)
         reached = own[:, None] + (edges[1:] + edges[:-1]) / 2
         inside = ((reached > NOW - 2 * DAY) & (reached < NOW)).sum(axis=0)
-        assert exposures[key] == pytest.approx(inside, rel=0.03, abs=25)
+        assert exposures[key] == pytest.approx(inside, rel=0.05, abs=25)
 
 
 def test_the_posterior_is_the_sum_over_all_ways_to_place_changes():

@@ -19,6 +19,7 @@ from models.fitting.squarem import converge
 from models.kinds.conversion.totals.bends import fit_bends
 from models.kinds.conversion.totals.delays import BINS_PER_DOUBLING, erlang_shares
 from models.kinds.conversion.totals.population import Population
+from models.kinds.conversion.totals.tail import tail_factors
 from models.kinds.conversion.update import PRIOR_EVENTS, delay_prior
 from models.numerics.arrays import Floats, ratio
 
@@ -77,7 +78,9 @@ def with_delay(population: Population, histogram: Histogram) -> Population:
     start += _LOOSENING * ratio(matured, matured.sum()) + 1e-12
     weights = converge(step, start, 1e-3, _CYCLES)[1]
     corrections = smooth_factors(counts, weights @ shares * exposures)
-    corrections *= _fading(weights @ shares * corrections, counts, histogram.reached)
+    corrections *= tail_factors(
+        weights @ shares * corrections, counts, exposures, histogram.reached
+    )
     mixture = weights.reshape(population.mixture.shape)
     return replace(population, mixture=mixture, corrections=corrections)
 
@@ -125,19 +128,3 @@ def _waits(population: Population, histogram: Histogram) -> Floats:
     edges, shares = population.edges, np.diff(population.delays.shares[-1])
     waits = shares * ((edges[1:] + edges[:-1]) / 2).clip(max=edges[histogram.reached])
     return waits / waits.sum()
-
-
-def _fading(masses: Floats, counts: Floats, seen: int) -> Floats:
-    """Factors that have the unseen bins fall off at least as fast as the last ones seen.
-
-    A few late conversions would otherwise be taken for the start of a second wave. The fewer they
-    are, the less is built on them: the fall is taken a standard error steeper than it seems.
-    """
-    half = BINS_PER_DOUBLING // 2
-    if seen < 2 * half:
-        return np.ones(len(masses))
-    earlier, later = masses[seen - 2 * half : seen].reshape(2, half).mean(axis=1) + 1e-300
-    steps = (np.arange(len(masses)) - seen + (half + 1) / 2).clip(0)
-    error = np.sqrt((1 / (counts[seen - 2 * half : seen].reshape(2, half).sum(axis=1) + 1)).sum())
-    most = later * np.exp((steps * (np.log(later / earlier) - error) / half).clip(max=50))
-    return np.where(np.arange(len(masses)) < seen, 1.0, ratio(most, masses, 1.0).clip(max=1))

@@ -1,0 +1,1 @@
+"""Rates and pending conversions against known truths, through `streamer run`."""
