@@ -3,12 +3,14 @@
 It is stored whole with every commit, under these fields' names.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from math import inf
 
 from models.durations import HOUR
 from models.numerics.arrays import Floats
 from models.volume.unreported import Unreported
+from state.broadcast import Broadcast
 from state.ingest.offsets import Offsets
 from state.reporting import Reporting
 
@@ -97,6 +99,7 @@ class Linking:
     without_id: int = 0
     slid_to: float = -inf
     reporting: Reporting = field(default_factory=Reporting)
+    broadcast: Broadcast = field(default_factory=Broadcast)
 
 
 @dataclass
@@ -142,6 +145,11 @@ class Head:
         return max(self.clock, self.covered)
 
     @property
+    def has_read(self) -> bool:
+        """Whether any event has come, be it one that was left to another shard."""
+        return any(self.seen) or bool(self.linking and self.linking.broadcast.heard.conversions)
+
+    @property
     def complete_until(self) -> float:
         """Nearly all events up to this time have been reported."""
         return self.clock - self.unreported(self.clock).seconds
@@ -153,7 +161,9 @@ class Head:
 
     @property
     def _per_click(self) -> float:
-        return self.seen[-1] / max(self.seen[0], 1)
+        # A silence is that of all the conversions that the shard hears, whoever has their clicks.
+        others = self.linking.broadcast.unlinked.conversions if self.linking else 0
+        return (self.seen[-1] + others) / max(self.seen[0], 1)
 
     def unreported(self, now: float) -> Unreported:
         """Of the last input's events."""
@@ -175,3 +185,8 @@ class Head:
         """
         is_coarse = self.whole_hours and self.newest > self.began
         return max(self.newest + HOUR - now, 0.0) if is_coarse else 0.0
+
+
+def merged_broadcast(heads: Iterable[Head], now: float) -> Broadcast:
+    """The whole feed's counts of broadcast conversions, given the heads of all its shards."""
+    return Broadcast.merged([head.linking.broadcast for head in heads if head.linking], now)

@@ -10,7 +10,7 @@ from models.core.contract import RawForecast
 from models.core.events import Events, amounts_of, hashed
 from models.core.settings import ModelSettings
 from models.core.statistics import Sums
-from models.numerics.arrays import Array, Ints, ints
+from models.numerics.arrays import Array, Floats, Ints, ints
 from models.numerics.tables import Tables
 from models.volume.unreported import Unreported
 from state.attribution.linker import Linker
@@ -97,6 +97,11 @@ class Shard:
     @property
     def is_rebuilding_caches(self) -> bool:
         return bool(self._uncached)
+
+    def begin_broadcast(self) -> None:
+        """From now on other shards read the events with no key too, so take only linked ones."""
+        if self.linker:
+            self.linker.broadcast.begin()
 
     def advance(self, inputs: Sequence[tuple[int, Columns]]) -> None:
         """Encode and add events, given as pairs of a role and its columns."""
@@ -200,15 +205,30 @@ class Shard:
         coded = coded.in_time_order()
         if self.linker:
             coded = self.linker.linked(coded, self.head.clock)
+        times = own_times = np.ascontiguousarray(coded.events["time"])
+        if self.linker:
+            if (is_foreign := self.linker.broadcast.covers(coded.events)).any():
+                coded, own_times = coded.take(np.flatnonzero(~is_foreign)), times[~is_foreign]
             self.forecasts.count_late(coded.events)
-        times = np.ascontiguousarray(coded.events["time"])
         self.head.note_times(times)
         start = 0
-        while start < len(coded):
+        while start < len(times):
             self._reach(float(times[start]))
             end = int(np.searchsorted(times, self._next_stop))
-            self._add_to_bucket(coded.events[start:end], coded.names[start:end])
+            own = slice(*np.searchsorted(own_times, [times[start], self._next_stop]))
+            if own.stop - own.start == end - start:
+                self._add_to_bucket(coded.events[own], coded.names[own])
+            else:
+                self._add_among_foreign(coded.events[own], coded.names[own], times[start:end])
             start = end
+
+    def _add_among_foreign(self, events: Events, names: Array, all_times: Floats) -> None:
+        """Broadcast events that are not this shard's still move its clock."""
+        self.keyed.elapse(float(all_times[0]), self.window.statistics.open)
+        if len(events):
+            self._add_to_bucket(events, names)
+        self.keyed.elapse(float(all_times[-1]), self.window.statistics.open)
+        self._slide()
 
     def _add_to_bucket(self, events: Events, names: Array) -> None:
         head = self.head

@@ -1,5 +1,6 @@
 """Linking a shard's conversions to their clicks as they come."""
 
+from collections.abc import Sequence
 from typing import Self
 
 import numpy as np
@@ -10,6 +11,7 @@ from models.numerics.tables import Tables
 from state.attribution.index import ClickIndex
 from state.attribution.sample import LinkSample
 from state.attribution.waiting import WaitingConversions
+from state.broadcast import Broadcast
 from state.head import Linking
 from state.ingest.encoding import Coded
 
@@ -31,14 +33,19 @@ class Linker:
         self._waiting = WaitingConversions(settings.event_form.dtype, own, linking)
         self._sample = LinkSample(settings, tables.within(LINK_SAMPLE), linking)
 
+    @property
+    def broadcast(self) -> Broadcast:
+        return self._linking.broadcast
+
     def linked(self, coded: Coded, clock: float) -> Coded:
         """Link events that are in time order, in place. Returns them with any corrections."""
         self._linking.reporting.note(coded.events, clock)
-        corrections = self.link(coded.events)
-        if not len(corrections):
-            return coded
-        names, ids = np.full((len(corrections), 1), NO_NAME, object), 0 * corrections["id"]
-        return Coded.joined([coded, Coded(corrections, names, ids)]).in_time_order()
+        heard = coded.events.compress(self.broadcast.covers(coded.events))
+        if len(corrections := self.link(coded.events)):
+            names, ids = np.full((len(corrections), 1), NO_NAME, object), 0 * corrections["id"]
+            coded = Coded.joined([coded, Coded(corrections, names, ids)]).in_time_order()
+        self.broadcast.note(heard, coded.events.compress(self.broadcast.covers(coded.events)))
+        return coded
 
     def link(self, events: Events) -> Events:
         """Link events that are in time order, in place. Returns the corrections of earlier ones."""
@@ -76,3 +83,7 @@ class Linker:
         self._sample.absorb(other._sample, is_ours)
         ours, theirs = self._linking, other._linking
         ours.dropped_until = max(ours.dropped_until, theirs.dropped_until)
+
+    def absorb_keyless(self, others: Sequence[Self]) -> None:
+        """Take the conversions that have no key, and whose click none of those shards has had."""
+        self._waiting.absorb_keyless([other._waiting for other in others])

@@ -1,10 +1,11 @@
 """Conversions that were read before the click that they name."""
 
+from collections.abc import Sequence
 from typing import Self
 
 import numpy as np
 
-from models.core.events import NO_ID, Events, KeyTest
+from models.core.events import NO_ID, NO_KEY, Events, KeyTest
 from models.numerics.arrays import Ints
 from models.numerics.intmap import MISSING, IntMap
 from models.numerics.tables import Tables
@@ -54,8 +55,24 @@ class WaitingConversions:
         return bool(len(rows))
 
     def absorb(self, other: Self, is_ours: KeyTest) -> None:
-        theirs = other._ring.rows
-        self.add(theirs[(theirs["link"] != NO_ID) & is_ours(theirs["key"])])
+        theirs = other._held
+        self.add(theirs[(theirs["key"] != NO_KEY) & is_ours(theirs["key"])])
+
+    def absorb_keyless(self, others: Sequence[Self]) -> None:
+        """Every shard has read these, so one that any of them no longer holds has been linked."""
+        common, *rest = (each._held[each._held["key"] == NO_KEY] for each in others)
+        for theirs in rest:
+            common = common[np.isin(_marks(common), _marks(theirs))]
+        self.add(common[np.argsort(common["time"], kind="stable")])
+
+    @property
+    def _held(self) -> Events:
+        return self._ring.rows[self._ring.rows["link"] != NO_ID]
 
     def _register(self, rows: Ints) -> None:
         self._last_row.put(self._ring.rows["link"][rows], rows)
+
+
+def _marks(conversions: Events) -> Ints:
+    """A number for each pair of a click's id and a time."""
+    return conversions["link"] ^ conversions["time"].copy().view(np.int64)

@@ -17,7 +17,7 @@ from models.core.statistics import Statistics
 from models.numerics.arrays import Array, Ints, ints
 from state.errors import StateError
 from state.forecasts.resharding import share_logs
-from state.head import Bucket, Extent, Head, Sampling
+from state.head import Bucket, Extent, Head, Sampling, merged_broadcast
 from state.shard import Shard
 from state.window.statistics import BUCKETS
 
@@ -32,8 +32,7 @@ def resharded(old: Sequence[Shard], count: int, place: Callable[[str], int]) -> 
     old = [shard for shard in old if shard.head.extent.buckets]
     if not old:
         return new
-    names = Counter(name for shard in old for name in shard.names[shard.keys.slots])
-    if split := [name for name, shards in names.items() if shards > 1]:
+    if split := _split_keys(old):
         raise StateError(
             f"Keys that are in several shards, such as {split[0]!r}, cannot be joined: "
             f"{len(split):,}. Erase them, or start over with `streamer reset`."
@@ -56,8 +55,20 @@ def resharded(old: Sequence[Shard], count: int, place: Callable[[str], int]) -> 
         shard.window.origin.start_at(start, shard.head.began)
         parts = zip(old, routes, held, strict=True)
         _lay_out(shard, joined([_absorb(shard, *part, number, count) for part in parts]))
+        if shard.linker:
+            shard.linker.absorb_keyless([each.linker for each in old if each.linker])
     share_logs([shard.forecasts for shard in old], [shard.forecasts for shard in new], now)
     return [Shard.restored(settings, version, shard.snapshot()) for shard in new]
+
+
+def _split_keys(shards: Sequence[Shard]) -> list[str]:
+    """Found by their hashes, since a key that only a conversion has brought back has no name."""
+    keys = np.concatenate([shard.keys.records(shard.keys.slots)["key"] for shard in shards])
+    names = np.concatenate([shard.names[shard.keys.slots] for shard in shards])
+    found, counts = np.unique(keys, return_counts=True)
+    rows = np.flatnonzero(np.isin(keys, found[counts > 1]))
+    by_key = dict(sorted(zip(keys[rows].tolist(), names[rows], strict=True)))
+    return list(by_key.values())
 
 
 class _Route:
@@ -99,6 +110,7 @@ def _merged_head(blank: Head, heads: Sequence[Head], number: int, count: int) ->
     latest = {name: max(getattr(head, name) for head in heads) for name in rising}
     if blank.linking and heads[0].linking:
         blank.linking.reporting = replace(heads[0].linking.reporting, clicks_since=0.0)
+        blank.linking.broadcast = merged_broadcast(heads, latest["clock"]).part(number, count)
     blank.extent.dropped_until = max(head.extent.dropped_until for head in heads)
     return replace(
         blank,

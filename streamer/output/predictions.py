@@ -1,6 +1,7 @@
 """Predictions for keys or for the whole feed: the model's raw forecast, with final volumes."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -12,11 +13,15 @@ from models.numerics.arrays import Floats, Ints
 from models.volume.basis import Basis, burst_scores
 from models.volume.coherence import KeyTotals, Reconciled, reconciled
 from models.volume.rules import observed_share
+from state.broadcast import MEMORY_S
 from state.forecasts.keys import Volumes, forecast_volumes
+from state.forecasts.log import unreported
 from state.forecasts.traffic import RATES
-from state.head import Head
+from state.head import Head, merged_broadcast
 from state.shard import Shard
 from streamer.output.warnings import feed_warnings, key_warnings
+
+_LEAST_AGE_S = 60.0
 
 
 class Feed:
@@ -28,7 +33,7 @@ class Feed:
     def __init__(self, own: Shard, parts: Sequence[tuple[Head, Sums]], now: float) -> None:
         """`now` is the time to predict for if no shard has had an event."""
         self._own, self._heads = own, [head for head, _ in parts]
-        self.now = max((head.now for head in self._heads if any(head.seen)), default=now)
+        self.now = max((head.now for head in self._heads if head.has_read), default=now)
         self._age_s = max(self.now - min(head.began for head in self._heads), 0.0)
         settings, version = own.settings, own.version
         self._summary = summary = _merged(settings, parts)
@@ -44,6 +49,9 @@ class Feed:
         if settings.keyed:
             totals = KeyTotals(*map(summary.total, KeyTotals._fields))
             self._parts = [self._reconcile(totals, role) for role in range(len(settings.inputs))]
+        self._broadcast = merged_broadcast(self._heads, self.now)
+        if self._broadcast.unlinked.recent > 0:
+            self._add_unlinked()
 
     @classmethod
     def of_one(cls, shard: Shard, now: float = 0.0) -> Self:
@@ -53,9 +61,13 @@ class Feed:
     def predictions(self) -> Predictions:
         settings, version, heads = self._own.settings, self._own.version, self._heads
         seen = np.sum([h.seen for h in heads], axis=0)[None] - sum(h.guessed for h in heads)
+        unlinked = self._broadcast.unlinked
+        seen[:, -1] += unlinked.conversions
         shortest = self._basis(self._raw, 0, int(settings.horizon_seconds.argmin()))
         usual_rate = _rate(self._summary.total("traffic"), self._age_s)
         fields: Any = _fields(self._own, self._raw, self._volumes, shortest, usual_rate)
+        if unlinked.refunds:
+            fields["refunds_seen"] = fields["refunds_seen"] + unlinked.refunds
         for wanted, parts in zip(settings.inputs, self._parts, strict=False):
             for horizon, part in zip(settings.horizons, parts, strict=True):
                 fields[wanted.name][horizon]["new_keys"] = np.full(1, part.new_keys)
@@ -75,8 +87,11 @@ class Feed:
         volumes = keys.of(slots, raw, [[part.scales for part in parts] for parts in self._parts])
         shortest = keys.basis(slots, raw, 0, int(settings.horizon_seconds.argmin()))
         usual_rate = _rate(shard.forecasts.traffic.recent(now), now - shard.head.began)
+        ages_s = keys.ages_s(slots)
         return {
-            "warnings": key_warnings(settings, shard.version, shard.head, now, keys.ages_s(slots)),
+            "warnings": key_warnings(
+                settings, shard.version, shard.head, self._broadcast, now, ages_s
+            ),
             **shard.version.model.observed(shard.keys.reported(slots)),
             **_fields(shard, raw, volumes, shortest, usual_rate / max(len(shard.keys), 1)),
         }
@@ -102,6 +117,20 @@ class Feed:
             last = parts[n] = reconciled(volumes[n].of_feed, totals, role, n, last)
             shorter = volumes[n] = volumes[n].moved_to(np.full(1, last.feed)).after(shorter)
         return parts
+
+    def _add_unlinked(self) -> None:
+        """Add the broadcast conversions that no shard takes, at their recent rate."""
+        horizons_s, forecaster = self._own.settings.horizon_seconds, self._own.version.forecaster
+        missing = unreported(max(self._heads, key=lambda head: head.now), self.now, forecaster)
+        recent, rates = np.full((1, 1), self._broadcast.unlinked.recent), np.full(1, 1 / MEMORY_S)
+        # In a feed's first moments, one event would pass for an enormous rate.
+        level = missing.levels(recent, rates, self.now, np.full(1, self._age_s + _LEAST_AGE_S))
+        volumes, shorter = self._volumes[-1], None
+        for n in np.argsort(horizons_s).tolist():
+            added = level * missing.calendar.ahead(np.full(1, self.now), horizons_s[n])
+            variance = volumes[n].mean_variance + added**2 / (recent[0] + 1)
+            volume = replace(volumes[n], mean=volumes[n].mean + added, mean_variance=variance)
+            shorter = volumes[n] = volume.after(shorter)
 
 
 def _merged(settings: ModelSettings, parts: Sequence[tuple[Head, Sums]]) -> Sums:

@@ -9,8 +9,9 @@ from models.core.settings import ModelSettings
 from models.numerics.arrays import Array, Floats
 from models.volume.blend import LEAST_OUTCOMES
 from models.volume.record import Target
+from state.broadcast import Broadcast
 from state.forecasts.track import is_tracked
-from state.head import Head
+from state.head import Head, merged_broadcast
 from state.versions import Version
 
 _LEAST_WINDOW_SHARE = 0.5
@@ -41,20 +42,32 @@ def feed_warnings(
     settings: ModelSettings, version: Version, heads: Sequence[Head], now: float
 ) -> Array:
     """One row, which holds the codes."""
-    return _rows([_codes(settings, version, heads, now, of_keys=False)])
+    broadcast = merged_broadcast(heads, now)
+    return _rows([_codes(settings, version, heads, broadcast, now, of_keys=False)])
 
 
 def key_warnings(
-    settings: ModelSettings, version: Version, head: Head, now: float, ages_s: Floats
+    settings: ModelSettings,
+    version: Version,
+    head: Head,
+    broadcast: Broadcast,
+    now: float,
+    ages_s: Floats,
 ) -> Array:
-    """The codes for each key of a shard, given the keys' ages."""
-    codes = _codes(settings, version, [head], now, of_keys=True)
+    """The codes for each key of a shard, given the whole feed's `broadcast` and the keys' ages."""
+    codes = _codes(settings, version, [head], broadcast, now, of_keys=True)
     is_young = ages_s < settings.horizon_seconds.max()
     return _rows([codes, [*codes, "young_key"]])[is_young.astype(int)]
 
 
 def _codes(
-    settings: ModelSettings, version: Version, heads: Sequence[Head], now: float, *, of_keys: bool
+    settings: ModelSettings,
+    version: Version,
+    heads: Sequence[Head],
+    broadcast: Broadcast,
+    now: float,
+    *,
+    of_keys: bool,
 ) -> list[str]:
     horizons_s = settings.horizon_seconds.tolist()
     blends = [
@@ -79,7 +92,8 @@ def _codes(
         missing_intervals=guessed > _MOST_GUESSED * sum(sum(head.seen) for head in heads),
         clicks_dropped=now - dropped_until < settings.link_limits[0],
         conversions_overdue=any(head.is_overdue for head in heads),
-        unlinked_conversions="unlinked_conversions" in version.model.doubts,
+        unlinked_conversions=broadcast.often_misses
+        or "unlinked_conversions" in version.model.doubts,
         long_delay="long_delay" in version.model.doubts,
         unsure_delay="unsure_delay" in version.model.doubts,
         refits_failing=version.info.refits_failing,
