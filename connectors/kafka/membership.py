@@ -11,7 +11,7 @@ from collections.abc import Collection, Mapping
 from typing import Any
 
 import msgspec
-from aiokafka import AIOKafkaConsumer, ConsumerRebalanceListener, TopicPartition
+from aiokafka import AIOKafkaConsumer, ConsumerRebalanceListener, OffsetAndMetadata, TopicPartition
 from aiokafka.coordinator import protocol
 from aiokafka.errors import KafkaError
 
@@ -113,8 +113,12 @@ class Membership(Client, ConsumerRebalanceListener):  # type: ignore[misc]
 
     async def copy_offsets(self, offsets: Mapping[Partition, int]) -> None:
         """Copy offsets for lag tools. Those that count are in Redis, so a failure costs nothing."""
+        if not self.joined:
+            return
+        copies = {TopicPartition(*p): OffsetAndMetadata(at, "") for p, at in offsets.items()}
         try:
-            await self._consumer.commit({TopicPartition(*p): at for p, at in offsets.items()})
+            # The consumer's own `commit` refuses partitions that the group has not assigned.
+            await self._consumer._coordinator.commit_offsets(None, copies)
         except KafkaError as error:
             log.debug("Offsets were not copied to the group: %s", error)
 

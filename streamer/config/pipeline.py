@@ -13,7 +13,7 @@ from pydantic_settings import BaseSettings, PydanticBaseSettingsSource, Settings
 from connectors.decoder import WHOLE_RECORD
 from connectors.fields import KAFKA, ROW, parse_field
 from connectors.reading import Reading, Use, Wanted
-from connectors.records import file_stream
+from connectors.records import Partition, file_stream
 from connectors.times import TimeField
 from models.core.inputs import Filtered, Input
 from models.core.settings import ModelSettings, Zone
@@ -104,12 +104,17 @@ class Config(BaseSettings):
                     f"models.{model}: the members of a {self.models[model].kind} model act on "
                     f"each other, so it needs {_SINGLE}"
                 )
+            if source.rekey and wanted.link and self.is_broadcast(wanted):
+                raise ValueError(
+                    f"{setting}: has no key, so it cannot read sources.{wanted.source}, which has "
+                    "rekey. Give it a source of its own, with the same topic and no rekey"
+                )
             if source.rekey and not (self.by_key and wanted.key == source.rekey.by):
                 raise ValueError(
                     f'sources.{wanted.source}.rekey: needs kafka.partitioning = "by-key", and its '
                     f"field as {setting}.key. For another key, add a source with the same topic"
                 )
-            if self.by_key and not wanted.key:
+            if self.by_key and not (wanted.key or wanted.link):
                 raise ValueError(f'{setting}.key: needed with kafka.partitioning = "by-key"')
         return self
 
@@ -137,6 +142,32 @@ class Config(BaseSettings):
     @property
     def by_key(self) -> bool:
         return self.kafka.partitioning == "by-key"
+
+    def is_broadcast(self, wanted: Input) -> bool:
+        """Whether every shard reads all of an input, as only a link tells whose an event is."""
+        return self.by_key and not wanted.key
+
+    def has_broadcast(self, stream: str) -> bool:
+        """Whether every shard reads all partitions of `stream`, for some input."""
+        return any(map(self.is_broadcast, self._readers_of(stream)))
+
+    def is_only_broadcast(self, stream: str) -> bool:
+        """Whether its partitions have nothing to do with the shards."""
+        return all(map(self.is_broadcast, self._readers_of(stream)))
+
+    def owner_of(self, partition: Partition) -> int:
+        """The shard that reads a partition for all inputs, and reports on its records."""
+        return (
+            partition.number if self.by_key and not self.is_only_broadcast(partition.stream) else 0
+        )
+
+    def _readers_of(self, stream: str) -> list[Input]:
+        return [wanted for source in self.sources_of(stream) for _, wanted in self.inputs(source)]
+
+    def sharded_streams(self, model: str) -> set[str]:
+        """The model's streams, without those that it only has broadcast inputs from."""
+        mappings = self.models[model].mappings
+        return {self.stream_of(each.source) for each in mappings if not self.is_broadcast(each)}
 
     @property
     def used_sources(self) -> dict[str, Source]:

@@ -3,7 +3,7 @@
 import logging
 import math
 import time
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Mapping
 
 from connectors.errors import SourceError
 from connectors.kafka.topics import Topic
@@ -58,18 +58,19 @@ class Continuity:
                 {"server": self._server, "policy": self._policy},
             )
 
-    def check_topics(self, topics: Mapping[str, Topic], shards: Iterable[Shard]) -> None:
+    def check_topics(self, topics: Mapping[str, Topic], shards: Mapping[str, Shard]) -> None:
         """Raise unless the topics are those that the shards have read, and note them there."""
-        by_key = self._config.by_key
-        for shard in shards:
+        for model, shard in shards.items():
+            by_key = self._config.sharded_streams(model) if self._config.by_key else set()
             streams = {self._config.stream_of(wanted.source) for wanted in shard.settings.mappings}
             its_topics = [topics[stream] for stream in sorted(streams & topics.keys())]
             for topic in its_topics:
                 known = shard.head.identities.get(topic.name, topic.identity)
-                topic.check_against(known, by_key=by_key)
+                topic.check_against(known, by_key=topic.name in by_key)
                 shard.head.identities[topic.name] = topic.identity
-            if by_key and len({topic.partitions for topic in its_topics}) > 1:
-                counts = ", ".join(f'"{topic.name}" has {topic.partitions}' for topic in its_topics)
+            sharded = [topic for topic in its_topics if topic.name in by_key]
+            if len({topic.partitions for topic in sharded}) > 1:
+                counts = ", ".join(f'"{topic.name}" has {topic.partitions}' for topic in sharded)
                 raise SourceError(
                     f"A model's topics need equal partition counts to be read by key: {counts}. "
                     'Make them equal, or use kafka.partitioning = "single".'

@@ -25,6 +25,7 @@ from streamer.services.servers import kafka_cluster, translators
 log = logging.getLogger(__name__)
 
 _LAST_COPY_S = 5.0
+_DISCOVERY_S = 3.0
 
 
 @dataclass(frozen=True)
@@ -47,14 +48,21 @@ class Feeds:
         """By re-keyed topic: where its partitions are known to end, if its source is caught up."""
         self.group = kafka.group if kafka else None
         self._reader = kafka.reader if kafka else None
-        self.has_news = False
-        """Records have come from a topic since the topics were last described."""
+        self._has_news, self._described_at = False, -np.inf
+        """Whether records have come from a topic since the topics were last described."""
         self._kafka, self._files = kafka, {file.partition: file for file in files}
         self._starts = kafka.starts if kafka else {}
         self._all_shards: dict[int, frozenset[Partition]] = {}
         for partition in (*self._files, *self._starts):
-            number = partition.number * config.by_key
+            number = config.owner_of(partition)
             self._all_shards[number] = self._all_shards.get(number, frozenset()) | {partition}
+        self._broadcast_topics = set(
+            filter(config.has_broadcast, kafka.translators if kafka else ())
+        )
+        self._broadcast = {
+            p for p in (*self._files, *self._starts) if config.has_broadcast(p.stream)
+        }
+        """The partitions that every shard reads."""
         self._reading: set[Partition] = set()
         self._copying: asyncio.Task[None] | None = None
         self._uncopied: dict[Partition, int] = {}
@@ -70,21 +78,32 @@ class Feeds:
     @property
     def shards(self) -> dict[int, frozenset[Partition]]:
         """The partitions of each shard that is ours. In a group, files go with shard zero."""
-        if self.group is None:
-            return self._all_shards
-        return {n: own | self._all_shards.get(n, set()) for n, own in self.group.shards.items()}
+        given = self.group.shards if self.group else self._all_shards
+        return {
+            n: own.union(self._all_shards.get(n, ()), self._broadcast) for n, own in given.items()
+        }
+
+    @property
+    def may_have_changed(self) -> bool:
+        """Whether to describe the topics again. The group does not watch broadcast ones."""
+        is_due = time.monotonic() - self._described_at > _DISCOVERY_S
+        return self._has_news or (is_due and bool(self._broadcast_topics) and not self.silent)
 
     async def read_for(self, engines: Collection[Engine], fresh: Collection[Partition]) -> None:
-        """Read the partitions of `engines` from now on, seeking in those that are `fresh`."""
+        """Read the partitions of `engines` from now on, seeking in those that are `fresh`.
+
+        One that several engines read starts where the hindmost needs it. The others skip what they
+        have counted.
+        """
         offsets: dict[Partition, list[int | None]] = {}
         for engine in engines:
             for partition in engine.partitions:
                 self._skip_to_start(engine, partition)
                 wanted = engine.resume_offsets(partition) if partition in fresh else []
-                if partition not in self._files:
-                    offsets[partition] = wanted
-                elif wanted:
-                    self._seek_file(engine, partition, min(offset or 0 for offset in wanted))
+                offsets.setdefault(partition, []).extend(wanted)
+        for partition in self._files:
+            if wanted := offsets.pop(partition, []):
+                self._seek_file(engines, partition, min(offset or 0 for offset in wanted))
         if self._reader:
             await self._reader.assign(offsets)
         self._reading = {partition for engine in engines for partition in engine.partitions}
@@ -97,7 +116,7 @@ class Feeds:
         if kafka and self._reading - self._files.keys():
             for records in await kafka.reader.poll(paused, wait_s):
                 batches.append(await kafka.translators[records.partition.stream].translate(records))
-                self.has_news = True
+                self._has_news = True
             wait_s = 0.0
         await asyncio.sleep(wait_s)
         return batches
@@ -112,8 +131,12 @@ class Feeds:
         return lags | {p: file.lag for p, file in self._files.items() if p in self._reading}
 
     async def describe_topics(self) -> dict[str, Topic]:
-        self.has_news = False
-        return await self._kafka.topics.describe(self._kafka.translators) if self._kafka else {}
+        """Look the topics up, and add any new partitions of broadcast ones to every shard."""
+        self._has_news, self._described_at = False, time.monotonic()
+        topics = await self._kafka.topics.describe(self._kafka.translators) if self._kafka else {}
+        for name in self._broadcast_topics & topics.keys():
+            self._broadcast.update(Partition(name, n) for n in range(topics[name].partitions))
+        return topics
 
     async def has_group_offsets(self, partitions: Collection[Partition]) -> bool:
         of_topics = [partition for partition in partitions if not partition.is_file]
@@ -121,7 +144,7 @@ class Feeds:
 
     def copy_offsets(self, engines: Collection[Engine]) -> None:
         """Copy the committed offsets to the group, in the background so as to hold nothing up."""
-        resume = {p: e.resume_offsets(p) for e in engines for p in e.partitions if not p.is_file}
+        resume = {p: e.resume_offsets(p) for e in engines for p in e.owned if not p.is_file}
         self._uncopied = {p: min(n or 0 for n in at) for p, at in resume.items() if None not in at}
         if self.group and (self._copying is None or self._copying.done()):
             self._copying = asyncio.create_task(self._copy_newest(self.group))
@@ -141,8 +164,8 @@ class Feeds:
         if (start := self._starts.get(partition)) and None in engine.resume_offsets(partition):
             engine.offer(Records(partition, np.zeros(0, np.int64), [], start), time.time())
 
-    def _seek_file(self, engine: Engine, partition: Partition, offset: int) -> None:
-        known = [shard.head.identities for shard in engine.shards_reading(partition)]
+    def _seek_file(self, engines: Collection[Engine], partition: Partition, offset: int) -> None:
+        known = [shard.head.identities for e in engines for shard in e.shards_reading(partition)]
         identity = max((identities.get(partition.stream, "") for identities in known), key=len)
         identity = self._files[partition].seek(offset, identity)
         for identities in known:
@@ -177,7 +200,8 @@ async def open_feeds(
         group, starts = None, {}
         if alone is None:
             session_s = config.kafka.session_timeout
-            member = Membership(cluster, config.name, names, config.by_key, session_s)
+            shared_out = [name for name in names if not config.is_only_broadcast(name)]
+            member = Membership(cluster, config.name, shared_out, config.by_key, session_s)
             group = await stack.enter_async_context(running(member))
         else:
             found = await topics.describe(names)

@@ -29,10 +29,12 @@ _NOTHING_TAKEN = (
 class ShardRunner:
     """A shard number that this worker owns. Each of its mappings is by model."""
 
-    def __init__(self, config: Config, publishers: dict[str, Publisher], metrics: Metrics) -> None:
+    def __init__(
+        self, config: Config, number: int, publishers: dict[str, Publisher], metrics: Metrics
+    ) -> None:
         self.publishers, self._metrics = publishers, metrics
         self.shards = {name: publisher.shard for name, publisher in publishers.items()}
-        self.engine = Engine(config, self.shards)
+        self.engine = Engine(config, self.shards, number)
         self.scorers = {name: OnlineScorer(shard) for name, shard in self.shards.items()}
 
     @classmethod
@@ -50,11 +52,11 @@ class ShardRunner:
             writer, stored = await store.shards.claim(number, worker=True)
             shard = await asyncio.to_thread(Shard.restored, store.settings, current[name], stored)
             publishers[name] = Publisher(store, shard, writer, metrics)
-            if not any(stored.head.seen) and any(
+            if not stored.head.has_read and any(
                 at.resume_at for at in stored.head.offsets.values()
             ):
                 log.warning(_NOTHING_TAKEN, {"model": name})
-        return cls(config, publishers, metrics)
+        return cls(config, number, publishers, metrics)
 
     async def adopt(self, current: Mapping[str, Version]) -> None:
         for name, publisher in self.publishers.items():

@@ -20,7 +20,7 @@ from streamer.daemon.feeds import Feeds
 from streamer.daemon.learner import Learner
 from streamer.daemon.pacing import CommitPolicy
 from streamer.daemon.runner import ShardRunner
-from streamer.engine.core import Engine
+from streamer.engine.core import Engine, ahead_in_any, offer_to_all
 from streamer.errors import RunError
 from streamer.monitoring.metrics import Metrics
 from streamer.monitoring.status import Assignment, ModelStatus, WorkerStatus
@@ -122,9 +122,9 @@ class Worker:
         return False
 
     async def _follow_assignment(self) -> None:
-        wanted = self._feeds.shards
         # Claiming fences the last owner, which a worker that cannot reach Kafka must not do.
         topics = await self._feeds.describe_topics()
+        wanted = self._feeds.shards
         if not await self._continuity.may_claim(frozenset().union(*wanted.values())):
             return
         for number, runner in list(self._runners.items()):
@@ -141,7 +141,7 @@ class Worker:
                 )
                 log.info("Took over shard %(shard)d.", {"shard": number})
             engine = self._runners[number].engine
-            self._continuity.check_topics(topics, engine.shards.values())
+            self._continuity.check_topics(topics, engine.shards)
             self._continuity.check_history(partitions, engine.shards)
             fresh |= partitions - engine.partitions
             engine.open(partitions)
@@ -150,14 +150,13 @@ class Worker:
     async def _read(self, *, follow_clock: bool) -> bool:
         """Give the engines a round of records. Returns whether every source is caught up."""
         engines = self._engines
-        paused = {p for engine in engines for p in engine.ahead(self._unread())}
+        paused = ahead_in_any(engines, self._unread())
         busy = any(engine.is_rebuilding_caches for engine in engines)
         wait_s, read = 0.0 if busy else self._policy.poll_s(), 0
         while read < _ROUND_RECORDS and (batches := await self._feeds.poll(paused, wait_s)):
             wait_s, read = 0.0, read + sum(len(records.values) + 1 for records in batches)
             for records in batches:
-                engine = next(e for e in engines if records.partition in e.partitions)
-                engine.offer(records, time.time())
+                offer_to_all(engines, records, time.time())
         unread, now = self._unread(), time.time()
         for engine in engines:
             engine.advance(unread, now)
@@ -179,11 +178,11 @@ class Worker:
             await runner.adopt(self._current)
 
     async def _commit(self) -> None:
-        if self._feeds.has_news:
+        if self._runners and self._feeds.may_have_changed:
             with suppress(UnavailableError):
                 topics = await self._feeds.describe_topics()
                 for engine in self._engines:
-                    self._continuity.check_topics(topics, engine.shards.values())
+                    self._continuity.check_topics(topics, engine.shards)
         for runner in self._runners.values():
             await runner.commit(self._dead_letters)
         if self._runners:
@@ -220,8 +219,10 @@ class Worker:
         if not self._runners:
             return Assignment()
         lags, runners = dict.fromkeys(self._config.used_sources, 0), self._runners.values()
+        # Workers' lags are added up, so a partition that all of them read is its owner's alone.
+        owned = {partition for engine in self._engines for partition in engine.owned}
         for partition, lag in self._feeds.lags().items():
-            for source in self._config.sources_of(partition.stream):
+            for source in self._config.sources_of(partition.stream) if partition in owned else ():
                 lags[source] += lag or 0
         models = {
             name: ModelStatus(

@@ -32,8 +32,8 @@ InputPartition = tuple[str, Partition]
 class ReorderBuffer:
     """Queues a shard's events until every partition with unread records is `lateness` past them."""
 
-    def __init__(self, name: str, shard: Shard, config: Config) -> None:
-        self.name, self.shard = name, shard
+    def __init__(self, name: str, shard: Shard, config: Config, *, tallies_broadcast: bool) -> None:
+        self.name, self.shard, self._tallies_broadcast = name, shard, tallies_broadcast
         self._lateness_s, self._dedupe_s = config.lateness, config.dedupe_span(name)
         self.offered_at = self._turned_away_until = -np.inf
         self.queues: dict[InputPartition, Queue] = {}
@@ -97,10 +97,11 @@ class ReorderBuffer:
     def _add(self, released: Coded, now: float, tally: Tally) -> None:
         head = self.shard.head
         new = self.shard.duplicates.without(released, head.clock, self._dedupe_s)
-        tally.duplicates[self.name] += len(released) - len(new)
+        tallied = self._tallied_times(new)
+        tally.duplicates[self.name] += len(self._tallied_times(released)) - len(tallied)
         if len(times := new.events["time"]):
-            tally.late[self.name] += int((times < head.newest - self._lateness_s).sum())
-            tally.lateness[self.name].observe(head.newest - times)
+            tally.late[self.name] += int((tallied < head.newest - self._lateness_s).sum())
+            tally.lateness[self.name].observe(head.newest - tallied)
             if times.max() >= head.newest:
                 # Counts come after their interval, so the time since the last is not silence.
                 recent = not self.shard.settings.interval_s and bool(now - times.max() < LIVE_S)
@@ -110,6 +111,13 @@ class ReorderBuffer:
         if self.shard.linker:
             tally.clicks_dropped[self.name] += self.shard.linker.clicks.take_dropped()
         tally.ids_dropped[self.name] += self.shard.duplicates.forget(head.clock)
+
+    def _tallied_times(self, coded: Coded) -> Floats:
+        """Every shard has the broadcast events, so only one of them puts those in its tally."""
+        times, linker = coded.events["time"], self.shard.linker
+        if self._tallies_broadcast or not linker:
+            return times
+        return times[~linker.broadcast.covers(coded.events)]
 
     def note_offsets(self) -> None:
         """Write into the shard's head which records it has counted."""

@@ -7,6 +7,7 @@ import numpy as np
 
 from connectors.errors import BadValueError
 from connectors.records import Partition, Records
+from models.core.inputs import Input
 from state.shard import Shard
 from streamer.config.pipeline import Config
 from streamer.engine.buffer import ReorderBuffer
@@ -23,13 +24,22 @@ class Engine:
     Call `offer` with what was read, then `advance`. To commit, call `checkpoint` first.
     """
 
-    def __init__(self, config: Config, shards: Mapping[str, Shard]) -> None:
+    def __init__(
+        self, config: Config, shards: Mapping[str, Shard], number: int | None = None
+    ) -> None:
+        """`number` is the shard's. Without one, it is given the whole feed."""
         self.shards = shards
         self.partitions: set[Partition] = set()
-        self._config = config
-        self._buffers = {name: ReorderBuffer(name, shard, config) for name, shard in shards.items()}
+        self.owned: set[Partition] = set()
+        """The partitions that it reports on. It reads the others only for broadcast inputs."""
+        self._config, self._number = config, number
+        self._buffers = {
+            name: ReorderBuffer(name, shard, config, tallies_broadcast=not number)
+            for name, shard in shards.items()
+        }
         self._mappers = {source: Mapper(config, source) for source in config.used_sources}
-        self._readers = {source: list(config.inputs(source)) for source in self._mappers}
+        self._readers: dict[Partition, dict[str, list[tuple[str, Input]]]] = {}
+        """By partition and source: the inputs that read it here, with their models."""
         self._watermarks: dict[tuple[str, Partition], PartitionWatermark] = {}
         self._tally = Tally(deque(maxlen=config.dead_letters.keep))
 
@@ -38,12 +48,23 @@ class Engine:
         return any(shard.is_rebuilding_caches for shard in self.shards.values())
 
     def open(self, partitions: Iterable[Partition]) -> None:
+        config = self._config
         for partition in set(partitions) - self.partitions:
             self.partitions.add(partition)
-            for source in self._config.sources_of(partition.stream):
-                watermark = self._watermarks[source, partition] = PartitionWatermark()
-                for model, wanted in self._readers[source]:
-                    self._buffers[model].open(wanted.label, partition, watermark)
+            if self._number in (None, config.owner_of(partition)):
+                self.owned.add(partition)
+            readers = self._readers[partition] = {}
+            for source in config.sources_of(partition.stream):
+                for model, wanted in config.inputs(source):
+                    is_broadcast = self._number is not None and config.is_broadcast(wanted)
+                    if is_broadcast:
+                        self.shards[model].begin_broadcast()
+                    if is_broadcast or partition in self.owned:
+                        readers.setdefault(source, []).append((model, wanted))
+                        mark = self._watermarks.setdefault(
+                            (source, partition), PartitionWatermark()
+                        )
+                        self._buffers[model].open(wanted.label, partition, mark)
 
     def resume_offsets(self, partition: Partition) -> list[int | None]:
         """Where each of the partition's readers would go on after a restart."""
@@ -57,14 +78,20 @@ class Engine:
     def shards_reading(self, partition: Partition) -> list[Shard]:
         return [i.shard for i in self._buffers.values() if any(p == partition for _, p in i.queues)]
 
-    def offer(self, records: Records, now: float) -> None:
-        """Decode a batch, refuse its bad records, and queue the others for each model."""
-        for source in self._config.sources_of(records.partition.stream):
-            mapped = Mapped(self._mappers[source], records, now)
+    def offer(self, records: Records, now: float, decoded: dict[str, Mapped] | None = None) -> None:
+        """Decode a batch, refuse its bad records, and queue the others for each model.
+
+        Engines that get the same batch share one `decoded`, which the first of them fills.
+        """
+        decoded = {} if decoded is None else decoded
+        for source, readers in self._readers[records.partition].items():
+            if source not in decoded:
+                decoded[source] = Mapped(self._mappers[source], records, now)
+            mapped = decoded[source]
             self._watermarks[source, records.partition].note(mapped.readable_times)
             new, takers = np.zeros(len(mapped.record), bool), {}
             refusals: dict[int, dict[str, BadValueError]] = {}
-            for model, wanted in self._readers[source]:
+            for model, wanted in readers:
                 buffer, offer = self._buffers[model], mapped.offer(wanted)
                 fresh, takers[model, wanted.label], refused = buffer.accept(
                     wanted, records.partition, offer, records.end
@@ -72,6 +99,8 @@ class Engine:
                 buffer.offered_at, new = now, new | fresh
                 for row, problem in refused.items():
                     refusals.setdefault(row, {})[model] = problem
+            if records.partition not in self.owned:
+                continue
             taken = np.any(list(takers.values()), axis=0)
             new[list(refusals)] = False
             self._tally.taken[source] += int(taken.sum())
@@ -94,13 +123,18 @@ class Engine:
             if buffer.shard.head.live and not any(p in unread for _, p in buffer.queues):
                 buffer.shard.elapse(now)
 
+    def hindmost(self, unread: Collection[Partition]) -> tuple[float, Partition] | None:
+        """The watermark and the partition that events are waiting for."""
+        behind = ((mark.time, p) for (_, p), mark in self._watermarks.items() if p in unread)
+        return min(behind, default=None)
+
     def ahead(self, unread: Collection[Partition]) -> set[Partition]:
         """Partitions that are far enough ahead of the others not to be read for now."""
-        behind = [(mark.time, p) for (_, p), mark in self._watermarks.items() if p in unread]
-        if not behind:
+        hindmost = self.hindmost(unread)
+        if not hindmost:
             return set()
         queues = [item for buffer in self._buffers.values() for item in buffer.queues.items()]
-        return {p for (_, p), queue in queues if len(queue) > _AHEAD_EVENTS} - {min(behind)[1]}
+        return {p for (_, p), queue in queues if len(queue) > _AHEAD_EVENTS} - {hindmost[1]}
 
     def checkpoint(self) -> Tally:
         """Make the shards ready to be committed, and hand over what happened since last time."""
@@ -109,3 +143,19 @@ class Engine:
             buffer.shard.prepare_commit()
         tally, self._tally = self._tally, Tally(deque(maxlen=self._tally.letters.maxlen))
         return tally
+
+
+def offer_to_all(engines: Iterable[Engine], records: Records, now: float) -> None:
+    """Give a batch to each engine that reads its partition. It is decoded once."""
+    decoded: dict[str, Mapped] = {}
+    for engine in engines:
+        if records.partition in engine.partitions:
+            engine.offer(records, now, decoded)
+
+
+def ahead_in_any(engines: Collection[Engine], unread: Collection[Partition]) -> set[Partition]:
+    """The partitions that are not to be read for now."""
+    ahead = {partition for engine in engines for partition in engine.ahead(unread)}
+    # Engines that share partitions could each hold up the one that the other is waiting for.
+    hindmost = min(filter(None, (engine.hindmost(unread) for engine in engines)), default=None)
+    return ahead - {hindmost[1]} if hindmost else ahead

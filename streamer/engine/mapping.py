@@ -52,7 +52,7 @@ class Mapper:
 
 
 class Mapped:
-    """One batch. It is decoded once, and each field is read once, however many models want it."""
+    """One batch. It is decoded once, and each field is read once, for all models and shards."""
 
     def __init__(self, mapper: Mapper, records: Records, now: float) -> None:
         self._mapper, self._records = mapper, records
@@ -63,8 +63,17 @@ class Mapped:
         self.readable_times = self._time.values[~np.isnan(self._time.values)]
         self._passing = mapper.filter.passes(decoded)
         self._columns: dict[tuple[str, bool, bool, bool], _Read] = {}
+        self._offers: list[tuple[Input, Offer]] = []
 
     def offer(self, wanted: Input) -> Offer:
+        """Shards that read the same batch share the result, so it must not be changed."""
+        offer = next((offer for its, offer in self._offers if its == wanted), None)
+        if offer is None:
+            offer = self._offer(wanted)
+            self._offers.append((wanted, offer))
+        return offer
+
+    def _offer(self, wanted: Input) -> Offer:
         paths = wanted.columns() | self._mapper.common
         columns = {n: self._column(n, path, n in wanted.required) for n, path in paths.items()}
         problems: Problems = {}
