@@ -128,6 +128,8 @@ class Checker:
         mapped = [Mapped(mapper, records, time.time()) for records in batches]
         for model, wanted in config.inputs(name):
             self._show(f"models.{model}.{wanted.place}", wanted, mapped, origin)
+            if config.is_broadcast(wanted):
+                self._print("  It has no key, so every shard reads all of its partitions.")
             for batch in mapped if model in self._spacings else ():
                 self._spacings[model].add(batch.offer(wanted))
         config.reading(name).check_fields(values_read, origin)

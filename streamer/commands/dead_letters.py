@@ -13,6 +13,7 @@ import numpy as np
 from connectors.errors import BadValueError
 from connectors.records import DeadLetter, Partition, Records
 from models.core.events import hashed
+from models.core.inputs import Input
 from state.head import Head
 from state.ingest.offsets import Offsets, partition_label
 from state.shard import Shard
@@ -87,23 +88,34 @@ async def _give(
 ) -> dict[str, str]:
     summaries = (await store.shards.summaries()).values()
     counted = {label: at for stored in summaries for label, at in stored.head.offsets.items()}
-    by_shard, failed = defaultdict(list), dict[str, str]()
-    for letter in letters:
-        by_shard[await _shard_of(config, store, letter) if config.by_key else 0].append(letter)
-    for number, batch in by_shard.items():
-        records = await _records(config, source, batch)
-        replayed = _Replayed(config, store.name, source, batch, records, counted)
-        failed |= await edit_shard(store, number, replayed.add_to)
+    failed: dict[str, str] = {}
+    for wanted in (each for each in store.settings.mappings if each.source == source):
+        for number, batch in (await _by_shard(config, store, wanted, letters)).items():
+            records = await _records(config, source, batch)
+            replayed = _Replayed(config, store.name, wanted, batch, records, counted)
+            failed |= await edit_shard(store, number, replayed.add_to)
     return failed
 
 
-async def _shard_of(config: Config, store: ModelStore, letter: DeadLetter) -> int:
+async def _by_shard(
+    config: Config, store: ModelStore, wanted: Input, letters: list[DeadLetter]
+) -> dict[int, list[DeadLetter]]:
+    if not config.by_key:
+        return {0: letters}
+    if config.is_broadcast(wanted):
+        return dict.fromkeys(await store.shards.numbers() or [0], letters)
+    by_shard = defaultdict(list)
+    for letter in letters:
+        by_shard[await _shard_of(config, store, wanted, letter)].append(letter)
+    return by_shard
+
+
+async def _shard_of(config: Config, store: ModelStore, wanted: Input, letter: DeadLetter) -> int:
     """A letter's shard. That is not its partition if it was re-keyed or the shards have moved."""
     if letter.offset >= 0 and not config.sources[letter.source].rekey:
         return letter.partition
-    field = next(w.key for w in store.settings.mappings if w.source == letter.source) or ""
     values = (await _records(config, letter.source, [letter])).values
-    (key,) = keys_in(config, letter.source, field, values)
+    (key,) = keys_in(config, letter.source, wanted.key or "", values)
     if key and (document := await store.predictions.get(key)):
         return int(msgspec.json.decode(document)["shard"])
     return key_hash(key) % max(len(await store.shards.numbers()), 1)
@@ -130,46 +142,47 @@ async def _records(config: Config, source: str, letters: list[DeadLetter]) -> Re
 
 @dataclass(frozen=True)
 class _Replayed:
-    """The letters of one source that go to one shard of a model."""
+    """The letters that go to one input of one shard of a model."""
 
     config: Config
     model: str
-    source: str
+    wanted: Input
     letters: list[DeadLetter]
     records: Records
     counted: Mapping[str, Offsets]
 
     def add_to(self, shard: Shard) -> dict[str, str]:
         """Add the records to the shard. Returns the cause for each that is still refused."""
-        mapped = Mapped(Mapper(self.config, self.source), self.records, time.time())
+        wanted = self.wanted
+        mapped = Mapped(Mapper(self.config, wanted.source), self.records, time.time())
         letters = [self.letters[at] for at in mapped.record]
         items = np.arange(len(letters)) - mapped.record.searchsorted(mapped.record)
         span_s = self.config.dedupe_span(self.model)
-        failed: dict[str, str] = {}
-        for wanted in (each for each in shard.settings.mappings if each.source == self.source):
-            offer = mapped.offer(wanted)
-            marks = hashed(f"{wanted.role} {letter.place}" for letter in letters) + items
-            chosen = offer.passing & ~shard.duplicates.were_replayed(marks)
-            chosen &= [(self.model, wanted.label) not in letter.counted for letter in letters]
-            problems = {}
-            for row, at in enumerate(offer.columns["time"]):
-                if problem := self._misplaced(shard.head, wanted.label, letters[row], at):
-                    problems[row] = problem
-            offer = replace(offer, problems=problems | offer.problems)
-            coded, refused = screen(shard, wanted, offer, chosen)
-            failed |= {letters[row].place: problem.detail for row, problem in refused.items()}
-            shard.duplicates.note_replayed(marks[chosen])
-            shard.add(shard.duplicates.without(coded, shard.head.clock, span_s))
-        return failed
+        offer = mapped.offer(wanted)
+        marks = hashed(f"{wanted.role} {letter.place}" for letter in letters) + items
+        chosen = offer.passing & ~shard.duplicates.were_replayed(marks)
+        chosen &= [(self.model, wanted.label) not in letter.counted for letter in letters]
+        problems = {}
+        for row, at in enumerate(offer.columns["time"]):
+            if problem := self._misplaced(shard.head, wanted.label, letters[row], at):
+                problems[row] = problem
+        offer = replace(offer, problems=problems | offer.problems)
+        coded, refused = screen(shard, wanted, offer, chosen)
+        shard.duplicates.note_replayed(marks[chosen])
+        if self.config.is_broadcast(wanted):
+            shard.begin_broadcast()
+        shard.add(shard.duplicates.without(coded, shard.head.clock, span_s))
+        return {letters[row].place: problem.detail for row, problem in refused.items()}
 
     def _misplaced(
         self, head: Head, label: str, letter: DeadLetter, at: float
     ) -> BadValueError | None:
         partition = partition_label(label, letter.partition, of_file=self.records.partition.is_file)
-        offsets = self.counted.get(partition, Offsets())
+        counted = head.offsets if self.config.is_broadcast(self.wanted) else self.counted
+        offsets = counted.get(partition, Offsets())
         if letter.offset >= 0 and offsets.uncounted(np.array([letter.offset]))[0]:
             return BadValueError("future_time", "its refusal has not been committed yet")
-        if any(head.seen) and at > head.clock + _MOST_AHEAD_S:
+        if head.has_read and at > head.clock + _MOST_AHEAD_S:
             # It would move the clock, and make the feed's next events late.
             return BadValueError("future_time", "it is over an hour ahead of the feed")
         if at < head.since:

@@ -8,6 +8,7 @@ import time
 from contextlib import AsyncExitStack
 
 from connectors.kafka.browser import browsing
+from state.head import Head
 from state.shard import Shard
 from state.snapshot import EVERYTHING
 from state.store.connection import Store
@@ -62,7 +63,10 @@ async def _staged(redis: Store, store: ModelStore, placement: Placement) -> bool
         return False
     await old.fence()
     snapshots, (_, version) = await old.snapshots(EVERYTHING), await store.parameters.current()
-    plan = await placement.plan(store.name, streams, [each.head for each in snapshots.values()])
+    # A shard that was claimed and never committed has read nothing.
+    blank = Head([0] * len(store.settings.inputs))
+    all_heads = [snapshots[n].head if n in snapshots else blank for n in await old.numbers()]
+    plan = await placement.plan(store.name, streams, all_heads)
     shards = []
     for number in sorted(snapshots):
         shard = Shard.restored(store.settings, version, snapshots.pop(number))

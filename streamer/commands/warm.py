@@ -2,11 +2,13 @@
 
 import asyncio
 import re
+import time
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 from connectors.kafka.browser import Browser, browsing
 from connectors.records import Partition
+from state.head import merged_broadcast
 from state.shard import Shard
 from streamer.config.pipeline import Config
 from streamer.daemon.feeds import open_feeds
@@ -53,7 +55,9 @@ async def warm(
         if stop.is_set():
             raise RunError("Stopped before catching up.")
         await _note_histories(store, histories, unfinished=False)
-        events = sum(sum(head.seen) for head in (await store.shards.heads()).values())
+        heads = (await store.shards.heads()).values()
+        events = sum(sum(head.seen) for head in heads)
+        events += merged_broadcast(heads, time.time()).unlinked.conversions
     print(f"Model {model} has caught up, with {events:,} events. `streamer run` goes on from here.")
 
 
@@ -103,5 +107,5 @@ async def _note_histories(
         if not shard.head.history_until:
             shard.head.history_until = {w.label: histories[w.source].end for w in mappings}
 
-    for number in range(max((len(history.readers) for history in histories.values()), default=0)):
+    for number in range(max((history.shards for history in histories.values()), default=0)):
         await edit_shard(store, number, note)

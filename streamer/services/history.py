@@ -32,8 +32,9 @@ _SAMPLED = 1_000
 @dataclass(frozen=True)
 class History:
     readers: list[FileReader]
-    """One for each shard."""
+    """One for each shard, or one that all shards read."""
     end: float
+    shards: int
 
 
 async def open_history(config: Config, source: str, path: Path, browser: Browser) -> History:
@@ -49,10 +50,18 @@ async def open_history(config: Config, source: str, path: Path, browser: Browser
             "Rows of %(file)s that are far later than the rest are left to the topic: %(rows)d."
         )
         log.warning(message, {"file": path, "rows": strays})
-    parts = await _by_shard(config, source, content, browser) if config.by_key else [content]
-    stream = file_stream(source)
+    stream, parts = file_stream(source), [content]
+    if config.by_key and not config.is_only_broadcast(stream):
+        parts = await _by_shard(config, source, content, browser)
     readers = [FileReader(Partition(stream, n), path, p, reading) for n, p in enumerate(parts)]
-    return History(readers, end)
+    return History(readers, end, await _shard_count(config, browser))
+
+
+async def _shard_count(config: Config, browser: Browser) -> int:
+    if not config.by_key:
+        return 1
+    topics = {topic for model in config.models for topic in config.sharded_streams(model)}
+    return max([len(await browser.partitions(topic)) for topic in topics])
 
 
 async def _by_shard(

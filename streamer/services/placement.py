@@ -60,7 +60,7 @@ class Placement:
 
     async def suits(self, model: str, heads: Mapping[int, Head]) -> bool:
         """Whether the partition counts are those that the shards were made for."""
-        streams = {self._config.stream_of(w.source) for w in self._config.models[model].mappings}
+        streams = self._config.sharded_streams(model)
         topics = await self._topics.describe({s for s in streams if not Partition(s, 0).is_file})
         known = [pair for head in heads.values() for pair in head.identities.items()]
         unchanged = all(topics[name].identity == was for name, was in known if name in topics)
@@ -74,7 +74,8 @@ class Placement:
         known = {name: identity for head in heads for name, identity in head.identities.items()}
         for name, topic in topics.items():
             topic.check_against(known.get(name, topic.identity), by_key=False)
-        counts = {t.partitions for t in topics.values()} if config.by_key else {1}
+        sharded = config.sharded_streams(model) & topics.keys()
+        counts = {topics[name].partitions for name in sharded} if config.by_key else {1}
         if len(counts) != 1:
             raise RunError(f"The topics of model {model} need equal partition counts.")
         count, stored = counts.pop(), {n: at for head in heads for n, at in head.offsets.items()}
@@ -83,11 +84,15 @@ class Placement:
         rekeyed = any(config.sources[wanted.source].rekey for wanted in mappings)
         hashes = list(PARTITIONERS[:1] if rekeyed else PARTITIONERS)
         for wanted in of_topics:
+            if wanted.link and not wanted.key:
+                _check_level(wanted, streams[wanted.source], heads)
             counted = await self._counted(wanted, streams[wanted.source], stored)
+            is_broadcast = config.is_broadcast(wanted)
             for partition, at in counted.items():
                 label = partition_label(wanted.label, partition.number, of_file=False)
-                offsets[partition.number % count][label] = at
-            if count > 1 and not config.sources[wanted.source].rekey:
+                for number in range(count) if is_broadcast else [partition.number % count]:
+                    offsets[number][label] = at
+            if count > 1 and not (is_broadcast or config.sources[wanted.source].rekey):
                 hashes = await self._agreeing(hashes, wanted, counted, count)
         identities = known | {name: topic.identity for name, topic in topics.items()}
         return Plan(offsets, identities, partial(_place, hashes, count))
@@ -163,6 +168,18 @@ class Placement:
                         f"is not partitioned by {wanted.key}, set sources.{wanted.source}.rekey."
                     )
         return list(dict.fromkeys(each for each, _ in possible))
+
+
+def _check_level(wanted: Input, topic: str, heads: Sequence[Head]) -> None:
+    """Raise unless all shards have counted the same records of an input that each of them reads."""
+    prefix = partition_label(wanted.label, 0, of_file=False).removesuffix("0")
+    labels = {n for head in heads for n in head.offsets if n.removeprefix(prefix).isdecimal()}
+    first, *others = ([head.offsets.get(n, Offsets()) for n in labels] for head in heads)
+    if any(other != first for other in others):
+        raise RunError(
+            f'Every shard reads all of "{topic}", and they have not come equally far. '
+            "Run `streamer run --until-idle` with the old configuration first."
+        )
 
 
 def _place(hashes: list[Hash], count: int, key: str) -> int:
