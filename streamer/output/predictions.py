@@ -9,7 +9,7 @@ import numpy as np
 from models.core.contract import Predictions, RawForecast
 from models.core.settings import ModelSettings
 from models.core.statistics import Sums
-from models.numerics.arrays import Floats, Ints
+from models.numerics.arrays import Floats, Ints, ratio
 from models.volume.basis import Basis, burst_scores
 from models.volume.coherence import KeyTotals, Reconciled, reconciled
 from models.volume.rules import observed_share
@@ -128,9 +128,13 @@ class Feed:
         volumes, shorter = self._volumes[-1], None
         for n in np.argsort(horizons_s).tolist():
             added = level * missing.calendar.ahead(np.full(1, self.now), horizons_s[n])
-            variance = volumes[n].mean_variance + added**2 / (recent[0] + 1)
-            volume = replace(volumes[n], mean=volumes[n].mean + added, mean_variance=variance)
-            shorter = volumes[n] = volume.after(shorter)
+            linked = volumes[n]
+            mean = linked.mean + added
+            # Their rate is in doubt as the linked ones' is, and more so if they are few.
+            doubt = ratio(linked.mean_variance + 0 * mean, linked.mean**2).clip(max=1)
+            variance = doubt * (mean**2 - linked.mean**2) + added**2 / (recent[0] + 1)
+            whole = replace(linked, mean=mean, mean_variance=linked.mean_variance + variance)
+            shorter = volumes[n] = whole.after(shorter)
 
 
 def _merged(settings: ModelSettings, parts: Sequence[tuple[Head, Sums]]) -> Sums:

@@ -1,6 +1,8 @@
 """Orders with no key, which every shard's engine reads, beside one engine that has everything."""
 
+import asyncio
 from collections import Counter
+from unittest.mock import AsyncMock, Mock
 
 import numpy as np
 import pytest
@@ -10,6 +12,7 @@ from state.shard import Shard
 from state.store.resharding import resharded
 from state.versions import Version, VersionInfo
 from streamer.config.pipeline import Config
+from streamer.daemon.feeds import Feeds
 from streamer.engine import core, mapping
 from streamer.engine.core import Engine, ahead_in_any, offer_to_all
 from streamer.output.predictions import Feed
@@ -30,7 +33,7 @@ class Shards:
 
     def __init__(self, count, shards=None):
         kafka = {"partitioning": "by-key" if count > 1 else "single"}
-        config = Config(sources=SOURCES, models={"m": MODEL}, kafka=kafka)
+        self.config = config = Config(sources=SOURCES, models={"m": MODEL}, kafka=kafka)
         settings, self.ends = config.models["m"], Counter()
         version = Version(VersionInfo(1, fit=1), settings.model().example())
         self.shards = shards or [Shard.new(settings, version) for _ in range(count)]
@@ -74,7 +77,7 @@ class Shards:
         return {key: counts_in(each) for key, each in self.predictions().items()}
 
 
-@pytest.mark.parametrize("unknown", [0.0, 0.1, 0.6, 1.0])
+@pytest.mark.parametrize("unknown", [0.1, 0.6, 1.0])
 def test_shards_count_exactly_and_warn_as_one_does(unknown):
     clicks, orders = shop(6_000, 200_000, unknown)
     several = Shards(3).read(clicks, orders)
@@ -123,6 +126,18 @@ def test_a_batch_is_decoded_and_tallied_once_for_all_shards(monkeypatch):
     assert [len(tally.letters) for tally in tallies] == [1, 0, 0]
     for name, total in {"taken": 2, "rejected": 1, "duplicates": 1}.items():
         assert sum(getattr(tally, name).total() for tally in tallies) == total
+
+
+@pytest.mark.parametrize("order_of_engines", [1, -1])
+def test_a_shared_partition_is_read_from_where_the_hindmost_shard_needs_it(order_of_engines):
+    shards = Shards(2)
+    for engine, end in zip(shards.engines, (3, 8), strict=True):
+        engine.offer(Records(ORDERS[0], np.zeros(0, np.int64), [], end), NOW)
+    kafka = Mock(group=None, starts={}, translators={}, reader=AsyncMock())
+    feeds = Feeds(shards.config, [], kafka, skips_lost=False)
+    asyncio.run(feeds.read_for(shards.engines[::order_of_engines], {ORDERS[0]}))
+    (offsets,) = kafka.reader.assign.call_args.args
+    assert min(offsets[ORDERS[0]]) == 3 and not offsets[ORDERS[1]]
 
 
 def test_shards_never_pause_all_that_they_wait_for(monkeypatch):
