@@ -18,6 +18,14 @@ class Volume:
 
 
 @dataclass(frozen=True)
+class Interval:
+    """The true value lies in it nine times in ten."""
+
+    low: float
+    high: float
+
+
+@dataclass(frozen=True)
 class Chance:
     """Of a type, a receiver or a topic."""
 
@@ -61,6 +69,13 @@ class Prediction:
     pending_value: float | None = None
     rate: float | None = None
     rate_observed: float | None = None
+    pending_interval: Interval | None = None
+    rate_interval: Interval | None = None
+    refunds_seen: int | None = None
+    net_pending: float | None = None
+    net_rate: float | None = None
+    gross_value: Mapping[str, Volume] = field(default_factory=dict)
+    gross_pending_value: float | None = None
     raw: Mapping[str, Any] = field(default_factory=dict, repr=False)
     """The whole document, with any fields that are newer than this client."""
 
@@ -69,7 +84,9 @@ class Prediction:
         raw = json.loads(text)
         known = {each.name: raw[each.name] for each in fields(cls) if each.name in raw}
         for name, node in known.items():
-            if isinstance(node, dict):
+            if name.endswith("_interval"):
+                known[name] = Interval(node["low"], node["high"])
+            elif isinstance(node, dict):
                 known[name] = {horizon: _volume(entry) for horizon, entry in node.items()}
         known["next"] = tuple(map(_chance, raw.get("next", ())))
         return cls(**known, raw=raw)

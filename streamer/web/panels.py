@@ -36,13 +36,13 @@ def status_line(document: Document, zone: str) -> str:
 def figures_of(document: Document, settings: ModelSettings) -> Markup:
     """A document's volumes, then its single numbers, then its warnings."""
     volumes = [
-        (f"{name} in {horizon}", _volume(volume))
+        (f"{name.replace('_', ' ')} in {horizon}", _volume(volume))
         for name, node in document.items()
-        if isinstance(node, dict)
+        if isinstance(node, dict) and not name.endswith("_interval")
         for horizon, volume in node.items()
     ]
     numbers = [
-        (name.replace("_", " "), _number(name, value, settings))
+        (name.replace("_", " "), _with_interval(name, document, settings))
         for name, value in document.items()
         if name not in _BOOKKEEPING and isinstance(value, int | float) and value is not False
     ]
@@ -118,6 +118,14 @@ def _cell(value: Any) -> str:
 def _volume(volume: Mapping[str, float]) -> Markup:
     low, mean, high = (_rounded(volume[name]) for name in ("low", "mean", "high"))
     return tag("span", mean, " ", tag("small", f"{low} to {high}"))
+
+
+def _with_interval(name: str, document: Document, settings: ModelSettings) -> Markup | str:
+    number = _number(name, document[name], settings)
+    if not (bounds := document.get(f"{name}_interval")):
+        return number
+    low, high = (_number(name, bounds[side], settings) for side in ("low", "high"))
+    return tag("span", number, " ", tag("small", f"{low} to {high}"))
 
 
 def _number(name: str, value: float, settings: ModelSettings) -> str:

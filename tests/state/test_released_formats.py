@@ -6,15 +6,19 @@ import json
 import re
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 from state.store.export import imported
+from streamer.output.clicks import score_held_click
 from tests.state.released.write_sample import READ_SHARE, write_files
-from tests.support.worlds import EXAMPLES
+from tests.support.worlds import EXAMPLES, past_of
 
 PUBLISHED = re.compile(r"\w+:(prediction|hottest|members|missing|changes):")
 VOLUMES = "events", "clicks", "conversions", "value", "topics"
 """The first release forecast these wrongly for young feeds, such as the sample's."""
+FROM_TOTALS = "pending", "pending_value", "rate"
+"""It took these from its parameters alone."""
 
 
 @pytest.fixture(
@@ -46,7 +50,11 @@ def test_stored_state_opens_whole(released):
     for words, document in sample["predictions"]:
         if words[0] in EXAMPLES:
             now = json.loads(made.command("get", *words).stdout)
-            assert_holds(now, {name: document[name] for name in document.keys() - VOLUMES})
+            assert_holds(
+                now, {name: document[name] for name in document.keys() - {*VOLUMES, *FROM_TOTALS}}
+            )
+            for name in document.keys() & {"pending", "rate"}:
+                assert now[name] == pytest.approx(document[name], rel=0.35)
             assert now.keys() >= document.keys()
     assert made.command("dead-letters").stdout == sample["dead_letters"]
     for name, settings in made.config.models.items():
@@ -79,3 +87,19 @@ def test_value_forecasts_that_a_release_has_spoilt_recover_with_no_further_event
     for key in None, "k0", "k1":
         mended, sound = (made.prediction(m, key)["value"]["1h"] for m in ("spoilt", "conversion"))
         assert mended == pytest.approx(sound, rel=0.25)
+
+
+def test_held_clicks_stay_linked_and_a_feature_can_be_added_with_the_upgrade(released, tmp_path):
+    sample, made = released
+    fields = EXAMPLES["conversion"]["clicks"] | {"features": ["campaign", "device"]}
+    made.configure(models={"conversion": {"clicks": fields}})
+    *_, click = (json.loads(line) for at, line in sample["lines"]["clicks"] if at < 0.75)
+    (shard,) = made.shards("conversion").values()
+    assert score_held_click([shard], click["id"])["age_seconds"] > 0
+    write_files(tmp_path, sample["lines"], 2.0)
+    made.catch_up()
+    (shard,) = made.shards("conversion").values()
+    orders = past_of(shard).held.events
+    assert not np.isnan(orders["linked_time"][orders["link"] != 0]).any()
+    by_device = made.parameters("conversion")["features"]["device"]
+    assert [each["share"] for each in by_device.values()] == pytest.approx([0.5, 0.5], abs=0.15)

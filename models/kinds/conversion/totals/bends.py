@@ -74,7 +74,7 @@ def fit_bends(counts: Floats, exposures: Floats, shares: Floats, waits: Floats) 
 
 
 def _directions(shares: Floats, expected: Floats) -> tuple[Floats, Floats]:
-    """`[knot]`: the bend of a stretch. `[knot, shape]`: smooth ones. All end level with the data."""
+    """`[knot]`: the bend of a stretch. `[knot, shape]`: smooth ones. All stop where data do."""
     smooth = scipy.ndimage.gaussian_filter1d(shares, 1.0, mode="nearest")
     stretch = -np.gradient(np.log(smooth + 1e-9)) * 2 / np.log(2)
     reached = np.flatnonzero(ratio(expected, shares) > 0).max(initial=0)

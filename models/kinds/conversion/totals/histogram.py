@@ -124,7 +124,7 @@ def has_long_tail(population: Population, seen_s: float) -> bool:
 
 
 def _waits(population: Population, histogram: Histogram) -> Floats:
-    """Each bin's share of `pending`. Under steady clicks it goes by the delay, up to the feed's age."""
+    """Each bin's share of `pending`. That goes by its delay, up to the feed's age."""
     edges, shares = population.edges, np.diff(population.delays.shares[-1])
     waits = shares * ((edges[1:] + edges[:-1]) / 2).clip(max=edges[histogram.reached])
     return waits / waits.sum()
