@@ -18,7 +18,8 @@ from models.kinds.conversion.likelihood import Likelihood
 from models.kinds.conversion.parameters import Parameters
 from models.kinds.conversion.profiles import Profiler
 from models.kinds.conversion.regression import Regression
-from models.kinds.conversion.totals.fit import Shards, fit_totals
+from models.kinds.conversion.totals.fit import fit_totals
+from models.kinds.conversion.totals.observed import gathered
 from models.kinds.conversion.update import Densities, Exposure, Prior, explain, guess, update
 from models.kinds.conversion.values import value_sums
 from models.kinds.conversion.window import WindowLikelihood
@@ -69,13 +70,13 @@ def _with_population(p: Parameters, window_s: float, window: WindowLikelihood) -
     )
     if p.doubts:  # Then clicks cannot be told from the organic rate either, and get the credit.
         start = replace(start, organic=0.0)
-    shards = Shards.of(window.shards, window_s)
-    population, outlook, doubts = fit_totals(start, shards, window_s)
+    reading, sampled = gathered(window.shards, window_s)
+    population, outlook, doubts = fit_totals(start, reading, sampled, window_s)
     if p.doubts:
         organic_share = p.organic * window.exposure.key_seconds / max(window.conversions, 1)
         rate_error = float(np.hypot(population.rate_error, organic_share / 2))
         population = replace(population, rate_error=rate_error, pending_error=1.0)
-    profiles = profiler.scaled(population.profiles, shards.reading.keys, outlook)
+    profiles = profiler.scaled(population.profiles, reading.keys, outlook)
     return replace(
         p, population=replace(population, profiles=profiles), doubts=(*p.doubts, *doubts)
     )

@@ -11,7 +11,7 @@ from models.core.parts import Parts, mapped
 from models.kinds.conversion.effects import SCORES, Features
 from models.kinds.conversion.parameters import Parameters
 from models.kinds.conversion.totals.cohorts import largest_slots
-from models.kinds.conversion.totals.fit import PROFILED_KEYS
+from models.kinds.conversion.totals.observed import PROFILED_KEYS
 from models.kinds.conversion.totals.outlook import Outlook
 from models.kinds.conversion.totals.population import Profiles
 from models.numerics.arrays import Floats, Ints, floats, ratio, sum_rows

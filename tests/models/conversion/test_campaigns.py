@@ -72,6 +72,23 @@ def test_a_rate_that_has_halved_is_followed_and_a_new_campaign_priced():
     assert np.abs(errors[world.halved | world.new]).mean() < 0.2
 
 
+def test_small_campaigns_follow_a_change_that_all_have_in_common():
+    world = Campaigns(240_000, count=300)
+    world.halved[:], world.new[:], world.rates = True, False, world.first_rates / 2
+    found = by_campaign(fitted_shard(world.inputs(), world.end, **PLAIN), world)
+    assert found["rate"][30:].mean() == pytest.approx(world.rates[30:].mean(), rel=0.15)
+    assert covered(found, "rate", world.rates) > 0.85
+
+
+def test_a_feed_that_is_younger_than_its_delay_says_so_and_has_wide_bounds():
+    world = Campaigns(100_000, days=2, count=2)
+    whole = of_feed(fitted_shard(world.inputs(), world.end, **PLAIN))
+    assert "long_delay" in whole["warnings"][0]
+    assert (
+        whole["pending_interval"]["low"] < world.pending.sum() < whole["pending_interval"]["high"]
+    )
+
+
 def test_a_clicks_chance_is_right_by_segment_and_the_average_where_a_value_is_unknown():
     world, shard = busy()
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from models.kinds.conversion.totals.changes import Periods, Rates, posterior
 from models.kinds.conversion.totals.cohorts import CLICKS, NAMED, UNKNOWN, UNNAMED, Cells
-from models.kinds.conversion.totals.population import Population
+from models.kinds.conversion.totals.population import EARLY_SHARE, Population
 from models.numerics.arrays import Floats, Ints, floats, ratio, sum_by
 from models.volume.unreported import Unreported
 
@@ -21,6 +21,7 @@ _PERIODS_PER_DAY = 5
 _DAYS_PER_CHANGE = 60.0
 _PACE_VARIANCE = 0.3**2
 """The relative variance of how much of a cohort's conversions has come, while that is little."""
+_DRIFT_DEVIATIONS = 4.0
 _ALL_NAMED = 0.995
 
 
@@ -45,6 +46,7 @@ class Evidence:
 
     def __init__(self, reading: Reading, population: Population, window_s: float) -> None:
         self.reading, self.population, self.day_s = reading, population, window_s / DAYS_PER_WINDOW
+        self.window_s = window_s
         cells, now, (missing, missing_s, _) = reading.cells, reading.now, reading.unreported
         self.key_of_cell, self.rows = cells.key, population.profiles.rows(reading.keys)
         self._lay_out_periods()
@@ -68,7 +70,7 @@ class Evidence:
         return self.by_key(self.counts) * self.day_s / self.reading.ages_s.clip(self.day_s)
 
     @cached_property
-    def periods(self) -> Periods:
+    def plain_periods(self) -> Periods:
         """Counts vary more than Poisson ones, so they count as fewer."""
         population, key = self.population, self.key_of_period
         dispersions = population.clustering + population.unsteadiness * self.daily_of_key
@@ -77,16 +79,63 @@ class Evidence:
         rates = ratio(self.by_key(self.counts), self.by_key(self.exposures))
         at_stake = rates * self.by_key(self.exposures * unseen)
         weights = 1 / (dispersions[key] + _PACE_VARIANCE * unseen * at_stake[key])
-        gaps_s = np.diff(self._starts, prepend=0.0).clip(1e-3)
+        gaps_s = np.diff(self.starts, prepend=0.0).clip(1e-3)
         log_odds = np.log((gaps_s / self.day_s / _DAYS_PER_CHANGE).clip(max=1))
         return Periods(self.bounds, self.counts * weights, self.exposures * weights, log_odds)
 
     @cached_property
+    def trend(self) -> tuple[Floats, Floats]:
+        """By period: the key's rate then over its present one, as far as a common change goes.
+        By key: the relative variance of the present rate, if it is not known whether it follows.
+        """
+        if not (trend := self.population.trend) or not len(self.rows):
+            return np.ones(len(self.starts)), np.zeros(len(self.rows))
+        periods, changes = self.plain_periods, trend.at(self.starts) - 1
+        following = trend.following(periods, self.starts)
+        prior = self.population.shape / self.prior_means
+        usual = self.by_key(periods.exposures * changes) / (self.by_key(periods.exposures) + prior)
+        doubt = following * (1 - following) * (usual / (1 + following * usual)) ** 2
+        return 1 + following[self.key_of_period] * changes, doubt
+
+    @property
+    def periods(self) -> Periods:
+        return self.plain_periods._replace(exposures=self.plain_periods.exposures * self.trend[0])
+
+    @property
+    def rate_of_cell(self) -> Floats:
+        return (self.rates.means * self.trend[0])[self.period_of_cell]
+
+    @cached_property
+    def late_factor_of_cell(self) -> Floats:
+        """What takes a cell's rate to that of its late conversions.
+
+        Where delays drift, a cohort that starts a little better or worse than the key's others may
+        only be quicker or slower. Such a gap is not carried over, and a much larger one is.
+        """
+        cells, rates = self.reading.cells, self.rate_of_cell
+        clicks = cells.counts[:, CLICKS] + 1e-9
+        gaps = np.log(
+            rates * (cells.by_key(clicks) / cells.by_key(clicks * rates))[self.key_of_cell]
+        )
+        return np.exp(-gaps / (1 + (gaps / (_DRIFT_DEVIATIONS * self.population.drift)) ** 2))
+
+    def coming(self, passed: Floats, until: Floats | float = 1.0) -> Floats:
+        """By cell: the share of its rate that comes between two shares of its delay."""
+        whole = (until - passed).clip(0)
+        if not self.population.drift:
+            return whole
+        late = (until - np.maximum(passed, EARLY_SHARE)).clip(0)
+        return whole + late * (self.late_factor_of_cell - 1)
+
+    @cached_property
     def rates(self) -> Rates:
-        return posterior(self.periods, self.prior_means, self.population.shape)
+        """With the common change taken out, so that they are in terms of the present."""
+        found = posterior(self.periods, self.prior_means, self.population.shape)
+        doubts = self.trend[1][self.key_of_period] * found.means_since**2
+        return found._replace(variances_since=found.variances_since + doubts)
 
     def by_period(self, of_cells: Floats) -> Floats:
-        return sum_by(self.period_of_cell, of_cells, len(self._starts))
+        return sum_by(self.period_of_cell, of_cells, len(self.starts))
 
     def by_key(self, of_periods: Floats) -> Floats:
         return sum_by(self.key_of_period, of_periods, len(self.rows))
@@ -97,11 +146,11 @@ class Evidence:
         return (totals[:-1] - totals[self.bounds[1:]][self.key_of_period]).clip(0)
 
     def _lay_out_periods(self) -> None:
-        starts = self.reading.cells.starts
         # A power of two, so that no cell lies in two periods.
-        steps = starts // 2 ** np.round(np.log2(self.day_s / _PERIODS_PER_DAY))
-        opens = (np.diff(steps, prepend=0) != 0) | (np.diff(self.key_of_cell, prepend=-1) != 0)
-        self.period_of_cell, self._starts = np.cumsum(opens) - 1, starts[opens]
+        width_s = 2 ** np.round(np.log2(self.day_s / _PERIODS_PER_DAY))
+        starts = self.reading.cells.starts // width_s * width_s
+        opens = (np.diff(starts, prepend=0) != 0) | (np.diff(self.key_of_cell, prepend=-1) != 0)
+        self.period_of_cell, self.starts = np.cumsum(opens) - 1, starts[opens]
         self.key_of_period = self.key_of_cell[opens]
         self.bounds = np.searchsorted(self.key_of_period, np.arange(len(self.rows) + 1))
 
@@ -135,7 +184,7 @@ class Evidence:
 
     def _due_in_periods(self) -> Floats:
         """The conversions that were due in each period, at a rate of one."""
-        ends = np.append(self._starts[1:], np.inf)[: len(self._starts)]
+        ends = np.append(self.starts[1:], np.inf)[: len(self.starts)]
         ends[self.bounds[1:] - 1] = np.inf
         delays, cells, matured = self.population.delays, self.reading.cells, np.zeros(len(ends))
         for moment, part in zip(self._moments, self._parts, strict=True):

@@ -31,7 +31,8 @@ _LEAST_ERROR = 0.02
 _UNSEEN_ERROR = 0.5
 """The relative error of whatever part of the delay is extrapolated."""
 _LONG_TAIL = 0.005
-"""More than this share of conversions in the last 8% of the ages seen is a sign of more."""
+_UNSEEN_PER_LAST = np.array([10.0, 25.0])
+"""The least errors of rates and of `pending`, over the share that came at the last ages seen."""
 
 
 class Histogram(NamedTuple):
@@ -101,26 +102,34 @@ def with_errors(population: Population, histogram: Histogram) -> Population:
         float(np.sqrt(each[:seen] ** 2 @ noise + (_UNSEEN_ERROR * each[seen:].sum()) ** 2))
         for each in (unreached, _waits(population, histogram))
     )
-    drift = _drift(population, histogram)
+    if seen < len(shares):
+        least = (_UNSEEN_PER_LAST * _last_share(population, histogram)).clip(max=1).tolist()
+        rate_error, pending_error = max(rate_error, least[0]), max(pending_error, least[1])
+    drift = population.drift
     pending_error = float(np.linalg.norm([pending_error, drift, _LEAST_ERROR]))
     rate_error = float(np.hypot(rate_error, drift * unreached.sum()))
     return replace(population, rate_error=rate_error, pending_error=pending_error)
 
 
-def _drift(population: Population, histogram: Histogram) -> float:
-    """By how much more than chance the sum of delays has varied from step to step, relatively."""
+def with_drift(population: Population, histogram: Histogram) -> Population:
+    """Add by how much more than chance the sum of delays has varied from step to step."""
     shares, delays_s = np.diff(population.delays.shares), population.edges[1:]
     expected = (histogram.exposures * shares).sum(axis=1)
     came, due = histogram.counts.sum(axis=1) @ delays_s, expected @ delays_s
     excess = ((came - due) ** 2).sum() - (expected @ delays_s**2).sum()
-    return float(np.sqrt(ratio(excess, due @ due).clip(0, 1)))
+    return replace(population, drift=float(np.sqrt(ratio(excess, due @ due).clip(0, 1))))
 
 
-def has_long_tail(population: Population, seen_s: float) -> bool:
+def has_long_tail(population: Population, histogram: Histogram) -> bool:
     """Whether conversions still come at the greatest age that has been seen."""
-    ages_s = np.array([0.92, 1.0]) * min(seen_s, population.longest_s)
+    return _last_share(population, histogram) > _LONG_TAIL
+
+
+def _last_share(population: Population, histogram: Histogram) -> float:
+    """Of the conversions up to the greatest age seen, the share in the last 8% of that age."""
+    ages_s = np.array([0.92, 1.0]) * population.edges[histogram.reached]
     earlier, later = np.interp(ages_s, population.edges, population.delays.shares[-1])
-    return bool(later - earlier > _LONG_TAIL * later)
+    return float(1 - earlier / later)
 
 
 def _waits(population: Population, histogram: Histogram) -> Floats:

@@ -28,7 +28,7 @@ class Outlook:
     @cached_property
     def rate(self) -> Floats:
         """Eventual conversions per click, for a click that comes now."""
-        return self._evidence.rates.means[self._evidence.bounds[1:] - 1]
+        return self._evidence.rates.means[self._evidence.bounds[1:] - 1] * self._in_the_end
 
     @cached_property
     def pending(self) -> Floats:
@@ -37,7 +37,8 @@ class Outlook:
     def rate_bounds(self, shared_error: float) -> Floats:
         """`[key, 2]`, allowing for a further relative error."""
         *_, chances, means, variances = self._evidence.rates
-        return bounds_of(self._evidence.bounds, chances, means, variances, shared_error)
+        bounds = bounds_of(self._evidence.bounds, chances, means, variances, shared_error)
+        return bounds * self._in_the_end[:, None]
 
     def pending_bounds(self, shared_error: float) -> Floats:
         """`[key, 2]`, for the number that will come."""
@@ -61,8 +62,8 @@ class Outlook:
         """`[key, horizon]`: the conversions to come, apart from those of future clicks."""
         evidence, cells, times = self._evidence, self._cells, self._now + np.append(0.0, horizons_s)
         passed = self._population.delays.passed(cells, evidence.rows, times)
-        eventual = cells.counts[:, CLICKS] * evidence.rates.means[evidence.period_of_cell]
-        of_clicks = cells.by_key(eventual[:, None] * (passed[:, 1:] - passed[:, :1]).clip(0))
+        eventual = cells.counts[:, CLICKS] * evidence.rate_of_cell
+        of_clicks = cells.by_key((eventual * evidence.coming(passed[:, 0], passed[:, 1:].T)).T)
         memory_s, ages_s = _RECENT_DAYS * evidence.day_s, evidence.reading.ages_s
         watched_s = -memory_s * np.expm1(-ages_s.clip(horizons_s.min()) / memory_s)
         others = cells.by_key(evidence.others_of_cell * self._recency) / watched_s
@@ -90,7 +91,15 @@ class Outlook:
     def _waiting(self) -> Floats:
         """By period: the clicks, each counted by the share of its conversions that is unread."""
         evidence = self._evidence
-        return evidence.by_period(self._cells.counts[:, CLICKS] * (1 - evidence.seen_of_cell))
+        waiting = evidence.by_period(
+            self._cells.counts[:, CLICKS] * evidence.coming(evidence.seen_of_cell)
+        )
+        return waiting * evidence.trend[0]
+
+    @cached_property
+    def _in_the_end(self) -> Floats:
+        """One, unless late conversions do not follow the present rate."""
+        return self._evidence.coming(0 * self._cells.starts)[self._cells.bounds[1:] - 1]
 
     @cached_property
     def _recency(self) -> Floats:

@@ -9,9 +9,12 @@ from scipy.special import gammainc
 from models.kinds.conversion.chains import ORDERS
 from models.kinds.conversion.totals.bends import Bends, factors_of, knots_of
 from models.kinds.conversion.totals.delays import Delays, delay_edges, erlang_shares
+from models.kinds.conversion.totals.trend import Trend
 from models.numerics.arrays import Complexes, Floats, Ints, require
 from models.numerics.intmap import Rows
 
+EARLY_SHARE = 0.6
+"""Conversions are late once this share of their cohort's has come."""
 _STAGES = np.arange(1, ORDERS + 1)[:, None]
 
 
@@ -69,6 +72,8 @@ class Population:
     rate_error: float = 0.3
     pending_error: float = 0.5
     """The relative errors that come from not knowing the delay, which all keys share."""
+    drift: float = 0.0
+    """By how much the sum of conversions' delays has varied within the window, relatively."""
     repeat_share: float = 0.0
     refund_share: float = 0.0
     """Refunds per conversion so far."""
@@ -79,6 +84,7 @@ class Population:
     Until then it may be of a click that came before the feed's start."""
     ignored: tuple[tuple[float, float], ...] = ()
     bends: Bends | None = None
+    trend: Trend | None = None
     profiles: Profiles = field(default_factory=Profiles)
 
     @property
@@ -123,11 +129,19 @@ class Population:
         require("the delay's mixture", self.mixture, (ORDERS, self.rates.size))
         positive = [self.longest_s, self.rate, self.shape, float(self.mixture.sum())]
         require("the keys' prior", [*positive, 1 - self.repeat_share], (5,), 1e-300)
-        errors = [self.unsteadiness, self.rate_error, self.pending_error, self.mean_rate]
-        require("an error or a share", [*errors, self.refund_share, self.refund_growth], (6,))
+        errors = [
+            self.unsteadiness,
+            self.drift,
+            self.rate_error,
+            self.pending_error,
+            self.mean_rate,
+        ]
+        require("an error or a share", [*errors, self.refund_share, self.refund_growth], (7,))
         require("the sources", [self.attributed, 1 - self.attributed, self.organic], (3,))
         if self.corrections is not None:
             require("the delay's corrections", self.corrections, (len(self.edges) - 1,))
+        if self.trend:
+            self.trend.verify()
         if self.bends:
             shape = len(self.profiles.scales), len(knots_of(self.edges[1:]))
             require("the keys' bends", self.bends.logs, shape, -np.inf)

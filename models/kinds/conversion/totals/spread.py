@@ -1,13 +1,15 @@
-"""Fits how rates vary: between keys, and within one key from day to day."""
+"""Fits how rates vary: between keys, in common over time, and within one key from day to day."""
 
 from dataclasses import replace
 
 import numpy as np
 from scipy.special import gammaln, kl_div
 
+from models.kinds.conversion.totals.changes import posterior
 from models.kinds.conversion.totals.cohorts import CLICKS, UNKNOWN, UNNAMED
 from models.kinds.conversion.totals.evidence import Evidence, Reading
 from models.kinds.conversion.totals.population import Population
+from models.kinds.conversion.totals.trend import Trend
 from models.numerics.arrays import ratio
 
 _SHAPES = np.geomspace(0.25, 50.0, 24)
@@ -20,9 +22,14 @@ _DEGREES = 5.0
 
 
 def with_spread(evidence: Evidence) -> Population:
-    rate, shape = _between_keys(evidence)
     unsteadiness = _within_keys(evidence)
-    return replace(evidence.population, rate=rate, shape=shape, unsteadiness=unsteadiness)
+    periods = evidence.plain_periods
+    alone = posterior(periods, evidence.prior_means, evidence.population.shape)
+    changed = (1 - alone.since[periods.bounds[:-1]]).clip(0) ** 2
+    trend = Trend.fitted(periods, evidence.starts, changed, evidence.day_s, unsteadiness)
+    population = replace(evidence.population, unsteadiness=unsteadiness, trend=trend)
+    rate, shape = _between_keys(Evidence(evidence.reading, population, evidence.window_s))
+    return replace(population, rate=rate, shape=shape)
 
 
 def _between_keys(evidence: Evidence) -> tuple[float, float]:
