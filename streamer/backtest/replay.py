@@ -8,9 +8,11 @@ import numpy as np
 
 from connectors.files.reader import FileReader
 from connectors.records import DeadLetter
+from models.core.settings import ModelSettings
 from models.numerics.arrays import Floats
 from state.shard import Shard
 from state.versions import Version, VersionHistory
+from streamer.backtest.endings import input_ends
 from streamer.backtest.recorder import PredictionRecorder, RecordedPredictions
 from streamer.backtest.schedule import Plan, ReplaySchedule
 from streamer.config.pipeline import Config
@@ -31,6 +33,9 @@ class ReplayLearner:
         self.refits: Counter[str] = Counter()
         """How many ended with each outcome."""
         self.failures: list[str] = []
+        self.last_informed = self.versions, shard.version
+        """What had been learned when the last input last had news."""
+        self._seen = 0
         self._trainer = Trainer(shard.settings, self.schedule)
         self._kept: dict[int, Version] = {}
         if self.schedule.starts_at > plan.start:
@@ -52,6 +57,8 @@ class ReplayLearner:
             )
             self.refits[result.outcome] += 1
             self._apply(result)
+        if shard.head.seen[-1] != self._seen:
+            self.last_informed, self._seen = (self.versions, shard.version), shard.head.seen[-1]
         if self._plan.freeze and now == self._plan.test_from:
             shard.forecasts.skip_to(self._plan.end)  # Nothing more will be learned from it.
 
@@ -83,6 +90,12 @@ class Replay:
         shards = {name: Shard.new(s, Version.initial(s)) for name, s in config.models.items()}
         self._engine = Engine(config, shards)
         self._engine.open(file.partition for file in files)
+
+    @property
+    def whole_until(self) -> float:
+        """The last time at which the files have all the inputs of some model."""
+        models = self._config.models.values()
+        return max(min(input_ends(self._times_by_input(each), self._now)) for each in models)
 
     def run(
         self, plan: Plan, progress: Callable[[float], None]
@@ -122,6 +135,13 @@ class Replay:
         self.rejected += tally.rejected
         for letter in tally.letters:
             self.examples.setdefault((letter.source, letter.reason), letter)
+
+    def _times_by_input(self, settings: ModelSettings) -> list[Floats]:
+        of_stream = {file.partition.stream: file.due_times for file in self._files}
+        parts: list[list[Floats]] = [[] for _ in settings.inputs]
+        for wanted in settings.mappings:
+            parts[wanted.role].append(of_stream[self._config.stream_of(wanted.source)])
+        return [np.concatenate(each) for each in parts]
 
     def _slice_end(self, done: int) -> float:
         """Where the next slice ends. They start small, so a young model's refits are not missed."""

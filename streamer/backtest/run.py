@@ -1,5 +1,6 @@
 """A whole backtest, from a configuration to its results."""
 
+import math
 import time
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
@@ -36,7 +37,7 @@ def backtest(
     if not len(replay.times):
         replay.read(float("inf"))
         raise _nothing("the log has no event with a usable time", _refusals(replay))
-    plan = Plan.of(replay.times, test_from, freeze, every_s)
+    plan = Plan.of(replay.times, replay.whole_until, test_from, freeze, every_s)
     if plan.test_from > plan.end:
         raise _nothing(f"the log ends at {shown(plan.end)}, before --test-from")
     if plan.test_from <= plan.start and (freeze or test_from is None):
@@ -50,7 +51,13 @@ def backtest(
         settings = config.models[name]
         scoring = scorings[name] = Scoring(settings, plan, recorded)
         models[name] = {"kind": settings.kind, "refits": dict(learner.refits), **scoring.scores()}
-        parameters[name] = describe_model(name, settings, learner.versions, learner.shard.version)
+        learned = learner.versions, learner.shard.version
+        # What is learned after conversions end takes every click for a failure.
+        if scoring.cut_off[-1] and learner.last_informed[1].info.fit:
+            learned = learner.last_informed
+            last = settings.inputs[-1].name
+            notes.append(f"The parameters of model {name} are those from when its {last} end.")
+        parameters[name] = describe_model(name, settings, *learned)
         notes += _gaps(name, settings, plan, scoring)
         if failures := learner.failures:
             failed = f"Steps and refits of model {name} that failed: {len(failures)}."
@@ -85,6 +92,12 @@ def _gaps(name: str, settings: ModelSettings, plan: Plan, scoring: Scoring) -> I
     for role, wanted in enumerate(settings.inputs):
         if not (events["time"][events["role"] == role] >= plan.test_from).any():
             yield f"Model {name} has no {wanted.name} in the scored part. Move --test-from."
+    for wanted, end, count in zip(settings.inputs, scoring.ends, scoring.cut_off, strict=True):
+        if count and math.isfinite(end):
+            yield (
+                f"The {wanted.name} of model {name} end at {shown(end)}, before the log does. "
+                f"Volume forecasts left out since that cuts off their outcome: {count:,}."
+            )
     finder = settings.model().extra_outputs.missing_parties
     if finder and not finder.enabled and finder.incomplete(events).any():
         yield f"Model {name} has records that lack a party. Set missing_parties for candidates."

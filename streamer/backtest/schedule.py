@@ -31,12 +31,21 @@ class Plan:
 
     @classmethod
     def of(
-        cls, times: Floats, test_from: float | None, freeze: bool, every_s: float | None
+        cls,
+        times: Floats,
+        whole_until: float,
+        test_from: float | None,
+        freeze: bool,
+        every_s: float | None,
     ) -> "Plan":
-        """The plan for a log whose events have these `times`, in order."""
+        """The plan for a log whose events have these `times`, in order.
+
+        After `whole_until`, every model lacks one of its inputs.
+        """
         start, end = usual_span(times)
         if test_from is None:
-            test_from = max(math.floor(end - _TESTED_SHARE * (end - start)), start)
+            last = whole_until if start < whole_until < end else end
+            test_from = max(math.floor(last - _TESTED_SHARE * (last - start)), start)
         return cls(start, test_from, end, freeze, every_s)
 
 

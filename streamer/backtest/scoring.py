@@ -14,6 +14,7 @@ from models.numerics.arrays import Array, Floats, Ints
 from models.volume.basis import RULES
 from models.volume.rules import rule_forecasts, weeks_before
 from state.forecasts.outcomes import Outcomes
+from streamer.backtest.endings import input_ends
 from streamer.backtest.recorder import RecordedPredictions
 from streamer.backtest.schedule import Plan
 from streamer.evaluation.events import Columns
@@ -50,6 +51,12 @@ class Scoring:
     def __init__(self, settings: ModelSettings, plan: Plan, recorded: RecordedPredictions) -> None:
         self.settings, self.recorded, self._plan = settings, recorded, plan
         roles = {wanted.name: role for role, wanted in enumerate(settings.inputs)}
+        events = recorded.events
+        times = [events["time"][events["role"] == role] for role in roles.values()]
+        self.ends = input_ends(times, plan.end)
+        """By input: the time until which the log shows it."""
+        self.cut_off = [0] * len(roles)
+        """By input: the volume forecasts that were left out since it ends before another."""
         self.series = [
             series
             for (target, horizon), columns in recorded.forecasts.items()
@@ -72,7 +79,12 @@ class Scoring:
     ) -> Outcomes | None:
         events, horizon_s = self.recorded.events, parse_duration(horizon)
         kept = (columns["key"] != np.array(None)) == of_keys
-        kept &= columns["from"] + horizon_s <= min(events["time"].max(), self._plan.end)
+        over = columns["from"] + horizon_s
+        kept &= over <= max(self.ends)
+        # Later inputs follow from the first, as conversions do from clicks, so they need it too.
+        needed = min(0, role, key=self.ends.__getitem__)
+        self.cut_off[needed] += int((kept & (over > self.ends[needed])).sum())
+        kept &= over <= self.ends[needed]
         events = events[events["role"] == role]
         if self.settings.event_form.counts:
             keys, as_of = columns["hash"] if of_keys else None, columns["from"]
