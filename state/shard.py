@@ -14,6 +14,8 @@ from models.numerics.arrays import Array, Floats, Ints, ints
 from models.numerics.tables import Tables
 from models.volume.unreported import Unreported
 from state.attribution.linker import Linker
+from state.conversions.links import is_attributed
+from state.conversions.log import CONVERSIONS, ConversionLog
 from state.forecasts.keys import KeyVolumes
 from state.forecasts.log import FORECASTS, ForecastLog, unreported
 from state.head import Head
@@ -38,6 +40,7 @@ class Shard:
     - `window` is what steps and refits learn from.
     - `linker` finds the click that a conversion names. It is None for events without links.
     - `forecasts` records what was forecast and what came.
+    - `conversions` does so for pending conversions, rates and clicks. It is None without click ids.
     """
 
     def __init__(self, settings: ModelSettings, version: Version, stored: Snapshot) -> None:
@@ -56,6 +59,9 @@ class Shard:
         self.window = TrainingWindow(settings, model.layout, types, tables, extent)
         self.linker = Linker(settings, tables, self.head.linking) if self.head.linking else None
         self.forecasts = ForecastLog(settings, tables.within(FORECASTS))
+        self.conversions: ConversionLog | None = None
+        if is_attributed(settings):
+            self.conversions = ConversionLog(settings, tables.within(CONVERSIONS), self.head.clock)
         self.intervals.restore(self.window.events)
         self.intervals.forget(extent.dropped_until)
         self._no_records = Coded(np.zeros(0, form.dtype), np.zeros((0, 1), object), ints([]))
@@ -170,6 +176,7 @@ class Shard:
         statistics = self.window.statistics.open if len(self.keys) else None
         found |= self.keyed.erase(np.array([key]), statistics)
         found |= bool(self.linker and self.linker.erase(key))
+        found |= bool(self.conversions and self.conversions.erase(key))
         for events in self.window.events.erase(key):
             if not self.settings.independent:
                 self.keyed.hold(events, -1)
@@ -211,7 +218,7 @@ class Shard:
                 coded, own_times = coded.take(np.flatnonzero(~is_foreign)), times[~is_foreign]
             self.forecasts.count_late(coded.events)
         self.head.note_times(times)
-        start = 0
+        start, read_from = 0, self.head.clock
         while start < len(times):
             self._reach(float(times[start]))
             end = int(np.searchsorted(times, self._next_stop))
@@ -221,6 +228,8 @@ class Shard:
             else:
                 self._add_among_foreign(coded.events[own], coded.names[own], times[start:end])
             start = end
+        if self.conversions:
+            self.conversions.resolve(coded.events, read_from)
 
     def _add_among_foreign(self, events: Events, names: Array, all_times: Floats) -> None:
         """Broadcast events that are not this shard's still move its clock."""
@@ -237,26 +246,34 @@ class Shard:
         for role, count in enumerate(np.bincount(events["role"], amounts_of(events)).tolist()):
             head.seen[role] += int(count)
         self.forecasts.traffic.add(events)
+        if self.conversions:
+            self.conversions.add(events, head, self.version)
         self.keyed.advance(events, self.window.statistics.open, names)
         self.window.events.append(events, head.extent.buckets[-1])
         self._slide()
 
     @property
     def _next_stop(self) -> float:
-        return min(self.window.statistics.end, self.forecasts.next_stop)
+        tick = self.conversions.next_stop if self.conversions else np.inf
+        return min(self.window.statistics.end, self.forecasts.next_stop, tick)
 
     def _reach(self, time: float) -> None:
-        """Close the buckets and make the forecast log's stops that are due by `time`."""
+        """Close the buckets and make the logs' stops that are due by `time`."""
         head, log, statistics = self.head, self.forecasts, self.window.statistics
         if not head.extent.buckets:
             log.skip_to(time)
         log.skip_silence(time, head, self.keys)
+        if self.conversions:
+            self.conversions.skip_idle(time, head)
         while time >= (end := self._next_stop):
             if head.extent.buckets:
                 self.keyed.elapse(end, statistics.open)
             if end == log.next_stop:
                 predict = partial(self.raw_forecast, now=max(end, head.covered), volumes_only=True)
                 log.stop(head, self.keys, predict, self.version)
+                continue
+            if self.conversions and end == self.conversions.next_stop:
+                self.conversions.stop(head, self.keys, self.raw_forecast, self.version)
                 continue
             if head.extent.buckets:
                 self.keyed.settle(end, statistics.open)

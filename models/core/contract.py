@@ -158,6 +158,7 @@ class ExtraOutputs(NamedTuple):
     """What a kind offers beside its prediction documents."""
 
     clicks: ClickScorer | None = None
+    """Such a kind also publishes `pending` and `rate`, each with an `_interval`. All are scored."""
     members: MemberReporter | None = None
     missing_parties: MissingPartyFinder | None = None
 

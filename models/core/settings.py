@@ -131,6 +131,11 @@ class ModelSettings(Section):
         return 0.0, 0
 
     @property
+    def longest_delay_s(self) -> float:
+        """How long after an event its linked ones are still predicted."""
+        return min(self.link_limits[0], self.window)
+
+    @property
     def interval_s(self) -> float:
         """The interval that a record counts events over, or zero if each record is one event."""
         return 0.0

@@ -12,7 +12,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from models.core.events import Events, in_time_order, joined
+from models.core.events import Events, KeyTest, in_time_order, joined
 from models.core.statistics import Statistics
 from models.numerics.arrays import Array, Ints, ints
 from state.errors import StateError
@@ -57,6 +57,13 @@ def resharded(old: Sequence[Shard], count: int, place: Callable[[str], int]) -> 
         _lay_out(shard, joined([_absorb(shard, *part, number, count) for part in parts]))
         if shard.linker:
             shard.linker.absorb_keyless([each.linker for each in old if each.linker])
+        if shard.conversions:
+            logs = [
+                (o.conversions, o.head, r.leads_to(number))
+                for o, r in zip(old, routes, strict=True)
+                if o.conversions
+            ]
+            shard.conversions.absorb(logs, count)
     share_logs([shard.forecasts for shard in old], [shard.forecasts for shard in new], now)
     return [Shard.restored(settings, version, shard.snapshot()) for shard in new]
 
@@ -81,6 +88,9 @@ class _Route:
     def __call__(self, keys: Array) -> Ints:
         slots = self._keys.find(keys)
         return np.where(slots < 0, keys % self._count, self._places[slots])
+
+    def leads_to(self, number: int) -> KeyTest:
+        return lambda keys: self(keys) == number
 
 
 def _held_from(shard: Shard, start: float) -> Events:

@@ -1,0 +1,54 @@
+"""Reading, off events with links, which conversions can be held against a prediction."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from models.core.events import NO_ID, Events
+from models.core.settings import ModelSettings
+from models.numerics.arrays import Array, Bools, Floats, Ints
+
+MOST_UNLINKED = 0.05
+"""If a larger share of conversions has no known click, the linked ones are not the whole truth."""
+
+
+class Links(NamedTuple):
+    """Conversions that came within the longest delay of a known click."""
+
+    key: Ints
+    click_id: Ints
+    click_time: Floats
+    time: Floats
+    """One that is dated before its click has the click's time."""
+    is_first: Bools
+
+    @classmethod
+    def of(cls, events: Events, longest_s: float) -> "Links":
+        is_linked = (events["time"] - events["linked_time"] <= longest_s) & (events["amount"] > 0)
+        rows = events.compress(is_linked)
+        times = np.maximum(rows["time"], rows["linked_time"])
+        return cls(rows["key"], rows["link"], rows["linked_time"], times, ~rows["repeat"])
+
+    def take(self, rows: Array | slice) -> "Links":
+        return self._make(column[rows] for column in self)
+
+
+def is_attributed(settings: ModelSettings) -> bool:
+    """Whether the model scores clicks, and its conversions can name theirs."""
+    return settings.event_form.links and settings.inputs[-1].link is not None
+
+
+def unlinked(events: Events, settings: ModelSettings, began: float) -> int:
+    """How many conversions have no known click, apart from those of clicks before `began`."""
+    rows = events.compress((events["role"] > 0) & np.isnan(events["linked_time"]))
+    may_be_older = (rows["link"] != NO_ID) & (rows["time"] < began + settings.link_limits[0])
+    return int(rows["amount"][~may_be_older].sum())
+
+
+def count_before(keys: Ints, times: Floats, asked_keys: Ints, asked_times: Floats) -> Ints:
+    """For each asked pair: how many of the events with these keys and times are earlier ones."""
+    known, numbers = np.unique(np.append(keys, asked_keys), return_inverse=True)
+    # Complex numbers sort by one part and then the other: here by key, then time.
+    places, asked = np.sort(numbers[: len(keys)] + 1j * times), numbers[len(keys) :]
+    firsts = np.searchsorted(places.real, np.arange(len(known)))
+    return np.searchsorted(places, asked + 1j * asked_times) - firsts[asked]
