@@ -13,6 +13,7 @@ from models.core.contract import MissingPartyFinder, Outcome, Predictions
 from models.core.events import NO_KEY, Batch, Events, in_time_order, joined
 from models.numerics.arrays import Array, Floats, Ints
 from models.volume.local_time import WEEK_HOURS
+from state.conversions.estimates import published
 from state.forecasts.track import tick_spacing_s
 from state.shard import Shard
 from streamer.backtest.schedule import Plan
@@ -43,6 +44,12 @@ class RecordedPredictions:
     """By input and horizon: `from`, `as_of`, `key`, `hash`, `mean`, `low` and `high`."""
     unready_until: float | None
     """The last time that a forecast was due while the model had no parameters."""
+    estimates: Columns
+    """If the kind scores clicks: `time`, `key`, `hash`, `rate_observed` and the `PUBLISHED`."""
+    chances: Floats
+    """Likewise for each click among `events`: its chance just before it was added, or NaN."""
+    has_lost_clicks: bool
+    """Whether the limit on clicks has kept conversions from finding theirs."""
 
 
 class PredictionRecorder:
@@ -60,6 +67,8 @@ class PredictionRecorder:
         self._missing, self._scorer = _MissingParties(shard), EventScorer(shard, thorough=True)
         self.unready_until: float | None = None
         self._forecasts: dict[tuple[str, str], list[Columns]] = defaultdict(list)
+        self._estimates: list[Columns] = []
+        self._chances = [np.zeros(0)]
         self._round = max(math.ceil((plan.start - plan.test_from) / self._every_s), 0)
         shard.keyed.on_batch = self._on_batch
         shard.keyed.cuts = None if settings.independent else self._cuts
@@ -87,7 +96,7 @@ class PredictionRecorder:
             self._note(now, feed.key_predictions(shard, slots, as_of), shard.names[slots], hashes)
 
     def finish(self) -> RecordedPredictions:
-        events = joined(self._events)
+        events, linking = joined(self._events), self._shard.head.linking
         self._missing.catch_up(final=True)
         return RecordedPredictions(
             events,
@@ -97,6 +106,9 @@ class PredictionRecorder:
             self._missing.attributions,
             {target: joined_columns(parts) for target, parts in self._forecasts.items()},
             self.unready_until,
+            joined_columns(self._estimates) if self._estimates else {},
+            np.concatenate(self._chances),
+            bool(linking and linking.dropped_until > -math.inf),
         )
 
     def _note(self, now: float, predictions: Predictions, keys: Array, hashes: Array) -> None:
@@ -109,12 +121,23 @@ class PredictionRecorder:
             for horizon, volume in volumes.items():
                 estimates = {name: volume[name] for name in ("mean", "median", "low", "high")}
                 self._forecasts[wanted.name, horizon].append(shared | estimates)
+        if self._shard.version.model.extra_outputs.clicks:
+            observed: Any = predictions["rate_observed"]
+            whose = {"time": shared["from"], "key": keys, "hash": hashes}
+            self._estimates.append(whose | published(predictions) | {"rate_observed": observed})
 
     def _on_batch(self, batch: Batch) -> None:
         self._events.append(batch.events)
         self._missing.note(batch)
         is_tested = ~batch.arrival & (batch.events["time"] >= self._plan.test_from)
         self._scorer.score(batch, is_tested & (self._shard.version.info.version > 0))
+        if scorer := self._shard.version.model.extra_outputs.clicks:
+            clicks = batch.events.compress(batch.events["role"] == 0)
+            chances = np.full(len(clicks), np.nan)
+            first = int(np.searchsorted(clicks["time"], self._plan.test_from))
+            if first < len(clicks) and self._shard.version.info.version:
+                chances[first:] = scorer.click_chances(clicks[first:])
+            self._chances.append(chances)
 
     def _cuts(self, events: Events) -> Ints:
         rows = np.flatnonzero(events["time"] >= self._plan.test_from)

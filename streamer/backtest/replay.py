@@ -38,6 +38,7 @@ class ReplayLearner:
         self._seen = 0
         self._trainer = Trainer(shard.settings, self.schedule)
         self._kept: dict[int, Version] = {}
+        shard.conversions = None  # The whole log gives exact scores, and nothing learns from it.
         if self.schedule.starts_at > plan.start:
             shard.forecasts.skip_to(self.schedule.starts_at)
 

@@ -6,9 +6,11 @@ import numpy as np
 
 from models.numerics.arrays import Floats
 from state.forecasts.outcomes import Outcomes
+from streamer.backtest.conversions import ConversionScoring
 from streamer.backtest.run import Results, summary
 from streamer.backtest.scoring import Scoring
 from streamer.backtest.tables import ScoreTable, score_tables
+from streamer.evaluation.conversions import by_tenths
 from streamer.evaluation.events import Columns
 from streamer.output.charts.axes import number_axis, share_axis
 from streamer.output.charts.markup import STYLE, Markup, document, tag
@@ -47,6 +49,8 @@ def _figures(scoring: Scoring, zone: str) -> Iterator[Markup]:
     drawn = [series for series in scoring.series if len(series.columns["actual"]) > 1]
     yield from (_forecasts(series, zone) for series in drawn if not series.of_keys)
     yield from map(_volume_calibration, drawn)
+    if scoring.conversions:
+        yield from _conversion_figures(scoring.conversions, zone)
     for target, scored in scoring.recorded.scored.items():
         yield _ranking_calibration(target.removeprefix("next_"), scored)
     if len(rescaled := scoring.recorded.rescaled):
@@ -64,6 +68,24 @@ def _forecasts(series: Outcomes, zone: str) -> Markup:
     shown = f" The last {count} forecasts." * (count < len(series.columns["mean"]))
     chart = fan_chart(columns["as_of"], columns, series.target, zone, width=1000.0).svg(title)
     return figure(title, f"Forecast against actual.{shown}", chart, wide=True)
+
+
+def _conversion_figures(scoring: ConversionScoring, zone: str) -> Iterator[Markup]:
+    titles = {"pending": "Pending conversions.", "rate": "Conversion rate."}
+    for target, columns in scoring.items():
+        if target in titles and columns["key"][0] is None and len(columns["key"]) > 1:
+            chart = fan_chart(columns["as_of"], columns, target, zone, width=1000.0)
+            caption = "Estimate against what came, for as long as the log shows that."
+            yield figure(titles[target], caption, chart.svg(titles[target]), wide=True)
+    if clicks := scoring.clicks:
+        ours, theirs = (
+            by_tenths(clicks[n], clicks["converted"])[1:] for n in ("model", "logistic")
+        )
+        top, title = float(np.concatenate([*ours, *theirs]).max()), "Calibration of clicks."
+        plot = Plot(number_axis("probability", top), number_axis("converted", top))
+        plot.line(_ENDS * top, _ENDS * top, "ideal").dots(*ours, "model", "model")
+        plot.dots(*theirs, "other", "logistic regression")
+        yield figure(title, "Each dot is a tenth of the clicks.", plot.svg(title))
 
 
 def _volume_calibration(series: Outcomes) -> Markup:

@@ -62,7 +62,7 @@ def backtest(
         if failures := learner.failures:
             failed = f"Steps and refits of model {name} that failed: {len(failures)}."
             notes.append(f"{failed} For example: {failures[0]}.")
-    if not any(s.series or s.recorded.scored or s.recorded.attributions for s in scorings.values()):
+    if all(scoring.is_empty for scoring in scorings.values()):
         span = f"from {shown(plan.test_from)} to {shown(plan.end)}"
         cause = f"{span} no forecast has time to come true, and no typed event follows another"
         raise _nothing(f"{cause} of its key", notes)
@@ -98,6 +98,8 @@ def _gaps(name: str, settings: ModelSettings, plan: Plan, scoring: Scoring) -> I
                 f"The {wanted.name} of model {name} end at {shown(end)}, before the log does. "
                 f"Volume forecasts left out since that cuts off their outcome: {count:,}."
             )
+    if scoring.conversions:
+        yield from scoring.conversions.notes(name)
     finder = settings.model().extra_outputs.missing_parties
     if finder and not finder.enabled and finder.incomplete(events).any():
         yield f"Model {name} has records that lack a party. Set missing_parties for candidates."

@@ -14,6 +14,7 @@ from models.numerics.arrays import Array, Floats, Ints
 from models.volume.basis import RULES
 from models.volume.rules import rule_forecasts, weeks_before
 from state.forecasts.outcomes import Outcomes
+from streamer.backtest.conversions import ConversionScoring
 from streamer.backtest.endings import input_ends
 from streamer.backtest.recorder import RecordedPredictions
 from streamer.backtest.schedule import Plan
@@ -63,6 +64,13 @@ class Scoring:
             for of_keys in (False, True)
             if (series := self._series(target, roles[target], horizon, of_keys, columns))
         ]
+        has_clicks = settings.model().extra_outputs.clicks is not None
+        self.conversions = ConversionScoring(settings, recorded, self.ends) if has_clicks else None
+
+    @property
+    def is_empty(self) -> bool:
+        of_clicks = self.conversions and (self.conversions.estimates or self.conversions.clicks)
+        return not (self.series or self.recorded.scored or self.recorded.attributions or of_clicks)
 
     def scores(self) -> dict[str, Any]:
         scores: dict[str, Any] = {t: self._ranking_scores(t) for t in self.recorded.scored}
@@ -72,7 +80,7 @@ class Scoring:
         if len(rescaled := self.recorded.rescaled):
             distance = distance_from_uniform(rescaled)
             scores["rescaled_gaps"] = {"events": len(rescaled), "distance": distance}
-        return scores
+        return scores | (self.conversions.scores() if self.conversions else {})
 
     def _series(
         self, target: str, role: int, horizon: str, of_keys: bool, columns: Columns
@@ -138,10 +146,13 @@ def prediction_lines(model: str, scoring: Scoring) -> Iterator[bytes]:
         columns = series.columns | {"horizon": np.full(len(series.columns["key"]), series.horizon)}
         names = "key", "as_of", "horizon", "mean", "median", "low", "high", "actual"
         yield from _lines({"model": model, "target": series.target}, {n: columns[n] for n in names})
+    if scoring.conversions:
+        for target, columns in scoring.conversions.items():
+            yield from _lines({"model": model, "target": target}, columns)
 
 
 def _lines(common: dict[str, Any], columns: Columns) -> Iterator[bytes]:
-    for start in range(0, len(columns["key"]), _AT_ONCE):
+    for start in range(0, len(next(iter(columns.values()))), _AT_ONCE):
         rows = zip(*(c[start : start + _AT_ONCE].tolist() for c in columns.values()), strict=True)
         items = [common | dict(zip(columns, row, strict=True)) for row in rows]
         yield msgspec.json.Encoder().encode_lines(items)

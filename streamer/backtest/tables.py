@@ -4,6 +4,7 @@ from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 from typing import Any
 
+from models.durations import format_duration
 from streamer.evaluation.scores import TOPS
 
 _LABELS = {
@@ -14,7 +15,12 @@ _LABELS = {
     "last_week": "last week",
     "four_weeks": "four weeks",
     "blend": "blend of rules",
+    "observed": "observed ratio",
+    "kaplan_meier": "Kaplan-Meier",
+    "chain_ladder": "chain ladder",
+    "logistic": "logistic regression",
 }
+_SCOPES = {"feed": "whole feed", "keys": "sampled keys"}
 
 
 @dataclass(frozen=True)
@@ -39,6 +45,38 @@ def score_tables(targets: Collection[str], scores: dict[str, Any]) -> Iterator[S
         for target, by_horizon in scores.get(section, {}).items():
             for horizon, its in by_horizon.items():
                 yield _volume_table(f"{target.capitalize()} in {horizon}, {whose}", its)
+    for scope, its in scores.get("pending", {}).items():
+        yield _estimate_table(f"Pending conversions, {_SCOPES[scope]}", its)
+    for scope, its in scores.get("rate", {}).items():
+        span = format_duration(its["span_seconds"])
+        yield _estimate_table(f"Rate of the next {span}'s clicks, {_SCOPES[scope]}", its)
+    if "click_probability" in scores:
+        yield _click_table(scores["click_probability"])
+
+
+def _estimate_table(title: str, scores: dict[str, Any]) -> ScoreTable:
+    rows = [
+        [
+            _LABELS.get(name, name),
+            *(_number(its[measure]) for measure in ("mae", "rmse")),
+            _optional(its["relative_error"], ".1%"),
+            _optional(its["relative_bias"], "+.1%"),
+            f"{scores['coverage']:.1%}" if name == "model" else "",
+        ]
+        for name, its in scores["by_predictor"].items()
+    ]
+    title += f": {scores['estimates']:,} estimates, mean {_number(scores['mean_actual'])}"
+    return ScoreTable(title, ["", "MAE", "RMSE", "error", "bias", "coverage"], rows)
+
+
+def _click_table(scores: dict[str, Any]) -> ScoreTable:
+    forms = {"log_loss": ".4f", "calibration": ".3f", "calibration_error": ".4f", "auc": ".1%"}
+    rows = [
+        [_LABELS.get(name, name), *(_optional(its[each], form) for each, form in forms.items())]
+        for name, its in scores["by_predictor"].items()
+    ]
+    title = f"Click probability: {scores['clicks']:,} clicks, {scores['converted']:,} converted"
+    return ScoreTable(title, ["", "log-loss", "predicted/actual", "decile error", "AUC"], rows)
 
 
 def _volume_table(title: str, scores: dict[str, Any]) -> ScoreTable:
@@ -52,6 +90,10 @@ def _volume_table(title: str, scores: dict[str, Any]) -> ScoreTable:
     title += f": {scores['forecasts']:,} forecasts, mean {_number(scores['mean_actual'])}"
     title += f", pinball loss {_number(scores['pinball'])}"
     return ScoreTable(title, ["", "MAE", "RMSE", "bias", "model vs it", "coverage"], rows)
+
+
+def _optional(value: float | None, form: str) -> str:
+    return "" if value is None else format(value, form)
 
 
 def _number(value: float) -> str:
