@@ -12,6 +12,7 @@ from state.forecasts.outcomes import feed_outcomes, recent_outcomes
 from state.forecasts.track import ESTIMATES
 from streamer.evaluation.events import joined_columns, sample_scores
 from streamer.evaluation.scores import distance_from_uniform, volume_scores
+from streamer.monitoring.conversions import conversion_samples
 from streamer.monitoring.status import ModelStatus, WorkerStatus
 from streamer.output.warnings import Doubts
 
@@ -21,6 +22,8 @@ Sample = tuple[str, tuple[str, ...], float]
 _LEAST_GAPS = 20
 _MOST_SCORED = 20_000
 _VOLUME = "model", "target", "horizon"
+_ESTIMATE = "model", "target", "scope"
+_CLICKS = "model", "predictor"
 _GAUGES = {
     "ready": ("One while /readyz passes.",),
     "shards": ("Shards that this worker owns.",),
@@ -46,6 +49,13 @@ _GAUGES = {
     "actual_events": ("What came over that forecast's horizon.", *_VOLUME),
     "forecast_error_events": ("Recent mean absolute error.", *_VOLUME, "scope", "predictor"),
     "forecast_coverage_ratio": ("Recent outcomes within their 90% interval.", *_VOLUME, "scope"),
+    "conversion_error_ratio": ("Absolute error over what came.", *_ESTIMATE, "predictor"),
+    "conversion_bias_ratio": ("Estimate less what came, over what came.", *_ESTIMATE, "predictor"),
+    "conversion_coverage_ratio": ("Known outcomes within their 90% interval.", *_ESTIMATE),
+    "click_log_loss": ("The mean over sampled clicks whose outcome is known.", *_CLICKS),
+    "click_calibration_ratio": ("Their predicted conversions over the actual ones.", *_CLICKS),
+    "click_calibration_error_ratio": ("Their mean gap to what came, by decile.", *_CLICKS),
+    "click_auc_ratio": ("How often a converted click had the higher chance.", *_CLICKS),
 }
 
 
@@ -68,7 +78,7 @@ class Gauges(Collector):
         yield "shards", (), owned.shards
         yield from (("lag_records", (source,), lag) for source, lag in owned.lags.items())
         for model, held in owned.models.items():
-            for of in _of_state, _of_events, _of_volumes, _of_forecasts:
+            for of in _of_state, _of_events, _of_volumes, _of_forecasts, conversion_samples:
                 yield from ((name, (model, *labels), value) for name, labels, value in of(held))
 
 
