@@ -30,11 +30,12 @@ class Links(NamedTuple):
         return cls(rows["key"], rows["link"], rows["linked_time"], times, ~rows["repeat"])
 
     def take(self, rows: Array | slice) -> "Links":
-        return self._make(column[rows] for column in self)
+        columns: list[Array] = [column[rows] for column in self]
+        return Links(*columns)
 
 
 def is_attributed(settings: ModelSettings) -> bool:
-    """Whether the model scores clicks, and its conversions can name theirs."""
+    """Whether the model has conversions that can name their clicks."""
     return settings.event_form.links and settings.inputs[-1].link is not None
 
 

@@ -7,7 +7,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from models.core.contract import RawForecast
-from models.core.events import Events, KeyTest
+from models.core.events import NO_KEY, Events, KeyTest
 from models.core.settings import ModelSettings
 from models.numerics.arrays import Array, Ints, ratio
 from models.numerics.tables import Tables
@@ -87,8 +87,8 @@ class ConversionLog:
         self._times.rows["observed"] = observed * (1 - self._repeat_share(now))
         columns = published(predict(None, now).fields) | self._baselines(now, head)
         self._estimates.note(now, np.array([WHOLE]), columns | {"rate_observed": observed})
-        if self._settings.keyed:
-            slots = keys.sample(PANEL, now, self._periods.width_s)
+        slots = keys.sample(PANEL, now, self._periods.width_s)
+        if len(slots := slots[keys.records(slots)["key"] != NO_KEY]):
             rows, of_keys = keys.records(slots), published(predict(slots, now).fields)
             of_keys["rate_observed"] = ratio(rows["seen"][:, -1], rows["seen"][:, 0])
             self._estimates.note(now, rows["key"], of_keys)

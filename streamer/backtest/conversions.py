@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from models.core.events import NO_ID, Events
+from models.core.events import NO_ID, NO_KEY, Events
 from models.core.settings import ModelSettings
 from models.durations import format_duration
 from models.numerics.arrays import Array, Bools, Floats, Ints, ratio
@@ -116,7 +116,9 @@ class ConversionScoring:
         linked = len(self._links.time)
         if not linked:
             return "no conversion names a click of the log"
-        others = unlinked(events, self._settings, float(events["time"].min()))
+        # Once the clicks have ended, conversions name ones that the log cannot have.
+        earlier = events.compress(events["time"] <= self._clicks_end)
+        others = unlinked(earlier, self._settings, float(events["time"].min()))
         if others > MOST_UNLINKED * (others + linked):
             share = others / (others + linked)
             return f"{share:.0%} of its conversions name no click, or none within the window"
@@ -134,7 +136,7 @@ class ConversionScoring:
         of_feed = noted["key"] == np.array(None)
         for quantity in QUANTITIES:
             self.left_out[f"moments of {quantity}"] = int((of_feed & ~is_known[quantity]).sum())
-        for scope, in_scope in ("feed", of_feed), ("keys", ~of_feed):
+        for scope, in_scope in ("feed", of_feed), ("keys", noted["hash"] != NO_KEY):
             moments = np.unique(times[in_scope & (is_known["pending"] | is_known["rate"])])
             rows = np.flatnonzero(in_scope & np.isin(times, _thinned(moments, _MOMENTS[scope])))
             if not len(rows):
