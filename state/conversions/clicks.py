@@ -7,6 +7,7 @@ import numpy as np
 
 from models.core.events import NO_ID, Events, Fields, KeyTest
 from models.numerics.arrays import Array, Floats, Ints, ints
+from models.numerics.intmap import Rows
 from models.numerics.tables import Tables
 from state.conversions.estimates import TICKS
 from state.conversions.links import Links
@@ -44,9 +45,10 @@ class ClickRing:
 
     def mark(self, links: Links) -> None:
         """Note which sampled clicks have converted."""
-        if not len(self._ring):
-            return
-        held, rows = self._ring.rows, self._rows_of(links.click_time)
+        held, named = self._ring.rows, np.unique(links.click_id)
+        sampled = held["id"][Rows(named)(held["id"]) < len(named)]
+        links = links.take(np.isin(links.click_id, sampled))
+        rows = self._rows_of(links.click_time)
         theirs, places = np.nonzero(held["id"][rows] == links.click_id[:, None])
         rows = rows[theirs, places]
         rows = rows[np.abs(held["time"][rows] - links.click_time[theirs]) < _ROUNDING_S]

@@ -10,7 +10,7 @@ from models.core.events import Events, Fields, KeyTest
 from models.numerics.arrays import Array, Floats, Ints, ints
 from models.numerics.intmap import Rows
 from models.numerics.tables import Tables
-from state.conversions.links import Links, count_before
+from state.conversions.links import Links
 from state.conversions.triangle import RATE_PERIODS
 
 TICKS = 192
@@ -30,6 +30,8 @@ _OF_BASELINES = tuple(f"{name}_{each}" for name, its in BASELINES.items() for ea
 _OUTCOMES = "came", "clicks", "converted"
 """The conversions of earlier clicks, and the clicks of the next periods with their conversions."""
 _NUMBERS = *PUBLISHED, *_OF_BASELINES, *_OUTCOMES
+_PER_KEY = 1 << 48
+"""More than any period's number, so that one integer sorts by key and then by period."""
 
 
 def published(fields: Predictions) -> dict[str, Array]:
@@ -68,30 +70,34 @@ class EstimateRing:
         rows = np.flatnonzero((ends > clicks["time"][0]) & (entries["time"] != 0))
         if not len(rows):
             return
-        keys, places = np.unique(entries["key"][rows], return_inverse=True)
-        numbers, times = Rows(keys)(clicks["key"]), np.ascontiguousarray(clicks["time"])
+        ours, theirs = _numbered(entries["key"][rows], clicks["key"])
+        times = np.ascontiguousarray(clicks["time"])
         for tick in np.unique(entries["time"][rows]).tolist():
             start, end = np.searchsorted(times, [tick, tick + RATE_PERIODS * self._width_s])
-            counts = np.bincount(numbers[start:end], minlength=len(keys) + 1)[:-1]
-            counts[keys == WHOLE] = end - start
+            counts = np.bincount(theirs[start:end], minlength=ours.max() + 1)
+            counts[0] = end - start
             its = entries["time"][rows] == tick
-            self._add("clicks", rows[its], counts[places[its]])
+            self._add("clicks", rows[its], counts[ours[its]])
 
     def count_conversions(self, links: Links, read_from: float) -> None:
         """Count conversions that were read after the clock had reached `read_from`."""
         entries = self._ring.rows
         ends = entries["time"] + RATE_PERIODS * self._width_s
         rows = np.flatnonzero((ends > links.click_time.min()) & (entries["time"] != 0))
-        keys, ticks = entries["key"][rows], entries["time"][rows]
-        theirs = np.append(links.key, np.full(len(links.key), WHOLE))
+        ours, theirs = _numbered(entries["key"][rows], links.key)
+        # Each conversion counts for its key and for the whole shard.
+        theirs = np.append(theirs, 0 * theirs)
 
-        def before(times: Floats, limits: Floats) -> Ints:
-            return count_before(theirs, np.tile(times, 2), keys, limits)
+        def in_order(times: Floats) -> Ints:
+            periods = ints(np.floor(times / self._width_s))
+            return np.sort(theirs * _PER_KEY + np.tile(periods, 2))
 
-        earlier = before(links.click_time, ticks)
+        ticks = ours * _PER_KEY + ints(np.rint(entries["time"][rows] / self._width_s))
         # One that is reported late was pending until it was read.
-        self._add("came", rows, earlier - before(links.time.clip(read_from), ticks))
-        self._add("converted", rows, before(links.click_time, ends[rows]) - earlier)
+        clicked, read = in_order(links.click_time), in_order(links.time.clip(read_from))
+        earlier = np.searchsorted(clicked, ticks)
+        self._add("came", rows, earlier - np.searchsorted(read, ticks))
+        self._add("converted", rows, np.searchsorted(clicked, ticks + RATE_PERIODS) - earlier)
 
     def erase(self, key: int) -> bool:
         rows = np.flatnonzero(self._ring.rows["key"] == key)
@@ -129,6 +135,12 @@ class EstimateRing:
     def _add(self, name: str, rows: Ints, counts: Ints) -> None:
         self._ring.rows[name][rows] += counts
         self._ring.touch(rows[counts != 0])
+
+
+def _numbered(of_entries: Ints, of_events: Ints) -> tuple[Ints, Ints]:
+    """Small numbers in place of both sets of keys. Zero is for `WHOLE` alone."""
+    row_of = Rows(np.setdiff1d(of_entries, [WHOLE]))
+    return (row_of(of_entries) + 1) * (of_entries != WHOLE), row_of(of_events) + 1
 
 
 def _added(entries: Array, share: float) -> Array:

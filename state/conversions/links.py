@@ -44,12 +44,3 @@ def unlinked(events: Events, settings: ModelSettings, began: float) -> int:
     rows = events.compress((events["role"] > 0) & np.isnan(events["linked_time"]))
     may_be_older = (rows["link"] != NO_ID) & (rows["time"] < began + settings.link_limits[0])
     return int(rows["amount"][~may_be_older].sum())
-
-
-def count_before(keys: Ints, times: Floats, asked_keys: Ints, asked_times: Floats) -> Ints:
-    """For each asked pair: how many of the events with these keys and times are earlier ones."""
-    known, numbers = np.unique(np.append(keys, asked_keys), return_inverse=True)
-    # Complex numbers sort by one part and then the other: here by key, then time.
-    places, asked = np.sort(numbers[: len(keys)] + 1j * times), numbers[len(keys) :]
-    firsts = np.searchsorted(places.real, np.arange(len(known)))
-    return np.searchsorted(places, asked + 1j * asked_times) - firsts[asked]

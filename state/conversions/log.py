@@ -42,7 +42,7 @@ class Known(NamedTuple):
 class ConversionLog:
     """One shard's record of `pending`, `rate` and clicks' chances, which the daemon's scores read.
 
-    An outcome takes days to months, so it is stored. Its size is fixed, at about 1.5 MB.
+    An outcome takes days to months, so it is stored. Its size is fixed, and under 1.5 MB.
     """
 
     def __init__(self, settings: ModelSettings, tables: Tables, clock: float) -> None:

@@ -10,7 +10,7 @@ from scipy.special import expit, logit
 from models.core.events import FEATURE_BINS, Events
 from models.numerics.arrays import Bools, Floats, Ints, ints
 from models.numerics.intmap import Rows
-from state.conversions.links import Links, count_before
+from state.conversions.links import Links
 
 _PRIOR_CLICKS = 10.0
 _RIDGE = 10.0
@@ -27,8 +27,8 @@ def observed_ratios(asked: Events, clicks: Events, firsts: Links) -> Floats:
 
     def so_far(by_key: bool) -> tuple[Ints, Ints]:
         at = asked["key"] * by_key, asked["time"]
-        converted = count_before(firsts.key * by_key, firsts.time, *at)
-        return converted, count_before(clicks["key"] * by_key, clicks["time"], *at)
+        converted = _count_before(firsts.key * by_key, firsts.time, *at)
+        return converted, _count_before(clicks["key"] * by_key, clicks["time"], *at)
 
     (all_converted, all_seen), (converted, seen) = so_far(False), so_far(True)
     return (converted + _PRIOR_CLICKS * (all_converted + 0.5) / (all_seen + 1)) / (
@@ -90,3 +90,12 @@ class LogisticRegression:
             bins = np.where(np.isnan(numbers), _NUMBER_BINS, np.searchsorted(edges, numbers))
             columns.append(FEATURE_BINS + 1 + n * (_NUMBER_BINS + 1) + bins)
         return ints(np.column_stack(columns))
+
+
+def _count_before(keys: Ints, times: Floats, asked_keys: Ints, asked_times: Floats) -> Ints:
+    """For each asked pair: how many of the events with these keys and times are earlier ones."""
+    known, numbers = np.unique(np.append(keys, asked_keys), return_inverse=True)
+    # Complex numbers sort by one part and then the other: here by key, then time.
+    places, asked = np.sort(numbers[: len(keys)] + 1j * times), numbers[len(keys) :]
+    firsts = np.searchsorted(places.real, np.arange(len(known)))
+    return np.searchsorted(places, asked + 1j * asked_times) - firsts[asked]
