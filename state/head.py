@@ -7,8 +7,9 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from math import inf
 
-from models.durations import HOUR
+from models.durations import DAY, HOUR
 from models.numerics.arrays import Floats
+from models.volume.local_time import QUARTER
 from models.volume.unreported import Unreported
 from state.broadcast import Broadcast
 from state.ingest.offsets import Offsets
@@ -183,6 +184,12 @@ class Head:
 
         Such events stand for all of it, so rates that are read before its end are far too high.
         """
+        if (
+            self.newest == self.began > self.covered
+            and self.began % QUARTER == 0
+            and sum(self.seen) > 1
+        ):
+            return max(self.newest + DAY - now, 0.0)  # All so far may well be of the first day.
         is_coarse = self.whole_hours and self.newest > self.began
         return max(self.newest + HOUR - now, 0.0) if is_coarse else 0.0
 

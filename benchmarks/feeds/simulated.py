@@ -67,12 +67,13 @@ def branching_ratio(kind: str, keys: int, seed: int, cap: int) -> float:
     first = poisson(rng, zipf(keys, _CAP * _TIMES_THE_CAP / 3.1 / end_s), end_s)
     columns = with_offspring(rng, first, by_night_and_day, 4.0).columns(kind)
     with caught_up({"kind": kind, "max_window_events": cap} | MODELS[kind], columns) as made:
-        return float(made.parameters("m")["branching_ratio"])
+        found = made.parameters("m")
+        return float(found.get("clicks", found)["branching_ratio"])
 
 
 def past_the_cap(pool: Executor) -> Iterator[Row]:
     cases = [("hawkes", keys) for keys in (1, 50, 20_000)]
-    cases += [(kind, 50) for kind in MODELS if kind not in ("hawkes", "conversion")]
+    cases += [(kind, 50) for kind in MODELS if kind != "hawkes"]
     for kind, keys in cases:
         seeds = SEEDS if kind == "hawkes" else SEEDS[:1]
         runs = [

@@ -39,11 +39,13 @@ class Linker:
 
     def linked(self, coded: Coded, clock: float) -> Coded:
         """Link events that are in time order, in place. Returns them with any corrections."""
-        self._linking.reporting.note(coded.events, clock)
+        reporting, new = self._linking.reporting, coded.events
         heard = coded.events.compress(self.broadcast.covers(coded.events))
         if len(corrections := self.link(coded.events)):
             names, ids = np.full((len(corrections), 1), NO_NAME, object), 0 * corrections["id"]
             coded = Coded.joined([coded, Coded(corrections, names, ids)]).in_time_order()
+        reporting.note_links(coded.events)
+        reporting.note(new, clock)
         self.broadcast.note(heard, coded.events.compress(self.broadcast.covers(coded.events)))
         return coded
 

@@ -7,6 +7,7 @@ shards, so each new one gets an equal share of it.
 import math
 from collections import Counter
 from collections.abc import Callable, Sequence
+from copy import deepcopy
 from dataclasses import replace
 from itertools import pairwise
 
@@ -119,7 +120,7 @@ def _merged_head(blank: Head, heads: Sequence[Head], number: int, count: int) ->
     rising = "clock", "newest", "covered", "live", "since", "fit"
     latest = {name: max(getattr(head, name) for head in heads) for name in rising}
     if blank.linking and heads[0].linking:
-        blank.linking.reporting = replace(heads[0].linking.reporting, clicks_since=0.0)
+        blank.linking.reporting = replace(deepcopy(heads[0].linking.reporting), clicks_since=0.0)
         blank.linking.broadcast = merged_broadcast(heads, latest["clock"]).part(number, count)
     blank.extent.dropped_until = max(head.extent.dropped_until for head in heads)
     return replace(

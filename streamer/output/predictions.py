@@ -42,8 +42,9 @@ class Feed:
             if settings.keyed
             else own.raw_forecast(None, self.now)
         )
-        recent = summary.total("traffic")[0]
-        self._raw = raw.anchored(settings.horizon_seconds, recent, RATES, self._age_s)
+        self._wait_s = wait_s = max(head.unfinished_s(self.now) for head in self._heads)
+        recent = summary.total("traffic")[0] * np.exp(-RATES * wait_s)
+        self._raw = raw.anchored(settings.horizon_seconds, recent, RATES, self._age_s + wait_s)
         self._volumes = forecast_volumes(version.forecaster, self._raw, self._basis, of_keys=False)
         self._parts: list[list[Reconciled]] = []
         if settings.keyed:
@@ -107,7 +108,7 @@ class Feed:
             totals["traffic"][:, role],
             totals["rules"][:, horizon, role],
             self._age_s,
-        ).later(max(head.unfinished_s(self.now) for head in self._heads))
+        ).later(self._wait_s)
 
     def _reconcile(self, totals: KeyTotals, role: int) -> list[Reconciled]:
         """Move one input's volumes to agree with the keys, and return each horizon's parts."""

@@ -60,13 +60,9 @@ class ConversionSettings(ModelSettings):
         return self.attribution_window or self.window, self.max_clicks
 
     @property
-    def longest_delay_s(self) -> float:
-        return min(self.link_limits[0], self.window)
-
-    @property
     def delay_rates(self) -> Floats:
         """The slowest Erlang delay has four stages, so its mean is at least the longest delay."""
-        return rate_grid(1.0, max(self.longest_delay_s / ORDERS, 1.0), TIMESCALE_RATIO)
+        return rate_grid(1.0, max(self.longest_delay_s / ORDERS, TIMESCALE_RATIO), TIMESCALE_RATIO)
 
     @property
     def mappings(self) -> tuple[Input, ...]:

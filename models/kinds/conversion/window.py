@@ -38,6 +38,7 @@ class WindowLikelihood:
         streams = has_named or not self.has_unnamed, self.has_unnamed
         self.parts = regrouped(histories, partial(_parts, self.form, *streams))
         self.conversions, self.exposure = summed(self.parts, _totals)
+        self.has_clicks &= bool(self.exposure.clicks.any())
         self.prior = Prior.of(self.exposure, self.conversions)
         self.ignored = _gaps(outline.spans)
 

@@ -99,7 +99,8 @@ def test_a_clicks_chance_is_right_by_segment_and_the_average_where_a_value_is_un
     others = [dict.fromkeys(["country", "ad", "site"], f"v{n}") for n in range(20)]
     by_device = [np.mean([chance(device=f"v{n}", **each) for each in others]) for n in range(3)]
     assert by_device == pytest.approx(DEVICE_LIFTS.tolist(), rel=0.15)
-    assert [chance(), chance(device="new", site="new")] == pytest.approx([1, 1], rel=0.05)
+    own = by_campaign(shard, world)["rate"][0] / world.rates[0]
+    assert [chance(), chance(device="new", site="new")] == pytest.approx([own, own], rel=0.02)
     # Sites differ only by chance, however few clicks each has had.
     assert np.std([chance(device="v1", site=f"v{n}") for n in range(30)]) < 0.05
 

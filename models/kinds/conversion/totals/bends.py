@@ -53,6 +53,7 @@ def fit_bends(counts: Floats, exposures: Floats, shares: Floats, waits: Floats) 
     pending conversions. Returns None if keys do not clearly differ.
     """
     counts, expected = knots_of(counts[:-1]), knots_of(exposures[:-1] * shares)
+    counts *= expected > 0
     if len(counts) < 2 or counts.shape[1] < 3:
         return None
     shares, waits = knots_of(shares), knots_of(waits)

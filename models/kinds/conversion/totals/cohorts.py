@@ -59,9 +59,9 @@ class Cells(NamedTuple):
         columns = zip(*(part[1:] for part in parts), strict=True)
         return cls(sizes.cumsum(), *map(np.concatenate, columns))
 
-    def by_key(self, amounts: Floats) -> Floats:
+    def by_key(self, amounts: Floats, join: np.ufunc = np.add) -> Floats:
         """Sum rows over each key's cells, of which there is at least one."""
-        return np.add.reduceat(amounts, self.bounds[:-1]) if self.keys else amounts
+        return join.reduceat(amounts, self.bounds[:-1]) if self.keys else amounts
 
 
 class Cohorts:

@@ -12,6 +12,7 @@ from models.numerics.arrays import Floats, Ints, floats
 from models.numerics.kernels import inlined, kernel
 
 BINS_PER_DOUBLING = 8
+_LEAST_WIDTH_S = 1e-3
 
 
 def delay_edges(longest_s: float) -> Floats:
@@ -27,7 +28,10 @@ def erlang_shares(rates: Floats, edges: Floats) -> Floats:
 
 
 class Delays(NamedTuple):
-    """Several distributions of the delay, each with an even density within a bin."""
+    """Several distributions of the delay, each with an even density within a bin.
+
+    The first bin's conversions come at once, as they do where times are given by day.
+    """
 
     edges: Floats
     shares: Floats
@@ -41,6 +45,7 @@ class Delays(NamedTuple):
         sums = np.pad(masses + 1e-300, [(0, 0), (1, 0)]).cumsum(axis=1)
         shares = sums / sums[:, -1:]
         areas = (shares[:, 1:] + shares[:, :-1]) / 2 * np.diff(edges)
+        areas[:, 0] *= 2
         return cls(edges, shares, np.pad(areas, [(0, 0), (1, 0)]).cumsum(axis=1))
 
     def passed(self, cells: Cells, rows: Ints, times: Floats) -> Floats:
@@ -67,18 +72,21 @@ class Delays(NamedTuple):
 
     def exposures(self, cells: Cells, weights: Floats, start: float, end: float) -> Floats:
         """`[key, bin]`: the cells' `weights`, by their share that was of that age in a span."""
-        return _exposures((self.edges[1:] + self.edges[:-1]) / 2, cells, weights, start, end)
+        ages_s = np.append(-_LEAST_WIDTH_S, (self.edges[2:] + self.edges[1:-1]) / 2)
+        return _exposures(ages_s, cells, weights, start, end)
 
 
 @inlined
 def _at(delays: Delays, row: int, age_s: float) -> tuple[float, float]:
     """The distribution function and its integral."""
     edges, shares, integrals = delays
-    if age_s <= 0:
+    if age_s < 0:
         return 0.0, 0.0
     if age_s >= edges[-1]:
         return 1.0, integrals[row, -1] + age_s - edges[-1]
-    bin = 0 if age_s < 1 else min(1 + int(BINS_PER_DOUBLING * np.log2(age_s)), len(edges) - 2)
+    if age_s < 1:
+        return shares[row, 1], shares[row, 1] * age_s
+    bin = min(1 + int(BINS_PER_DOUBLING * np.log2(age_s)), len(edges) - 2)
     past_s, low = age_s - edges[bin], shares[row, bin]
     share = low + (shares[row, bin + 1] - low) * past_s / (edges[bin + 1] - edges[bin])
     return share, integrals[row, bin] + past_s * (low + share) / 2
@@ -120,7 +128,7 @@ def _matured(delays: Delays, cells: Cells, rows: Ints, firsts: Ints, times: Floa
         for t in range(firsts[n], firsts[n + 1]):
             for cell in range(cells.bounds[n], cells.bounds[n + 1]):
                 least_s, most_s = times[t] - cells.lasts[cell], times[t] - cells.firsts[cell]
-                if most_s > 0:
+                if most_s >= 0:
                     share = _mean_share(delays, rows[n], least_s, most_s)
                     totals[t] += cells.counts[cell, CLICKS] * share
     return totals
@@ -131,7 +139,10 @@ def _exposures(ages_s: Floats, cells: Cells, weights: Floats, start: float, end:
     exposures = np.zeros((len(cells.bounds) - 1, len(ages_s)))
     for n in range(len(exposures)):
         for cell in range(cells.bounds[n], cells.bounds[n + 1]):
-            first, width_s = cells.firsts[cell], max(cells.lasts[cell] - cells.firsts[cell], 1e-3)
+            first, width_s = (
+                cells.firsts[cell],
+                max(cells.lasts[cell] - cells.firsts[cell], _LEAST_WIDTH_S),
+            )
             for bin in range(len(ages_s) if weights[cell] else 0):
                 earliest = first + ages_s[bin]
                 inside_s = min(end - earliest, width_s) - max(start - earliest, 0.0)

@@ -22,6 +22,9 @@ _DAYS_PER_CHANGE = 60.0
 _PACE_VARIANCE = 0.3**2
 """The relative variance of how much of a cohort's conversions has come, while that is little."""
 _DRIFT_DEVIATIONS = 4.0
+_TREND_DAYS = 1.5
+_NEARLY_ALL = 0.9
+_MATURE, _EARLY_DEVIATIONS = 0.8, 3.0
 _ALL_NAMED = 0.995
 
 
@@ -79,6 +82,12 @@ class Evidence:
         rates = ratio(self.by_key(self.counts), self.by_key(self.exposures))
         at_stake = rates * self.by_key(self.exposures * unseen)
         weights = 1 / (dispersions[key] + _PACE_VARIANCE * unseen * at_stake[key])
+        missing = self.reading.unreported
+        if 0 < missing.share < _NEARLY_ALL:  # The part that is late may be all of some keys'.
+            weights *= (
+                np.append(self.starts[1:], np.inf)[: len(key)] < self.reading.now - missing.seconds
+            )
+            weights[self.bounds[1:] - 1] = 0.0
         gaps_s = np.diff(self.starts, prepend=0.0).clip(1e-3)
         log_odds = np.log((gaps_s / self.day_s / _DAYS_PER_CHANGE).clip(max=1))
         return Periods(self.bounds, self.counts * weights, self.exposures * weights, log_odds)
@@ -91,7 +100,9 @@ class Evidence:
         if not (trend := self.population.trend) or not len(self.rows):
             return np.ones(len(self.starts)), np.zeros(len(self.rows))
         periods, changes = self.plain_periods, trend.at(self.starts) - 1
-        following = trend.following(periods, self.starts)
+        # It says nothing of the time since it was fitted, which is long under a pin.
+        stale = max(self.reading.now - trend.times[-1], 0.0) / (_TREND_DAYS * self.day_s)
+        following = trend.following(periods, self.starts) * np.exp(-(stale**4))
         prior = self.population.shape / self.prior_means
         usual = self.by_key(periods.exposures * changes) / (self.by_key(periods.exposures) + prior)
         doubt = following * (1 - following) * (usual / (1 + following * usual)) ** 2
@@ -162,6 +173,11 @@ class Evidence:
         )
         counts = cells.counts.clip(0)
         is_trusted = cells.starts >= (np.inf if unknown_from is None else unknown_from)
+        # After a key's last click there is no telling whether clicks have ended, or are late.
+        last_clicks = cells.by_key(
+            np.where(counts[:, CLICKS] > 0, cells.lasts, -np.inf), np.maximum
+        )
+        is_trusted &= cells.starts <= last_clicks[self.key_of_cell]
         unnamed_of_cell = counts[:, UNNAMED] + counts[:, UNKNOWN] * is_trusted
         named = self.by_period(counts[:, NAMED] * (self.clicks_of_cell > 0))
         exposures = self.by_period(self.clicks_of_cell * self.seen_of_cell)
@@ -169,6 +185,7 @@ class Evidence:
         due = np.zeros(len(key))
         if self.population.attributed < _ALL_NAMED or unnamed.any():
             due = self._due_in_periods() * (self.by_period(floats(~self.is_usable)) == 0)
+            due *= self.starts <= last_clicks[key]
         has_clicks = cells.by_key(counts[:, CLICKS]) > 0
         self.organic_of_key = self.population.organic * self.reading.members * has_clicks
         organic = self.organic_of_key * self.reading.ages_s
@@ -177,10 +194,43 @@ class Evidence:
         usual = 1.0 if self.population.attributed >= _ALL_NAMED else self.population.attributed
         shares = (self.by_key(named) + usual) / (self.by_key(named + unnamed) + 1)
         self.named_share_of_key = shares
+        exposures = self._with_early_conversions(named / shares[key].clip(0.01), exposures)
         self.counts, self.exposures = named + unnamed, due + (exposures - due) * shares[key]
         unexplained = np.where(has_clicks[self.key_of_cell], 0.0, unnamed_of_cell)
         self.others_of_cell = unexplained + counts[:, UNKNOWN] * ~is_trusted
         """Conversions that are put down neither to known clicks nor to the organic rate."""
+
+    def _with_early_conversions(self, counts: Floats, exposures: Floats) -> Floats:
+        """Raise the periods' exposures, and `seen_of_cell`, to what their named conversions imply.
+
+        A young cohort that already has far more than its share has been quick, as one is just
+        after an office has opened, and says nothing of a higher rate.
+        """
+        key, clicks = self.key_of_period, self.by_period(self.clicks_of_cell)
+        is_mature = exposures > _MATURE * clicks
+        usual = (self.by_key(counts * is_mature) + 1) / (
+            self.by_key(exposures * is_mature) + 1 / self.prior_means
+        )
+        usual = usual.clip(max=1 / (1 - self.population.repeat_share))[key]
+        surplus = counts - usual * exposures
+        deviations = np.sqrt(self.population.clustering * (usual * exposures + 1))
+        surely = 1 - ratio(_EARLY_DEVIATIONS * deviations, surplus, 1.0).clip(max=1) ** 4
+        added = np.minimum(surplus.clip(0) * surely / usual, (clicks - exposures).clip(0))
+        caught_up = ratio(added, clicks - exposures)[self.period_of_cell]
+        self.seen_of_cell += (1 - self.seen_of_cell) * caught_up
+        return exposures + added
+
+    @cached_property
+    def waiting_clicks(self) -> Floats:
+        """By cell: its clicks, but for those of an ignored period as far as they do not convert."""
+        cells = self.reading.cells
+        clicks, named = cells.counts[:, CLICKS], cells.counts[:, NAMED].clip(0)
+        if not self.population.ignored:
+            return clicks
+        shares = self.named_share_of_key[self.key_of_cell]
+        expected = clicks * self.seen_of_cell * self.rate_of_cell * shares
+        is_ignored = ~self.is_usable & (cells.lasts >= self.reading.linked_from)
+        return clicks * np.where(is_ignored, ((named + 1) / (expected + 1)).clip(max=1), 1.0)
 
     def _due_in_periods(self) -> Floats:
         """The conversions that were due in each period, at a rate of one."""

@@ -27,6 +27,7 @@ _CYCLES = 60
 _LOOSENING = 1e-3
 _LEAST_EXPOSURE = 0.15
 """An age counts as seen once this share of clicks has reached it."""
+_TELLING_COUNT, _TELLING_SHARE = 3, 0.02
 _LEAST_ERROR = 0.02
 _UNSEEN_ERROR = 0.5
 """The relative error of whatever part of the delay is extrapolated."""
@@ -56,8 +57,11 @@ class Histogram(NamedTuple):
     @property
     def reached(self) -> int:
         """How many bins have been observed."""
-        exposures = self.exposures.sum(axis=(0, 1))
-        return int(np.flatnonzero(exposures > _LEAST_EXPOSURE * exposures.max()).max(initial=0)) + 1
+        counts, exposures = (each.sum(axis=(0, 1)) for each in (self.counts, self.exposures))
+        # Where a large part of all conversions has just begun to come, few clicks will do.
+        is_telling = (counts >= _TELLING_COUNT) & (counts > _TELLING_SHARE * exposures)
+        is_seen = (exposures > _LEAST_EXPOSURE * exposures.max()) | is_telling
+        return int(np.flatnonzero(is_seen).max(initial=0)) + 1
 
 
 def with_delay(population: Population, histogram: Histogram) -> Population:

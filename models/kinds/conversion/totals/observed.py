@@ -15,6 +15,7 @@ from models.kinds.conversion.totals.histogram import Histogram
 from models.kinds.conversion.totals.population import EARLY_SHARE
 from models.kinds.conversion.totals.shard import ShardTotals
 from models.numerics.arrays import Bools, Floats, Ints, sum_by, sum_rows
+from models.numerics.intmap import Rows
 
 PROFILED_KEYS = 2_048
 _STEPS = 6
@@ -70,9 +71,12 @@ def histogram_of(evidence: Evidence, sampled: Conversions, *, refunds: bool = Fa
     used &= (start < sampled.times) & (sampled.times <= end) & (clicked >= reading.linked_from)
     for first, last in population.ignored:
         used &= (clicked < first) | (clicked >= last)
+    # A key that has expired and come back has left its earlier clicks to the rest.
+    own = Rows(np.where(reading.keys, reading.keys, 1))(sampled.keys)
+    is_own = clicked >= reading.now - np.append(reading.ages_s, 0.0)[own] - 1
     places = (
         np.searchsorted(steps, sampled.times[used]) - 1,
-        population.profiles.rows(sampled.keys[used]),
+        population.profiles.rows((sampled.keys * is_own)[used]),
         np.searchsorted(population.edges, sampled.delays_s[used], "right") - 1,
     )
     cells = np.ravel_multi_index(places, exposures.shape)

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from models.kinds.conversion.totals.changes import mixture_bounds
-from models.kinds.conversion.totals.cohorts import CLICKS, NAMED, REFUNDS, REPEATS, UNKNOWN, UNNAMED
+from models.kinds.conversion.totals.cohorts import NAMED, REFUNDS, REPEATS, UNKNOWN, UNNAMED
 from models.kinds.conversion.totals.evidence import Evidence
 from models.numerics.arrays import Floats, Ints, floats, ratio
 from models.volume.intervals import TAIL
@@ -62,7 +62,8 @@ class Outlook:
         """`[key, horizon]`: the conversions to come, apart from those of future clicks."""
         evidence, cells, times = self._evidence, self._cells, self._now + np.append(0.0, horizons_s)
         passed = self._population.delays.passed(cells, evidence.rows, times)
-        eventual = cells.counts[:, CLICKS] * evidence.rate_of_cell
+        passed = np.maximum(passed, evidence.seen_of_cell[:, None])
+        eventual = evidence.waiting_clicks * evidence.rate_of_cell
         of_clicks = cells.by_key((eventual * evidence.coming(passed[:, 0], passed[:, 1:].T)).T)
         memory_s, ages_s = _RECENT_DAYS * evidence.day_s, evidence.reading.ages_s
         watched_s = -memory_s * np.expm1(-ages_s.clip(horizons_s.min()) / memory_s)
@@ -71,7 +72,7 @@ class Outlook:
 
     @cached_property
     def recent_clicks(self) -> Floats:
-        return self._cells.by_key(self._cells.counts[:, CLICKS] * self._recency)
+        return self._cells.by_key(self._evidence.waiting_clicks * self._recency)
 
     @cached_property
     def repeat_share(self) -> Floats:
@@ -92,7 +93,7 @@ class Outlook:
         """By period: the clicks, each counted by the share of its conversions that is unread."""
         evidence = self._evidence
         waiting = evidence.by_period(
-            self._cells.counts[:, CLICKS] * evidence.coming(evidence.seen_of_cell)
+            evidence.waiting_clicks * evidence.coming(evidence.seen_of_cell)
         )
         return waiting * evidence.trend[0]
 

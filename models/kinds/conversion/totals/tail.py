@@ -17,6 +17,8 @@ _FALLING = -0.3
 """The slope, of log mass by log delay, below which the last bins are taken to be in the tail."""
 _CAUTION = 0.5
 """By how many standard errors the fall is taken to be steeper than it seems."""
+_MOST_UNSEEN = 1.0
+"""Over the part of the delay that has been seen."""
 _SLOPE_SPREAD, _CURVE_SPREAD = 5.0, 10.0
 
 
@@ -37,6 +39,9 @@ def tail_factors(masses: Floats, counts: Floats, exposures: Floats, seen: int) -
     factors = ratio(weights @ np.array(tails), masses, 1.0)
     if weights @ slopes > _FALLING:  # Before the peak there is no telling how far it will rise.
         factors = factors.clip(max=1)
+    factors *= min(
+        _MOST_UNSEEN * masses[:seen].sum() / (factors[seen:] @ masses[seen:] + 1e-300), 1
+    )
     return np.where(logs < 0, 1.0, factors)
 
 

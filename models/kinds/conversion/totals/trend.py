@@ -52,11 +52,9 @@ class Trend:
             rates = ratio(totals, sum_by(key, periods.exposures * trend.at(starts)))
             weights = following / (1 + totals / _AMPLE_CONVERSIONS)
             weights /= 1 + unsteadiness * (weights @ totals) / days
-            pooled = (
-                sum_by(places, each * weights[key])
-                for each in (periods.counts, periods.exposures * rates[key])
-            )
-            common = Periods(np.array([0, len(times)]), *pooled, log_odds.clip(-30))
+            counts = sum_by(places, periods.counts * weights[key])
+            exposures = sum_by(places, periods.exposures * (rates * weights)[key])
+            common = Periods(np.array([0, len(times)]), counts, exposures, log_odds.clip(-30))
             path = posterior(common, np.ones(1), 2.0).means
             trend = cls(times, path / path[-1], trend.share)
             following = trend.following(periods, starts)
