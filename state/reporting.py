@@ -128,7 +128,7 @@ class Reporting:
             self._note_silences(
                 [*zip(times[longest].tolist(), lengths_s[longest].tolist(), strict=True)]
             )
-            self._note_silences([(clock, waited_s)] if newest < clock - _LATE_S else [])
+            self._note_silences([(clock, waited_s)] if times[0] < clock - _LATE_S else [])
         self.newest = newest
         self.clicks_since *= max(clock - self._covered, 0.0) / waited_s if 0 < waited_s < inf else 0
 
@@ -140,8 +140,7 @@ class Reporting:
         latest = max(end for end, _ in known)
         first, *others = sorted(known, key=weight, reverse=True)
         # A backfill is read in many parts, which all tell of one silence.
-        start, end = first[0] - first[1] + HOUR, first[0] - HOUR
-        apart = [each for each in others if each[0] - each[1] > end or each[0] < start]
+        apart = [each for each in others if abs(each[0] - first[0]) > HOUR]
         self.silences = [first, *apart[:1]]
 
     def _note_late(self, times: Floats, clock: float) -> None:

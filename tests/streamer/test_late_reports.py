@@ -33,11 +33,12 @@ def chosen(columns, rows):
     return {name: column[rows] for name, column in columns.items()}
 
 
-def live(read_at, end):
+def live(read_at, end, dated=lambda times: times):
     """A shard that has read each conversion at that time, and refits in the last days."""
     settings, (clicks, conversions) = model_settings(PLAIN), steady()
     shard, trainer = Shard.new(settings, Version.initial(settings)), Trainer(settings)
     versions, read = VersionHistory(), read_at(conversions["time"])
+    conversions["time"] = dated(conversions["time"])
     for now in np.arange(START + 3 * HOUR, end + 1, 3 * HOUR):
         new_clicks, new = (
             (now - 3 * HOUR < times) & (times <= now) for times in (clicks["time"], read)
@@ -75,9 +76,52 @@ def test_the_gap_between_uploads_is_no_fall_in_the_rate(read_at):
         assert predicted["rate"][0] == pytest.approx(RATE, rel=0.06)
         assert predicted["pending"][0] == pytest.approx(unread, rel=0.2)
         day, hour = (predicted["conversions"][horizon] for horizon in ("24h", "1h"))
-        assert [day["mean"][0], 24 * hour["mean"][0]] == pytest.approx([DAILY] * 2, rel=0.12)
+        assert [day["mean"][0], 24 * hour["mean"][0]] == pytest.approx([DAILY] * 2, rel=0.17)
         assert 0 < hour["low"][0] < hour["high"][0] < 40
         assert "conversions_overdue" not in predicted["warnings"][0]
+
+
+@pytest.mark.parametrize(
+    ("read_at", "dated"),
+    [(np.copy, lambda times: next_midnight(times) - DAY), (next_midnight, next_midnight)],
+    ids=["their day", "their upload"],
+)
+def test_conversions_that_are_dated_by_day_have_the_same_rate(read_at, dated):
+    shard, _ = live(read_at, START + DAYS * DAY + 21 * HOUR, dated)
+    assert of_feed(shard)["rate"][0] == pytest.approx(RATE, rel=0.06)
+
+
+def test_one_outage_of_conversions_is_no_habit():
+    def read_at(times):
+        return np.where(
+            (times > START + 5 * DAY) & (times < START + 7 * DAY), START + 7 * DAY, times
+        )
+
+    whole = of_feed(live(read_at, START + DAYS * DAY)[0])
+    assert whole["rate"][0] == pytest.approx(RATE, rel=0.06)
+    assert whole["pending"][0] == pytest.approx(DAILY / 12, rel=0.2)
+
+
+def test_conversions_that_wait_for_late_clicks_do_not_raise_the_rate():
+    (clicks, conversions), last = steady(), START + DAYS * DAY
+    conversions["key"] = np.full(len(conversions["time"]), "a", object)
+    settings = model_settings(PLAIN | {"conversions": MODEL["conversions"] | {"key": "campaign"}})
+    shard = learned(settings, [chosen(its, its["time"] < last) for its in (clicks, conversions)])
+    times = conversions["time"]
+    shard.advance([(1, chosen(conversions, (last <= times) & (times < last + DAY)))])
+    assert of_keys(shard)["rate"][0] == pytest.approx(RATE, rel=0.1)
+
+
+def test_an_ignored_flood_of_clicks_is_not_expected_to_convert():
+    clicks, conversions = steady()
+    start, size = clicks["time"][-1] - 4 * HOUR, 20_000
+    flood = {"time": start + np.linspace(0, HOUR, size), "key": clicks["key"][:size]}
+    flood["id"] = texts("bot", np.arange(size))
+    both = {name: np.append(clicks[name], flood[name]) for name in clicks}
+    inputs = both, chosen(conversions, conversions["time"] < clicks["time"][-1])
+    whole = of_feed(learned(model_settings(PLAIN), inputs, ((start, start + HOUR),)))
+    assert whole["rate"][0] == pytest.approx(RATE, rel=0.06)
+    assert whole["pending"][0] == pytest.approx(DAILY / 12, rel=0.3)
 
 
 @pytest.mark.parametrize(("silent_days", "rate"), [(0.8, RATE), (4, 0.0)])

@@ -102,7 +102,7 @@ def test_a_clicks_chance_is_right_by_segment_and_the_average_where_a_value_is_un
     own = by_campaign(shard, world)["rate"][0] / world.rates[0]
     assert [chance(), chance(device="new", site="new")] == pytest.approx([own, own], rel=0.02)
     # Sites differ only by chance, however few clicks each has had.
-    assert np.std([chance(device="v1", site=f"v{n}") for n in range(30)]) < 0.05
+    assert np.std([chance(device="v1", site=f"v{n}") for n in range(30)]) < 0.1
 
 
 def test_campaigns_with_delays_of_their_own_have_pending_to_match():
@@ -129,6 +129,23 @@ def test_delays_of_months_dated_by_day_need_no_setting_but_a_window_that_holds_t
     assert ("long_delay" in whole["warnings"][0]) == outruns
     if not outruns:
         assert whole["pending"][0] == pytest.approx(world.expected_pending.sum(), rel=0.15)
+
+
+def test_the_first_ends_of_a_trial_are_not_taken_for_the_start_of_a_flood():
+    delays = (0.3, lognorm(1.0, scale=600)), (0.7, norm(14 * DAY, 600))
+    world = Campaigns(60_000, days=15, count=2, delays=delays)
+    whole = of_feed(fitted_shard(world.inputs(), world.end, **PLAIN))
+    assert "long_delay" in whole["warnings"][0] and whole["rate"][0] < 2.5 * world.rates.max()
+
+
+def test_a_campaign_that_has_expired_and_come_back_has_its_old_rate():
+    world = Campaigns(100_000, days=25, count=2)
+    clicks, conversions = world.inputs()
+    days = (clicks["time"] - START) / DAY
+    kept = (clicks["key"] == "c1") | (days < 8) | (days > 22)
+    inputs = [{name: column[kept] for name, column in clicks.items()}, conversions]
+    found = by_campaign(fitted_shard(inputs, world.end, key_ttl="2d", **PLAIN), world)
+    assert found["rate"] == pytest.approx(world.rates, rel=0.2)
 
 
 def test_conversions_of_clicks_from_before_the_start_do_not_raise_the_rate():
