@@ -11,6 +11,7 @@ from models.numerics.arrays import Floats
 from models.volume.unreported import Unreported
 
 _LATE_S = HOUR / 4
+_LUMP_S = 3 * HOUR
 _MEMORY_S = 28 * DAY
 _SURPRISING = 10.0
 """A silence in which so many conversions were due is no chance."""
@@ -84,7 +85,8 @@ class Reporting:
         patience_s = max(_LEAST_PATIENCE_S, 2 * self._usual_silence_s)
         if self._is_silent(conversions_per_click) and silent_s < patience_s:
             of_all = Unreported(1.0, silent_s)
-        return max(of_all, self._of_late(now), key=lambda each: each.share * each.seconds)
+        found = max(of_all, self._of_late(now), key=lambda each: each.share * each.seconds)
+        return found._replace(in_lumps=max(self._usual_silence_s, self._grain_s) > _LUMP_S)
 
     def is_overdue(self, now: float, conversions_per_click: float) -> bool:
         """Whether conversions have been silent for much longer than they usually are."""

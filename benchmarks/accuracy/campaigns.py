@@ -23,6 +23,7 @@ DELAYS = {
 }
 SETTINGS = {
     "kind": "conversion",
+    "window": "120d",
     "clicks": {"source": "clicks", "key": "campaign", "id": "id"},
     "conversions": {"source": "orders", "key": "campaign", "click_id": "id"},
 }

@@ -15,6 +15,8 @@ class Unreported(NamedTuple):
     seconds: float = 0.0
     calendar: Calendar = Calendar.flat()
     """The hours that those events keep."""
+    in_lumps: bool = False
+    """They usually come with silences of hours between them."""
 
     def levels(self, recent: Floats, rates: Floats, now: float, ages_s: Floats) -> Floats:
         """`[row]`: events a second at an average hour, from the decayed counts `[row, rate]`."""

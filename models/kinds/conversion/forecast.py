@@ -9,8 +9,9 @@ import numpy as np
 from models.core.contract import FinalVolumes, Predictions, RawForecast
 from models.core.statistics import Sums
 from models.kinds.conversion.roles import CONVERSION
-from models.kinds.conversion.totals.evidence import Evidence, Reading
+from models.kinds.conversion.totals.evidence import Evidence
 from models.kinds.conversion.totals.outlook import SCORE, Outlook, bounds_of
+from models.kinds.conversion.totals.tallies import Reading
 from models.kinds.hawkes.predictor import Expectation
 from models.numerics.arrays import Floats, Ints, ratio
 

@@ -72,6 +72,14 @@ def test_a_rate_that_has_halved_is_followed_and_a_new_campaign_priced():
     assert np.abs(errors[world.halved | world.new]).mean() < 0.2
 
 
+def test_a_rate_that_has_trebled_is_followed_and_raises_pending():
+    world = Campaigns(200_000, count=2)
+    world.rates = world.first_rates * [3, 1]
+    found = by_campaign(fitted_shard(world.inputs(), world.end, **PLAIN), world)
+    assert found["rate"] == pytest.approx(world.rates, rel=0.1)
+    assert found["pending"] == pytest.approx(world.expected_pending, rel=0.15)
+
+
 def test_small_campaigns_follow_a_change_that_all_have_in_common():
     world = Campaigns(240_000, count=300)
     world.halved[:], world.new[:], world.rates = True, False, world.first_rates / 2

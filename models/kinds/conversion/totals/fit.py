@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from models.kinds.conversion.totals.cohorts import CLICKS, NAMED, REFUNDS, REPEATS, UNKNOWN, UNNAMED
-from models.kinds.conversion.totals.evidence import Evidence, Reading
+from models.kinds.conversion.totals.evidence import Evidence
 from models.kinds.conversion.totals.histogram import (
     Histogram,
     has_long_tail,
@@ -19,6 +19,7 @@ from models.kinds.conversion.totals.observed import Conversions, histogram_of
 from models.kinds.conversion.totals.outlook import Outlook
 from models.kinds.conversion.totals.population import Population
 from models.kinds.conversion.totals.spread import bounded_organic, with_spread
+from models.kinds.conversion.totals.tallies import Reading
 from models.numerics.arrays import ratio
 
 _ROUNDS = 4

@@ -10,10 +10,11 @@ import numpy as np
 from models.core.events import Linked
 from models.core.parts import Parts, mapped
 from models.kinds.conversion.totals.cohorts import largest_slots
-from models.kinds.conversion.totals.evidence import Evidence, Reading
+from models.kinds.conversion.totals.evidence import Evidence
 from models.kinds.conversion.totals.histogram import Histogram
 from models.kinds.conversion.totals.population import EARLY_SHARE
 from models.kinds.conversion.totals.shard import ShardTotals
+from models.kinds.conversion.totals.tallies import Reading
 from models.numerics.arrays import Bools, Floats, Ints, sum_by, sum_rows
 from models.numerics.intmap import Rows
 

@@ -5,7 +5,7 @@ import numpy as np
 from models.core.events import Events
 from models.kinds.conversion.roles import CLICK
 from models.kinds.conversion.totals.cohorts import CLICKS, REFUNDS, Cells, Cohorts
-from models.kinds.conversion.totals.evidence import Reading
+from models.kinds.conversion.totals.tallies import Reading
 from models.numerics.arrays import Array, Floats, Ints, sum_by
 from models.numerics.tables import Tables
 from models.volume.unreported import Unreported

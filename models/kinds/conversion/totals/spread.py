@@ -7,8 +7,9 @@ from scipy.special import gammaln, kl_div
 
 from models.kinds.conversion.totals.changes import posterior
 from models.kinds.conversion.totals.cohorts import CLICKS, UNKNOWN, UNNAMED
-from models.kinds.conversion.totals.evidence import Evidence, Reading
+from models.kinds.conversion.totals.evidence import Evidence
 from models.kinds.conversion.totals.population import Population
+from models.kinds.conversion.totals.tallies import Reading
 from models.kinds.conversion.totals.trend import Trend
 from models.numerics.arrays import ratio
 
