@@ -58,10 +58,11 @@ class Histogram(NamedTuple):
     def reached(self) -> int:
         """How many bins have been observed."""
         counts, exposures = (each.sum(axis=(0, 1)) for each in (self.counts, self.exposures))
+        seen = int(np.flatnonzero(exposures > _LEAST_EXPOSURE * exposures.max()).max(initial=0)) + 1
         # Where a large part of all conversions has just begun to come, few clicks will do.
         is_telling = (counts >= _TELLING_COUNT) & (counts > _TELLING_SHARE * exposures)
-        is_seen = (exposures > _LEAST_EXPOSURE * exposures.max()) | is_telling
-        return int(np.flatnonzero(is_seen).max(initial=0)) + 1
+        further = np.flatnonzero(is_telling[seen : seen + BINS_PER_DOUBLING // 2])
+        return seen + int(further.max(initial=-1)) + 1
 
 
 def with_delay(population: Population, histogram: Histogram) -> Population:

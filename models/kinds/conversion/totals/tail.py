@@ -11,7 +11,7 @@ import scipy
 from models.kinds.conversion.totals.delays import BINS_PER_DOUBLING
 from models.numerics.arrays import Floats, ratio
 
-_FITTED_BINS = 5 * BINS_PER_DOUBLING // 2
+_FITTED_BINS = 4 * BINS_PER_DOUBLING
 _JOINING_BINS = BINS_PER_DOUBLING // 2
 _FALLING = -0.3
 """The slope, of log mass by log delay, below which the last bins are taken to be in the tail."""
