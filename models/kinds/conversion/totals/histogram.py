@@ -27,7 +27,7 @@ _CYCLES = 60
 _LOOSENING = 1e-3
 _LEAST_EXPOSURE = 0.15
 """An age counts as seen once this share of clicks has reached it."""
-_TELLING_COUNT, _TELLING_SHARE = 3, 0.02
+_TELLING_COUNT, _TELLING_SHARE = 3, 0.1
 _LEAST_ERROR = 0.02
 _UNSEEN_ERROR = 0.5
 """The relative error of whatever part of the delay is extrapolated."""
